@@ -1,0 +1,72 @@
+"""Peer-to-peer electricity markets that respect the grid.
+
+>>> import p2pgrid as pg
+>>> result = pg.clear(pg.load("five-bus"), policy="individual")
+>>> result.agents, result.trades, result.buses, result.lines, result.operators  # doctest: +SKIP
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from p2pgrid.errors import (
+    ClearingError,
+    InfeasibleError,
+    InputError,
+    P2PGridError,
+    SolverError,
+    UnboundedError,
+    VerificationError,
+)
+from p2pgrid.version import __version__
+
+if TYPE_CHECKING:
+    from p2pgrid.allocation.table import allocation_matrix
+    from p2pgrid.case.case import Case
+    from p2pgrid.clearing.central import build, clear
+    from p2pgrid.clearing.policies import compare
+    from p2pgrid.io.load import load, make_case
+    from p2pgrid.results.comparison import Comparison
+    from p2pgrid.results.result import Result
+
+# Imported on first use, so that `import p2pgrid` and `p2pgrid --help` are instant.
+_HOMES = {
+    "Case": "case.case",
+    "Comparison": "results.comparison",
+    "Result": "results.result",
+    "allocation_matrix": "allocation.table",
+    "build": "clearing.central",
+    "clear": "clearing.central",
+    "compare": "clearing.policies",
+    "load": "io.load",
+    "make_case": "io.load",
+}
+
+__all__ = [
+    "Case",
+    "ClearingError",
+    "Comparison",
+    "InfeasibleError",
+    "InputError",
+    "P2PGridError",
+    "Result",
+    "SolverError",
+    "UnboundedError",
+    "VerificationError",
+    "__version__",
+    "allocation_matrix",
+    "build",
+    "clear",
+    "compare",
+    "load",
+    "make_case",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'p2pgrid' has no attribute '{name}'")
+    return getattr(import_module(f"p2pgrid.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -1,0 +1,1 @@
+"""Loss policies: a case in, the matrix A out."""

@@ -1,0 +1,143 @@
+"""The matrix A of (7) to (11): the share of each line's loss that each trade supplies."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from p2pgrid.allocation.policies import POLICIES
+from p2pgrid.case.arrays import Floats, Ints, sum_by
+from p2pgrid.case.market import Market
+from p2pgrid.physics.usage import Usage, usages
+
+
+class Allocation:
+    """A, held as its two parts so that it is only written out when someone asks.
+
+    A[trade, line] = shared[line] / (trades that share the line) + scale[line]·weight[trade]·usage
+    """
+
+    def __init__(self, market: Market) -> None:
+        self.market = market
+        system = market.system
+        policies = [o.policy for o in system.operators] if system.line_count else []
+        self._policy_lines = {
+            name: np.equal(policies, name)[system.operator_of_line]
+            for name in dict.fromkeys(policies)
+        }
+        weights = {name: POLICIES[name](market) for name in self._policy_lines}
+        self._weights = {name: weight for name, weight in weights.items() if weight.any()}
+
+    @cached_property
+    def per_agent(self) -> sparse.csr_array:
+        """Agents × lines."""
+        return self._summed(self.market.graph.trades.agent, len(self.market.agents))
+
+    def per_trade(self) -> sparse.csr_array:
+        """Directed trades × lines."""
+        return self._summed(np.arange(len(self.market.graph)), len(self.market.graph))
+
+    def trade_losses(self, line_losses: Floats) -> Floats:
+        """A times the lines' losses."""
+        trades = self.market.graph.trades
+        if not line_losses.any():
+            return np.zeros(len(trades))
+        members, pool = self._pools
+        pooled = sum_by(pool, self._shared * line_losses, members.shape[1])
+        losses = (members @ pooled)[trades.agent]
+        for name, weight in self._weights.items():
+            per_line = self._scale * line_losses * self._policy_lines[name]
+            for usage in usages(self.market):
+                losses[usage.trades] += weight[usage.trades] * usage.weighted(per_line)
+        return losses
+
+    def _summed(self, row: Ints, size: int) -> sparse.csr_array:
+        """A, with each trade's row added into `row`."""
+        market, count = self.market, self.market.system.line_count
+        if not count:
+            return sparse.csr_array((size, 0))
+        members, pool = self._pools
+        by_agent = sparse.csr_array(
+            (np.ones(len(row)), (row, market.graph.trades.agent)), shape=(size, len(market.agents))
+        )
+        by_line = sparse.csr_array(
+            (self._shared, (pool, np.arange(count))), shape=(members.shape[1], count)
+        )
+        by_line.eliminate_zeros()
+        parts = [sparse.coo_array(by_agent @ members @ by_line)]
+        for name, weight in self._weights.items():
+            scale = self._scale * self._policy_lines[name]
+            for usage in usages(market):
+                if scale[usage.zone.lines].any():
+                    parts += _usage_part(usage, weight, scale, row, size)
+        rows, columns = (np.concatenate([part.coords[axis] for part in parts]) for axis in (0, 1))
+        shares = np.concatenate([part.data for part in parts])
+        return sparse.csr_array((shares, (rows, columns)), shape=(size, count))
+
+    @cached_property
+    def _scale(self) -> Floats:
+        """Per line: (1 − χ) over its weighted usage; zero where no trade uses it."""
+        system = self.market.system
+        total = np.zeros(system.line_count)
+        for name, weight in self._weights.items():
+            own = self._policy_lines[name]
+            for usage in usages(self.market):
+                if own[usage.zone.lines].any():
+                    by_route = sum_by(usage.route, weight[usage.trades], usage.ends.shape[1])
+                    for lines, used in usage.chunks():
+                        total[lines] += (by_route @ used) * own[lines]
+        return np.divide(1 - self._blend, total, out=np.zeros_like(total), where=total > 0)
+
+    @property
+    def _blend(self) -> Floats:
+        system = self.market.system
+        return np.array([o.socialized_share for o in system.operators])[system.operator_of_line]
+
+    @property
+    def _shared(self) -> Floats:
+        """Per line: the part of its loss that is shared equally."""
+        return np.where(self._scale > 0, self._blend, 1.0)
+
+    @cached_property
+    def _pools(self) -> tuple[sparse.csr_array, Ints]:
+        """Agents × pools with one trade's share of each pool, and each line's pool.
+
+        A pool is one operator's lines on one island.
+        """
+        market, system = self.market, self.market.system
+        keys = np.array([system.operator_of_line, system.island[system.lines.start]])
+        pools, pool = np.unique(keys, axis=1, return_inverse=True)
+        partners = market.graph.partner_count
+        rows, shares = [], []
+        for operator, island in pools.T:
+            sharing = np.array(market.agents_on[operator], dtype=np.int64)
+            sharing = sharing[(market.agents.island[sharing] == island) & (partners[sharing] > 0)]
+            if not len(sharing):
+                sharing = np.flatnonzero((market.agents.island == island) & (partners > 0))
+            rows.append(sharing)
+            shares.append(np.ones(len(sharing)) / partners[sharing].sum())
+        columns = np.repeat(np.arange(len(rows)), [len(sharing) for sharing in rows])
+        members = sparse.csr_array(
+            (np.concatenate(shares), (np.concatenate(rows), columns)),
+            shape=(len(market.agents), len(rows)),
+        )
+        return members, pool.ravel()
+
+
+def _usage_part(
+    usage: Usage, weight: Floats, scale: Floats, row: Ints, size: int
+) -> list[sparse.coo_array]:
+    rows, local = np.unique(row[usage.trades], return_inverse=True)
+    by_route = sparse.csr_array(
+        (weight[usage.trades], (local, usage.route)), shape=(len(rows), usage.ends.shape[1])
+    )
+    parts = []
+    for lines, used in usage.chunks():
+        shares = (by_route @ used) * scale[lines]
+        i, j = np.nonzero(shares)
+        parts.append(
+            sparse.coo_array((shares[i, j], (rows[i], lines[j])), shape=(size, len(scale)))
+        )
+    return parts

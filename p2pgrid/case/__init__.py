@@ -1,0 +1,1 @@
+"""Frozen, validated data: agents, assets, partnerships, grids and settings."""

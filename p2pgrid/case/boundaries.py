@@ -1,0 +1,118 @@
+"""Where operators meet: a feeder's connection points, and ties between transmission grids."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from p2pgrid.case.arrays import stack, take
+from p2pgrid.case.grid import Grid, Lines
+from p2pgrid.case.schema import no_such_bus
+from p2pgrid.case.settings import GridSettings, Settings, Tie
+from p2pgrid.errors import Faults, InputError, listing, suggest
+
+
+@dataclass(frozen=True)
+class Boundary:
+    """One point that two grids share. The exchange is positive from `upper` to `lower`."""
+
+    name: str
+    upper: int  # operators' positions
+    upper_bus: int  # a position in that operator's grid
+    lower: int
+    lower_bus: int
+    ties_angles: bool = False  # True on a loop, where the angles decide how power splits
+
+
+def connection_buses(name: str, own: GridSettings, grid: Grid) -> list[int]:
+    """The grid's own bus for each of its connections: by default its sources, in order."""
+    numbers = grid.buses.number[grid.sources].tolist()
+    unnamed = iter([n for n in numbers if n not in [point.at for point in own.connect]])
+    chosen = [next(unnamed, None) if point.at is None else point.at for point in own.connect]
+    if len(set(chosen)) < len(chosen) or not set(chosen) <= set(numbers):
+        raise InputError(
+            f"grids.{name}.connect: each connection needs an ext_grid bus of its own, and this "
+            f"grid's are {listing(numbers)}. Correct `at`, or add an ext_grid."
+        )
+    return [int(grid.sources[numbers.index(number)]) for number in chosen]
+
+
+def make_boundaries(
+    settings: Settings, loaded: Mapping[str, Grid]
+) -> tuple[dict[str, Grid], list[Boundary]]:
+    """The boundaries, and the grids with each tie added to the one that owns it."""
+    grids = {name: loaded[name] for name, _ in settings.grids}
+    order = {name: index for index, name in enumerate(grids)}
+    faults, boundaries = Faults(), []
+    for name, own in settings.grids:
+        with faults.collect():
+            ends = zip(own.connect, connection_buses(name, own, grids[name]), strict=True)
+            for count, (point, own_bus) in enumerate(ends, start=1):
+                bus = _find_bus(f"grids.{name}.connect", grids, point.grid, point.bus)
+                label = name if len(own.connect) == 1 else f"{name}[{count}]"
+                boundaries.append(Boundary(label, order[point.grid], bus, order[name], own_bus))
+    for count, tie in enumerate(settings.ties, start=1):
+        with faults.collect():
+            key = f"ties[{count}]"
+            near = _find_bus(key, grids, tie.from_grid, tie.from_bus)
+            far = _find_bus(key, grids, tie.to_grid, tie.to_bus)
+            owner = _with_tie(key, count, tie, grids[tie.from_grid], near, grids[tie.to_grid], far)
+            grids[tie.from_grid] = owner
+            tip = len(owner.buses) - 1
+            boundaries.append(Boundary(key, order[tie.from_grid], tip, order[tie.to_grid], far))
+    faults.raise_any()
+    _check_no_loop(settings)
+    return grids, boundaries
+
+
+def _find_bus(key: str, grids: Mapping[str, Grid], grid: str, bus: int) -> int:
+    if grid not in grids:
+        raise InputError(f"{key}: there is no grid '{grid}'. {suggest(grid, grids)}")
+    if bus not in grids[grid].buses.position:
+        raise InputError(f"{key}: {no_such_bus(grid, grids[grid], bus)}")
+    return grids[grid].buses.position[bus]
+
+
+def _with_tie(
+    key: str, count: int, tie: Tie, owner: Grid, near: int, other: Grid, far: int
+) -> Grid:
+    """The owner's grid with the tie, which ends at a copy of the other grid's bus."""
+    if tie.from_grid == tie.to_grid:
+        raise InputError(f"{key}: both ends are in '{tie.to_grid}'. Put the line in its grid file.")
+    if tie.hvdc and (tie.r_ohm is not None or tie.x_ohm is not None):
+        raise InputError(f"{key}: an HVDC tie takes loss_percent, not r_ohm or x_ohm.")
+    if not tie.hvdc and (not tie.x_ohm or tie.loss_percent is not None):
+        raise InputError(
+            f"{key}: an AC tie needs x_ohm and takes no loss_percent; or set hvdc = true."
+        )
+    base_ohm = owner.buses.voltage_kv[near] ** 2
+    line = Lines.of(
+        "dcline" if tie.hvdc else "tie",
+        [count],
+        [near],
+        [len(owner.buses)],
+        name=[tie.name or f"tie_{count}"],
+        resistance=(tie.r_ohm or 0) / base_ohm,
+        reactance=(tie.x_ohm or 0) / base_ohm,
+        rating=np.inf if tie.rating_mva is None else tie.rating_mva,
+        loss_share=(tie.loss_percent or 0) / 100,
+    )
+    if line.name[0] in owner.lines.name:
+        raise InputError(
+            f"{key}: grid '{tie.from_grid}' has a line '{line.name[0]}'. Rename the tie."
+        )
+    tip = replace(take(other.buses, np.array([far])), listed=np.array([False]))
+    return replace(owner, buses=stack([owner.buses, tip]), lines=stack([owner.lines, line]))
+
+
+def _check_no_loop(settings: Settings) -> None:
+    above = {name: {point.grid for point in own.connect} for name, own in settings.grids}
+    while tops := {name for name, parents in above.items() if not parents}:
+        above = {name: parents - tops for name, parents in above.items() if name not in tops}
+    if above:
+        raise InputError(
+            f"the grids {listing(above)} hang from each other in a loop. "
+            "Remove `connect` from the top one."
+        )

@@ -1,0 +1,212 @@
+"""Who may trade with whom, and at what fee."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from p2pgrid.case.arrays import Floats, Frozen, Ints, components, positions_by, stack, take
+from p2pgrid.case.settings import MarketSettings
+from p2pgrid.errors import InputError, listing
+
+POOL = "pool"
+
+
+@dataclass(frozen=True, eq=False)
+class Trades(Frozen):
+    """Directed trades, sorted by agent and then partner. Both (i, j) and (j, i) are present."""
+
+    agent: Ints
+    partner: Ints
+    fee: Floats  # per MWh, paid by `agent`
+
+    def __len__(self) -> int:
+        return len(self.agent)
+
+    @cached_property
+    def reverse(self) -> Ints:
+        """For each trade (i, j), the position of (j, i)."""
+        return np.lexsort((self.agent, self.partner))
+
+
+@dataclass(frozen=True, eq=False)
+class TradeGraph(Frozen):
+    """The agents of a clique all trade with each other at one fee; `links` are the rest."""
+
+    size: int
+    cliques: tuple[Ints, ...]
+    peer_fee: float
+    links: Trades
+
+    def __len__(self) -> int:
+        return int(self.partner_count.sum())
+
+    @cached_property
+    def trades(self) -> Trades:
+        parts = [self.links]
+        for peers in self.cliques:
+            first, second = np.nonzero(~np.eye(len(peers), dtype=bool))
+            parts.append(Trades(peers[first], peers[second], np.full(len(first), self.peer_fee)))
+        return _sorted(stack(parts))
+
+    def find(self, agent: Ints, partner: Ints) -> Ints:
+        """The positions of some pairs among `trades`."""
+        keys = self.trades.agent * self.size + self.trades.partner
+        return np.searchsorted(keys, agent * self.size + partner)
+
+    @cached_property
+    def partner_count(self) -> Ints:
+        count = np.bincount(self.links.agent, minlength=self.size)
+        for peers in self.cliques:
+            count[peers] += len(peers) - 1
+        return count
+
+    @cached_property
+    def component(self) -> Ints:
+        first = np.concatenate([self.links.agent, *(peers[:-1] for peers in self.cliques)])
+        second = np.concatenate([self.links.partner, *(peers[1:] for peers in self.cliques)])
+        return components(first, second, self.size)
+
+    @property
+    def has_fees(self) -> bool:
+        return bool((self.cliques and self.peer_fee > 0) or self.links.fee.any())
+
+
+def _sorted(trades: Trades) -> Trades:
+    return take(trades, np.lexsort((trades.partner, trades.agent)))
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A layout by names: its peers, its other pairs, and each member's manager."""
+
+    peers: list[str]
+    pairs: list[tuple[str, str]]
+    manager: dict[str, str]
+
+    @property
+    def managers(self) -> list[str]:
+        return list(dict.fromkeys(self.manager.values()))
+
+
+def _p2p(agents: pd.DataFrame, partners: pd.DataFrame) -> Layout:
+    return Layout(agents.agent.tolist(), [], {})
+
+
+def _pool(agents: pd.DataFrame, partners: pd.DataFrame) -> Layout:
+    """One manager for each island, since power cannot pass between them."""
+    pools = [POOL if island == 0 else f"{POOL}_{island + 1}" for island in agents.island]
+    manager = {name: pool for name, pool in zip(agents.agent, pools, strict=True) if name != pool}
+    return Layout([], list(manager.items()), manager)
+
+
+def _community(agents: pd.DataFrame, partners: pd.DataFrame) -> Layout:
+    manager = _memberships(agents)
+    for name in manager:
+        chain = [name]
+        while chain[-1] in manager:
+            chain.append(manager[chain[-1]])
+            if chain[-1] in chain[:-1]:
+                raise InputError(
+                    f"the communities {listing(chain[:-1])} are members of each other. "
+                    "Empty the community of one of them."
+                )
+    everyone = dict.fromkeys([*agents.agent, *manager.values()])
+    return Layout([name for name in everyone if name not in manager], [*manager.items()], manager)
+
+
+def _custom(agents: pd.DataFrame, partners: pd.DataFrame) -> Layout:
+    if partners.empty:
+        raise InputError(
+            "the layout 'custom' needs pairs. List them in partners.csv, or choose another layout."
+        )
+    named = {*partners.agent, *partners.partner}
+    manager = {member: name for member, name in _memberships(agents).items() if name in named}
+    pairs = list(zip(partners.agent, partners.partner, strict=True))
+    if POOL in named - {*agents.agent, *manager.values()}:
+        raise InputError(
+            f"partners.csv names '{POOL}', which only the layout 'pool' creates. "
+            "List it in agents.csv."
+        )
+    return Layout([], pairs, manager)
+
+
+def _memberships(agents: pd.DataFrame) -> dict[str, str]:
+    members = agents[(agents.community != "") & (agents.community != agents.agent)]
+    return dict(zip(members.agent, members.community, strict=True))
+
+
+LAYOUTS: dict[str, Callable[[pd.DataFrame, pd.DataFrame], Layout]] = {
+    "p2p": _p2p,
+    "pool": _pool,
+    "community": _community,
+    "custom": _custom,
+}
+
+
+def make_graph(
+    layout: Layout, names: list[str], island: Ints, partners: pd.DataFrame, settings: MarketSettings
+) -> tuple[TradeGraph, list[str]]:
+    """The layout's trades with their fees, and notes on input that has no effect."""
+    position = {name: index for index, name in enumerate(names)}
+    peers = {name: island[position[name]] for name in layout.peers}
+    apart = [
+        f"'{a}' and '{b}'" for a, b in layout.pairs if island[position[a]] != island[position[b]]
+    ]
+    if apart:
+        raise InputError(
+            *(
+                f"{pair} cannot trade: no line joins their islands. Change their partnership "
+                "or community, or connect the islands."
+                for pair in apart
+            )
+        )
+    fees: dict[tuple[str, str], float] = {}
+    has_peer_trades = len(peers) > 1
+    for one, other in layout.pairs:
+        managed = layout.manager.get(one) == other or layout.manager.get(other) == one
+        fee = settings.community_fee_per_mwh if managed else settings.fee_per_mwh
+        fees[one, other] = fees[other, one] = fee
+        has_peer_trades |= not managed
+
+    notes = []
+    if settings.fee_per_mwh and not has_peer_trades:
+        notes.append(
+            "market.fee_per_mwh has no effect, as there is no peer trade; trades with a manager "
+            "pay market.community_fee_per_mwh."
+        )
+    if settings.community_fee_per_mwh and not layout.manager:
+        notes.append("market.community_fee_per_mwh has no effect, as there is no manager.")
+
+    listed, closed = {}, 0
+    for _, one, other, fee in partners.itertuples():
+        if (one, other) not in fees and peers.get(one, -1) != peers.get(other, -2):
+            closed += 1
+        elif not np.isnan(fee):
+            listed[one, other] = fee
+    if closed:
+        notes.append(
+            f"{closed} of the listed partnerships are left out: the layout "
+            f"'{settings.layout}' does not link those agents."
+        )
+    if any(pair not in fees and fee != settings.fee_per_mwh for pair, fee in listed.items()):
+        # The peers no longer share one fee, so each of their trades stands alone.
+        pairs = ((a, b) for a in peers for b in peers if a != b and peers[a] == peers[b])
+        fees |= dict.fromkeys(pairs, settings.fee_per_mwh)
+        peers = {}
+    fees |= {pair: fee for pair, fee in listed.items() if pair in fees}
+
+    ends = np.array([(position[a], position[b]) for a, b in fees], dtype=np.int64).reshape(-1, 2)
+    members = np.array(sorted(position[name] for name in peers), dtype=np.int64)
+    by_island = positions_by(island[members], int(island.max()) + 1)
+    graph = TradeGraph(
+        size=len(names),
+        cliques=tuple(members[group] for group in by_island if len(group) > 1),
+        peer_fee=settings.fee_per_mwh,
+        links=_sorted(Trades(ends[:, 0], ends[:, 1], np.array(list(fees.values()), dtype=float))),
+    )
+    return graph, notes

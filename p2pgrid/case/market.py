@@ -1,0 +1,189 @@
+"""A case as arrays, with its managers added: what models and results compute on."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from p2pgrid.case.arrays import Floats, Frozen, Ints, Mask, positions_by, sum_by
+from p2pgrid.case.grid import Grid
+from p2pgrid.case.layouts import LAYOUTS, Layout, TradeGraph, make_graph
+from p2pgrid.case.settings import Settings
+from p2pgrid.case.system import Operator, System, make_system
+from p2pgrid.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Agents(Frozen):
+    name: tuple[str, ...]
+    community: tuple[str, ...]
+    operator: Ints  # -1 in a market without a grid
+    bus: Ints  # position among all the system's buses; likewise -1
+    island: Ints
+
+    def __len__(self) -> int:
+        return len(self.name)
+
+
+@dataclass(frozen=True, eq=False)
+class Assets(Frozen):
+    name: tuple[str, ...]
+    agent: Ints
+    p_min: Floats
+    p_max: Floats
+    q_min: Floats
+    q_max: Floats
+    linear_cost: Floats
+    quadratic_cost: Floats
+    fixed_cost: Floats
+
+    def __len__(self) -> int:
+        return len(self.name)
+
+    def cost(self, power: Floats) -> Floats:
+        return self.fixed_cost + (self.linear_cost + self.quadratic_cost * power) * power
+
+    def marginal_cost(self, power: Floats) -> Floats:
+        return self.linear_cost + 2 * self.quadratic_cost * power
+
+    @cached_property
+    def finite_bounds(self) -> tuple[Floats, Floats]:
+        """Power bounds in which "unlimited" means as much as all the limited assets together."""
+        bounds = np.abs([self.p_min, self.p_max])
+        total = float(np.where(np.isfinite(bounds), bounds, 0).max(axis=0).sum()) or 1.0
+        return np.clip(self.p_min, -total, total), np.clip(self.p_max, -total, total)
+
+
+@dataclass(frozen=True, eq=False)
+class Market(Frozen):
+    settings: Settings
+    agents: Agents
+    assets: Assets
+    system: System
+    graph: TradeGraph
+    notes: tuple[str, ...]
+
+    @property
+    def operators(self) -> tuple[Operator, ...]:
+        return self.system.operators
+
+    @property
+    def is_frictionless(self) -> bool:
+        """Whether energy passes for free between any two agents of an island.
+
+        Then neither the layout nor the loss policy can move dispatch or prices.
+        """
+        groups = self.graph.component.max() + 1
+        return not self.graph.has_fees and groups == len(np.unique(self.agents.island))
+
+    @cached_property
+    def agents_on(self) -> list[list[int]]:
+        """For each operator, the agents on its grid."""
+        return positions_by(self.agents.operator, len(self.operators)) if self.operators else []
+
+    @cached_property
+    def assets_of(self) -> list[list[int]]:
+        return positions_by(self.assets.agent, len(self.agents))
+
+    @cached_property
+    def capacity(self) -> Floats:
+        """K of (10)."""
+        return np.abs([self.per_agent(bound) for bound in self.assets.finite_bounds]).max(axis=0)
+
+    def has_reactive(self, agent: int) -> bool:
+        """Whether the agent has assets on a grid that models reactive power."""
+        operator = self.agents.operator[agent]
+        return bool(
+            operator >= 0 and self.assets_of[agent] and self.operators[operator].has_voltages
+        )
+
+    @cached_property
+    def is_reactive(self) -> Mask:
+        """The same, for each asset."""
+        return np.array([self.has_reactive(agent) for agent in self.assets.agent], dtype=bool)
+
+    def per_agent(self, by_asset: Floats) -> Floats:
+        return sum_by(self.assets.agent, by_asset, len(self.agents))
+
+
+def make_market(
+    settings: Settings,
+    grids: Mapping[str, Grid],
+    agents: pd.DataFrame,
+    assets: pd.DataFrame,
+    partners: pd.DataFrame,
+) -> Market:
+    system = make_system(settings, grids)
+    bus = _buses_of(agents, system)
+    island = system.island[bus] if system.operators else np.zeros(len(agents), dtype=np.int64)
+    layout = LAYOUTS[settings.market.layout](agents.assign(island=island), partners)
+    everyone = _with_managers(agents, bus, layout, system, settings.market.layout == "pool")
+    graph, notes = make_graph(
+        layout, list(everyone.name), everyone.island, partners, settings.market
+    )
+    if not len(graph):
+        raise InputError("the market has no trade. It needs at least two agents who are partners.")
+    if not system.operators and (agents.grid != "").any():
+        notes.append("The agents' grids and buses are left out, as the settings name no grid.")
+    position = {name: index for index, name in enumerate(everyone.name)}
+    return Market(
+        settings=settings,
+        agents=everyone,
+        assets=Assets(
+            name=tuple(assets.asset),
+            agent=np.array([position[name] for name in assets.agent], dtype=np.int64),
+            p_min=assets.p_min_mw.to_numpy(copy=True),
+            p_max=assets.p_max_mw.to_numpy(copy=True),
+            q_min=assets.q_min_mvar.to_numpy(copy=True),
+            q_max=assets.q_max_mvar.to_numpy(copy=True),
+            linear_cost=assets.cost_per_mwh.to_numpy(copy=True),
+            quadratic_cost=assets.cost_per_mw2h.to_numpy(copy=True),
+            fixed_cost=assets.cost_fixed.to_numpy(copy=True),
+        ),
+        system=system,
+        graph=graph,
+        notes=tuple(notes),
+    )
+
+
+def _buses_of(agents: pd.DataFrame, system: System) -> Ints:
+    if not system.operators:
+        return np.full(len(agents), -1)
+    by_name = {operator.name: operator for operator in system.operators}
+    places = zip((by_name[grid] for grid in agents.grid), agents.bus, strict=True)
+    return np.array(
+        [o.buses.start + o.grid.buses.position[bus] for o, bus in places], dtype=np.int64
+    )
+
+
+def _with_managers(
+    agents: pd.DataFrame, listed_bus: Ints, layout: Layout, system: System, is_pool: bool
+) -> Agents:
+    """The listed agents, then the managers that the layout adds."""
+    community = dict(zip(agents.agent, agents.community, strict=True))
+    place = dict(zip(agents.agent, listed_bus.tolist(), strict=True))
+    for member, manager in layout.manager.items():
+        if manager in place:
+            continue
+        if not system.operators:
+            place[manager] = -1
+        elif is_pool:
+            place[manager] = int(system.slack[system.island[place[member]]])
+        else:
+            operator = system.operators[system.operator_of_bus[place[member]]]
+            grid, first = operator.grid, operator.buses.start
+            place[manager] = first + int(
+                grid.references(grid.island)[grid.island[place[member] - first]]
+            )
+    bus = np.array(list(place.values()), dtype=np.int64)
+    return Agents(
+        name=tuple(place),
+        community=tuple(community.get(name, "") for name in place),
+        operator=system.operator_of_bus[bus] if system.operators else bus,
+        bus=bus,
+        island=system.island[bus] if system.operators else np.zeros_like(bus),
+    )

@@ -1,0 +1,211 @@
+"""The power system: every operator's grid with its settings applied, and how they join."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from p2pgrid.case.arrays import Frozen, Ints, Mask, components, stack
+from p2pgrid.case.boundaries import Boundary, make_boundaries
+from p2pgrid.case.grid import Buses, Grid, Lines
+from p2pgrid.case.settings import GridSettings, Settings
+from p2pgrid.case.zones import Zone, make_zones, mark_loops
+from p2pgrid.errors import Faults, InputError, listing
+
+
+@dataclass(frozen=True, eq=False)
+class Operator(Frozen):
+    name: str
+    grid: Grid
+    model: str
+    policy: str
+    socialized_share: float
+    max_angle: float  # radians
+    buses: slice  # this grid's part of the system's buses
+    lines: slice  # and of its lines
+
+    @property
+    def has_voltages(self) -> bool:
+        return self.model != "ptdf"
+
+    def own(self, buses: Ints) -> list[int]:
+        """Those of the system's `buses` that lie in this grid, as positions in it."""
+        inside = buses[(buses >= self.buses.start) & (buses < self.buses.stop)]
+        return (inside - self.buses.start).tolist()
+
+
+@dataclass(frozen=True, eq=False)
+class System(Frozen):
+    operators: tuple[Operator, ...]
+    boundaries: tuple[Boundary, ...]
+    zones: tuple[Zone, ...]
+    rank: Ints  # the operators, top ones first
+
+    @cached_property
+    def buses(self) -> Buses:
+        return stack([operator.grid.buses for operator in self.operators])
+
+    @cached_property
+    def lines(self) -> Lines:
+        return stack(
+            [o.grid.lines.moved(np.arange(o.buses.start, o.buses.stop)) for o in self.operators]
+        )
+
+    @property
+    def line_count(self) -> int:
+        return self.operators[-1].lines.stop if self.operators else 0
+
+    @cached_property
+    def operator_of_bus(self) -> Ints:
+        return np.repeat(
+            np.arange(len(self.operators)), [len(o.grid.buses) for o in self.operators]
+        )
+
+    @cached_property
+    def operator_of_line(self) -> Ints:
+        return self.operator_of_bus[self.lines.start]
+
+    @cached_property
+    def has_voltage(self) -> Mask:
+        """For each bus, whether its grid models voltages and reactive power."""
+        return np.array([o.has_voltages for o in self.operators])[self.operator_of_bus]
+
+    @cached_property
+    def balances_reactive(self) -> Mask:
+        """The same, without the sources: they hold their voltage with any reactive power."""
+        mask = self.has_voltage.copy()
+        for operator in self.operators:
+            mask[operator.buses.start + operator.grid.sources] = False
+        return mask
+
+    def describe_line(self, line: int) -> str:
+        operator = self.operators[self.operator_of_line[line]]
+        own = operator.grid.describe_line(line - operator.lines.start)
+        return f"line {own} of grid '{operator.name}'"
+
+    @cached_property
+    def boundary_buses(self) -> tuple[Ints, Ints]:
+        """Each boundary's upper and lower bus, among the system's buses."""
+        first = [operator.buses.start for operator in self.operators]
+        ends = [
+            (first[b.upper] + b.upper_bus, first[b.lower] + b.lower_bus) for b in self.boundaries
+        ]
+        upper, lower = np.array(ends, dtype=np.int64).reshape(-1, 2).T
+        return upper, lower
+
+    @cached_property
+    def boundaries_of(self) -> list[list[tuple[Boundary, int, int]]]:
+        """For each operator: its boundaries, its bus at each, and +1 where it receives, else -1."""
+        own: list[list[tuple[Boundary, int, int]]] = [[] for _ in self.operators]
+        for boundary in self.boundaries:
+            own[boundary.upper].append((boundary, boundary.upper_bus, -1))
+            own[boundary.lower].append((boundary, boundary.lower_bus, 1))
+        return own
+
+    @property
+    def island(self) -> Ints:
+        """Each bus's island: no power passes from one to another."""
+        return self._islands[0]
+
+    @property
+    def slack(self) -> Ints:
+        """Each island's reference bus, at which the grid price is zero."""
+        return self._islands[1]
+
+    @cached_property
+    def _islands(self) -> tuple[Ints, Ints]:
+        upper, lower = self.boundary_buses
+        starts, ends = np.append(self.lines.start, upper), np.append(self.lines.end, lower)
+        label = components(starts, ends, len(self.buses))
+        ranked = (self.operators[index] for index in self.rank)
+        sources = np.concatenate([o.buses.start + o.grid.sources for o in ranked])
+        slack = sources[np.sort(np.unique(label[sources], return_index=True)[1])]
+        return np.argsort(label[slack])[label], slack
+
+    @cached_property
+    def angle_references(self) -> Ints:
+        """The buses whose voltage angle is zero."""
+        return np.concatenate([z.buses[z.grid.references(z.grid.area)] for z in self.zones])
+
+
+def make_system(settings: Settings, loaded: Mapping[str, Grid]) -> System:
+    grids, boundaries = make_boundaries(settings, loaded)
+    faults, operators, first_bus, first_line = Faults(), [], 0, 0
+    for name, own in settings.grids:
+        grid = _with_limits(grids[name], own)
+        is_tied = any(name in (tie.from_grid, tie.to_grid) for tie in settings.ties)
+        operator = Operator(
+            name=name,
+            grid=grid,
+            model=own.model or ("linear_ac" if not is_tied and grid.is_radial else "ptdf"),
+            policy=own.policy,
+            socialized_share=own.socialized_share,
+            max_angle=np.inf if own.max_angle_degree is None else np.radians(own.max_angle_degree),
+            buses=slice(first_bus, first_bus + len(grid.buses)),
+            lines=slice(first_line, first_line + len(grid.lines)),
+        )
+        if is_tied and operator.has_voltages:
+            faults.add(f'grids.{name}: ties join transmission grids only. Use model = "ptdf".')
+        _check_model(operator, settings.losses.model, faults)
+        operators.append(operator)
+        first_bus, first_line = operator.buses.stop, operator.lines.stop
+    faults.raise_any()
+
+    rank = np.argsort([bool(own.connect) for _, own in settings.grids], kind="stable")
+    if not operators:
+        return System((), (), (), rank)
+    _check_joined(operators, boundaries)
+    boundaries = mark_loops(boundaries)
+    zones = make_zones([operator.grid for operator in operators], boundaries, rank)
+    return System(tuple(operators), tuple(boundaries), tuple(zones), rank)
+
+
+def _with_limits(grid: Grid, own: GridSettings) -> Grid:
+    buses, lines = grid.buses, grid.lines
+    if own.min_vm_pu is not None:
+        buses = replace(buses, min_vm=np.full(len(buses), own.min_vm_pu))
+    if own.max_vm_pu is not None:
+        buses = replace(buses, max_vm=np.full(len(buses), own.max_vm_pu))
+    if own.rating_percent != 100:
+        lines = replace(lines, rating=lines.rating * own.rating_percent / 100)
+    unchanged = buses is grid.buses and lines is grid.lines
+    return grid if unchanged else replace(grid, buses=buses, lines=lines)
+
+
+def _check_joined(operators: list[Operator], boundaries: list[Boundary]) -> None:
+    """A grid joined to no other is far more often a forgotten `connect` than a wish."""
+    pairs = np.array([(b.upper, b.lower) for b in boundaries], dtype=np.int64).reshape(-1, 2)
+    group = components(pairs[:, 0], pairs[:, 1], len(operators))
+    apart = [operator.name for operator, label in zip(operators, group, strict=True) if label]
+    if apart:
+        raise InputError(
+            f"nothing joins grid '{operators[0].name}' to {listing(apart)}. Give a distribution "
+            'grid a setting such as connect = { grid = "...", bus = 1 }, or join transmission '
+            "grids with [[ties]]."
+        )
+
+
+def _check_model(operator: Operator, loss_model: str, faults: Faults) -> None:
+    grid, key = operator.grid, f"grids.{operator.name}"
+    if operator.has_voltages:
+        if not np.isin(grid.area, grid.area[grid.sources]).all():
+            faults.add(
+                f"{key}: {operator.model} needs an ext_grid in each synchronous area, and only "
+                'HVDC reaches part of this grid. Use model = "ptdf".'
+            )
+        for bus in np.setdiff1d(
+            np.flatnonzero(grid.buses.min_vm > grid.buses.max_vm), grid.sources
+        ):
+            faults.add(
+                f"{key}: bus {grid.buses.number[bus]} has min_vm_pu above max_vm_pu "
+                f"({grid.buses.min_vm[bus]:g} > {grid.buses.max_vm[bus]:g}). Widen the band."
+            )
+    if loss_model != "none":
+        for line in np.flatnonzero(grid.lines.resistance < 0):
+            faults.add(
+                f"{key}: line {grid.describe_line(int(line))} has a negative resistance, so its "
+                "losses are not convex. Set it to zero, or clear with the loss model 'none'."
+            )

@@ -1,0 +1,117 @@
+"""Zones: the smallest groups of grids whose flows must be worked out together.
+
+Grids that lie on a common loop form one zone; most zones are one grid. Single boundaries join
+the zones into trees, so all power from beyond such a boundary enters a zone at one bus.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from p2pgrid.case.arrays import Frozen, Ints, components, positions_by, stack
+from p2pgrid.case.boundaries import Boundary
+from p2pgrid.case.grid import Grid, Lines
+
+
+@dataclass(frozen=True, eq=False)
+class Zone(Frozen):
+    grid: Grid  # the members' grids as one; its last lines stand for inner boundaries
+    buses: Ints  # positions among all the system's buses
+    lines: Ints  # likewise, for the grid's first lines
+    gate: int  # the bus through which the zones above are reached
+    below: tuple[tuple[int, Ints], ...]  # a bus, and the system's buses that hang from it
+
+    def entry(self, bus_count: int) -> Ints:
+        """For each of the system's buses, where its power enters or leaves this zone."""
+        entry = np.full(bus_count, self.gate)
+        entry[self.buses] = np.arange(len(self.buses))
+        for bus, hanging in self.below:
+            entry[hanging] = bus
+        return entry
+
+
+def mark_loops(boundaries: Sequence[Boundary]) -> list[Boundary]:
+    """Set `ties_angles` on each boundary that lies on a loop of grids."""
+    count = Counter(frozenset((b.upper, b.lower)) for b in boundaries)
+    bridges = {pair for pair in _bridges(list(count)) if count[pair] == 1}
+    return [
+        replace(b, ties_angles=frozenset((b.upper, b.lower)) not in bridges) for b in boundaries
+    ]
+
+
+def _bridges(pairs: list[frozenset[int]]) -> list[frozenset[int]]:
+    first, second = np.array([sorted(pair) for pair in pairs], dtype=np.int64).reshape(-1, 2).T
+    size = int(second.max(initial=0)) + 1
+    if len(pairs) == size - components(first, second, size).max() - 1:
+        return pairs
+    import networkx
+
+    return [frozenset(pair) for pair in networkx.bridges(networkx.Graph(map(tuple, pairs)))]
+
+
+def make_zones(grids: Sequence[Grid], boundaries: Sequence[Boundary], rank: Ints) -> list[Zone]:
+    """`rank` lists the grids with the top ones first."""
+    first_bus = np.cumsum([0, *(len(grid.buses) for grid in grids)])
+    first_line = np.cumsum([0, *(len(grid.lines) for grid in grids)])
+    inner = [b for b in boundaries if b.ties_angles]
+    pairs = np.array([(b.upper, b.lower) for b in inner], dtype=np.int64).reshape(-1, 2)
+    zone_of = components(pairs[:, 0], pairs[:, 1], len(grids))
+    members = [rank[group].tolist() for group in positions_by(zone_of[rank], zone_of.max() + 1)]
+    offset = np.zeros(len(grids), dtype=np.int64)
+    for group in members:
+        offset[group] = np.cumsum([0, *(len(grids[member].buses) for member in group[:-1])])
+
+    neighbours: list[list[tuple[int, int, int]]] = [[] for _ in members]
+    for b in boundaries:
+        if not b.ties_angles:
+            upper, lower = offset[b.upper] + b.upper_bus, offset[b.lower] + b.lower_bus
+            neighbours[zone_of[b.upper]].append((upper, zone_of[b.lower], lower))
+            neighbours[zone_of[b.lower]].append((lower, zone_of[b.upper], upper))
+
+    zones: dict[int, Zone] = {}
+
+    def visit(index: int, parent: int | None, gate: int | None) -> Ints:
+        group = members[index]
+        own = [b for b in inner if zone_of[b.upper] == index]
+        grid = _merged([grids[m] for m in group], offset[group], own, offset)
+        below = tuple(
+            (int(bus), visit(other, index, far))
+            for bus, other, far in neighbours[index]
+            if other != parent
+        )
+        zones[index] = Zone(
+            grid=grid,
+            buses=np.concatenate([np.arange(first_bus[m], first_bus[m + 1]) for m in group]),
+            lines=np.concatenate([np.arange(first_line[m], first_line[m + 1]) for m in group]),
+            gate=grid.root if gate is None else int(gate),
+            below=below,
+        )
+        return np.concatenate([zones[index].buses, *(buses for _, buses in below)])
+
+    for index in zone_of[rank].tolist():
+        if index not in zones:
+            visit(index, None, None)
+    return [zones[index] for index in range(len(members))]
+
+
+def _merged(grids: list[Grid], starts: Ints, inner: list[Boundary], offset: Ints) -> Grid:
+    if len(grids) == 1:
+        return grids[0]
+    placed = list(zip(grids, starts, strict=True))
+    joints = Lines.of(
+        "switch",
+        range(len(inner)),
+        [offset[b.upper] + b.upper_bus for b in inner],
+        [offset[b.lower] + b.lower_bus for b in inner],
+    )
+    lines = [grid.lines.moved(start + np.arange(len(grid.buses))) for grid, start in placed]
+    return Grid(
+        buses=stack([grid.buses for grid in grids]),
+        lines=stack([*lines, joints]),
+        sources=np.concatenate([grid.sources + start for grid, start in placed]),
+        source_vm=np.concatenate([grid.source_vm for grid in grids]),
+    )

@@ -1,0 +1,1 @@
+"""Mechanisms that find the equilibrium."""

@@ -1,0 +1,51 @@
+"""The command's entry point: exit codes, and errors without tracebacks."""
+
+from __future__ import annotations
+
+import os
+import sys
+from collections.abc import Sequence
+
+from p2pgrid.cli.parser import make_parser
+from p2pgrid.errors import ClearingError, InputError
+
+BUG, BAD_INPUT, NO_RESULT, INTERRUPTED = 1, 2, 3, 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # a console that lacks χ must not end the run
+            stream.reconfigure(errors="replace")
+    arguments = make_parser().parse_args(argv)
+    try:
+        from p2pgrid.cli import commands
+
+        getattr(commands, arguments.command)(arguments)
+        sys.stdout.flush()
+    except InputError as error:
+        return _fail(str(error), BAD_INPUT)
+    except ClearingError as error:
+        return _fail(str(error), NO_RESULT)
+    except KeyboardInterrupt:
+        return _fail("interrupted.", INTERRUPTED)
+    except BrokenPipeError:  # the reader of our output, such as `head`, has had enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except MemoryError:
+        return _fail(
+            "the case does not fit in memory. Try the layout 'pool', which has few trades.",
+            BAD_INPUT,
+        )
+    except Exception as error:
+        if os.environ.get("P2PGRID_DEBUG"):
+            raise
+        return _fail(
+            f"unexpected {type(error).__name__}: {error}. This is a fault in p2pgrid; please report "
+            "it with the output of the same command under P2PGRID_DEBUG=1.",
+            BUG,
+        )
+    return 0
+
+
+def _fail(message: str, code: int) -> int:
+    print(f"error: {message}", file=sys.stderr)
+    return code

@@ -1,0 +1,171 @@
+"""Results as text for a terminal."""
+
+from __future__ import annotations
+
+import math
+import textwrap
+from collections.abc import Iterable, Sequence
+
+import pandas as pd
+
+from p2pgrid.case.case import Case, market_of
+from p2pgrid.results.comparison import Comparison
+from p2pgrid.results.result import Result
+from p2pgrid.results.trends import with_levels
+
+# Longer tables are left to the files.
+MOST_ROWS = 16
+
+
+def number(value: float, digits: int = 2, *, sign: bool = False) -> str:
+    if math.isnan(value):
+        return "-"
+    value = round(value, digits) + 0.0
+    return f"{value:{'+' if sign and value else ''},.{digits}f}"
+
+
+def digits_for(values: Iterable[float], figures: int = 4, least: int = 2) -> int:
+    """Enough decimals for the largest value to show so many figures."""
+    largest = max((abs(value) for value in values if math.isfinite(value)), default=0)
+    return (
+        min(max(least, figures - 1 - math.floor(math.log10(largest))), 9)
+        if largest > 1e-9
+        else least
+    )
+
+
+def table(titles: Sequence[str], rows: Iterable[Sequence[object]], text_columns: int = 1) -> str:
+    """Text to the left, numbers to the right."""
+    cells = [list(titles), *([" ".join(str(cell).split()) for cell in row] for row in rows)]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join(
+        "  ".join(
+            cell.ljust(width) if k < text_columns else cell.rjust(width)
+            for k, (cell, width) in enumerate(zip(row, widths, strict=True))
+        ).rstrip()
+        for row in cells
+    )
+
+
+def frame(rows: pd.DataFrame, titles: dict[str, str]) -> str:
+    """Some columns of a table under new titles; the text columns come first."""
+    numeric = [column for column in titles if rows[column].dtype.kind == "f"]
+    shown = rows[list(titles)].astype(object)
+    for column in numeric:
+        digits = digits_for(rows[column])
+        shown[column] = [number(value, digits) for value in rows[column]]
+    return table(list(titles.values()), shown.to_numpy().tolist(), len(titles) - len(numeric))
+
+
+def count(amount: int, noun: str) -> str:
+    return f"{amount:,} {noun}{'' if amount == 1 else 'es' if noun.endswith('s') else 's'}"
+
+
+def of_case(case: Case) -> str:
+    market, settings = market_of(case), case.settings
+    grids = f"{count(len(market.operators), 'grid')}, {settings.losses.model} losses"
+    return (
+        f"{case.name}: {count(len(market.agents), 'agent')}, {count(len(market.graph), 'directed trade')} "
+        f"({settings.market.layout}), {grids.replace('none losses', 'no losses') if market.operators else 'no grid'}"
+    )
+
+
+def of_notes(notes: Sequence[str]) -> list[str]:
+    wrapped = (
+        textwrap.fill(note, 100, initial_indent="Note: ", subsequent_indent="      ")
+        for note in notes
+    )
+    return ["\n".join(wrapped)] if notes else []
+
+
+def of_output(folder: str | None, what: str) -> str:
+    return (
+        f"{what} are in {folder}"
+        if folder is not None
+        else f"Add --out DIR to save the {what.lower()}."
+    )
+
+
+def of_result(result: Result) -> str:
+    money, prices = result.case.settings.currency, result.agents.price_per_mwh
+    facts = {
+        "Total cost": f"{number(result.total_cost, digits_for([result.total_cost]))} {money}/h",
+        "Prices": f"{number(prices.min())} to {number(prices.max())} {money}/MWh",
+    }
+    if len(result.lines):
+        congested = int((result.lines.loading_percent >= 99.99).sum())
+        facts["Losses"] = f"{number(result.losses_mw, digits_for([result.losses_mw]))} MW"
+        facts["At rating"] = f"{congested} of {count(len(result.lines), 'line')}"
+    parts = [
+        f"{of_case(result.case)}\nCleared by {result.solver} in {result.seconds:.2f} s, and verified.",
+        "\n".join(f"{name:<11} {fact}" for name, fact in facts.items()),
+    ]
+    if len(result.agents) <= MOST_ROWS:
+        titles = {"agent": "agent", "p_mw": "power MW", "price_per_mwh": f"price {money}/MWh"}
+        titles |= {"allocated_loss_mw": "loss MW"} if result.losses_mw else {}
+        parts.append(frame(result.agents, titles | {"revenue": f"revenue {money}/h"}))
+    if 1 < len(result.operators) <= MOST_ROWS:
+        titles = {
+            "grid": "grid",
+            "policy": "policy",
+            "losses_mw": "losses MW",
+            "import_mw": "import MW",
+        }
+        parts.append(frame(result.operators, titles | {"surplus": f"surplus {money}/h"}))
+    return "\n\n".join(parts + of_notes(result.notes))
+
+
+def of_comparison(comparison: Comparison) -> str:
+    case, overview = comparison.case, comparison.overview
+    money, lossless = case.settings.currency, comparison.lossless.total_cost
+    titles = {"policy": "policy", "total_cost": f"cost {money}/h", "losses_mw": "losses MW"}
+    parts = [
+        f"{of_case(case)}\nCleared and verified in {comparison.seconds:.1f} s.",
+        frame(overview, titles | {"operator_surplus": f"operators' surplus {money}/h"}),
+        f"Without losses the cost is {number(lossless, digits_for([lossless]))} {money}/h. "
+        + (
+            "With no fees, the policy moves only money."
+            if market_of(case).is_frictionless
+            else "Fees or a split trade graph let the policy move dispatch too."
+        ),
+    ]
+    rows = with_levels(comparison.policies, case)
+    parts.append(_each_agent(rows, money) if rows.agent.nunique() <= MOST_ROWS else _spreads(rows))
+    return "\n\n".join(parts + of_notes(comparison.notes))
+
+
+def _each_agent(rows: pd.DataFrame, money: str) -> str:
+    digits = digits_for(rows.payment_change, figures=3)
+    cells = rows.assign(
+        cell=[
+            f"{number(change, digits, sign=True)} ({number(percent, 1, sign=True)} %)".replace(
+                " (- %)", ""
+            )
+            for change, percent in zip(
+                rows.payment_change, rows.payment_change_percent, strict=True
+            )
+        ]
+    )
+    lines = ([agent, *own.cell] for agent, own in cells.groupby("agent", sort=False))
+    return f"Revenue change from losses, {money}/h:\n" + table(
+        ["agent", *rows.policy.unique()], lines
+    )
+
+
+def _spreads(rows: pd.DataFrame) -> str:
+    lines = []
+    for level in sorted(rows.level.unique(), reverse=True):
+        for policy, own in rows[rows.level == level].groupby("policy", sort=False):
+            kilowatts = 1000 * own.allocated_loss_mw
+            spread = (number(value, 1) for value in kilowatts.quantile([0, 0.5, 1]))
+            change = own.payment_change_percent.dropna()
+            lines.append(
+                [
+                    level,
+                    policy,
+                    *spread,
+                    number(change.median() if len(change) else math.nan, sign=True),
+                ]
+            )
+    titles = ["agents", "policy", "least", "median", "most", "median revenue change %"]
+    return "Loss allocated to one agent, kW:\n" + table(titles, lines, text_columns=2)

@@ -1,0 +1,1 @@
+"""Case folders, tables and grid files in; files out."""

@@ -1,0 +1,144 @@
+"""Putting a case together from its settings, its grids and its tables."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from p2pgrid.case.boundaries import connection_buses
+from p2pgrid.case.case import Case
+from p2pgrid.case.schema import AGENTS, ASSETS, PARTNERS, Schema
+from p2pgrid.case.settings import GridSettings, Settings
+from p2pgrid.errors import Faults, InputError, listing
+from p2pgrid.io.grids import Imported, import_net
+from p2pgrid.io.net import Net, named_net, read_json_net
+from p2pgrid.io.tables import read_frame, read_table
+from p2pgrid.io.text import read_bytes
+from p2pgrid.io.units import DEFAULT_PRICE_PER_MWH, Unit, has_costs
+
+PANDAPOWER = "pandapower:"
+GRID_READERS: dict[str, Callable[[Path, list[str]], Net]] = {".json": read_json_net}
+
+
+def open_net(source: str, folder: Path | None, notes: list[str]) -> Net:
+    if source.startswith(PANDAPOWER):
+        return named_net(source.removeprefix(PANDAPOWER))
+    path = (folder or Path()) / source
+    if path.suffix.lower() not in GRID_READERS:
+        raise InputError(
+            f"{path.name} is not a grid file ({listing(GRID_READERS)}). Save a pandapower net "
+            "with pandapower.to_json; pickles are refused, as they can run code."
+        )
+    return GRID_READERS[path.suffix.lower()](path, notes)
+
+
+def assemble(
+    name: str,
+    settings: Settings,
+    *,
+    folder: Path | None = None,
+    nets: Mapping[str, Net] | None = None,
+    frames: Mapping[str, Any] | None = None,
+    notes: Sequence[str] = (),
+) -> Case:
+    """A case from a folder's files, or from nets (by source) and DataFrames (by table name)."""
+    nets, notes = dict(nets or {}), list(notes)
+    faults = Faults()
+    tables = {s.name: [s.frame([], [])] for s in (AGENTS, ASSETS, PARTNERS)}
+    imports: dict[tuple[object, ...], Imported] = {}
+    grids, sources = {}, copy.deepcopy(nets)
+    for grid_name, own in settings.grids:
+        with faults.collect(f"grid '{grid_name}': "):
+            if own.source not in nets:
+                nets[own.source] = open_net(own.source, folder, notes)
+                if not own.source.startswith(PANDAPOWER):
+                    sources[own.source] = read_bytes((folder or Path()) / own.source)
+            key = own.source, own.import_agents, own.ext_grid_price_per_mwh
+            if key not in imports:
+                imports[key] = import_net(
+                    nets[own.source], with_units=own.import_agents, price=own.ext_grid_price_per_mwh
+                )
+                notes += [f"{Path(own.source).name}: {note}" for note in imports[key].notes]
+            grids[grid_name] = imports[key].grid
+            units = _trading_units(grid_name, own, imports[key])
+            is_default = own.ext_grid_price_per_mwh is None and not has_costs(nets[own.source])
+            if is_default and any(unit.kind == "ext_grid" for unit in units):
+                notes.append(
+                    f"Grid '{grid_name}' has no costs, so its ext_grid buys and sells at "
+                    f"{DEFAULT_PRICE_PER_MWH:g} per MWh (grids.{grid_name}.ext_grid_price_per_mwh)."
+                )
+            prefix = f"{grid_name}." if len(settings.grids) > 1 else ""
+            agents, assets = _unit_tables(grid_name, prefix, units)
+            tables["agents"].append(agents)
+            tables["assets"].append(assets)
+
+    imported = sum(map(len, tables["agents"])), sum(map(len, tables["assets"]))
+    cell_faults = Faults()
+    if folder is not None:
+        with faults.collect():
+            _refuse_unread(folder)
+        for schema in (AGENTS, ASSETS, PARTNERS):
+            with faults.collect():
+                tables[schema.name] += _read_if_present(folder, schema, cell_faults, notes)
+    for schema in (AGENTS, ASSETS, PARTNERS):
+        if frames and frames.get(schema.name) is not None:
+            with faults.collect():
+                tables[schema.name].append(read_frame(frames[schema.name], schema, cell_faults))
+    if faults.found:  # without its grids and tables, checking a case would only add noise
+        raise InputError(*faults.found, *cell_faults.found)
+    agents, assets, partners = (pd.concat(parts) for parts in tables.values())
+    with cell_faults.collect():
+        case = Case(
+            name,
+            settings,
+            grids,
+            agents,
+            assets,
+            partners,
+            tuple(dict.fromkeys(notes)),
+            sources,
+            imported,
+        )
+    cell_faults.raise_any()
+    return case
+
+
+def _read_if_present(
+    folder: Path, schema: Schema, faults: Faults, notes: list[str]
+) -> list[pd.DataFrame]:
+    paths = [path for path in folder.iterdir() if path.name.lower() == f"{schema.name}.csv"]
+    return [read_table(path, schema, faults, notes) for path in paths]
+
+
+def _refuse_unread(folder: Path) -> None:
+    """A table that looks meant for us must not be passed over in silence."""
+    for path in folder.iterdir():
+        stem, suffix = path.stem.lower(), path.suffix.lower()
+        if stem == "storage" and suffix in (".csv", ".xlsx"):
+            raise InputError(f"{path.name}: storage is not supported. Remove the file.")
+        if stem in ("agents", "assets", "partners") and suffix == ".xlsx":
+            raise InputError(f"{path.name}: save this table as {stem}.csv.")
+
+
+def _trading_units(name: str, own: GridSettings, imported: Imported) -> list[Unit]:
+    """Where a grid hangs from another, that grid takes the place of its ext_grid."""
+    grid = imported.grid
+    connected = grid.buses.number[connection_buses(name, own, grid)].tolist()
+    return [u for u in imported.units if u.kind != "ext_grid" or u.bus not in connected]
+
+
+def _unit_tables(grid: str, prefix: str, units: list[Unit]) -> tuple[pd.DataFrame, pd.DataFrame]:
+    agents, assets, agent_origins, asset_origins = [], [], [], []
+    for unit in units:
+        name, origin = prefix + unit.name, f"grid '{grid}', {unit.kind} {unit.element}"
+        agents.append({"agent": name, "grid": grid, "bus": unit.bus})
+        agent_origins.append(origin)
+        for count, asset in enumerate(unit.assets, start=1):
+            label = name if len(unit.assets) == 1 else f"{name}[{count}]"
+            assets.append(asset | {"asset": label, "agent": name})
+            asset_origins.append(origin)
+    return AGENTS.frame(agents, agent_origins), ASSETS.frame(assets, asset_origins)

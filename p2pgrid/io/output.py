@@ -1,0 +1,112 @@
+"""Writing a folder of files: all of them or none, and never over someone else's."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from p2pgrid.errors import InputError, listing
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+# Lists the files that we wrote, which a later run may replace.
+MANIFEST = ".p2pgrid-files"
+
+
+def check_target(folder: str | os.PathLike[str], names: tuple[str, ...] = ()) -> Path:
+    """Fail now, and not after a long solve, if `names` could not be written into `folder`."""
+    target = Path(folder).expanduser()
+    nearest = next(path for path in (target, *target.absolute().parents) if os.path.lexists(path))
+    if not nearest.is_dir():
+        raise InputError(f"{nearest} is not a folder. Choose another place for the output.")
+    if not os.access(nearest, os.W_OK | os.X_OK):
+        raise InputError(f"no permission to write in {nearest}. Choose another folder.")
+    ours = _written_before(target)
+    foreign = [name for name in names if os.path.lexists(target / name) and name not in ours]
+    if foreign:
+        raise InputError(
+            f"{target} holds {listing(foreign)}, which p2pgrid did not write as output and will "
+            "not replace. Choose another folder."
+        )
+    return target
+
+
+@contextmanager
+def writing(folder: str | os.PathLike[str], *, replaceable: bool = True) -> Iterator[Path]:
+    """Yield a scratch folder whose files move into `folder` if the block ends well.
+
+    They take the place of everything that an earlier run wrote there. Files that users are
+    meant to edit are not `replaceable`.
+    """
+    target = check_target(folder)
+    nearest = next(path for path in (target, *target.absolute().parents) if path.is_dir())
+    try:
+        with tempfile.TemporaryDirectory(prefix=".p2pgrid-", dir=nearest) as scratch:
+            new, old = Path(scratch, "new"), Path(scratch, "old")
+            new.mkdir()
+            old.mkdir()
+            yield new
+            names = tuple(sorted(path.name for path in new.iterdir()))
+            check_target(target, names)
+            if replaceable:
+                (new / MANIFEST).write_text(json.dumps(names), encoding="utf-8")
+            if target.exists():
+                _swap(target, new, old)
+            else:
+                target.parent.mkdir(parents=True, exist_ok=True)
+                new.rename(target)
+    except OSError as error:
+        raise InputError(
+            f"cannot write to {target}: {error.strerror or error}. Close any program that has "
+            "its files open, or choose another folder."
+        ) from None
+
+
+def _swap(target: Path, new: Path, old: Path) -> None:
+    leaving = [name for name in (*_written_before(target), MANIFEST) if (target / name).exists()]
+    moves = [(target / name, old / name) for name in leaving]
+    moves += [(path, target / path.name) for path in new.iterdir()]
+    done = []
+    try:
+        for source, destination in moves:
+            shutil.move(source, destination)
+            done.append((source, destination))
+    except BaseException:
+        for source, destination in reversed(done):
+            shutil.move(destination, source)
+        raise
+
+
+def _written_before(target: Path) -> set[str]:
+    try:
+        names = json.loads((target / MANIFEST).read_text(encoding="utf-8"))
+        return {path.name for path in target.iterdir() if path.name in names and path.is_file()}
+    except (OSError, ValueError, TypeError):
+        return set()
+
+
+def write_tables(folder: Path, tables: Mapping[str, pd.DataFrame]) -> None:
+    for name, table in tables.items():
+        table.to_csv(folder / f"{name}.csv", index=False, lineterminator="\n")
+
+
+def write_json(path: Path, content: Mapping[str, Any]) -> None:
+    text = json.dumps(_plain(content), indent=2, ensure_ascii=False, allow_nan=False)
+    path.write_text(text + "\n", encoding="utf-8")
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    value = value.item() if hasattr(value, "item") else value
+    return None if isinstance(value, float) and not math.isfinite(value) else value

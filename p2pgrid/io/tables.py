@@ -1,0 +1,133 @@
+"""The one reader of users' tables: cells in, a typed frame out, every fault reported."""
+
+from __future__ import annotations
+
+import math
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from p2pgrid.case.schema import Column, Schema
+from p2pgrid.errors import Faults, InputError, suggest
+from p2pgrid.io.numbers import NumberReader
+from p2pgrid.io.sheets import Sheet, header_key, read_sheet, tidy_cell
+
+# Columns for the user's own remarks.
+FREE_TEXT = ("note", "notes", "comment", "comments", "description")
+# A column's ending in MW, the same in kW, and the factor from kW to MW.
+KILO = (
+    ("_per_mw2h", "_per_kw2h", 1e6),
+    ("_per_mwh", "_per_kwh", 1e3),
+    ("_mwh", "_kwh", 1e-3),
+    ("_mw", "_kw", 1e-3),
+    ("_mvar", "_kvar", 1e-3),
+)
+
+
+def read_table(path: Path, schema: Schema, faults: Faults, notes: list[str]) -> pd.DataFrame:
+    """A faulty cell is recorded and left at its default. A faulty header raises."""
+    known = _spellings(schema)
+    required = ", ".join(column.name for column in schema.columns if column.required)
+    sheet = read_sheet(path, lambda keys: len(known.keys() & keys), required, notes)
+    return _typed(sheet, schema, faults)
+
+
+def read_frame(frame: Any, schema: Schema, faults: Faults) -> pd.DataFrame:
+    """The same for a DataFrame, or for whatever makes one. Rows count from 0."""
+    try:
+        frame = pd.DataFrame(frame)
+    except (TypeError, ValueError):
+        raise InputError(f"{schema.name} must be a DataFrame, not {frame!r:.60}.") from None
+    if frame.empty and not len(frame.columns):
+        return schema.frame([], [])
+    if header_key(frame.index.name) in _spellings(schema) and frame.index.name not in frame:
+        frame = frame.reset_index()
+    rows = [
+        (k, [tidy_cell(cell) for cell in cells])
+        for k, cells in enumerate(frame.to_numpy(object).tolist())
+    ]
+    return _typed(Sheet(schema.name, [str(c) for c in frame.columns], rows, ","), schema, faults)
+
+
+def _spellings(schema: Schema) -> dict[str, tuple[Column, float]]:
+    known = {column.name: (column, 1.0) for column in schema.columns}
+    for column in schema.columns:
+        for mega, kilo, factor in KILO:
+            if column.name.endswith(mega):
+                known[column.name.removesuffix(mega) + kilo] = column, factor
+                break
+    return known
+
+
+def _typed(sheet: Sheet, schema: Schema, faults: Faults) -> pd.DataFrame:
+    columns = _match_columns(sheet, schema)
+    numeric = [position for position, (column, _) in columns.items() if not column.is_text]
+    written = (cells[k] for _, cells in sheet.rows for k in numeric if k < len(cells))
+    numbers = NumberReader((cell for cell in written if isinstance(cell, str)), sheet.separator)
+    rows, origins = [], []
+    for number, cells in sheet.rows:
+        origin = f"{sheet.name}, row {number}"
+        if any(cell != "" for cell in cells[len(sheet.header) :]):
+            faults.add(
+                f"{origin} has {len(cells)} cells under {len(sheet.header)} columns. Put quotes "
+                f"around any cell that holds a '{sheet.separator}'."
+            )
+        row: dict[str, Any] = {}
+        for position, (column, factor) in columns.items():
+            cell = cells[position] if position < len(cells) else ""
+            try:
+                if cell != "":
+                    row[column.name] = (
+                        _text(cell) if column.is_text else _number(cell, column, numbers) * factor
+                    )
+                elif column.required:
+                    raise ValueError("the cell is empty. Fill it in, or remove the row.")
+            except ValueError as error:
+                faults.add(f"{origin}, column {sheet.header[position]}: {error}")
+        rows.append(row)
+        origins.append(origin)
+    return schema.frame(rows, origins)
+
+
+def _text(cell: str | float) -> str:
+    return cell if isinstance(cell, str) else f"{cell:.15g}"
+
+
+def _number(cell: str | float, column: Column, numbers: NumberReader) -> float:
+    value = numbers.read(cell) if isinstance(cell, str) else cell
+    if math.isinf(value) and not column.may_be_infinite:
+        raise ValueError(f"'{cell}' is not finite. Write a number.")
+    return value
+
+
+def _match_columns(sheet: Sheet, schema: Schema) -> dict[int, tuple[Column, float]]:
+    known, faults = _spellings(schema), []
+    columns: dict[int, tuple[Column, float]] = {}
+    for position, title in enumerate(sheet.header):
+        key = header_key(title)
+        if key in known:
+            for other, (column, _) in columns.items():
+                if column is known[key][0]:
+                    faults.append(
+                        f"'{title}' repeats the column '{sheet.header[other]}'. Keep one."
+                    )
+            columns[position] = known[key]
+        elif key and key not in FREE_TEXT:
+            hint = suggest(key, known)
+            faults.append(f"unknown column '{title}'. {hint} Remarks go in a column 'note'.")
+        elif not key and not _is_padding(sheet, position):
+            faults.append(f"column {position + 1} has values but no title. Name it, or remove it.")
+    present = [column for column, _ in columns.values()]
+    for column in schema.columns:
+        if column.required and column not in present:
+            faults.append(f"the column '{column.name}' is missing. Add it.")
+    if faults:
+        raise InputError(*(f"{sheet.name}: {fault}" for fault in faults))
+    return columns
+
+
+def _is_padding(sheet: Sheet, position: int) -> bool:
+    """An empty column, or the row numbers that pandas writes first."""
+    cells = [row[position] for _, row in sheet.rows if position < len(row) and row[position] != ""]
+    return not cells or (position == 0 and all(str(cell).isdigit() for cell in cells))

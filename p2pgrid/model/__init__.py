@@ -1,0 +1,1 @@
+"""The Pyomo model: one block per party, and the couplings between them."""

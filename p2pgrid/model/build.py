@@ -1,0 +1,77 @@
+"""Problem (5) as a Pyomo model."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from pyomo.common.gc_manager import PauseGC
+from pyomo.core import Block, ConcreteModel, Expression, Objective, quicksum
+
+from p2pgrid.allocation.matrix import Allocation
+from p2pgrid.case.case import Case, market_of
+from p2pgrid.case.market import Market
+from p2pgrid.model.couplings import couple_agents, couple_operators
+from p2pgrid.model.handles import Handles
+from p2pgrid.model.operator import add_operator
+from p2pgrid.model.prosumer import add_prosumer
+from p2pgrid.model.trading import Trading, choose_form
+from p2pgrid.physics.losses import loss_curves
+
+
+@dataclass(frozen=True)
+class Built:
+    """A model, with what is needed to read its solution."""
+
+    model: Any
+    case: Case
+    form: str
+    trading: Trading
+    handles: Handles
+
+    def typical_sizes(self) -> list[tuple[Any, float]]:
+        """Rough magnitudes of the variables that get squared, for the solvers' scaling."""
+        market = self.trading.market
+        flow = loss_curves(market).typical_flow
+        output = np.abs(market.assets.finite_bounds).max(axis=0)
+        sizes = {"flow": flow, "reactive_flow": flow, "output": output}
+        return [
+            (variable, size[position])
+            for name, size in sizes.items()
+            for position, variable in self.handles.variables[name].items()
+        ]
+
+
+def build_model(case: Case, form: str) -> Built:
+    market = market_of(case)
+    trading = choose_form(form, market, Allocation(market))
+    model, handles = ConcreteModel(name=case.name), Handles()
+    with PauseGC():  # collecting among so many new objects would double the time
+        add_market(model, market, trading, handles, literal=form == "literal")
+        model.extra_cost = Expression(expr=0)
+        model.total_cost = Objective(  # (5a)
+            expr=quicksum(block.cost for block in model.agent.values()) + model.extra_cost
+        )
+    return Built(model, case, form, trading, handles)
+
+
+def add_market(
+    parent: Any, market: Market, trading: Trading, handles: Handles, *, literal: bool
+) -> None:
+    """Every party's block, and the couplings between them."""
+    parent.agent = Block(list(market.agents.name))
+    agents = list(parent.agent.values())
+    for agent, block in enumerate(agents):
+        add_prosumer(block, market, agent, trading, handles)
+
+    parent.operator = Block([operator.name for operator in market.operators])
+    operators = list(parent.operator.values())
+    for index, block in enumerate(operators):
+        add_operator(block, market, index, trading.injection_keys, handles, literal=literal)
+
+    parent.coupling = Block()
+    trading.couple(parent.coupling, agents, handles)
+    if operators:
+        couple_agents(parent.coupling, market, agents, operators, trading, handles)
+        couple_operators(parent.coupling, market, operators, handles)

@@ -1,0 +1,89 @@
+"""An operator's block: what problems (2) and (3) have in common."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+from p2pgrid.case.market import Market
+from p2pgrid.model.algebra import constraints, free_variables, total, variables
+from p2pgrid.model.handles import Handles
+from p2pgrid.model.linear_ac import add_linear_ac
+from p2pgrid.model.network import Network
+from p2pgrid.model.ptdf import add_ptdf
+
+# A grid model adds `flow`, the law that it follows, and its limits.
+GRID_MODELS: dict[str, Callable[[Any, Network, Handles], None]] = {
+    "ptdf": add_ptdf,
+    "linear_ac": add_linear_ac,
+}
+
+
+def add_operator(
+    block: Any,
+    market: Market,
+    index: int,
+    injection_keys: Callable[[int], list[Any]],
+    handles: Handles,
+    *,
+    literal: bool = False,
+) -> None:
+    network = Network(market, index, literal=literal)
+    keys = {agent: injection_keys(agent) for agent in market.agents_on[index]}
+    block.injection = free_variables(key for own in keys.values() for key in own)
+    for agent, own in keys.items():
+        network.injected[network.bus_of(agent)] += [block.injection[key] for key in own]
+
+    boundaries = market.system.boundaries_of[index]
+    if boundaries:
+        block.exchange = free_variables(boundary.name for boundary, _, _ in boundaries)
+    for boundary, bus, sign in boundaries:
+        network.injected[bus].append(sign * block.exchange[boundary.name])
+
+    lossy = [line for line in network.lines if network.is_lossy[line.position]]
+    # The cone keeps a quadratic loss above zero by itself.
+    block.loss = variables({line.name: (None if line.is_quadratic else 0, None) for line in lossy})
+    handles.add_variables("loss", (line.position for line in lossy), block.loss)
+    for line in lossy:
+        for bus in (line.start, line.end):
+            network.injected[bus].append(-0.5 * block.loss[line.name])
+
+    GRID_MODELS[network.operator.model](block, network, handles)
+    handles.add_variables("flow", (line.position for line in network.lines), block.flow)
+    _add_loss_curves(block, network, lossy)
+    _add_balance(block, network, handles)
+
+
+def _add_loss_curves(block: Any, network: Network, lossy: list[Any]) -> None:
+    """(2d) and (3j), relaxed to inequalities."""
+    curved, straight = {}, {}
+    for line in lossy:
+        flow, loss = block.flow[line.name], block.loss[line.name]
+        if line.is_quadratic:
+            square = flow**2
+            if network.operator.has_voltages:
+                square += block.reactive_flow[line.name] ** 2
+            curved[line.name] = line.resistance * square - loss <= 0
+        for segment, (slope, intercept) in enumerate(network.segments(line)):
+            straight[line.name, segment, "forward"] = loss - slope * flow >= intercept
+            straight[line.name, segment, "backward"] = loss + slope * flow >= intercept
+    if curved:
+        block.loss_curve = constraints(curved)
+    if straight:
+        block.loss_segment = constraints(straight)
+
+
+def _add_balance(block: Any, network: Network, handles: Handles) -> None:
+    """(3e), and the same for a TSO.
+
+    The reference bus has none: the couplings imply it, and a second copy would make the
+    split between trade and grid prices arbitrary.
+    """
+    terms = network.injected
+    if not network.balances_by_ptdf:
+        for line in network.lines:
+            terms[line.start].append(-block.flow[line.name])
+            terms[line.end].append(block.flow[line.name])
+    buses = [bus for bus in range(len(terms)) if bus not in network.slack]
+    block.balance = constraints({network.key[bus]: total(terms[bus]) == 0 for bus in buses})
+    handles.add_constraints("bus_balance", network.positions(buses), block.balance)

@@ -1,0 +1,1 @@
+"""Power flows, loss curves and electrical distance, on plain arrays."""

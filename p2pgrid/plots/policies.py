@@ -1,0 +1,175 @@
+"""Figures of a comparison of loss policies."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from p2pgrid.plots.style import COLOURS, GREY, MARKERS, drawing, empty, figure, plain
+from p2pgrid.results.comparison import Comparison
+from p2pgrid.results.trends import against_socialized, fences, trend, with_levels
+
+# Up to this many agents are drawn one by one.
+FEW_AGENTS = 16
+DISTANCE = "Electrical distance of trades (pu on 100 MVA)"
+
+
+def _look(comparison: Comparison, policy: str) -> tuple[str, str]:
+    index = list(comparison.results).index(policy) % len(COLOURS)
+    return COLOURS[index], MARKERS[index]
+
+
+def _at_level(rows: pd.DataFrame, level: str | None, ax: Axes) -> pd.DataFrame:
+    if level is None:
+        return rows
+    ax.set_title(f"{level.capitalize()} agents")
+    return rows[rows.level == level]
+
+
+def _money(comparison: Comparison) -> str:
+    return f"{plain(comparison.case.settings.currency)}/h"
+
+
+@drawing
+def payment_changes(
+    comparison: Comparison, *, percent: bool = False, level: str | None = None, ax: Axes
+) -> Axes:
+    """What losses do to each agent's revenue: (12) and (13), as in Fig. 3."""
+    rows = _at_level(with_levels(comparison.policies, comparison.case), level, ax)
+    column = "payment_change_percent" if percent else "payment_change"
+    ax.set_ylabel(f"Revenue change from losses ({'%' if percent else _money(comparison)})")
+    groups = {policy: own[column] for policy, own in rows.groupby("policy", sort=False)}
+    if not rows[column].count():
+        return empty(ax, "No agent has a revenue")
+    ax.axhline(0, color=GREY, linewidth=0.8)
+    ax.grid(axis="x", visible=False)
+    names = rows.agent.unique()
+    if len(names) <= FEW_AGENTS:
+        width = 0.8 / len(groups)
+        for count, (policy, values) in enumerate(groups.items()):
+            shifted = np.arange(len(names)) - 0.4 + (count + 0.5) * width
+            ax.bar(shifted, values, width, label=policy, color=_look(comparison, policy)[0])
+        slant = {"rotation": 40, "ha": "right"} if sum(map(len, names)) > 44 else {}
+        ax.set_xticks(range(len(names)), [plain(name, 18) for name in names], **slant)
+        ax.legend()
+        return ax
+    boxes = ax.boxplot(
+        [values.dropna() for values in groups.values()],
+        tick_labels=list(groups),
+        whis=(5, 95),
+        showfliers=False,
+        patch_artist=True,
+        widths=0.5,
+        medianprops={"color": "black"},
+    )
+    for box, policy in zip(boxes["boxes"], groups, strict=True):
+        box.set_facecolor(_look(comparison, policy)[0])
+    ax.set_xlabel("Boxes: quartiles of agents; whiskers: 5 % to 95 %")
+    return ax
+
+
+def _scatter(comparison: Comparison, rows: pd.DataFrame, x: str, y: str, ax: Axes) -> Axes:
+    """Points with each policy's dashed trend line. Far outliers are counted, not drawn."""
+    rows = rows.dropna(subset=[x, y])
+    if rows.empty:
+        return empty(ax, "No agent trades here")
+    bounds = np.array([fences(own[y]) for _, own in rows.groupby("policy")])
+    shown = rows[y].between(bounds[:, 0].min(), bounds[:, 1].max())
+    for policy, own in rows.groupby("policy", sort=False):
+        colour, marker = _look(comparison, policy)
+        seen = own[shown[own.index]]
+        size = 36 if len(own) <= FEW_AGENTS else 10
+        ax.scatter(
+            seen[x],
+            seen[y],
+            s=size,
+            c=colour,
+            marker=marker,
+            alpha=0.65,
+            linewidths=0,
+            label=policy,
+        )
+        line, ends = trend(own[x], own[y]), np.array([seen[x].min(), seen[x].max()])
+        ax.plot(ends, line.intercept + line.slope * ends, "--", color=colour, linewidth=1.4)
+    if not shown.all():
+        ax.set_title(f"{(~shown).sum()} outliers not shown", loc="right", fontsize=8, color=GREY)
+    ax.legend(markerscale=1.4)
+    return ax
+
+
+@drawing
+def loss_against_distance(comparison: Comparison, *, level: str | None = None, ax: Axes) -> Axes:
+    """Fig. 8."""
+    rows = _at_level(with_levels(comparison.policies, comparison.case), level, ax)
+    unit, factor = ("kW", 1000) if rows.allocated_loss_mw.max() < 0.5 else ("MW", 1)
+    ax.set(xlabel=DISTANCE, ylabel=f"Allocated loss ({unit})")
+    return _scatter(
+        comparison,
+        rows.assign(loss=rows.allocated_loss_mw * factor),
+        "electrical_distance_pu",
+        "loss",
+        ax,
+    )
+
+
+@drawing
+def cost_against_distance(comparison: Comparison, *, level: str | None = None, ax: Axes) -> Axes:
+    """Fig. 7."""
+    rows = _at_level(against_socialized(comparison), level, ax)
+    ax.set(xlabel=DISTANCE, ylabel="Extra cost against socialized (%)")
+    return _scatter(comparison, rows, "electrical_distance_pu", "extra_cost_percent", ax)
+
+
+@drawing
+def cost_against_volume(
+    comparison: Comparison, *, percent: bool = True, level: str | None = None, ax: Axes
+) -> Axes:
+    """Fig. 9."""
+    rows = _at_level(against_socialized(comparison), level, ax)
+    unit = "%" if percent else _money(comparison)
+    ax.set(xlabel="Power traded (MW)", ylabel=f"Extra cost against socialized ({unit})")
+    return _scatter(
+        comparison, rows, "traded_mw", "extra_cost_percent" if percent else "extra_cost", ax
+    )
+
+
+@drawing
+def blend(comparison: Comparison, *, level: str | None = None, ax: Axes) -> Axes:
+    """How the agents' allocated losses draw together as χ of (11) rises."""
+    rows = _at_level(with_levels(comparison.blend, comparison.case), level, ax)
+    if rows.empty:
+        return empty(ax, "No blend was cleared")
+    unit, factor = ("kW", 1000) if rows.allocated_loss_mw.max() < 0.5 else ("MW", 1)
+    for policy, own in rows.groupby("policy", sort=False):
+        colour, marker = _look(comparison, policy)
+        spread = (
+            own.groupby("socialized_share").allocated_loss_mw.quantile([0.05, 0.5, 0.95]).unstack()
+            * factor
+        )
+        ax.fill_between(
+            spread.index, spread[0.05], spread[0.95], color=colour, alpha=0.2, linewidth=0
+        )
+        ax.plot(spread.index, spread[0.5], color=colour, marker=marker, markersize=4, label=policy)
+    ax.set(xlabel="Socialized share χ", ylabel=f"Allocated loss ({unit})")
+    ax.legend(title="Median, and 5 % to 95 % of agents", title_fontsize=8)
+    return ax
+
+
+def save_figures(comparison: Comparison, folder: Path) -> None:
+    """Every figure above, with a column of panels for each grid level that has agents."""
+    present = set(with_levels(comparison.policies, comparison.case).level)
+    levels = [level for level in ("transmission", "distribution") if level in present]
+    for name, draw, rows in (
+        ("payment_changes", payment_changes, ({"percent": False}, {"percent": True})),
+        ("cost_against_distance", cost_against_distance, ({},)),
+        ("loss_against_distance", loss_against_distance, ({},)),
+        ("cost_against_volume", cost_against_volume, ({"percent": True}, {"percent": False})),
+        ("blend", blend, ({},)),
+    ):
+        with figure(folder / name, len(levels), len(rows)) as axes:
+            panels = [(level, options) for options in rows for level in levels]
+            for ax, (level, options) in zip(axes, panels, strict=True):
+                draw(comparison, level=level, ax=ax, **options)

@@ -1,0 +1,80 @@
+"""One look for every figure."""
+
+from __future__ import annotations
+
+import functools
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import matplotlib
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+# Okabe and Ito's palette, which readers with any colour blindness can tell apart.
+BLUE, ORANGE, GREEN, RED, PURPLE, SKY, GREY = (
+    "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#808080",
+)  # fmt: skip
+COLOURS = (BLUE, ORANGE, GREEN, PURPLE, SKY, RED, "#000000")
+MARKERS = "os^Dv<>"
+PANEL_INCHES = 4.6, 3.4
+
+STYLE: Any = {
+    "font.size": 9,
+    "axes.titlesize": 10,
+    "axes.titlelocation": "left",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "axes.prop_cycle": matplotlib.cycler(color=COLOURS),
+    "grid.color": "#E6E6E6",
+    "legend.framealpha": 0.85,
+    "legend.edgecolor": "none",
+    "pdf.fonttype": 42,
+}
+
+Draw = TypeVar("Draw", bound=Callable[..., Axes])
+
+
+def drawing(draw: Draw) -> Draw:
+    """Run a plot in our style, on new axes unless `ax` is given."""
+
+    @functools.wraps(draw)
+    def styled(*args: Any, ax: Axes | None = None, **options: Any) -> Axes:
+        with matplotlib.rc_context(STYLE):
+            if ax is None:
+                import matplotlib.pyplot as plt
+
+                ax = plt.subplots(figsize=(6.4, 4.2), layout="constrained")[1]
+            return draw(*args, ax=ax, **options)
+
+    return cast(Draw, styled)
+
+
+@contextmanager
+def figure(
+    path: Path, columns: int = 1, rows: int = 1, *, inches: tuple[float, float] = PANEL_INCHES
+) -> Iterator[list[Axes]]:
+    """Yield panels to draw on, then save them as PNG and PDF. Opens no window."""
+    with matplotlib.rc_context(STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        page = Figure(figsize=(inches[0] * columns, inches[1] * rows), layout="constrained")
+        yield list(page.subplots(rows, columns, squeeze=False).flat)
+        page.savefig(path.with_suffix(".png"), dpi=170)
+        page.set_layout_engine("none")
+        page.savefig(path.with_suffix(".pdf"), metadata={"CreationDate": None})
+
+
+def plain(text: object, most: int = 28) -> str:
+    """A user's text as a label: never read as maths, and never too long."""
+    label = str(text)
+    return (label if len(label) <= most else label[: most - 1] + "…").replace("$", r"\$")
+
+
+def empty(ax: Axes, reason: str) -> Axes:
+    ax.text(0.5, 0.5, reason, ha="center", va="center", color=GREY, transform=ax.transAxes)
+    ax.set(xticks=[], yticks=[])
+    return ax

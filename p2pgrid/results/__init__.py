@@ -1,0 +1,1 @@
+"""Tables, settlement and checks."""

@@ -1,0 +1,128 @@
+"""Loss policies side by side."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from p2pgrid.io.output import write_json, write_tables, writing
+from p2pgrid.results.result import Result
+
+FILES = ("summary.json", "policies.csv", "overview.csv", "operators.csv", "blend.csv")
+
+
+class Comparison:
+    """`policies` has a row per policy and agent, `overview` per policy, `operators` per policy and
+    grid, and `blend` per policy, χ and agent. `results` maps each policy to its Result;
+    `lossless` is the reference for payment changes.
+    """
+
+    def __init__(
+        self,
+        lossless: Result,
+        results: Mapping[str, Result],
+        blends: Sequence[pd.DataFrame],
+        notes: Sequence[str],
+        seconds: float,
+    ) -> None:
+        self.lossless, self.results, self.seconds = lossless, dict(results), seconds
+        first = next(iter(results.values()))
+        self.case = first.case
+        self.notes = tuple(dict.fromkeys([*(n for r in results.values() for n in r.notes), *notes]))
+        self.policies = pd.concat(
+            [payments(result, lossless, policy=name) for name, result in results.items()],
+            ignore_index=True,
+        )
+        self.operators = pd.concat(
+            [_by_operator(name, result) for name, result in results.items()], ignore_index=True
+        )
+        self.overview = pd.DataFrame([self._overview(name) for name in results])
+        self.blend = (
+            pd.concat(blends, ignore_index=True) if blends else pd.DataFrame(columns=BLEND_COLUMNS)
+        )
+
+    def _overview(self, policy: str) -> dict[str, Any]:
+        result, rows = self.results[policy], self.policies[self.policies.policy == policy]
+        return {
+            "policy": policy,
+            "total_cost": result.total_cost,
+            "losses_mw": result.losses_mw,
+            "operator_surplus": result.operators.surplus.sum(),
+            "median_payment_change_percent": _median(rows.payment_change_percent),
+            "largest_allocated_loss_mw": rows.allocated_loss_mw.max(),
+            "largest_allocated_to": rows.agent[rows.allocated_loss_mw.round(9).idxmax()],
+        }
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """The contents of `summary.json`. Its cost and losses are those of the first policy."""
+        return next(iter(self.results.values())).summary | {
+            "seconds": self.seconds,
+            "notes": list(self.notes),
+            "lossless_total_cost": self.lossless.total_cost,
+            "policies": self.overview.set_index("policy").to_dict("index"),
+        }
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Write `summary.json` and the four tables: all of them, or none."""
+        with writing(folder) as scratch:
+            self._write(scratch)
+
+    def _write(self, folder: Path) -> None:
+        write_tables(folder, {name[:-4]: getattr(self, name[:-4]) for name in FILES[1:]})
+        write_json(folder / "summary.json", self.summary)
+
+    def __repr__(self) -> str:
+        return f"<Comparison of '{self.case.name}': {', '.join(self.results)}>"
+
+
+BLEND_COLUMNS = [
+    "policy", "socialized_share", "agent", "grid", "allocated_loss_mw", "revenue",
+    "payment_change", "payment_change_percent",
+]  # fmt: skip
+
+
+def payments(result: Result, lossless: Result, policy: str) -> pd.DataFrame:
+    """(12) and (13). A percentage of no revenue is left empty."""
+    agents, before = result.agents, lossless.agents.revenue
+    change = agents.revenue - before
+    return pd.DataFrame(
+        {
+            "policy": policy,
+            "agent": agents.agent,
+            "allocated_loss_mw": agents.allocated_loss_mw,
+            "revenue": agents.revenue,
+            "payment_change": change,
+            "payment_change_percent": percent_of(change, before),
+            "lossless_revenue": before,
+            **agents[
+                ["grid", "bus", "p_mw", "price_per_mwh", "traded_mw", "electrical_distance_pu"]
+            ],
+        }
+    )
+
+
+def percent_of(change: pd.Series, base: pd.Series) -> pd.Series:
+    return 100 * change / base.abs().where(base.abs() > 1e-9 * max(base.abs().max(), 1e-3))
+
+
+def _by_operator(policy: str, result: Result) -> pd.DataFrame:
+    operators = result.operators
+    allocated = result.agents.groupby("grid").allocated_loss_mw.sum()
+    return pd.DataFrame(
+        {
+            "policy": policy,
+            **operators[["grid", "losses_mw"]],
+            "allocated_loss_mw": operators.grid.map(allocated).fillna(0.0),
+            **operators[["import_mw", "surplus"]],
+        }
+    )
+
+
+def _median(values: pd.Series) -> float:
+    return float(values.median()) if values.notna().any() else np.nan

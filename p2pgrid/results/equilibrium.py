@@ -1,0 +1,35 @@
+"""What a clearing mechanism finds: quantities and prices, as arrays in the market's order."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from p2pgrid.case.arrays import Floats, Frozen
+
+
+@dataclass(frozen=True, eq=False)
+class Equilibrium(Frozen):
+    # By asset.
+    output: Floats
+    reactive: Floats
+    # By agent.
+    price: Floats
+    grid_price: Floats
+    reactive_price: Floats
+    # By line.
+    flow: Floats
+    reactive_flow: Floats
+    loss: Floats
+    # By bus.
+    voltage: Floats
+    bus_grid_price: Floats
+    bus_reactive_price: Floats
+    # By boundary.
+    exchange: Floats
+    exchange_price: Floats
+    # By directed trade. Settlement works out those that the mechanism leaves open.
+    trade: Floats | None = None
+    trade_price: Floats | None = None
+    trade_loss: Floats | None = None
+    # By agent: its net sale to its peers, where `trade` covers the graph's links only.
+    peer_trade: Floats | None = None

@@ -1,0 +1,133 @@
+"""A cleared market, as users see it."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Collection, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from p2pgrid.allocation.matrix import Allocation
+from p2pgrid.allocation.table import labelled
+from p2pgrid.case.case import Case, market_of
+from p2pgrid.errors import VerificationError
+from p2pgrid.io.output import write_json, write_tables, writing
+from p2pgrid.results.checks import verify_books
+from p2pgrid.results.settlement import Books
+from p2pgrid.results.verification import Tolerance, Verification
+from p2pgrid.version import __version__
+
+FORMAT = 1
+TABLES = ("agents", "assets", "trades", "buses", "lines", "operators", "exchanges")
+FILES = ("summary.json", *(f"{name}.csv" for name in TABLES))
+
+
+class Result:
+    """The tables are DataFrames, with the columns of the files that `save` writes."""
+
+    agents: pd.DataFrame
+    assets: pd.DataFrame
+    trades: pd.DataFrame
+    buses: pd.DataFrame
+    lines: pd.DataFrame
+    operators: pd.DataFrame
+    exchanges: pd.DataFrame
+
+    def __init__(
+        self,
+        case: Case,
+        allocation: Allocation,
+        books: Books,
+        run: Mapping[str, Any],
+        *,
+        notes: Sequence[str] = (),
+        tolerance: Tolerance | None = None,
+        constrained: Collection[str] = (),
+    ) -> None:
+        self.case, self.notes = case, (*case.notes, *notes)
+        self.status = "optimal"
+        self.solver: str = run["solver"]
+        self.seconds: float = run["seconds"]
+        self.total_cost = float(books["agents"]["cost"].sum() + books["agents"]["fees"].sum())
+        self.losses_mw = float(books["lines"]["loss_mw"].sum())
+        self._allocation, self._books, self._run = allocation, books, dict(run)
+        self._tolerance, self._constrained = tolerance or Tolerance(), frozenset(constrained)
+        for name, columns in books.items():
+            rows = self._listed(name)
+            setattr(self, name, pd.DataFrame({key: _tidy(c[rows]) for key, c in columns.items()}))
+
+    def _listed(self, table: str) -> Any:
+        system = market_of(self.case).system
+        if table in ("buses", "lines") and system.operators:
+            return getattr(system, table).listed
+        return slice(None)
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """The contents of `summary.json`."""
+        return {
+            "format": FORMAT,
+            "version": __version__,
+            "case": self.case.name,
+            "status": self.status,
+            "total_cost": self.total_cost,
+            "losses_mw": self.losses_mw,
+            "currency": self.case.settings.currency,
+            **self._run,
+            "seconds": self.seconds,
+            "notes": list(self.notes),
+            "settings": self.case.settings.to_dict(),
+        }
+
+    def verify(self, *, strict: bool = True) -> Verification:
+        """Check the tables as they stand now: an equilibrium, balanced books and real losses.
+
+        Returns the report. If a check fails and `strict` is true, raises VerificationError.
+        """
+        report = verify_books(
+            market_of(self.case), self._current_books(), self._tolerance, self._constrained
+        )
+        if strict:
+            report.raise_if_failed()
+        return report
+
+    def _current_books(self) -> Books:
+        books: Books = {}
+        for name, columns in self._books.items():
+            table, rows = getattr(self, name).sort_index(), self._listed(name)
+            books[name] = {key: column.copy() for key, column in columns.items()}
+            for key, column in books[name].items():
+                if key not in table or len(table) != len(column[rows]):
+                    raise VerificationError(
+                        f"the {name} table has lost rows or columns. Clear again."
+                    )
+                if column.dtype.kind == "f":
+                    column[rows] = table[key]
+        return books
+
+    def allocation_matrix(self, by: str = "trade") -> pd.DataFrame:
+        """The matrix A that this clearing used; see `p2pgrid.allocation_matrix`."""
+        return labelled(self._allocation, by)
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Write `summary.json` and one CSV file per table: all of them, or none."""
+        with writing(folder) as scratch:
+            self._write(scratch)
+
+    def _write(self, folder: Path) -> None:
+        write_tables(folder, {name: getattr(self, name) for name in self._books})
+        write_json(folder / "summary.json", self.summary)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Result of '{self.case.name}': {self.status}, total cost {self.total_cost:,.2f} "
+            f"{self.case.settings.currency}, losses {self.losses_mw:.4g} MW>"
+        )
+
+
+def _tidy(column: np.ndarray) -> np.ndarray:
+    """Adding zero turns -0.0 into 0.0."""
+    return column + 0.0 if column.dtype.kind == "f" else column

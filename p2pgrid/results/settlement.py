@@ -1,0 +1,218 @@
+"""From an equilibrium to the columns of the result tables: who trades what, and who pays whom."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from p2pgrid.allocation.matrix import Allocation
+from p2pgrid.case.arrays import Floats, sum_by
+from p2pgrid.case.market import Market
+from p2pgrid.physics.flows import angle_drops, angle_solver
+from p2pgrid.physics.usage import trade_distances
+from p2pgrid.results.equilibrium import Equilibrium
+from p2pgrid.results.trades import free_trades, netted_trades, trade_prices
+
+Columns = dict[str, Any]
+# Table name to its columns. Bus and line rows include those that users never see.
+Books = dict[str, Columns]
+
+GRID_COLUMNS = {
+    "buses": (
+        "grid", "bus", "price_per_mwh", "vm_pu", "va_degree", "grid_price_per_mwh",
+        "reactive_price_per_mvarh",
+    ),
+    "lines": (
+        "grid", "line", "from_bus", "to_bus", "p_mw", "q_mvar", "loss_mw", "loading_percent",
+        "rating_mva", "kind", "element",
+    ),
+    "operators": (
+        "grid", "losses_mw", "import_mw", "surplus", "reactive_surplus", "model", "policy",
+        "socialized_share",
+    ),
+    "exchanges": ("from_grid", "from_bus", "to_grid", "to_bus", "p_mw", "exchange_price_per_mwh"),
+}  # fmt: skip
+
+
+def settle(market: Market, allocation: Allocation, found: Equilibrium) -> Books:
+    has_losses = found.loss.any()
+    allocated = allocation.per_agent @ found.loss if has_losses else np.zeros(len(market.agents))
+    trades = _trades(market, allocation, found, market.per_agent(found.output) - allocated)
+    books = {
+        "agents": _agents(market, found, trades, allocated),
+        "assets": _assets(market, found),
+        "trades": trades,
+    }
+    if not market.operators:
+        return books | {
+            name: {c: np.zeros(0) for c in names} for name, names in GRID_COLUMNS.items()
+        }
+    # Losses are supplied in kind, so an operator is credited with their grid value.
+    in_kind = (found.grid_price @ allocation.per_agent) * found.loss if has_losses else found.loss
+    return books | {
+        "buses": _buses(market, found, trades),
+        "lines": _lines(market, found),
+        "operators": _operators(market, found, books["agents"], in_kind),
+        "exchanges": _exchanges(market, found),
+    }
+
+
+def _texts(names: Any) -> np.ndarray:
+    return np.array(names, dtype=object)
+
+
+def _trades(market: Market, allocation: Allocation, found: Equilibrium, sold: Floats) -> Columns:
+    graph, trades = market.graph, market.graph.trades
+    if found.trade is None:
+        volume = free_trades(graph, sold)
+    elif found.peer_trade is not None:
+        volume = netted_trades(graph, found.trade, found.peer_trade)
+    else:
+        volume = found.trade
+    energy_price = found.price - found.grid_price
+    names = _texts(market.agents.name)
+    return {
+        "agent": names[trades.agent],
+        "partner": names[trades.partner],
+        "p_mw": volume,
+        "loss_mw": allocation.trade_losses(found.loss)
+        if found.trade_loss is None
+        else found.trade_loss,
+        "trade_price_per_mwh": (
+            trade_prices(trades, energy_price) if found.trade_price is None else found.trade_price
+        ),
+        "grid_price_per_mwh": found.grid_price[trades.agent],
+        "loss_price_per_mwh": energy_price[trades.agent],
+        "fee_per_mwh": trades.fee,
+        "electrical_distance_pu": trade_distances(market),
+    }
+
+
+def _agents(market: Market, found: Equilibrium, trades: Columns, allocated: Floats) -> Columns:
+    agents, size = market.agents, np.abs(trades["p_mw"])
+
+    def over_trades(values: Floats) -> Floats:
+        return sum_by(market.graph.trades.agent, values, len(agents))
+
+    traded, reactive = over_trades(size), market.per_agent(found.reactive)
+    # The mean distance of trades that are only rounding noise would be noise too.
+    is_trading = traded > 1e-10 * traded.max()
+    has_grid = bool(market.operators)
+    return {
+        "agent": _texts(agents.name),
+        "grid": _texts([o.name for o in market.operators] or [""])[agents.operator],
+        "bus": market.system.buses.number[agents.bus] if has_grid else np.full(len(agents), np.nan),
+        "p_mw": market.per_agent(found.output),
+        "q_mvar": reactive,
+        "price_per_mwh": found.price,
+        "allocated_loss_mw": allocated,
+        "revenue": over_trades(
+            trades["p_mw"] * (trades["trade_price_per_mwh"] + trades["grid_price_per_mwh"])
+        ),
+        "fees": over_trades(size * trades["fee_per_mwh"]),
+        "cost": market.per_agent(market.assets.cost(found.output)),
+        "grid_price_per_mwh": found.grid_price,
+        "loss_price_per_mwh": found.price - found.grid_price,
+        "reactive_price_per_mvarh": found.reactive_price,
+        "reactive_revenue": found.reactive_price * reactive,
+        "traded_mw": traded,
+        "electrical_distance_pu": np.divide(
+            over_trades(size * trades["electrical_distance_pu"]),
+            traded,
+            out=np.full(len(agents), np.nan),
+            where=is_trading,
+        ),
+        "community": _texts(agents.community),
+    }
+
+
+def _assets(market: Market, found: Equilibrium) -> Columns:
+    return {
+        "asset": _texts(market.assets.name),
+        "agent": _texts(market.agents.name)[market.assets.agent],
+        "p_mw": found.output,
+        "q_mvar": found.reactive,
+        "cost": market.assets.cost(found.output),
+    }
+
+
+def _energy_prices(market: Market, found: Equilibrium, trades: Columns) -> Floats:
+    """For each island, the mean τT by volume; where nothing is traded, its agents' own mean."""
+    count, island = len(market.system.slack), market.agents.island
+    of_trade, size = island[market.graph.trades.agent], np.abs(trades["p_mw"])
+    volume, agents = sum_by(of_trade, size, count), np.bincount(island, minlength=count)
+    idle = sum_by(island, found.price - found.grid_price, count) / np.where(agents, agents, np.nan)
+    value = sum_by(of_trade, size * trades["trade_price_per_mwh"], count)
+    return np.divide(value, volume, out=idle, where=volume > 1e-12)
+
+
+def _buses(market: Market, found: Equilibrium, trades: Columns) -> Columns:
+    system = market.system
+    drops = angle_drops(system.lines, found.flow, found.reactive_flow)
+    angles = np.zeros(len(system.buses))
+    for zone in system.zones:
+        joints = np.zeros(len(zone.grid.lines) - len(zone.lines))
+        angles[zone.buses] = angle_solver(zone.grid)(np.append(drops[zone.lines], joints))
+    return {
+        "grid": _texts([o.name for o in market.operators])[system.operator_of_bus],
+        "bus": system.buses.number,
+        "price_per_mwh": _energy_prices(market, found, trades)[system.island]
+        + found.bus_grid_price,
+        "vm_pu": found.voltage,
+        "va_degree": np.degrees(angles),
+        "grid_price_per_mwh": found.bus_grid_price,
+        "reactive_price_per_mvarh": found.bus_reactive_price,
+    }
+
+
+def _lines(market: Market, found: Equilibrium) -> Columns:
+    system, lines = market.system, market.system.lines
+    apparent = np.hypot(found.flow, found.reactive_flow)
+    return {
+        "grid": _texts([o.name for o in market.operators])[system.operator_of_line],
+        "line": _texts(lines.name),
+        "from_bus": system.buses.number[lines.start],
+        "to_bus": system.buses.number[lines.end],
+        "p_mw": found.flow,
+        "q_mvar": found.reactive_flow,
+        "loss_mw": found.loss,
+        "loading_percent": 100 * apparent / np.where(lines.rating > 0, lines.rating, np.inf),
+        "rating_mva": lines.rating,
+        "kind": _texts(lines.kind),
+        "element": lines.element,
+    }
+
+
+def _operators(market: Market, found: Equilibrium, agents: Columns, in_kind: Floats) -> Columns:
+    system, count = market.system, len(market.operators)
+    upper, lower = (system.operator_of_bus[buses] for buses in system.boundary_buses)
+
+    def received(by_boundary: Floats) -> Floats:
+        return sum_by(lower, by_boundary, count) - sum_by(upper, by_boundary, count)
+
+    return {
+        "grid": _texts([o.name for o in market.operators]),
+        "losses_mw": sum_by(system.operator_of_line, found.loss, count),
+        "import_mw": received(found.exchange),
+        "surplus": sum_by(system.operator_of_line, in_kind, count)
+        - sum_by(market.agents.operator, found.grid_price * agents["p_mw"], count)
+        - received(found.exchange * found.exchange_price),
+        "reactive_surplus": -sum_by(market.agents.operator, agents["reactive_revenue"], count),
+        "model": _texts([o.model for o in market.operators]),
+        "policy": _texts([o.policy for o in market.operators]),
+        "socialized_share": np.array([o.socialized_share for o in market.operators]),
+    }
+
+
+def _exchanges(market: Market, found: Equilibrium) -> Columns:
+    system, names = market.system, _texts([o.name for o in market.operators])
+    upper, lower = system.boundary_buses
+    return {
+        "from_grid": names[system.operator_of_bus[upper]],
+        "from_bus": system.buses.number[upper],
+        "to_grid": names[system.operator_of_bus[lower]],
+        "to_bus": system.buses.number[lower],
+        "p_mw": found.exchange,
+        "exchange_price_per_mwh": found.exchange_price,
+    }

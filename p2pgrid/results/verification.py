@@ -1,0 +1,87 @@
+"""The report of a result's checks, and the tolerances that they use."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from p2pgrid.case.arrays import Floats
+from p2pgrid.errors import VerificationError
+
+
+@dataclass(frozen=True)
+class Tolerance:
+    """A figure may be off by `relative` times the size of its kind, plus the amount for its unit."""
+
+    relative: float = 1e-6
+    power_mw: float = 1e-9
+    price_per_mwh: float = 1e-9
+
+
+@dataclass(frozen=True)
+class Gap:
+    """How far each element is from meeting one condition."""
+
+    size: Floats
+    allowed: Any
+    name: Callable[[int], str]
+    fault: str  # with {} for the size
+
+    def failures(self) -> list[str]:
+        size = np.atleast_1d(self.size)
+        failing = np.flatnonzero(~(size <= self.allowed))
+        worst = failing[np.argsort(-size[failing])]
+        found = [f"{self.name(int(k))} {self.fault.format(f'{size[k]:.4g}')}" for k in worst[:4]]
+        return found + [f"and {len(worst) - 4} more like these"] * (len(worst) > 4)
+
+
+@dataclass(frozen=True)
+class Check:
+    name: str
+    claim: str
+    failures: tuple[str, ...]
+
+    @property
+    def passed(self) -> bool:
+        return not self.failures
+
+    def __str__(self) -> str:
+        verdict = "ok    " if self.passed else "FAILED"
+        return "\n".join(
+            [f"{verdict} {self.name}: {self.claim}", *(f"         {f}" for f in self.failures)]
+        )
+
+
+@dataclass(frozen=True, repr=False)
+class Verification:
+    """True if every check passed."""
+
+    checks: tuple[Check, ...]
+
+    @property
+    def ok(self) -> bool:
+        return all(check.passed for check in self.checks)
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+    def __repr__(self) -> str:
+        return "\n".join(map(str, self.checks))
+
+    def raise_if_failed(self) -> None:
+        failed = [check for check in self.checks if not check.passed]
+        if not failed:
+            return
+        if [check.name for check in failed] == ["losses"]:
+            advice = (
+                "The relaxed loss model burns power where that pays: at a zero or negative price, "
+                "under an upper voltage limit, or where output that must run has no buyer. Make "
+                "that output flexible and its bid positive, or use the loss model 'none'."
+            )
+        else:
+            advice = "If its tables are unchanged, try another solver, and please report the case."
+        lines = ["the result fails its checks, so it cannot be trusted.", *map(str, failed), advice]
+        raise VerificationError("\n".join(lines), self)

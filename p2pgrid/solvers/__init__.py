@@ -1,0 +1,1 @@
+"""From Pyomo to matrices, and from matrices to an optimum. Knows nothing of markets."""

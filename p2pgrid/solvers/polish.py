@@ -1,0 +1,107 @@
+"""Newton's method on the constraints that bind, from a solver's answer to full precision.
+
+A solver stops when the total cost is right to eight or nine digits. That leaves the prices of
+small agents beside large ones, and all duals of cones, with far fewer.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from p2pgrid.case.arrays import Floats, Ints
+from p2pgrid.solvers.optimality import Optimality, Sides
+from p2pgrid.solvers.program import Program, Solution
+
+TARGET = 1e-11
+MOST_STEPS = 40
+# Keeps the step finite, and near the solver's answer, where the optimum is not unique.
+DAMPING = 1e-9
+
+
+def polish(program: Program, start: Solution) -> tuple[Solution, float]:
+    """The best point found, and its optimality error."""
+    state = Optimality(program, start)
+    best, best_error = start, state.error
+    is_equality = np.append(program.lower == program.upper, program.low == program.high)
+    side = _binding_sides(state.sides, is_equality)
+    point, stalled = start, 0
+    for _ in range(MOST_STEPS):
+        if best_error < TARGET or stalled > 3:
+            break
+        try:
+            trial = _newton_step(program, point, state, side)
+        except RuntimeError:  # a singular matrix
+            break
+        after = Optimality(program, trial)
+        is_better = after.error < best_error
+        if is_better:
+            best, best_error = trial, after.error
+        if _revise(side, state.sides, after.sides, is_equality):
+            continue
+        point, state, stalled = trial, after, 0 if is_better else stalled + 1
+    return best, best_error
+
+
+def _binding_sides(sides: Sides, is_equality: np.ndarray) -> Ints:
+    """-1 at the lower bound, +1 at the upper, 0 for neither."""
+    at_lower = is_equality | (sides.above_lower < np.maximum(sides.push, 0))
+    at_upper = sides.below_upper < np.maximum(-sides.push, 0)
+    return np.where(at_lower, -1, np.where(at_upper, 1, 0))
+
+
+def _newton_step(program: Program, point: Solution, state: Optimality, side: Ints) -> Solution:
+    row_side, column_side = np.split(side, [len(program.lower)])
+    rows, free = row_side != 0, column_side == 0
+    bound = np.where(column_side < 0, program.low, program.high)
+    x, duals = np.where(free, point.x, bound), np.where(rows, point.duals, 0)
+    jacobian = program.jacobian(x)
+    force = (program.gradient(x) - jacobian.T @ duals)[free]
+    gap = (np.where(row_side < 0, program.lower, program.upper) - program.activity(x))[rows]
+    if not len(force) + len(gap):
+        return Solution(x, duals)
+
+    stiffness = np.append(
+        (state.force_size / state.x_size)[free], -(state.row_size * state.influence)[rows]
+    )
+    binding = jacobian[rows][:, free]
+    equations = sparse.block_array(
+        [[program.hessian(duals)[free][:, free], binding.T], [binding, None]]
+    )
+    step = _solve(sparse.csc_array(equations), stiffness, np.append(-force, gap))
+    x[free] += step[: len(force)]
+    duals[rows] -= step[len(force) :]
+    return Solution(x, duals)
+
+
+def _solve(equations: sparse.csc_array, stiffness: Floats, right: Floats) -> Floats:
+    scale = 1 / np.sqrt(np.abs(stiffness))
+    scaled = sparse.diags_array(scale) @ equations @ sparse.diags_array(scale)
+    damped = sparse.csc_array(scaled + sparse.diags_array(DAMPING * np.sign(stiffness)))
+    factors = splu(damped, diag_pivot_thresh=0.01)
+    step = factors.solve(scale * right)
+    for _ in range(2):
+        step += factors.solve(scale * right - scaled @ step)
+    return scale * step
+
+
+def _revise(side: Ints, before: Sides, after: Sides, is_equality: np.ndarray) -> bool:
+    """Bind the constraints that the step crosses first, and free those that it pulls on."""
+    loose, held = side == 0, (side != 0) & ~is_equality
+    events = (
+        (loose, before.above_lower, after.above_lower, -1),
+        (loose, before.below_upper, after.below_upper, 1),
+        (held, -side * before.push, -side * after.push, 0),
+    )
+    when = np.full((len(events), len(side)), np.inf)
+    for times, (applies, was, now, _) in zip(when, events, strict=True):
+        crossed = applies & (now < -TARGET)
+        room = np.maximum(was[crossed], TARGET)
+        times[crossed] = room / (room - now[crossed])
+    first = when.min(initial=np.inf)
+    if np.isinf(first):
+        return False
+    for times, (*_, new_side) in zip(when, events, strict=True):
+        side[times <= 10 * first] = new_side
+    return True

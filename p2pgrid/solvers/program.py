@@ -1,0 +1,140 @@
+"""The one problem shape that every solver adapter takes, and how to judge an answer to it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from p2pgrid.case.arrays import Floats, Ints, Mask, sum_by
+
+
+@dataclass(frozen=True, eq=False)
+class Program:
+    """A convex problem, with every quadratic written as a sum of squares.
+
+    minimise    cost·x + |cost_squares·x|²
+    subject to  lower ≤ matrix·x + (the squares of each row's rows of squares·x) ≤ upper
+                low ≤ x ≤ high
+
+    A row that has squares has no lower bound.
+    """
+
+    cost: Floats
+    cost_squares: sparse.csr_array
+    matrix: sparse.csr_array
+    lower: Floats
+    upper: Floats
+    squares: sparse.csr_array
+    square_row: Ints  # sorted
+    low: Floats
+    high: Floats
+    typical: Floats  # rough size of each variable
+    # Errors are measured against at least these, for optima at or near zero.
+    least_size: float = 1.0
+    least_gradient: float = 0.0
+
+    @classmethod
+    def linear(
+        cls, matrix: sparse.csr_array, lower: Floats, upper: Floats, low: Floats, high: Floats
+    ) -> Program:
+        """Linear constraints, and no cost yet."""
+        count = len(low)
+        none, rows = sparse.csr_array((0, count)), np.zeros(0, dtype=np.int64)
+        return cls(
+            np.zeros(count), none, matrix, lower, upper, none, rows, low, high, np.ones(count)
+        )
+
+    @cached_property
+    def is_quadratic(self) -> Mask:
+        return np.bincount(self.square_row, minlength=len(self.lower)) > 0
+
+    @cached_property
+    def cost_hessian(self) -> sparse.csr_array:
+        return sparse.csr_array(2 * self.cost_squares.T @ self.cost_squares)
+
+    def objective(self, x: Floats) -> float:
+        return float(self.cost @ x + np.sum((self.cost_squares @ x) ** 2))
+
+    def gradient(self, x: Floats) -> Floats:
+        return self.cost + self.cost_hessian @ x
+
+    def activity(self, x: Floats) -> Floats:
+        return self.matrix @ x + sum_by(self.square_row, (self.squares @ x) ** 2, len(self.lower))
+
+    def jacobian(self, x: Floats) -> sparse.csr_array:
+        count = len(self.square_row)
+        if not count:
+            return self.matrix
+        slopes = sparse.csr_array(
+            (2 * (self.squares @ x), (self.square_row, np.arange(count))),
+            shape=(len(self.lower), count),
+        )
+        return self.matrix + slopes @ self.squares
+
+    def hessian(self, duals: Floats) -> sparse.csr_array:
+        """Of the Lagrangian."""
+        weights = sparse.diags_array(2 * np.maximum(-duals[self.square_row], 0))
+        return self.cost_hessian + self.squares.T @ weights @ self.squares
+
+    def restricted(self, rows: Mask, columns: Mask) -> Program:
+        """Some rows and columns, as if the other variables were zero."""
+        terms = rows[self.square_row]
+        return replace(
+            self,
+            cost=self.cost[columns],
+            cost_squares=self.cost_squares[:, columns],
+            matrix=self.matrix[rows][:, columns],
+            lower=self.lower[rows],
+            upper=self.upper[rows],
+            squares=self.squares[terms][:, columns],
+            square_row=(np.cumsum(rows) - 1)[self.square_row[terms]],
+            low=self.low[columns],
+            high=self.high[columns],
+            typical=self.typical[columns],
+        )
+
+    def centred(self, x: Floats) -> Program:
+        """The same problem in the step from `x`."""
+        activity = self.activity(x)
+        return replace(
+            self,
+            cost=self.gradient(x),
+            matrix=self.jacobian(x),
+            lower=self.lower - activity,
+            upper=self.upper - activity,
+            low=self.low - x,
+            high=self.high - x,
+        )
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A row's dual is the change in cost per unit rise of its bound, as in Pyomo."""
+
+    x: Floats
+    duals: Floats
+
+
+@dataclass(frozen=True)
+class Limits:
+    seconds: float | None = None
+    iterations: int | None = None
+
+
+class LimitReached(Exception):
+    """The solver ran out of time or iterations. The text says which."""
+
+
+class Breakdown(Exception):
+    """The solver failed for numerical reasons; another may do better."""
+
+
+class Infeasible(Exception):
+    pass
+
+
+class Unbounded(Exception):
+    pass

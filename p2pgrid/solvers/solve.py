@@ -1,0 +1,68 @@
+"""Solving a `Program` with a named solver, to an optimum that has been checked."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from p2pgrid.errors import InputError, suggest
+from p2pgrid.solvers import clarabel, highs, ipopt
+from p2pgrid.solvers.polish import polish
+from p2pgrid.solvers.program import Breakdown, Infeasible, Limits, Program, Solution, Unbounded
+
+Adapter = Callable[[Program, Limits], Solution]
+
+ADAPTERS: dict[str, Adapter] = {
+    "clarabel": clarabel.solve,
+    "highs": highs.solve,
+    "ipopt": ipopt.solve,
+}
+# Clarabel is the fastest on markets; HiGHS's simplex fails in other places than it does.
+AUTOMATIC = ("clarabel", "highs")
+# The largest optimality error that counts as solved, whatever the solver itself says.
+ACCEPTABLE = 1e-7
+
+
+def solve(
+    program: Program, solver: str = "auto", limits: Limits | None = None
+) -> tuple[Solution, str]:
+    """An optimum, and the name of the solver that found it."""
+    if solver != "auto" and solver not in ADAPTERS:
+        raise InputError(f"there is no solver {solver!r}. {suggest(solver, ['auto', *ADAPTERS])}")
+    failures = []
+    for name in AUTOMATIC if solver == "auto" else (solver,):
+        try:
+            return _solve_with(ADAPTERS[name], program, limits or Limits()), name
+        except Breakdown as error:
+            failures.append(f"{name}: {error}")
+    raise Breakdown("; ".join(failures))
+
+
+def _solve_with(adapter: Adapter, program: Program, limits: Limits) -> Solution:
+    """Fixed variables, and rows that hold nothing else, never reach the solver."""
+    if (program.low > program.high).any() or (program.lower > program.upper).any():
+        raise Infeasible
+    free = program.low < program.high
+    x, duals = np.where(free, 0, program.low), np.zeros(len(program.lower))
+    centred = program.centred(x)
+    used = abs(centred.matrix) @ free > 0
+    used[program.square_row[abs(program.squares) @ free > 0]] = True
+    margin = 1e-9 * (abs(program.matrix) @ np.abs(x))
+    if (~used & ((centred.lower > margin) | (centred.upper < -margin))).any():
+        raise Infeasible
+    used &= np.isfinite(program.lower) | np.isfinite(program.upper)
+    if free.any():
+        inner = centred.restricted(used, free)
+        try:
+            answer = adapter(inner, limits)
+        except Unbounded:
+            # That only says that cost can fall for ever; there may be no point to fall from.
+            adapter(replace(inner, cost=np.zeros_like(inner.cost)), limits)
+            raise
+        answer, error = polish(inner, answer)
+        if error > ACCEPTABLE:
+            raise Breakdown(f"its answer misses the optimality conditions by {error:.0e}")
+        x[free], duals[used] = np.clip(answer.x, inner.low, inner.high), answer.duals
+    return Solution(x, duals)

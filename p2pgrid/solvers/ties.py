@@ -1,0 +1,134 @@
+"""Choosing one optimum among many, so that the choice does not depend on the solver."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from p2pgrid.case.arrays import Floats, Ints, Mask
+from p2pgrid.solvers.optimality import Optimality
+from p2pgrid.solvers.program import Breakdown, Infeasible, Program, Solution, Unbounded
+from p2pgrid.solvers.solve import ACCEPTABLE, solve
+
+# A relative multiplier or slack below this counts as zero.
+ZERO = 1e-9
+
+
+@dataclass(frozen=True)
+class Goal:
+    """Make these variables' sum, or their sum of squares, least."""
+
+    columns: Ints
+    squared: bool = True
+
+
+def choose_point(program: Program, optimum: Solution, goals: Sequence[Goal]) -> Solution | None:
+    """The optimum that best meets each goal in turn; None if that could not be worked out."""
+    x, face = optimum.x, None
+    stage, best = program, optimum
+    for goal in goals:
+        if face is None:
+            face = _optimal_steps(stage, best)
+        columns = goal.columns[face.low[goal.columns] < face.high[goal.columns]]
+        if not len(columns):
+            continue
+        stage = _aimed(face, x, columns, np.ones(len(columns)), squared=goal.squared)
+        try:
+            best, face = solve(stage)[0], None
+        except (Breakdown, Infeasible, Unbounded):
+            return None
+        x = x + best.x
+    return _if_optimal(
+        program, optimum, Solution(np.clip(x, program.low, program.high), optimum.duals)
+    )
+
+
+def choose_duals(
+    program: Program, optimum: Solution, rows: Ints, weights: Floats
+) -> Solution | None:
+    """The optimal duals with the least weighted sum of squares on `rows`."""
+    state, count = Optimality(program, optimum), len(program.lower)
+    at_lower, at_upper = state.sides.above_lower < ZERO, state.sides.below_upper < ZERO
+    # A multiplier may rise without limit at a lower bound, fall at an upper, and never change sign.
+    multiplier = np.append(optimum.duals, state.reduced_cost)
+    fall = np.where(at_upper, np.inf, np.where(at_lower, np.maximum(multiplier, 0), 0))
+    rise = np.where(at_lower, np.inf, np.where(at_upper, np.maximum(-multiplier, 0), 0))
+    face = _pinned(
+        Program.linear(
+            sparse.csr_array(state.jacobian.T),
+            -rise[count:],
+            fall[count:],
+            -fall[:count],
+            rise[:count],
+        )
+    )
+    loose = face.low[rows] < face.high[rows]
+    if not loose.any():
+        return optimum
+    try:
+        step = solve(_aimed(face, optimum.duals, rows[loose], weights[loose], squared=True))[0].x
+    except (Breakdown, Infeasible, Unbounded):
+        return None
+    return _if_optimal(program, optimum, Solution(optimum.x, optimum.duals + step))
+
+
+def _if_optimal(program: Program, before: Solution, after: Solution) -> Solution | None:
+    if np.array_equal(before.x, after.x) and np.array_equal(before.duals, after.duals):
+        return before
+    return after if Optimality(program, after).error <= ACCEPTABLE else None
+
+
+def _optimal_steps(program: Program, optimum: Solution) -> Program:
+    """All steps from an optimum to another: what has a price stays, and so do priced squares."""
+    is_priced = np.abs(Optimality(program, optimum).sides.push) > ZERO
+    steps = program.centred(optimum.x)
+    held = is_priced[: len(program.lower)] | (program.lower == program.upper)
+    fixed = is_priced[len(program.lower) :] | (program.low == program.high)
+    curved = ~held[program.square_row]
+    level = sparse.vstack([program.cost_squares, program.squares[~curved]], format="csr")
+    zeros = np.zeros(level.shape[0])
+    return _pinned(
+        replace(
+            steps,
+            matrix=sparse.vstack([steps.matrix, level], format="csr"),
+            lower=np.append(np.where(held, 0, np.minimum(steps.lower, 0)), zeros),
+            upper=np.append(np.where(held, 0, np.maximum(steps.upper, 0)), zeros),
+            squares=program.squares[curved],
+            square_row=program.square_row[curved],
+            low=np.where(fixed, 0, np.minimum(steps.low, 0)),
+            high=np.where(fixed, 0, np.maximum(steps.high, 0)),
+        )
+    )
+
+
+def _pinned(steps: Program) -> Program:
+    """Fix each variable that is the last free one in an equation. Often none is left."""
+    equations = steps.matrix[steps.lower == steps.upper]
+    equations.data = (equations.data != 0).astype(float)
+    free: Mask = steps.low < steps.high
+    while (alone := equations @ free == 1).any():
+        free &= equations.T @ alone == 0
+    return replace(steps, low=np.where(free, steps.low, 0), high=np.where(free, steps.high, 0))
+
+
+def _aimed(
+    steps: Program, now: Floats, columns: Ints, weights: Floats, *, squared: bool
+) -> Program:
+    count = len(now)
+    cost = np.zeros(count)
+    cost[columns] = 2 * weights * now[columns] if squared else weights
+    terms = columns if squared else columns[:0]
+    squares = sparse.csr_array(
+        (np.sqrt(weights[: len(terms)]), (np.arange(len(terms)), terms)), shape=(len(terms), count)
+    )
+    size = float(np.abs(now[columns]).max(initial=1e-2 * np.abs(now).max()) or 1.0)
+    return replace(
+        steps,
+        cost=cost,
+        cost_squares=squares,
+        least_size=size,
+        least_gradient=size if squared else 0,
+    )
