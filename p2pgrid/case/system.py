@@ -81,6 +81,10 @@ class System(Frozen):
             mask[operator.buses.start + operator.grid.sources] = False
         return mask
 
+    def describe_bus(self, bus: int) -> str:
+        name = self.operators[self.operator_of_bus[bus]].name
+        return f"bus {self.buses.number[bus]} of grid '{name}'"
+
     def describe_line(self, line: int) -> str:
         operator = self.operators[self.operator_of_line[line]]
         own = operator.grid.describe_line(line - operator.lines.start)

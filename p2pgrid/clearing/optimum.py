@@ -27,7 +27,7 @@ BUS_PRICE_WEIGHT = 1e-3
 def break_ties(
     program: Program, optimum: Solution, places: Sequence[Places], notes: list[str]
 ) -> Solution:
-    """Among equal optima: the least losses, the most even dispatch, the least trades, the lowest prices."""
+    """Among equal optima: least losses, most even dispatch, least trades, lowest prices."""
 
     def columns(*names: str) -> np.ndarray:
         return np.concatenate([own.columns(*names) for own in places])
@@ -64,11 +64,13 @@ def explained(market: Market, extensions: Sequence[str] = ()) -> Iterator[None]:
         endless = np.isinf(assets.p_max - assets.p_min) & (assets.quadratic_cost == 0)
         raise UnboundedError(
             "the market is unbounded: welfare grows for ever. Give finite limits, or a rising "
-            f"cost, to {listing(assets.name[k] for k in np.flatnonzero(endless)) or 'your own variables'}."
+            "cost, to "
+            f"{listing(assets.name[k] for k in np.flatnonzero(endless)) or 'your own variables'}."
         ) from None
     except LimitReached as limit:
         raise SolverError(
-            f"the solver reached its {limit} limit before an optimum, so there are no prices. Raise the limit."
+            f"the solver reached its {limit} limit before an optimum, so there are no prices. "
+            "Raise the limit."
         ) from None
     except Breakdown as error:
         raise SolverError(
@@ -80,11 +82,20 @@ def explained(market: Market, extensions: Sequence[str] = ()) -> Iterator[None]:
 def _likely_cause(market: Market, extensions: Sequence[str]) -> str:
     assets = market.assets
     if assets.p_max.sum() < 0:
-        return f"demand exceeds all supply by {-assets.p_max.sum():.4g} MW. Add supply, or let demand fall."
+        return (
+            f"demand exceeds all supply by {-assets.p_max.sum():.4g} MW. Add supply, or let "
+            "demand fall."
+        )
     if assets.p_min.sum() > 0:
-        return f"output that must run exceeds all demand by {assets.p_min.sum():.4g} MW. Lower p_min_mw."
+        return (
+            f"output that must run exceeds all demand by {assets.p_min.sum():.4g} MW. Lower "
+            "p_min_mw."
+        )
     if extensions:
-        return f"no dispatch meets both the case and your additions ({listing(extensions)}). Loosen them."
+        return (
+            f"no dispatch meets both the case and your additions ({listing(extensions)}). Loosen "
+            "them."
+        )
     if market.operators and market.settings.market.grid_limits:
         return (
             "no dispatch balances supply, demand and losses within the grid's limits. Clear with "

@@ -21,7 +21,7 @@ _NOWHERE = np.zeros(0, dtype=np.int64), np.zeros(0, dtype=np.int64)
 
 @dataclass(frozen=True)
 class Places:
-    """For each named quantity: its positions in the market, and its columns or rows in a program."""
+    """For each named quantity: its positions in the market, and its columns or rows."""
 
     variables: dict[str, tuple[Ints, Ints]]
     constraints: dict[str, tuple[Ints, Ints]]
@@ -103,7 +103,7 @@ def read_equilibrium(
 
 
 def _coupling_prices(market: Market, trading: Trading, places: Places, duals: Floats) -> Floats:
-    """τT straight from (5e), for when a user's constraint stands between it and the agents' prices."""
+    """τT straight from (5e), for when a user's constraint parts it from the agents' prices."""
     trades, island = market.graph.trades, market.agents.island
     prices = places.duals("clearing", duals, island.max() + 1)[island[trades.agent]]
     if isinstance(trading, PerAgent):

@@ -47,7 +47,8 @@ def new(arguments: Namespace) -> None:
     source = arguments.source or ("five-bus" if arguments.feeders is None else NAME)
     new_case(arguments.folder, source, arguments.feeders)
     print(
-        f"Wrote a case in {arguments.folder}. Edit it, then run: p2pgrid clear {arguments.folder} --out results"
+        f"Wrote a case in {arguments.folder}. Edit it, then run: p2pgrid clear {arguments.folder} "
+        "--out results"
     )
 
 

@@ -39,7 +39,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         if os.environ.get("P2PGRID_DEBUG"):
             raise
         return _fail(
-            f"unexpected {type(error).__name__}: {error}. This is a fault in p2pgrid; please report "
+            f"unexpected {type(error).__name__}: {error}. This is a fault in p2pgrid; please "
+            "report "
             "it with the output of the same command under P2PGRID_DEBUG=1.",
             BUG,
         )

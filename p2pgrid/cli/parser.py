@@ -15,7 +15,10 @@ def make_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="p2pgrid",
         description="Peer-to-peer electricity markets that respect the grid.",
-        epilog="Exit status: 0 for a verified result, 2 for bad input, 3 for a market that does not clear.",
+        epilog=(
+            "Exit status: 0 for a verified result, 2 for bad input, 3 for a market that does not "
+            "clear."
+        ),
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"p2pgrid {__version__}")

@@ -62,12 +62,11 @@ def count(amount: int, noun: str) -> str:
 
 
 def of_case(case: Case) -> str:
-    market, settings = market_of(case), case.settings
-    grids = f"{count(len(market.operators), 'grid')}, {settings.losses.model} losses"
-    return (
-        f"{case.name}: {count(len(market.agents), 'agent')}, {count(len(market.graph), 'directed trade')} "
-        f"({settings.market.layout}), {grids.replace('none losses', 'no losses') if market.operators else 'no grid'}"
-    )
+    market, losses = market_of(case), case.settings.losses.model
+    grids = f"{count(len(market.operators), 'grid')}, {'no' if losses == 'none' else losses} losses"
+    trades = f"{count(len(market.graph), 'directed trade')} ({case.settings.market.layout})"
+    agents = count(len(market.agents), "agent")
+    return f"{case.name}: {agents}, {trades}, {grids if market.operators else 'no grid'}"
 
 
 def of_notes(notes: Sequence[str]) -> list[str]:
@@ -97,7 +96,8 @@ def of_result(result: Result) -> str:
         facts["Losses"] = f"{number(result.losses_mw, digits_for([result.losses_mw]))} MW"
         facts["At rating"] = f"{congested} of {count(len(result.lines), 'line')}"
     parts = [
-        f"{of_case(result.case)}\nCleared by {result.solver} in {result.seconds:.2f} s, and verified.",
+        f"{of_case(result.case)}\n"
+        f"Cleared by {result.solver} in {result.seconds:.2f} s, and verified.",
         "\n".join(f"{name:<11} {fact}" for name, fact in facts.items()),
     ]
     if len(result.agents) <= MOST_ROWS:

@@ -50,7 +50,8 @@ def assemble(
     faults = Faults()
     tables = {s.name: [s.frame([], [])] for s in (AGENTS, ASSETS, PARTNERS)}
     imports: dict[tuple[object, ...], Imported] = {}
-    grids, sources = {}, copy.deepcopy(nets)
+    grids = {}
+    sources: dict[str, Any] = copy.deepcopy(nets)
     for grid_name, own in settings.grids:
         with faults.collect(f"grid '{grid_name}': "):
             if own.source not in nets:

@@ -67,7 +67,8 @@ def make_case(
         grids or ()
     ):
         raise InputError("grids and settings must be dicts, such as grids={'tso': net}.")
-    nets, sources = {}, {}
+    nets: dict[str, Any] = {}
+    sources = {}
     for grid, source in (grids or {}).items():
         if isinstance(source, Mapping):
             sources[str(grid)] = next(

@@ -90,7 +90,7 @@ def read_units(net: Net, buses: pd.DataFrame, price: float | None, notes: list[s
         notes.append(f"{switched_off} generators and loads are out of service, and left out.")
     if costless:
         notes.append(f"{listing(costless, 3)} can vary but have no cost, so they bid zero.")
-    names = labels(*([row[k] for row in found] for k in range(3)))
+    names = labels([r[0] for r in found], [r[1] for r in found], [r[2] for r in found])
     return [Unit(name, row[0], row[1], *row[3:]) for name, row in zip(names, found, strict=True)]
 
 

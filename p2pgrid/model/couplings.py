@@ -18,7 +18,8 @@ def couple_agents(
     trading: Trading,
     handles: Handles,
 ) -> None:
-    active, reactive, first_key = {}, {}, {}
+    active, reactive = {}, {}
+    first_key: dict[int, Any] = {}
     for agent, (name, block) in enumerate(zip(market.agents.name, agents, strict=True)):
         operator = operators[market.agents.operator[agent]]
         for key, own in zip(

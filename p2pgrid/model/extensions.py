@@ -106,6 +106,8 @@ def _classify(touched: list[tuple[str, Any]], original: Original, faults: Faults
                 f"{name} acts on {variable.name}, which would leave its agent without a single "
                 "price. Use the agent's power or trades, or the operator's flows or losses."
             )
+        elif not is_agent and kind in ("injection", "reactive_injection"):
+            found.agents.add(variable.index())
         elif is_agent:
             found.agents.add(block.index())
             found.touches_trading |= kind not in ("output", "reactive")

@@ -47,7 +47,7 @@ class Trading(ABC):
 
 
 class WithoutTrades(Trading):
-    """Where trade is free, (5e) and (5g) only ask that each island's injections cover its losses."""
+    """With free trade, (5e) and (5g) only ask that an island's injections cover its losses."""
 
     def add_trades(self, block: Any, agent: int, handles: Handles) -> tuple[Any, Any]:
         block.injection = Var()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -47,9 +48,8 @@ def trade_distances(results: Mapping[str, Result], *, level: str | None = None, 
         for label, rows in tables.items()
     }
     edges = np.histogram_bin_edges(pd.concat(distances), 24).tolist()
-    for label, values in distances.items():
-        spread = f"mean {values.mean():.3g}, s.d. {values.std():.2g}"
-        ax.hist(values, edges, alpha=0.6, label=f"{plain(label)}: {spread}")
+    labels = [f"{plain(k)}: mean {v.mean():.3g}, s.d. {v.std():.2g}" for k, v in distances.items()]
+    ax.hist(list(distances.values()), edges, label=labels)
     ax.set(xlabel="Electrical distance of trades (pu on 100 MVA)", ylabel="Agents")
     ax.set_title(f"{level.capitalize()} agents" if level else "")
     ax.margins(y=0.25)
@@ -83,16 +83,33 @@ def price_map(result: Result, *, against: Result | None = None, ax: Axes) -> Axe
         before = against.buses.price_per_mwh[buses.index]
         values, label = 100 * (values - before) / before.abs(), "Change in nodal price (%)"
     shown = places[grid.buses.listed]
-    scale = {"cmap": "viridis"} if against is None else {"cmap": "PuOr_r", "norm": CenteredNorm()}
+    scale: Any = (
+        {"cmap": "viridis"} if against is None else {"cmap": "PuOr_r", "norm": CenteredNorm()}
+    )
     dots = ax.scatter(
-        *shown.T, c=values, s=60, edgecolors="#404040", linewidths=0.5, zorder=3, **scale
+        shown[:, 0],
+        shown[:, 1],
+        c=values,
+        s=60,
+        edgecolors="#404040",
+        linewidths=0.5,
+        zorder=3,
+        **scale,
     )
     fed = [
         bus
         for boundary, bus, sign in market.system.boundaries_of[market.system.rank[0]]
         if sign < 0
     ]
-    ax.scatter(*places[fed].T, s=170, marker="s", facecolors="none", edgecolors="black", zorder=2)
+    ax.scatter(
+        places[fed, 0],
+        places[fed, 1],
+        s=170,
+        marker="s",
+        facecolors="none",
+        edgecolors="black",
+        zorder=2,
+    )
     ax.figure.colorbar(dots, ax=ax, label=label, shrink=0.8)
     keys = [
         Line2D([], [], color=RED, linewidth=2.5, label="Congested line"),

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from p2pgrid.plots.style import COLOURS, GREY, MARKERS, drawing, empty, figure, plain
+from p2pgrid.plots.style import COLOURS, GREY, MARKERS, drawing, empty, figure, legend_below, plain
 from p2pgrid.results.comparison import Comparison
 from p2pgrid.results.trends import against_socialized, fences, trend, with_levels
 
@@ -52,7 +53,7 @@ def payment_changes(
         for count, (policy, values) in enumerate(groups.items()):
             shifted = np.arange(len(names)) - 0.4 + (count + 0.5) * width
             ax.bar(shifted, values, width, label=policy, color=_look(comparison, policy)[0])
-        slant = {"rotation": 40, "ha": "right"} if sum(map(len, names)) > 44 else {}
+        slant: Any = {"rotation": 40, "ha": "right"} if sum(map(len, names)) > 44 else {}
         ax.set_xticks(range(len(names)), [plain(name, 18) for name in names], **slant)
         ax.legend()
         return ax
@@ -96,7 +97,7 @@ def _scatter(comparison: Comparison, rows: pd.DataFrame, x: str, y: str, ax: Axe
         ax.plot(ends, line.intercept + line.slope * ends, "--", color=colour, linewidth=1.4)
     if not shown.all():
         ax.set_title(f"{(~shown).sum()} outliers not shown", loc="right", fontsize=8, color=GREY)
-    ax.legend(markerscale=1.4)
+    legend_below(ax, markerscale=1.4)
     return ax
 
 
@@ -130,9 +131,9 @@ def cost_against_volume(
     """Fig. 9."""
     rows = _at_level(against_socialized(comparison), level, ax)
     unit = "%" if percent else _money(comparison)
-    ax.set(xlabel="Power traded (MW)", ylabel=f"Extra cost against socialized ({unit})")
+    ax.set(xlabel="Net power traded (MW)", ylabel=f"Extra cost against socialized ({unit})")
     return _scatter(
-        comparison, rows, "traded_mw", "extra_cost_percent" if percent else "extra_cost", ax
+        comparison, rows, "net_traded_mw", "extra_cost_percent" if percent else "extra_cost", ax
     )
 
 

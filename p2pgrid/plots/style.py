@@ -29,7 +29,7 @@ STYLE: Any = {
     "axes.spines.right": False,
     "axes.grid": True,
     "axes.axisbelow": True,
-    "axes.prop_cycle": matplotlib.cycler(color=COLOURS),
+    "axes.prop_cycle": f"cycler(color={list(COLOURS)})",
     "grid.color": "#E6E6E6",
     "legend.framealpha": 0.85,
     "legend.edgecolor": "none",
@@ -72,6 +72,22 @@ def plain(text: object, most: int = 28) -> str:
     """A user's text as a label: never read as maths, and never too long."""
     label = str(text)
     return (label if len(label) <= most else label[: most - 1] + "…").replace("$", r"\$")
+
+
+def legend_below(ax: Axes, **options: Any) -> None:
+    """Under the axis label, where it hides no point."""
+    from matplotlib.transforms import offset_copy
+
+    below = offset_copy(ax.transAxes, ax.figure, y=-30, units="points")  # type: ignore[arg-type]
+    ax.legend(
+        loc="upper center",
+        bbox_to_anchor=(0.5, 0),
+        bbox_transform=below,
+        ncols=4,
+        columnspacing=1,
+        handletextpad=0.3,
+        **options,
+    )
 
 
 def empty(ax: Axes, reason: str) -> Axes:

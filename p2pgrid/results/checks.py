@@ -10,7 +10,7 @@ from p2pgrid.case.arrays import Floats, Ints, sum_by
 from p2pgrid.case.market import Market
 from p2pgrid.physics.flows import angle_drops, idle_angles
 from p2pgrid.physics.losses import loss_curves
-from p2pgrid.results.settlement import Books
+from p2pgrid.results.settlement import Books, energy_prices
 from p2pgrid.results.verification import Check, Gap, Tolerance, Verification
 
 
@@ -77,7 +77,7 @@ class Audit:
         return f"the trade of {self.agent(self.pairs.agent[index])} with '{partner}'"
 
     def bus(self, index: int) -> str:
-        return f"bus {self.system.buses.number[index]} of {self.grid(self.system.operator_of_bus[index])}"
+        return self.system.describe_bus(index)
 
     def line(self, index: int) -> str:
         return self.system.describe_line(index)
@@ -297,6 +297,20 @@ class Audit:
             self.trade,
             "has losses priced {} off its agent's price",
         )
+        if self.market.operators:
+            buses, at = self.buses, self.market.agents.bus
+            energy = energy_prices(self.market, agents, trades)[self.system.island]
+            off = np.abs(buses["price_per_mwh"] - buses["grid_price_per_mwh"] - energy)
+            yield Gap(
+                np.where(np.isnan(energy), 0, off),
+                self.price,
+                self.bus,
+                "has a price {} off its parts",
+            )
+            off = np.abs(agents["grid_price_per_mwh"] - buses["grid_price_per_mwh"][at])
+            yield Gap(
+                off * self.is_free, self.price, self.agent, "has a grid price {} off its bus's"
+            )
 
 
 def _outside(value: Floats, low: Floats, high: Floats) -> Floats:

@@ -51,7 +51,7 @@ def settle(market: Market, allocation: Allocation, found: Equilibrium) -> Books:
     # Losses are supplied in kind, so an operator is credited with their grid value.
     in_kind = (found.grid_price @ allocation.per_agent) * found.loss if has_losses else found.loss
     return books | {
-        "buses": _buses(market, found, trades),
+        "buses": _buses(market, found, energy_prices(market, books["agents"], trades)),
         "lines": _lines(market, found),
         "operators": _operators(market, found, books["agents"], in_kind),
         "exchanges": _exchanges(market, found),
@@ -137,17 +137,17 @@ def _assets(market: Market, found: Equilibrium) -> Columns:
     }
 
 
-def _energy_prices(market: Market, found: Equilibrium, trades: Columns) -> Floats:
+def energy_prices(market: Market, agents: Columns, trades: Columns) -> Floats:
     """For each island, the mean τT by volume; where nothing is traded, its agents' own mean."""
     count, island = len(market.system.slack), market.agents.island
     of_trade, size = island[market.graph.trades.agent], np.abs(trades["p_mw"])
-    volume, agents = sum_by(of_trade, size, count), np.bincount(island, minlength=count)
-    idle = sum_by(island, found.price - found.grid_price, count) / np.where(agents, agents, np.nan)
+    volume, heads = sum_by(of_trade, size, count), np.bincount(island, minlength=count)
+    idle = sum_by(island, agents["loss_price_per_mwh"], count) / np.where(heads, heads, np.nan)
     value = sum_by(of_trade, size * trades["trade_price_per_mwh"], count)
     return np.divide(value, volume, out=idle, where=volume > 1e-12)
 
 
-def _buses(market: Market, found: Equilibrium, trades: Columns) -> Columns:
+def _buses(market: Market, found: Equilibrium, energy_price: Floats) -> Columns:
     system = market.system
     drops = angle_drops(system.lines, found.flow, found.reactive_flow)
     angles = np.zeros(len(system.buses))
@@ -157,8 +157,7 @@ def _buses(market: Market, found: Equilibrium, trades: Columns) -> Columns:
     return {
         "grid": _texts([o.name for o in market.operators])[system.operator_of_bus],
         "bus": system.buses.number,
-        "price_per_mwh": _energy_prices(market, found, trades)[system.island]
-        + found.bus_grid_price,
+        "price_per_mwh": energy_price[system.island] + found.bus_grid_price,
         "vm_pu": found.voltage,
         "va_degree": np.degrees(angles),
         "grid_price_per_mwh": found.bus_grid_price,

@@ -25,7 +25,7 @@ def levels(case: Case) -> dict[str, str]:
 
 
 def with_levels(table: pd.DataFrame, case: Case) -> pd.DataFrame:
-    """The rows of agents that have assets, with their grid's level. A manager only passes money on."""
+    """The rows of agents that have assets, with their grid's level."""
     return table[table.agent.isin(case.assets.agent)].assign(level=table.grid.map(levels(case)))
 
 
@@ -36,7 +36,11 @@ def against_socialized(comparison: Comparison) -> pd.DataFrame:
     rows = with_levels(comparison.policies, comparison.case)
     base = rows.agent.map(rows[rows.policy == "socialized"].set_index("agent").revenue)
     extra = base - rows.revenue
-    rows = rows.assign(extra_cost=extra, extra_cost_percent=percent_of(extra, base))
+    rows = rows.assign(
+        net_traded_mw=(rows.p_mw - rows.allocated_loss_mw).abs(),
+        extra_cost=extra,
+        extra_cost_percent=percent_of(extra, base),
+    )
     return rows[rows.policy != "socialized"]
 
 
@@ -80,7 +84,7 @@ def trend_table(comparison: Comparison) -> pd.DataFrame:
         extra = against_socialized(comparison)
         relations += [
             (extra, x, y)
-            for x in ("electrical_distance_pu", "traded_mw")
+            for x in ("electrical_distance_pu", "net_traded_mw")
             for y in ("extra_cost_percent", "extra_cost")
         ]
     return pd.DataFrame(

@@ -14,7 +14,7 @@ from p2pgrid.errors import VerificationError
 
 @dataclass(frozen=True)
 class Tolerance:
-    """A figure may be off by `relative` times the size of its kind, plus the amount for its unit."""
+    """A figure may be off by `relative` times the size of its kind, plus its unit's amount."""
 
     relative: float = 1e-6
     power_mw: float = 1e-9

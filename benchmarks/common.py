@@ -1,0 +1,39 @@
+"""Timing, and the Markdown tables that the docs quote."""
+
+import os
+import platform
+import statistics
+import time
+from pathlib import Path
+
+
+def timed(action, repeats=3):
+    """The median time of some runs, and the last run's result."""
+    seconds = []
+    for _ in range(repeats):
+        started = time.perf_counter()
+        result = action()
+        seconds.append(time.perf_counter() - started)
+    return statistics.median(seconds), result
+
+
+def print_table(titles, rows):
+    for row in (titles, ["---"] * len(titles), *rows):
+        print("| " + " | ".join(map(str, row)) + " |")
+    print(flush=True)
+
+
+def target(claim, is_met):
+    print(f"{'met   ' if is_met else 'MISSED'} {claim}", flush=True)
+    return bool(is_met)
+
+
+def hardware():
+    described = Path("/proc/cpuinfo")
+    lines = described.read_text().splitlines() if described.exists() else []
+    names = [line.partition(": ")[2] for line in lines if line.startswith("model name")]
+    processor = names[0] if names else platform.processor() or platform.machine()
+    return (
+        f"{os.cpu_count()} cores of {processor}, {platform.system()}, Python "
+        f"{platform.python_version()}"
+    )

@@ -1,0 +1,59 @@
+import importlib.util
+import os
+
+import matplotlib
+import pytest
+from cases import SOLVERS
+
+import p2pgrid as pg
+
+matplotlib.use("agg")
+
+
+def need(module, extra):
+    if importlib.util.find_spec(module) is None and not os.environ.get("P2PGRID_REQUIRE_EXTRAS"):
+        pytest.skip(f"the extra '{extra}' is not installed")
+
+
+@pytest.fixture(params=SOLVERS)
+def solver(request):
+    if request.param == "ipopt":
+        need("cyipopt", "ipopt")
+    return request.param
+
+
+@pytest.fixture(scope="session")
+def flagship():
+    return pg.load("rts96-ieee33")
+
+
+@pytest.fixture(scope="session")
+def flagship_result(flagship):
+    return pg.clear(flagship)
+
+
+@pytest.fixture
+def run(capsys, monkeypatch):
+    """Run the command; returns its exit code and all that it printed."""
+    from p2pgrid.cli.main import main
+
+    monkeypatch.setenv("P2PGRID_DEBUG", "1")
+
+    def run(*arguments):
+        try:
+            code = main([str(argument) for argument in arguments])
+        except SystemExit as stop:
+            code = stop.code
+        return code, "".join(capsys.readouterr())
+
+    return run
+
+
+@pytest.fixture
+def folder(tmp_path):
+    """An editable copy of the five-bus case."""
+    import shutil
+
+    from p2pgrid.io.bundled import bundled_cases
+
+    return shutil.copytree(bundled_cases()["five-bus"], tmp_path / "case")
