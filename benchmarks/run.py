@@ -6,7 +6,7 @@ import sys
 
 from common import hardware
 
-SECTIONS = ("forms",)
+SECTIONS = ("forms", "negotiation")
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

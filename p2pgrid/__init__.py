@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from p2pgrid.errors import (
     ClearingError,
+    ConvergenceError,
     InfeasibleError,
     InputError,
     P2PGridError,
@@ -23,7 +24,10 @@ if TYPE_CHECKING:
     from p2pgrid.allocation.table import allocation_matrix
     from p2pgrid.case.case import Case
     from p2pgrid.clearing.central import build, clear
+    from p2pgrid.clearing.negotiation.links import Terms
+    from p2pgrid.clearing.negotiation.negotiate import negotiate
     from p2pgrid.clearing.policies import compare
+    from p2pgrid.io.generate import generate, thin
     from p2pgrid.io.load import load, make_case
     from p2pgrid.results.comparison import Comparison
     from p2pgrid.results.result import Result
@@ -33,23 +37,29 @@ _HOMES = {
     "Case": "case.case",
     "Comparison": "results.comparison",
     "Result": "results.result",
+    "Terms": "clearing.negotiation.links",
     "allocation_matrix": "allocation.table",
     "build": "clearing.central",
     "clear": "clearing.central",
     "compare": "clearing.policies",
+    "generate": "io.generate",
     "load": "io.load",
     "make_case": "io.load",
+    "negotiate": "clearing.negotiation.negotiate",
+    "thin": "io.generate",
 }
 
 __all__ = [
     "Case",
     "ClearingError",
     "Comparison",
+    "ConvergenceError",
     "InfeasibleError",
     "InputError",
     "P2PGridError",
     "Result",
     "SolverError",
+    "Terms",
     "UnboundedError",
     "VerificationError",
     "__version__",
@@ -57,8 +67,11 @@ __all__ = [
     "build",
     "clear",
     "compare",
+    "generate",
     "load",
     "make_case",
+    "negotiate",
+    "thin",
 ]
 
 

@@ -46,6 +46,14 @@ class SolverError(ClearingError):
     """The solver stopped short of an optimum."""
 
 
+class ConvergenceError(ClearingError):
+    """A negotiation ended without agreement. `history` holds its rounds."""
+
+    def __init__(self, message: str, history: Any = None) -> None:
+        super().__init__(message)
+        self.history = history
+
+
 class VerificationError(ClearingError):
     """A result fails its checks. `report` holds every check."""
 

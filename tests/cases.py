@@ -1,9 +1,11 @@
 """Small cases for the tests: hand-sized ones, and seeded random ones."""
 
+import os
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import p2pgrid as pg
 
@@ -176,3 +178,13 @@ def assert_same(
                 atol=tolerance * scale,
                 err_msg=f"{name}.{column}",
             )
+
+
+def outside_data(name):
+    """Other people's files, which cannot be kept in this repository."""
+    path = Path(
+        os.environ.get("P2PGRID_DATA") or Path(__file__).parents[2] / "shared" / "data", name
+    )
+    if not path.exists():
+        pytest.skip(f"the outside data '{name}' is absent; set P2PGRID_DATA to its folder")
+    return path

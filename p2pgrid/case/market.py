@@ -16,6 +16,9 @@ from p2pgrid.case.settings import Settings
 from p2pgrid.case.system import Operator, System, make_system
 from p2pgrid.errors import InputError
 
+# Data sets write 1e9 and the like for "no limit".
+UNLIMITED_MW = 1e7
+
 
 @dataclass(frozen=True, eq=False)
 class Agents(Frozen):
@@ -54,7 +57,7 @@ class Assets(Frozen):
     def finite_bounds(self) -> tuple[Floats, Floats]:
         """Power bounds in which "unlimited" means as much as all the limited assets together."""
         bounds = np.abs([self.p_min, self.p_max])
-        total = float(np.where(np.isfinite(bounds), bounds, 0).max(axis=0).sum()) or 1.0
+        total = float(np.where(bounds < UNLIMITED_MW, bounds, 0).max(axis=0).sum()) or 1.0
         return np.clip(self.p_min, -total, total), np.clip(self.p_max, -total, total)
 
 

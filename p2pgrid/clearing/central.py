@@ -17,7 +17,7 @@ from p2pgrid.clearing.optimum import break_ties, explained
 from p2pgrid.clearing.reading import Places, read_equilibrium, store_solution
 from p2pgrid.errors import InputError, listing
 from p2pgrid.io.load import load
-from p2pgrid.model.build import Built, build_model
+from p2pgrid.model.build import Built, build_model, typical_sizes
 from p2pgrid.model.extensions import Extensions, hand_out, take_back
 from p2pgrid.results.equilibrium import Equilibrium
 from p2pgrid.results.remarks import remarks
@@ -119,7 +119,9 @@ def solve_model(
 ) -> Solved:
     """`extensions` is given for a model that a user holds."""
     market, added = built.trading.market, extensions or Extensions()
-    compiled = compile_model(built.model, built.model.total_cost.expr, built.typical_sizes())
+    compiled = compile_model(
+        built.model, built.model.total_cost.expr, typical_sizes(market, built.handles)
+    )
     places = Places.of(built.handles, compiled)
     notes = [f"The model includes your own {listing(added.names)}."] if added.names else []
     with explained(market, added.names):

@@ -3,19 +3,44 @@
 from __future__ import annotations
 
 from argparse import Namespace
+from pathlib import Path
 from typing import Any
 
 import p2pgrid as pg
 from p2pgrid.cli import text
-from p2pgrid.io.output import check_target, write_tables, writing
+from p2pgrid.cli.parser import setting_value
+from p2pgrid.io.output import check_target, write_json, write_tables, writing
 from p2pgrid.results import comparison as comparisons
 from p2pgrid.results import result as results
+
+SOLVING = ("solver", "time_limit", "max_iterations")
+CENTRAL = (*SOLVING, "form")
+NEGOTIATING = (
+    "rho",
+    "stop",
+    "tolerance",
+    "dual_tolerance",
+    "max_rounds",
+    "message_loss",
+    "max_delay",
+    "seed",
+)
 
 
 def clear(arguments: Namespace) -> None:
     if arguments.out is not None:
         check_target(arguments.out, results.FILES)
-    result = pg.clear(_case(arguments), form=arguments.form, **_solving(arguments))
+    own, other = (NEGOTIATING, CENTRAL) if arguments.method == "admm" else (CENTRAL, NEGOTIATING)
+    if misplaced := _given(arguments, other):
+        flags = ", ".join("--" + name.replace("_", "-") for name in misplaced)
+        raise pg.InputError(f"{flags} cannot go with --method {arguments.method}. Remove one.")
+    mechanism = pg.negotiate if arguments.method == "admm" else pg.clear
+    try:
+        result = mechanism(_case(arguments), **_given(arguments, own))
+    except pg.ConvergenceError as error:
+        if arguments.out is not None:
+            _save_history(error, arguments.out)
+        raise
     if arguments.out is not None:
         result.save(arguments.out)
     print(text.of_result(result), text.of_output(arguments.out, "Tables"), sep="\n\n")
@@ -24,7 +49,7 @@ def clear(arguments: Namespace) -> None:
 def compare(arguments: Namespace) -> None:
     if arguments.out is not None:
         check_target(arguments.out, comparisons.FILES)
-    comparison = pg.compare(_case(arguments), **_solving(arguments))
+    comparison = pg.compare(_case(arguments), **_given(arguments, SOLVING))
     if arguments.out is not None:
         from p2pgrid.plots.policies import save_figures
         from p2pgrid.results.trends import trend_table
@@ -52,6 +77,38 @@ def new(arguments: Namespace) -> None:
     )
 
 
+def generate(arguments: Namespace) -> None:
+    from p2pgrid.io.save import write_case
+
+    if arguments.counts and arguments.agents is not None:
+        raise pg.InputError("give --agents or --count, not both.")
+    if arguments.cases is not None and not 1 <= arguments.cases <= 100_000:
+        raise pg.InputError("--cases takes a number from 1 to 100,000.")
+    counts, ranges = (
+        {
+            key: setting_value(f"[{value}]") if isinstance(value, str) else value
+            for key, value in pairs
+        }
+        for pairs in (arguments.counts, arguments.ranges)
+    )
+    agents = counts or (50 if arguments.agents is None else arguments.agents)
+    with writing(arguments.folder, replaceable=False) as scratch:
+        for seed in range(arguments.seed, arguments.seed + (arguments.cases or 1)):
+            case = pg.generate(
+                agents,
+                seed=seed,
+                communities=arguments.communities,
+                ranges=ranges,
+                settings=dict(arguments.settings),
+            )
+            if arguments.sparsity is not None:
+                case = pg.thin(case, arguments.sparsity, seed=seed)
+            folder = scratch / case.name if arguments.cases else scratch
+            folder.mkdir(exist_ok=True)
+            write_case(case, folder, list_units=True)
+    print(f"Wrote {text.count(arguments.cases or 1, 'synthetic case')} in {arguments.folder}")
+
+
 def _case(arguments: Namespace) -> pg.Case:
     settings = dict(arguments.settings)
     case = pg.load(
@@ -63,5 +120,22 @@ def _case(arguments: Namespace) -> pg.Case:
     )
 
 
-def _solving(arguments: Namespace) -> dict[str, Any]:
-    return {name: getattr(arguments, name) for name in ("solver", "time_limit", "max_iterations")}
+def _given(arguments: Namespace, names: tuple[str, ...]) -> dict[str, Any]:
+    return {name: value for name in names if (value := getattr(arguments, name)) is not None}
+
+
+def _save_history(error: pg.ConvergenceError, out: str) -> None:
+    history = error.history
+    with writing(out) as folder:
+        write_tables(folder, {"history": history})
+        summary = {
+            "format": results.FORMAT,
+            "version": pg.__version__,
+            "status": "not_converged",
+            "reason": str(error),
+        }
+        write_json(
+            folder / "summary.json",
+            summary | {"iterations": len(history), "messages": history.messages.max()},
+        )
+    error.args = (f"{error} The rounds are in {Path(out, 'history.csv')}.",)

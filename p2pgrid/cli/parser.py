@@ -6,7 +6,15 @@ import argparse
 import tomllib
 from typing import Any
 
-from p2pgrid.choices import FORMS, GRID_MODELS, LOSS_MODELS, POLICIES, SOLVERS
+from p2pgrid.choices import (
+    AGENT_KINDS,
+    FORMS,
+    GRID_MODELS,
+    LOSS_MODELS,
+    POLICIES,
+    SOLVERS,
+    STOPPING_RULES,
+)
 from p2pgrid.io.bundled import bundled_cases
 from p2pgrid.version import __version__
 
@@ -32,10 +40,17 @@ def make_parser() -> argparse.ArgumentParser:
     _add_case(clear)
     clear.add_argument("--policy", choices=POLICIES, help="the loss policy of every grid")
     _add_solving(clear)
-    clear.add_argument("--method", choices=("central",), default="central", help="how to clear")
+    clear.add_argument(
+        "--method",
+        choices=("central", "admm"),
+        default="central",
+        help="solve at once, or negotiate",
+    )
     clear.add_argument(
         "--form", choices=FORMS, help="how problem (5) is written (default: compact)"
     )
+
+    _add_negotiation(clear)
 
     compare = command("compare", "compare the loss policies, with tables and figures")
     _add_case(compare)
@@ -49,25 +64,72 @@ def make_parser() -> argparse.ArgumentParser:
     new.add_argument(
         "--feeders", type=int, metavar="N", help="the number of feeders of rts96-ieee33"
     )
+
+    generate = command("generate", "write synthetic markets without a grid")
+    generate.add_argument("folder", metavar="DIR")
+    generate.add_argument("--agents", type=int, metavar="N", help="in all (default: 50)")
+    generate.add_argument(
+        "--count",
+        dest="counts",
+        **_PAIRS,
+        metavar="KIND=N[,M]",
+        help=f"instead, N or N to M of each of {', '.join(AGENT_KINDS)}",
+    )
+    generate.add_argument(
+        "--range",
+        dest="ranges",
+        **_PAIRS,
+        metavar="KEY=LOW,HIGH",
+        help="such as producer.power_kw=50,80",
+    )
+    generate.add_argument("--communities", type=int, default=0, metavar="N")
+    generate.add_argument(
+        "--sparsity", type=float, metavar="SHARE", help="of partnerships to remove at random"
+    )
+    generate.add_argument("--seed", type=int, default=0)
+    generate.add_argument(
+        "--cases",
+        type=int,
+        metavar="N",
+        help="write N cases into subfolders, with seeds counting up",
+    )
+    _add_settings(generate)
     return parser
+
+
+def _add_negotiation(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("with --method admm").add_argument
+    add("--rho", type=float, help="a fixed penalty per MW² and hour: the papers' plain algorithm")
+    add("--stop", choices=STOPPING_RULES, help="the stopping rule (default: auto)")
+    add("--tolerance", type=float, help="in MW; a share for auto and the relative rules")
+    add("--dual-tolerance", type=float, help="(default: the tolerance)")
+    add("--max-rounds", type=int, metavar="N", help="(default: 5000)")
+    add("--message-loss", type=float, metavar="P", help="the chance that a message is lost")
+    add("--max-delay", type=int, metavar="N", help="the most rounds by which a message is late")
+    add("--seed", type=int, help="for lost and late messages")
 
 
 def _add_case(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "case",
         metavar="CASE",
-        help=f"a case folder, a grid file, pandapower:NAME, or one of {', '.join(bundled_cases())}",
+        help=(
+            "a case folder, a grid or P2PApp file, pandapower:NAME, or one of "
+            f"{', '.join(bundled_cases())}"
+        ),
     )
     parser.add_argument("--losses", choices=LOSS_MODELS, help="the loss model")
     parser.add_argument(
         "--grid-model", choices=GRID_MODELS, help="the model of the feeders, or of the only grid"
     )
+    _add_settings(parser)
+
+
+def _add_settings(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--set",
         dest="settings",
-        action="append",
-        default=[],
-        type=_assignment,
+        **_PAIRS,
         metavar="KEY=VALUE",
         help="a key of case.toml, such as market.fee_per_mwh=2 or 'grids.*.socialized_share=0.5'",
     )
@@ -75,7 +137,7 @@ def _add_case(parser: argparse.ArgumentParser) -> None:
 
 def _add_solving(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", metavar="DIR", help="where to write the results")
-    parser.add_argument("--solver", choices=SOLVERS, default="auto", help="(default: auto)")
+    parser.add_argument("--solver", choices=SOLVERS, help="(default: auto)")
     parser.add_argument("--time-limit", type=float, metavar="SECONDS", help="for the solver")
     parser.add_argument("--max-iterations", type=int, metavar="N", help="for the solver")
 
@@ -96,3 +158,6 @@ def setting_value(text: str) -> Any:
         ]
     except tomllib.TOMLDecodeError:
         return text
+
+
+_PAIRS: dict[str, Any] = {"action": "append", "default": [], "type": _assignment}

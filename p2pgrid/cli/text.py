@@ -95,9 +95,15 @@ def of_result(result: Result) -> str:
         congested = int((result.lines.loading_percent >= 99.99).sum())
         facts["Losses"] = f"{number(result.losses_mw, digits_for([result.losses_mw]))} MW"
         facts["At rating"] = f"{congested} of {count(len(result.lines), 'line')}"
+    how = f"Cleared by {result.solver}"
+    if result.history is not None:
+        last = result.history.iloc[-1]
+        how = f"Negotiated in {len(result.history):,} rounds and {int(last.messages):,} messages,"
+        facts["Imbalance"] = (
+            f"{last.imbalance_mw:.2g} MW; no link is off by over {last.largest_residual_mw:.2g} MW"
+        )
     parts = [
-        f"{of_case(result.case)}\n"
-        f"Cleared by {result.solver} in {result.seconds:.2f} s, and verified.",
+        f"{of_case(result.case)}\n{how} in {result.seconds:.2f} s, and verified.",
         "\n".join(f"{name:<11} {fact}" for name, fact in facts.items()),
     ]
     if len(result.agents) <= MOST_ROWS:

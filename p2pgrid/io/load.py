@@ -11,18 +11,21 @@ from typing import Any
 from p2pgrid.case.case import Case
 from p2pgrid.case.settings import GridSettings, Settings
 from p2pgrid.errors import InputError, suggest
+from p2pgrid.io import p2papp
 from p2pgrid.io.assemble import PANDAPOWER, assemble
 from p2pgrid.io.bundled import bundled_cases
 from p2pgrid.io.text import read_text
 
 SETTINGS_FILE = "case.toml"
+MARKET_READERS = {".csv": p2papp.read_csv, ".pyp2p": p2papp.read_graph}
 
 
 def load(source: Any, settings: Mapping[str, Any] | None = None) -> Case:
     """Open a case.
 
-    `source` is a bundled name, a case folder, a grid file, "pandapower:NAME" or a pandapower
-    net. `settings` maps dotted keys of `case.toml` to the values that replace the case's own.
+    `source` is a bundled name, a case folder, a grid file, a P2PApp file, "pandapower:NAME" or
+    a pandapower net.
+    `settings` maps dotted keys of `case.toml` to the values that replace the case's own.
     """
     if isinstance(source, Case):
         return source.with_settings(settings)
@@ -41,9 +44,14 @@ def load(source: Any, settings: Mapping[str, Any] | None = None) -> Case:
         own = _bare_settings(str(source)).changed(changes)
         return assemble(str(source).removeprefix(PANDAPOWER), own)
     path = locate(source)
+    notes: list[str] = []
+    if path.is_file() and path.suffix.lower() in MARKET_READERS:
+        frames, given = MARKET_READERS[path.suffix.lower()](path, notes)
+        return assemble(
+            path.stem, Settings().changed(given).changed(changes), frames=frames, notes=notes
+        )
     if path.is_file():
         return assemble(path.stem, _bare_settings(str(path)).changed(changes))
-    notes: list[str] = []
     own = read_settings(path / SETTINGS_FILE, notes).changed(changes)
     return assemble(path.resolve().name, own, folder=path, notes=notes)
 

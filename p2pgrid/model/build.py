@@ -30,17 +30,17 @@ class Built:
     trading: Trading
     handles: Handles
 
-    def typical_sizes(self) -> list[tuple[Any, float]]:
-        """Rough magnitudes of the variables that get squared, for the solvers' scaling."""
-        market = self.trading.market
-        flow = loss_curves(market).typical_flow
-        output = np.abs(market.assets.finite_bounds).max(axis=0)
-        sizes = {"flow": flow, "reactive_flow": flow, "output": output}
-        return [
-            (variable, size[position])
-            for name, size in sizes.items()
-            for position, variable in self.handles.variables[name].items()
-        ]
+
+def typical_sizes(market: Market, handles: Handles) -> list[tuple[Any, float]]:
+    """Rough magnitudes of the variables that get squared, for the solvers' scaling."""
+    flow = loss_curves(market).typical_flow
+    output = np.abs(market.assets.finite_bounds).max(axis=0)
+    sizes = {"flow": flow, "reactive_flow": flow, "output": output}
+    return [
+        (variable, size[position])
+        for name, size in sizes.items()
+        for position, variable in handles.variables[name].items()
+    ]
 
 
 def build_model(case: Case, form: str) -> Built:

@@ -27,6 +27,7 @@ def add_operator(
     handles: Handles,
     *,
     literal: bool = False,
+    balance_everywhere: bool = False,
 ) -> None:
     network = Network(market, index, literal=literal)
     keys = {agent: injection_keys(agent) for agent in market.agents_on[index]}
@@ -51,7 +52,7 @@ def add_operator(
     GRID_MODELS[network.operator.model](block, network, handles)
     handles.add_variables("flow", (line.position for line in network.lines), block.flow)
     _add_loss_curves(block, network, lossy)
-    _add_balance(block, network, handles)
+    _add_balance(block, network, handles, set() if balance_everywhere else network.slack)
 
 
 def _add_loss_curves(block: Any, network: Network, lossy: list[Any]) -> None:
@@ -73,10 +74,10 @@ def _add_loss_curves(block: Any, network: Network, lossy: list[Any]) -> None:
         block.loss_segment = constraints(straight)
 
 
-def _add_balance(block: Any, network: Network, handles: Handles) -> None:
+def _add_balance(block: Any, network: Network, handles: Handles, left_out: set[int]) -> None:
     """(3e), and the same for a TSO.
 
-    The reference bus has none: the couplings imply it, and a second copy would make the
+    The reference bus is left out: the couplings imply it, and a second copy would make the
     split between trade and grid prices arbitrary.
     """
     terms = network.injected
@@ -84,6 +85,6 @@ def _add_balance(block: Any, network: Network, handles: Handles) -> None:
         for line in network.lines:
             terms[line.start].append(-block.flow[line.name])
             terms[line.end].append(block.flow[line.name])
-    buses = [bus for bus in range(len(terms)) if bus not in network.slack]
+    buses = [bus for bus in range(len(terms)) if bus not in left_out]
     block.balance = constraints({network.key[bus]: total(terms[bus]) == 0 for bus in buses})
     handles.add_constraints("bus_balance", network.positions(buses), block.balance)

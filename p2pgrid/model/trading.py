@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 from pyomo.core import Constraint, Var
-from scipy import sparse
 
+from p2pgrid.allocation.debts import Debt, debts, lossy_rows
 from p2pgrid.allocation.matrix import Allocation
 from p2pgrid.case.arrays import positions_by
 from p2pgrid.case.market import Market
@@ -112,23 +111,8 @@ class PerAgent(Trading):
         )
 
     @cached_property
-    def _shares(self) -> list[list[tuple[int, list[int], list[float]]]]:
-        """For each agent: the operators to which it owes losses, with the lines and its shares."""
-        if not self.has_losses:
-            return [[] for _ in self.names]
-        owner, shares = self.market.system.operator_of_line, []
-        for lines, values in self._lossy_rows(self.allocation.per_agent):
-            cuts = np.flatnonzero(np.diff(owner[lines])) + 1
-            parts = zip(np.split(lines, cuts), np.split(values, cuts), strict=True)
-            shares.append([(owner[k[0]], k.tolist(), v.tolist()) for k, v in parts if len(k)])
-        return shares
-
-    def _lossy_rows(self, matrix: sparse.csr_array) -> Iterator[tuple[Any, Any]]:
-        matrix = sparse.csr_array(matrix.multiply(loss_curves(self.market).is_lossy))
-        matrix.eliminate_zeros()
-        matrix.sort_indices()
-        cuts = matrix.indptr[1:-1]
-        return zip(np.split(matrix.indices, cuts), np.split(matrix.data, cuts), strict=True)
+    def _shares(self) -> list[list[Debt]]:
+        return debts(self.allocation)
 
     def injections(self, block: Any, agent: int) -> list[Any]:
         return [total([*block.trade.values(), *block.loss.values()])]
@@ -219,7 +203,9 @@ class Literal(PerAgent):
             self._pair(trade): own[trade]
             - weighted_sum(shares.tolist(), map(loss.get, lines.tolist()))
             == 0
-            for trade, (lines, shares) in enumerate(self._lossy_rows(self.allocation.per_trade()))
+            for trade, (lines, shares) in enumerate(
+                lossy_rows(self.market, self.allocation.per_trade())
+            )
         }
 
 

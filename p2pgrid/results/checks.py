@@ -47,12 +47,13 @@ class Audit:
         self.is_free = np.array([name not in constrained for name in market.agents.name])
 
         size = np.nan_to_num(np.hypot(self.assets["p_mw"], self.assets["q_mvar"]))
-        self.power = tolerance.power_mw + self.relative * size.max()
+        exact = tolerance.power_mw + self.relative * size.max()
+        self.power = exact + tolerance.mismatch_mw
         self.price = tolerance.price_per_mwh + self.relative * max(
             np.nanmax(np.abs(self.agents["price_per_mwh"])), np.abs(market.assets.linear_cost).max()
         )
         # A feeder is held to its own scale, or kilowatts would hide beside gigawatts.
-        self.of_asset = np.full(len(size), self.power)
+        self.of_asset = np.full(len(size), exact)
         if market.operators:
             largest = np.full(len(market.operators), 1e-2 * size.max())
             owner = market.agents.operator[market.assets.agent]
@@ -60,9 +61,9 @@ class Audit:
             np.maximum.at(largest, owner, size)
             np.maximum.at(largest, self.system.operator_of_line, flow)
             own = tolerance.power_mw + self.relative * largest
-            self.of_asset, self.of_operator = own[owner], own
+            self.of_asset, self.of_operator = own[owner], own + tolerance.mismatch_mw
             self.of_bus, self.of_line = (
-                own[self.system.operator_of_bus],
+                self.of_operator[self.system.operator_of_bus],
                 own[self.system.operator_of_line],
             )
 
@@ -187,7 +188,8 @@ class Audit:
             net = agents[earning].sum() + self.operators[surplus].sum()
             yield Gap(
                 np.abs(net),
-                self.power * price + self.price * np.abs(sold).sum(),
+                self.power * price * max(len(self.market.operators), 1)
+                + self.price * np.abs(sold).sum(),
                 lambda _: "the market's cash",
                 "is {} out of balance",
             )
@@ -236,9 +238,13 @@ class Audit:
         angle, voltage = np.radians(self.buses["va_degree"]), self.buses["vm_pu"]
         allowed = self.relative / 10 + self.of_line * np.hypot(lines.resistance, lines.reactance)
         off = angle[lines.start] - angle[lines.end] - angle_drops(lines, p, q)
+        # On a loop through several grids, their disagreement shows up in the angles.
+        loose = allowed + self.power * np.abs(lines.reactance).max(initial=0) * any(
+            b.ties_angles for b in self.system.boundaries
+        )
         yield Gap(
             np.where(lines.is_hvdc, 0, np.abs(off)),
-            allowed,
+            loose,
             self.line,
             "has an angle {} rad off its flow's",
         )

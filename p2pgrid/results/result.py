@@ -22,11 +22,14 @@ from p2pgrid.version import __version__
 
 FORMAT = 1
 TABLES = ("agents", "assets", "trades", "buses", "lines", "operators", "exchanges")
-FILES = ("summary.json", *(f"{name}.csv" for name in TABLES))
+FILES = ("summary.json", "history.csv", *(f"{name}.csv" for name in TABLES))
 
 
 class Result:
-    """The tables are DataFrames, with the columns of the files that `save` writes."""
+    """The tables are DataFrames, with the columns of the files that `save` writes.
+
+    `history` has a row for each round of a negotiation, and is None otherwise.
+    """
 
     agents: pd.DataFrame
     assets: pd.DataFrame
@@ -46,8 +49,10 @@ class Result:
         notes: Sequence[str] = (),
         tolerance: Tolerance | None = None,
         constrained: Collection[str] = (),
+        history: pd.DataFrame | None = None,
     ) -> None:
         self.case, self.notes = case, (*case.notes, *notes)
+        self.history = history
         self.status = "optimal"
         self.solver: str = run["solver"]
         self.seconds: float = run["seconds"]
@@ -119,6 +124,8 @@ class Result:
 
     def _write(self, folder: Path) -> None:
         write_tables(folder, {name: getattr(self, name) for name in self._books})
+        if self.history is not None:
+            write_tables(folder, {"history": self.history})
         write_json(folder / "summary.json", self.summary)
 
     def __repr__(self) -> str:

@@ -19,6 +19,8 @@ class Tolerance:
     relative: float = 1e-6
     power_mw: float = 1e-9
     price_per_mwh: float = 1e-9
+    # How far two parties' figures for the same power may differ. A negotiation leaves some.
+    mismatch_mw: float = 0.0
 
 
 @dataclass(frozen=True)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
@@ -20,62 +22,78 @@ TOLERANCE = 1e-10
 
 
 def solve(program: Program, limits: Limits) -> Solution:
-    import clarabel
+    return Session(program, limits).solve()
 
-    row_count, count = program.matrix.shape
-    rows = sparse.vstack([program.matrix, sparse.eye_array(count)], format="csr")
-    lower, upper = np.append(program.lower, program.low), np.append(program.upper, program.high)
-    is_linear = np.append(~program.is_quadratic, np.ones(count, dtype=bool))
-    equal = np.flatnonzero(lower == upper)
-    capped = np.flatnonzero(is_linear & (lower != upper) & np.isfinite(upper))
-    floored = np.flatnonzero(is_linear & (lower != upper) & np.isfinite(lower))
-    cones = _Cones(program)
 
-    settings = clarabel.DefaultSettings()
-    settings.verbose = False
-    settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = TOLERANCE
-    if limits.seconds is not None:
-        settings.time_limit = limits.seconds
-    if limits.iterations is not None:
-        settings.max_iter = limits.iterations
-    answer = clarabel.DefaultSolver(
-        sparse.triu(program.cost_hessian, format="csc"),
-        program.cost,
-        sparse.vstack([rows[equal], rows[capped], -rows[floored], cones.matrix], format="csc"),
-        np.concatenate([upper[equal], upper[capped], -lower[floored], cones.right]),
-        [
-            clarabel.ZeroConeT(len(equal)),
-            clarabel.NonnegativeConeT(len(capped) + len(floored)),
-            *map(clarabel.SecondOrderConeT, cones.sizes),
-        ],
-        settings,
-    ).solve()
+class Session:
+    """A program handed to Clarabel once, to be solved for any number of linear costs."""
 
+    def __init__(self, program: Program, limits: Limits, tolerance: float = TOLERANCE) -> None:
+        import clarabel
+
+        self.limits = limits
+        self.row_count, count = program.matrix.shape
+        rows = sparse.vstack([program.matrix, sparse.eye_array(count)], format="csr")
+        lower, upper = np.append(program.lower, program.low), np.append(program.upper, program.high)
+        is_range = np.append(~program.is_quadratic, np.ones(count, dtype=bool)) & (lower != upper)
+        self.equal = equal = np.flatnonzero(lower == upper)
+        self.capped = capped = np.flatnonzero(is_range & (upper < 1e19))
+        self.floored = floored = np.flatnonzero(is_range & (lower > -1e19))
+        self.cones = cones = _Cones(program)
+
+        settings = clarabel.DefaultSettings()
+        settings.verbose = settings.presolve_enable = False
+        settings.direct_solve_method = "qdldl"
+        settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
+        if limits.seconds is not None:
+            settings.time_limit = limits.seconds
+        if limits.iterations is not None:
+            settings.max_iter = limits.iterations
+        self.solver = clarabel.DefaultSolver(
+            sparse.triu(program.cost_hessian, format="csc"),
+            program.cost,
+            sparse.vstack([rows[equal], rows[capped], -rows[floored], cones.matrix], format="csc"),
+            np.concatenate([upper[equal], upper[capped], -lower[floored], cones.right]),
+            [
+                clarabel.ZeroConeT(len(equal)),
+                clarabel.NonnegativeConeT(len(capped) + len(floored)),
+                *map(clarabel.SecondOrderConeT, cones.sizes),
+            ],
+            settings,
+        )
+
+    def solve(self, cost: Floats | None = None) -> Solution:
+        if cost is not None:
+            self.solver.update(q=cost)
+        answer = self.solver.solve()
+        self.is_accurate = str(answer.status) in ("Solved", "AlmostSolved")
+        _raise_for(answer, self.limits)
+        x = np.array(answer.x)
+        counts = [len(self.equal), len(self.capped), len(self.floored)]
+        on_equal, on_capped, on_floored, on_cones = np.split(np.array(answer.z), np.cumsum(counts))
+        duals = np.zeros(self.row_count + len(x))
+        duals[self.equal], duals[self.capped] = -on_equal, -on_capped
+        duals[self.floored] += on_floored
+        duals[self.cones.rows] = self.cones.duals(on_cones)
+        return Solution(x, duals[: self.row_count])
+
+
+def _raise_for(answer: Any, limits: Limits) -> None:
+    """An answer that is merely inaccurate passes, as polishing may mend it."""
     status = str(answer.status)
+    if status == "Solved":
+        return
     # At a limit Clarabel may still report "AlmostSolved".
-    if status != "Solved" and limits.seconds is not None and answer.solve_time >= limits.seconds:
+    if limits.seconds is not None and answer.solve_time >= limits.seconds:
         raise LimitReached("time")
-    if (
-        status != "Solved"
-        and limits.iterations is not None
-        and answer.iterations >= limits.iterations
-    ):
+    if limits.iterations is not None and answer.iterations >= limits.iterations:
         raise LimitReached("iteration")
     if status == "PrimalInfeasible":
         raise Infeasible
     if status == "DualInfeasible":
         raise Unbounded
-    if status not in ("Solved", "AlmostSolved", "InsufficientProgress", "NumericalError"):
+    if status not in ("AlmostSolved", "InsufficientProgress", "NumericalError"):
         raise Breakdown(status)
-
-    on_equal, on_capped, on_floored, on_cones = np.split(
-        np.array(answer.z), np.cumsum([len(equal), len(capped), len(floored)])
-    )
-    duals = np.zeros(len(lower))
-    duals[equal], duals[capped] = -on_equal, -on_capped
-    duals[floored] += on_floored
-    duals[cones.rows] = cones.duals(on_cones)
-    return Solution(np.array(answer.x), duals[:row_count])
 
 
 class _Cones:

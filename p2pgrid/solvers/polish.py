@@ -7,8 +7,8 @@ small agents beside large ones, and all duals of cones, with far fewer.
 from __future__ import annotations
 
 import numpy as np
+import qdldl
 from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from p2pgrid.case.arrays import Floats, Ints
 from p2pgrid.solvers.optimality import Optimality, Sides
@@ -17,7 +17,8 @@ from p2pgrid.solvers.program import Program, Solution
 TARGET = 1e-11
 MOST_STEPS = 40
 # Keeps the step finite, and near the solver's answer, where the optimum is not unique.
-DAMPING = 1e-9
+DAMPING = 1e-7
+REFINEMENTS = 8
 
 
 def polish(program: Program, start: Solution) -> tuple[Solution, float]:
@@ -32,7 +33,7 @@ def polish(program: Program, start: Solution) -> tuple[Solution, float]:
             break
         try:
             trial = _newton_step(program, point, state, side)
-        except RuntimeError:  # a singular matrix
+        except (RuntimeError, ValueError):  # a singular matrix
             break
         after = Optimality(program, trial)
         is_better = after.error < best_error
@@ -79,9 +80,8 @@ def _solve(equations: sparse.csc_array, stiffness: Floats, right: Floats) -> Flo
     scale = 1 / np.sqrt(np.abs(stiffness))
     scaled = sparse.diags_array(scale) @ equations @ sparse.diags_array(scale)
     damped = sparse.csc_array(scaled + sparse.diags_array(DAMPING * np.sign(stiffness)))
-    factors = splu(damped, diag_pivot_thresh=0.01)
-    step = factors.solve(scale * right)
-    for _ in range(2):
+    factors, step = qdldl.Solver(sparse.csc_matrix(damped)), np.zeros(len(right))
+    for _ in range(REFINEMENTS):
         step += factors.solve(scale * right - scaled @ step)
     return scale * step
 

@@ -1,0 +1,82 @@
+"""The options of a negotiation, checked."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import asdict, dataclass
+from numbers import Integral, Real
+from typing import Any
+
+from p2pgrid.choices import STOPPING_RULES
+from p2pgrid.clearing.negotiation.algorithms import ADMM, Algorithm
+from p2pgrid.clearing.negotiation.channel import Channel
+from p2pgrid.errors import Faults, InputError, suggest
+
+
+@dataclass(frozen=True)
+class Options:
+    rho: float | None
+    adapt: bool | None
+    accelerate: bool | None
+    stop: str
+    tolerance: float | None
+    dual_tolerance: float | None
+    max_rounds: int
+    message_loss: float
+    max_delay: int
+    seed: int
+    sign_limits: bool
+
+    def __post_init__(self) -> None:
+        faults = Faults()
+        for name in ("rho", "tolerance", "dual_tolerance"):
+            value = getattr(self, name)
+            if value is not None and not (isinstance(value, Real) and 0 < value < math.inf):  # type: ignore[operator]
+                faults.add(f"{name} must be a number above zero, not {value!r}.")
+        for name, least in (("max_rounds", 1), ("max_delay", 0), ("seed", 0)):
+            value = getattr(self, name)
+            if not (isinstance(value, Integral) and value >= least):  # type: ignore[operator]
+                faults.add(f"{name} must be a whole number of at least {least}, not {value!r}.")
+        if not (isinstance(self.message_loss, Real) and 0 <= self.message_loss < 1):
+            faults.add(f"message_loss must be a probability below 1, not {self.message_loss!r}.")
+        if self.stop not in STOPPING_RULES:
+            faults.add(
+                f"there is no stopping rule {self.stop!r}. {suggest(self.stop, STOPPING_RULES)}"
+            )
+        faults.raise_any()
+        if (self.adapt or self.accelerate) and not self.is_in_step:
+            raise InputError(
+                "adapt and accelerate need every link to move in every round. Leave them off with "
+                "lost or late messages, and with rules that freeze trades."
+            )
+
+    @property
+    def is_unreliable(self) -> bool:
+        return bool(self.message_loss or self.max_delay)
+
+    @property
+    def is_in_step(self) -> bool:
+        return self.stop in ("auto", "global") and not self.is_unreliable
+
+    def algorithm(self, own: Algorithm | None) -> Algorithm:
+        if own is None:
+            usual = self.rho is None and self.is_in_step
+            return ADMM(
+                self.rho,
+                adapt=usual if self.adapt is None else self.adapt,
+                accelerate=usual if self.accelerate is None else self.accelerate,
+                channel=Channel(self.message_loss, self.max_delay, self.seed)
+                if self.is_unreliable
+                else None,
+            )
+        if not isinstance(own, Algorithm) or isinstance(own, type):
+            raise InputError("algorithm must be an object with the methods start and update.")
+        if self.rho or self.adapt or self.accelerate or self.is_unreliable:
+            raise InputError(
+                "rho, adapt, accelerate, message_loss and max_delay belong to ADMM. Leave them "
+                "out with your own algorithm."
+            )
+        return own
+
+    def to_dict(self) -> dict[str, Any]:
+        return asdict(self)

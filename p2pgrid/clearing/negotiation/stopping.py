@@ -1,0 +1,134 @@
+"""When to stop: all together, or agent by agent and trade by trade."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from p2pgrid.case.arrays import Floats, Mask, sum_by
+from p2pgrid.case.market import Market
+from p2pgrid.clearing.negotiation.links import Links, agent_sizes
+
+# Operators' steps take time and are good to fewer digits, so a grid gets the looser default.
+ACCURACY_WITH_GRID, ACCURACY_WITHOUT = 5e-6, 1e-7
+FREEZING_ACCURACY = 1e-5
+# Rounds at a standstill after which a small gap is given up on.
+PATIENCE = 10
+
+
+@dataclass(frozen=True)
+class Residuals:
+    gap: Floats  # per link: the sum of its ends, which should be zero
+    change: Floats  # per end: how far its proposal moved in this round
+    price_gap: Floats  # per link: half the difference between its ends' marginal prices
+
+
+class Rule(ABC):
+    freezes = False
+
+    def __init__(
+        self, market: Market, links: Links, tolerance: float | None, dual_tolerance: float | None
+    ) -> None:
+        self.market, self.links, self.sizes = market, links, agent_sizes(market)
+        self.primal = self.default() if tolerance is None else tolerance
+        self.dual = self.primal if dual_tolerance is None else dual_tolerance
+        self.frozen: Mask = np.zeros((2, len(links)), dtype=bool)
+        # Each end's agent's size; an operator's end goes by the link's.
+        self.end_size = np.append(self.sizes, np.full(len(market.operators), np.nan))[links.party]
+        self.end_size = np.where(np.isnan(self.end_size), links.size, self.end_size)
+
+    @abstractmethod
+    def default(self) -> float: ...
+
+    @abstractmethod
+    def is_done(self, residuals: Residuals) -> bool: ...
+
+
+class Automatic(Rule):
+    """Every link agrees on quantity and price, to a share of its size and of the typical price."""
+
+    def default(self) -> float:
+        return ACCURACY_WITH_GRID if self.market.operators else ACCURACY_WITHOUT
+
+    def is_done(self, residuals: Residuals) -> bool:
+        if np.abs(residuals.price_gap).max() > self.dual * self.links.price:
+            return False
+        floor, trades = 1e-3 * self.sizes.max(), self.links.span["trade"]
+        if (
+            np.abs(residuals.gap) > self.primal * np.maximum(self.end_size.min(axis=0), floor)
+        ).any():
+            return False
+        # Many small gaps of one sign would add up.
+        net = sum_by(
+            self.links.party[:, trades].ravel(), np.tile(residuals.gap[trades], 2), len(self.sizes)
+        )
+        return bool((np.abs(net) <= 2 * self.primal * np.maximum(self.sizes, floor)).all())
+
+
+class Global(Rule):
+    """(3) of the paper on communication costs, in MW."""
+
+    def default(self) -> float:
+        return ACCURACY_WITH_GRID * self.sizes.max()
+
+    def is_done(self, residuals: Residuals) -> bool:
+        return bool(
+            2 * np.sum(residuals.gap**2) <= self.primal**2
+            and np.sum(residuals.change**2) <= self.dual**2
+        )
+
+
+class Freezing(Rule):
+    """(6) to (8) of that paper. Only trades freeze; links with the grid go on to the end."""
+
+    freezes = True
+
+    def __init__(self, *arguments: object, per_agent: bool, relative: bool) -> None:
+        self.per_agent, self.relative = per_agent, relative
+        super().__init__(*arguments)  # type: ignore[arg-type]
+        self.still_for = np.zeros(self.frozen.shape, dtype=np.int64)
+        counts = self.market.graph.partner_count
+        most = np.append(counts, np.full(len(self.market.operators), counts.sum()))
+        self.trades_nearby = most[self.links.party].sum(axis=0)
+
+    def default(self) -> float:
+        return FREEZING_ACCURACY * (1.0 if self.relative else float(np.median(self.sizes)))
+
+    def is_done(self, residuals: Residuals) -> bool:
+        party, trades = self.links.party, self.links.span["trade"]
+        unit = self.end_size if self.relative else np.ones((2, 1))
+        gap, change = (residuals.gap / unit) ** 2, (residuals.change / unit) ** 2
+        if self.per_agent:
+            holder = party[:, trades]
+            for own in (gap, change):
+                own[:, trades] = sum_by(holder.ravel(), own[:, trades].ravel(), len(self.sizes))[
+                    holder
+                ]
+        # Frozen trades can leave two parties a gap that neither can close. The paper lets those
+        # run to its round limit; we give up on a gap no larger than freezing could have caused.
+        is_still = change <= self.dual**2
+        self.still_for = (self.still_for + 1) * is_still
+        explained = self.primal * self.trades_nearby * unit.max() / unit
+        is_stuck = (self.still_for >= PATIENCE) & (gap <= explained**2)
+        settled = (is_still & (gap <= self.primal**2)) | is_stuck
+
+        # An agent stays free to answer the grid for as long as it disagrees with it.
+        with_grid = slice(trades.stop, None)
+        is_held = np.zeros(self.links.party_count, dtype=bool)
+        is_held[party[:, with_grid][~settled[:, with_grid]]] = True
+        self.frozen[:, trades] |= settled[:, trades] & ~is_held[party[:, trades]]
+        return bool(self.frozen[:, trades].all() and not is_held.any())
+
+
+RULES: dict[str, Callable[..., Rule]] = {
+    "auto": Automatic,
+    "global": Global,
+    "agent": partial(Freezing, per_agent=True, relative=False),
+    "agent_relative": partial(Freezing, per_agent=True, relative=True),
+    "trade": partial(Freezing, per_agent=False, relative=False),
+    "trade_relative": partial(Freezing, per_agent=False, relative=True),
+}

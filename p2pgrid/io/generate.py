@@ -1,0 +1,179 @@
+"""Synthetic markets without a grid, from a seed; and thinning any market's trade graph."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from p2pgrid.case.case import Case, market_of
+from p2pgrid.case.schema import AGENTS, PARTNERS
+from p2pgrid.choices import AGENT_KINDS
+from p2pgrid.errors import Faults, InputError, suggest
+from p2pgrid.io.load import load, make_case
+
+Range = tuple[float, float]
+
+# Every figure is drawn uniformly from its range. Power is in kW and prices are per MWh.
+_PRICES = {"low_price": (80, 140), "high_price": (160, 240), "least_share": (0.3, 0.6)}
+RANGES: dict[str, dict[str, Range]] = {
+    "consumer": {"power_kw": (20, 200), **_PRICES},
+    "producer": {
+        "power_kw": (100, 400),
+        "low_price": (60, 130),
+        "high_price": (150, 220),
+        "least_share": (0, 0),
+    },
+    "house": {"power_kw": (3, 9), **_PRICES, "solar_kw": (0, 3)},
+    "flats": {"power_kw": (60, 250), **_PRICES, "solar_kw": (5, 20)},
+    "shop": {"power_kw": (20, 100), **_PRICES, "solar_kw": (5, 30)},
+    "factory": {"power_kw": (150, 500), **_PRICES, "solar_kw": (20, 100)},
+}
+
+
+def generate(
+    agents: int | Mapping[str, int | tuple[int, int]] = 50,
+    *,
+    seed: int = 0,
+    communities: int = 0,
+    ranges: Mapping[str, Range] | None = None,
+    settings: Mapping[str, Any] | None = None,
+) -> Case:
+    """A synthetic market of consumers, producers and four kinds of prosumer.
+
+    `agents` is a total, of which a third each are producers and consumers; or it maps each kind
+    to a count, or to a range of counts. `ranges` replaces ranges by keys such as
+    "producer.power_kw". Agents are dealt at random into `communities`.
+    """
+    _check_whole(seed=seed, communities=communities)
+    random, chosen = np.random.default_rng(seed), _ranges(ranges or {})
+    names, assets = [], []
+    for kind, count in _counts(agents, random).items():
+        for number in range(1, count + 1):
+            names.append(f"{kind}_{number}")
+            assets += _assets(
+                names[-1], kind, {key: random.uniform(*own) for key, own in chosen[kind].items()}
+            )
+    table = pd.DataFrame({"agent": names})
+    if communities:
+        table["community"] = [
+            f"community_{k % communities + 1}" for k in random.permutation(len(names))
+        ]
+    return make_case(agents=table, assets=assets, settings=settings, name=f"synthetic-{seed}")
+
+
+def _assets(name: str, kind: str, drawn: dict[str, float]) -> list[dict[str, Any]]:
+    """Marginal cost rises from the low price to the high price over the range of power."""
+    most = drawn["power_kw"] / 1000
+    least = drawn["least_share"] * most
+    low, high = (least, most) if kind == "producer" else (-most, -least)
+    cheap, dear = sorted((drawn["low_price"], drawn["high_price"]))
+    slope = (dear - cheap) / (high - low) if high > low else 0.0
+    flexible = {
+        "p_min_mw": low,
+        "p_max_mw": high,
+        "cost_per_mwh": cheap - slope * low,
+        "cost_per_mw2h": slope / 2,
+    }
+    assets = [{"asset": name, "agent": name, **flexible}]
+    if solar := drawn.get("solar_kw", 0) / 1000:
+        assets.append(
+            {"asset": f"{name}_solar", "agent": name, "p_min_mw": solar, "p_max_mw": solar}
+        )
+    return assets
+
+
+def _counts(agents: Any, random: np.random.Generator) -> dict[str, int]:
+    if not isinstance(agents, Mapping):
+        _check_whole(agents=agents)
+        third = -(-agents // 3)
+        rest = random.multinomial(max(agents - 2 * third, 0), [0.25] * 4).tolist()
+        return dict(zip(AGENT_KINDS, [min(third, agents - third), third, *rest], strict=True))
+    counts = {}
+    for kind, count in agents.items():
+        if kind not in AGENT_KINDS:
+            raise InputError(f"there is no kind of agent {kind!r}. {suggest(kind, AGENT_KINDS)}")
+        low, high = (
+            sorted(count) if isinstance(count, tuple | list) and len(count) == 2 else (count, count)
+        )
+        _check_whole(**{kind: low, f"{kind} at most": high})
+        counts[kind] = int(random.integers(low, high + 1))
+    return counts
+
+
+def _check_whole(**values: Any) -> None:
+    for name, value in values.items():
+        if (
+            not isinstance(value, Integral)
+            or int(value) < 0
+            or (name != "seed" and int(value) > 100_000)
+        ):
+            raise InputError(f"{name} must be a whole number from 0 to 100,000, not {value!r}.")
+
+
+def _ranges(changes: Mapping[str, Any]) -> dict[str, dict[str, Range]]:
+    ranges, faults = {kind: dict(own) for kind, own in RANGES.items()}, Faults()
+    known = [f"{kind}.{key}" for kind, own in RANGES.items() for key in own]
+    for name, pair in changes.items():
+        kind, _, key = name.partition(".")
+        lowest = -np.inf if key.endswith("price") else 0
+        highest = 1 if key == "least_share" else 1e12
+        is_pair = (
+            isinstance(pair, tuple | list)
+            and len(pair) == 2
+            and all(isinstance(v, Real) for v in pair)
+        )
+        if name not in known:
+            faults.add(f"there is no range '{name}'. {suggest(name, known)}")
+        elif not (is_pair and np.isfinite(pair).all() and lowest <= pair[0] <= pair[1] <= highest):
+            faults.add(
+                f"{name} must be a low and a high number, from {lowest:g} to {highest:g}, not "
+                f"{pair!r}."
+            )
+        else:
+            ranges[kind][key] = pair[0], pair[1]
+    faults.raise_any()
+    return ranges
+
+
+def thin(case: Any, sparsity: float, *, seed: int = 0) -> Case:
+    """The case with a share `sparsity` of its partnerships removed at random, as a custom layout.
+
+    With one seed, a sparser market's partnerships are among a denser one's. An agent may be
+    left without any.
+    """
+    if not isinstance(sparsity, Real) or not 0 <= sparsity < 1:
+        raise InputError(f"sparsity must be a share from 0 to below 1, not {sparsity!r}.")
+    _check_whole(seed=seed)
+    case = load(case)
+    market = market_of(case)
+    trades, names = market.graph.trades, np.array(market.agents.name, dtype=object)
+    once = np.random.default_rng(seed).permutation(np.flatnonzero(trades.agent < trades.partner))
+    kept = once[: round((1 - sparsity) * len(once))]
+    kept = np.sort(np.append(kept, trades.reverse[kept]))
+    partners = PARTNERS.frame(
+        [
+            {
+                "agent": names[trades.agent[k]],
+                "partner": names[trades.partner[k]],
+                "fee_per_mwh": trades.fee[k],
+            }
+            for k in kept
+        ],
+        [f"partnership {k}" for k in kept],
+    )
+    managers = []
+    for k in range(len(case._agents), len(names)):
+        managers.append({"agent": names[k]})
+        if market.operators:
+            managers[-1] |= {
+                "grid": market.operators[market.agents.operator[k]].name,
+                "bus": market.system.buses.number[market.agents.bus[k]],
+            }
+    agents = pd.concat([case._agents, AGENTS.frame(managers, ["a manager"] * len(managers))])
+    settings = case.settings.changed({"market.layout": "custom"})
+    return replace(case, settings=settings, _agents=agents, _partners=partners)

@@ -1,0 +1,48 @@
+"""Figures of negotiations, and of many runs at once."""
+
+from __future__ import annotations
+
+import pandas as pd
+from matplotlib.axes import Axes
+
+from p2pgrid.plots.style import drawing, empty, plain
+
+
+@drawing
+def convergence(history: pd.DataFrame | None, *, ax: Axes) -> Axes:
+    """Residuals and imbalance, round by round."""
+    if history is None or history.empty:
+        return empty(ax, "This market was not negotiated")
+    for column, label, style in (
+        ("primal_residual_mw", "Disagreement (primal residual)", "-"),
+        ("dual_residual_mw", "Movement (dual residual)", "--"),
+        ("imbalance_mw", "Imbalance", ":"),
+    ):
+        size = history[column].abs()
+        ax.plot(history["round"], size.where(size > 0), style, label=label)
+    ax.set(xlabel="Round", ylabel="MW", yscale="log")
+    ax.legend()
+    return ax
+
+
+@drawing
+def band(
+    runs: pd.DataFrame,
+    x: str,
+    y: str,
+    *,
+    label: str | None = None,
+    quantiles: bool = False,
+    ax: Axes,
+) -> Axes:
+    """At each `x`, the mean and standard deviation of `y`; or median, quartiles and deciles."""
+    groups = runs.dropna(subset=y).groupby(x)[y]
+    middle = groups.median() if quantiles else groups.mean()
+    [line] = ax.plot(middle.index, middle, label=label and plain(label))
+    if quantiles:
+        edges = [(groups.quantile(q), groups.quantile(1 - q)) for q in (0.1, 0.25)]
+    else:
+        edges = [(middle - groups.std(), middle + groups.std())]
+    for low, high in edges:
+        ax.fill_between(middle.index, low, high, color=line.get_color(), alpha=0.18, linewidth=0)
+    return ax
