@@ -14,7 +14,7 @@ from p2pgrid.io.output import write_tables, writing
 from p2pgrid.plots.negotiation import band
 from p2pgrid.plots.style import COLOURS, figure
 
-# ρ per agent in the market. The global rule converges fastest near this; see `conditions`.
+# ρ per agent in the market. A tenth of it, or ten times, takes more messages; see `conditions`.
 RHO = 400
 TOLERANCES = {
     "agent": np.logspace(-7, -3, 5),

@@ -37,7 +37,7 @@ def run(case, percent, seed):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("case", nargs="?", help="default: a synthetic market of 50 agents")
-    parser.add_argument("--samples", type=int, default=8, help="graphs at each step of 5 %%")
+    parser.add_argument("--samples", type=int, default=6, help="graphs at each step of 5 %%")
     parser.add_argument("--paper", action="store_true", help="1,000 graphs at each step")
     parser.add_argument("--out", default="out/sparsity")
     arguments = parser.parse_args()

@@ -54,7 +54,9 @@ def make_links(market: Market, owed: list[list[Debt]]) -> Links:
     one, other = trades.agent[once], trades.partner[once]
 
     on_grid = np.flatnonzero(agents.operator >= 0)
-    reactive = np.array([agent for agent in on_grid.tolist() if market.has_reactive(agent)], dtype=np.int64)
+    reactive = np.array(
+        [agent for agent in on_grid.tolist() if market.has_reactive(agent)], dtype=np.int64
+    )
     pairs = [(agent, debt.operator) for agent, own in enumerate(owed) for debt in own]
     debtor, creditor = np.array(pairs, dtype=np.int64).reshape(-1, 2).T
     sides = np.array([(b.upper, b.lower) for b in system.boundaries], dtype=np.int64).reshape(-1, 2)

@@ -112,7 +112,8 @@ def _result(case: Case, allocation: Allocation, talks: Talks, options: Options) 
     if options.sign_limits or talks.rule.freezes:
         margin = trade_price - energy_price[trades.agent]
         off = np.where(
-            is_idle, np.abs(margin) - trades.fee,
+            is_idle,
+            np.abs(margin) - trades.fee,
             np.abs(margin - np.sign(negotiated) * trades.fee),
         )
         price_residual += max(float(off.max()), 0)

@@ -1,0 +1,118 @@
+"""The docs describe this code: their examples run, and they name all that there is."""
+
+import ast
+import configparser
+import re
+import shlex
+from dataclasses import fields
+from pathlib import Path
+
+import pytest
+from cases import random_case
+from pyomo.core import Constraint
+
+import p2pgrid as pg
+from p2pgrid.case import settings
+from p2pgrid.choices import FORMS, GRID_MODELS
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+LAYERS = [
+    "case", "io", "physics", "allocation", "model", "solvers", "results", "clearing", "plots",
+    "cli", "app",
+]  # fmt: skip
+
+
+def text(*names):
+    return "".join((ROOT / "docs" / name).read_text(encoding="utf-8") for name in names)
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+def pages_with(language):
+    found = [page for page in PAGES if blocks(page, language)]
+    return pytest.mark.parametrize("page", found, ids=[page.name for page in found])
+
+
+@pages_with("python")
+def test_python_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    exec("\n".join(blocks(page, "python")), names)
+    assert names["pg"] is pg
+
+
+@pages_with("sh")
+def test_commands_run(page, run, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for line in "".join(blocks(page, "sh")).splitlines():
+        code, printed = run(*shlex.split(line, comments=True)[1:])
+        assert code == 0, printed
+
+
+def test_the_readme_shows_what_its_command_prints(run):
+    _, printed = run("compare", "rts96-ieee33")
+    shown = blocks(PAGES[0], "console")[0].splitlines()
+    expected = [line for line in shown if not line.startswith(("$", "Cleared"))]
+    assert len(expected) > 5
+    assert set(expected) <= set(printed.splitlines())
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+            target = page.parent / path if path else page
+            assert target.exists(), (page.name, path)
+            if anchor:
+                titles = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
+                slugs = [
+                    re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles
+                ]
+                assert anchor in slugs, (page.name, anchor)
+
+
+def test_every_constraint_has_its_entry():
+    names = set()
+    for seed, form in enumerate(FORMS * 2):
+        changes = {"grids.east.max_angle_degree": 5, "market.layout": "community"}
+        case = random_case(seed, fees=seed < 3, settings=changes)
+        for losses in ("quadratic", "linear"):
+            names |= {
+                f"{c.parent_block().parent_component().local_name}.{c.local_name}"
+                for c in pg.build(case, form=form, losses=losses).component_objects(Constraint)
+            }
+    for grid_model in GRID_MODELS:
+        model = pg.build("ieee33", grid_model=grid_model)
+        own = next(iter(model.operator.values()))
+        names |= {f"operator.{c.local_name}" for c in own.component_objects(Constraint)}
+    assert len(names) > 15
+    assert [name for name in names if f"`{name}`" not in text("model.md")] == []
+
+
+def test_every_setting_and_column_is_documented(flagship_result):
+    pages = text(*(page.name for page in PAGES[1:]))
+    sections = (settings.MarketSettings, settings.LossSettings, settings.GridSettings)
+    names = [item.name for section in sections for item in fields(section)]
+    for table in ("agents", "assets", "trades", "buses", "lines", "operators", "exchanges"):
+        names += list(getattr(flagship_result, table))
+    assert [name for name in names if f"{name}`" not in pages] == []
+
+
+def test_imports_run_one_way():
+    for path in ROOT.glob("p2pgrid/*/**/*.py"):
+        own = path.relative_to(ROOT).parts[1]
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            parts = (getattr(node, "module", None) or "").split(".")
+            if parts[0] == "p2pgrid" and parts[1:] and parts[1] in LAYERS:
+                assert LAYERS.index(parts[1]) <= LAYERS.index(own), (path, node.module)
+
+
+def test_the_wheel_lists_every_package():
+    config = configparser.ConfigParser()
+    config.read(ROOT / "setup.cfg")
+    found = {
+        ".".join(p.parent.relative_to(ROOT).parts) for p in ROOT.glob("p2pgrid/**/__init__.py")
+    }
+    assert set(config["options"]["packages"].split()) == found | {"p2pgrid.networks"}
