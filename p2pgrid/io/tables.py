@@ -15,6 +15,10 @@ from p2pgrid.io.sheets import Sheet, header_key, read_sheet, tidy_cell
 
 # Columns for the user's own remarks.
 FREE_TEXT = ("note", "notes", "comment", "comments", "description")
+TABLE_ENDINGS = {
+    *("csv", "tsv", "tab", "txt", "dat", "json", "parquet", "gz", "zip"),
+    *("xlsx", "xls", "xlsm", "xlsb", "ods", "fods", "numbers"),
+}
 # A column's ending in MW, the same in kW, and the factor from kW to MW.
 KILO = (
     ("_per_mw2h", "_per_kw2h", 1e6),
@@ -23,6 +27,32 @@ KILO = (
     ("_mw", "_kw", 1e-3),
     ("_mvar", "_kvar", 1e-3),
 )
+
+
+def find_table(folder: Path, name: str) -> Path | None:
+    """The file of the table `name`. A file that is meant as that table is never passed over."""
+    try:
+        paths = sorted(path for path in folder.iterdir() if not path.is_dir())
+    except OSError as error:
+        raise InputError(f"cannot read {folder}: {error.strerror}.") from None
+    readable, others = [], []
+    for path in paths:
+        stem, *endings = (part.strip() for part in path.name.lower().split("."))
+        if stem == name and endings in (["csv"], ["xlsx"]):
+            readable.append(path)
+        elif stem == name and set(endings) <= TABLE_ENDINGS:
+            others.append(path)
+    if len(found := [path.name for path in readable + others]) > 1:
+        raise InputError(
+            f"{' and '.join(found)} could each be the table of {name}. Keep one, as {name}.csv "
+            f"or {name}.xlsx, and rename or move the rest."
+        )
+    if others:
+        raise InputError(
+            f"{found[0]} is not read under that name. Save it as {name}.csv or {name}.xlsx; "
+            "Windows may hide the ending of a file's name."
+        )
+    return readable[0] if readable else None
 
 
 def read_table(path: Path, schema: Schema, faults: Faults, notes: list[str]) -> pd.DataFrame:
