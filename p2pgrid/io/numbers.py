@@ -16,7 +16,10 @@ _GROUPED = {
     ".": re.compile(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?"),
     ",": re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?"),
 }
-_SIGNS = str.maketrans({"−": "-", "–": "-", "∞": "inf"})
+# East Asian keyboards type full-width digits and signs.
+_SIGNS = str.maketrans(
+    {"−": "-", "–": "-", "∞": "inf"} | {chr(ord(c) + 0xFEE0): c for c in "0123456789+-.,"}
+)
 
 
 class NumberReader:
@@ -27,13 +30,15 @@ class NumberReader:
         self._mixed = len(marks) > 1
         self._mark = marks.pop() if len(marks) == 1 else None
         # With no evidence, only the separator's usual companion is taken on trust.
+        # A workbook has no separator.
         self._usual = "," if separator == ";" else "."
+        self._is_trusted = bool(separator) and not self._mixed
 
     def read(self, cell: str) -> float:
         """Raises ValueError with the reason and the remedy."""
         text = _tidy(cell)
         mark = _certain_mark(text) or self._mark or self._usual
-        if _DOUBTFUL.fullmatch(text) and not self._mark and (self._mixed or mark not in text):
+        if _DOUBTFUL.fullmatch(text) and not (self._mark or (self._is_trusted and mark in text)):
             raise ValueError(
                 f"'{cell}' could be a decimal or a number of thousands. Use one decimal mark "
                 "throughout, and no mark between thousands."

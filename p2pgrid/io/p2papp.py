@@ -35,10 +35,19 @@ _TABLE = Schema(
 
 def read_csv(path: Path, notes: list[str]) -> tuple[Frames, dict[str, Any]]:
     """Returns the case's tables and settings. One row is one asset, in kW and dollars."""
-    if (path.parent / "case.toml").exists() and path.stem in ("agents", "assets", "partners"):
+    if (path.parent / "case.toml").exists() and path.stem.lower() in (
+        "agents",
+        "assets",
+        "partners",
+    ):
         raise InputError(f"{path.name} is one table of a case. Name its folder, {path.parent}.")
     faults = Faults()
     rows = read_table(path, _TABLE, faults, notes)
+    # These are numbers in P2PApp, so 1.0 is 1.
+    for column in ("case", "agent", "community"):
+        rows[column] = rows[column].str.replace(r"^(\d+)[.,]0+$", r"\1", regex=True)
+    if rows.empty:
+        faults.add(f"{path.name} has no rows below its header. Add one for each asset.")
     if rows.case.nunique() > 1:
         faults.add(
             f"{path.name} holds the cases {listing(rows.case.unique())}. Keep the rows of one."

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from pathlib import Path
 from typing import Any
 
@@ -11,10 +12,11 @@ import pandas as pd
 from p2pgrid.case.schema import Column, Schema
 from p2pgrid.errors import Faults, InputError, suggest
 from p2pgrid.io.numbers import NumberReader
-from p2pgrid.io.sheets import Sheet, header_key, read_sheet, tidy_cell
+from p2pgrid.io.sheets import DateText, Sheet, cell_text, header_key, read_sheet, tidy_cell
+from p2pgrid.io.workbook import Unreadable
 
 # Columns for the user's own remarks.
-FREE_TEXT = ("note", "notes", "comment", "comments", "description")
+FREE_TEXT = ("note", "notes", "comment", "comments", "remark", "remarks", "description")
 TABLE_ENDINGS = {
     *("csv", "tsv", "tab", "txt", "dat", "json", "parquet", "gz", "zip"),
     *("xlsx", "xls", "xlsm", "xlsb", "ods", "fods", "numbers"),
@@ -27,6 +29,9 @@ KILO = (
     ("_mw", "_kw", 1e-3),
     ("_mvar", "_kvar", 1e-3),
 )
+
+# By position: the column, and the factor to its unit.
+Columns = dict[int, tuple[Column, float]]
 
 
 def find_table(folder: Path, name: str) -> Path | None:
@@ -91,7 +96,16 @@ def _spellings(schema: Schema) -> dict[str, tuple[Column, float]]:
 
 
 def _typed(sheet: Sheet, schema: Schema, faults: Faults) -> pd.DataFrame:
-    columns = _match_columns(sheet, schema)
+    columns, header_faults = _match_columns(sheet, schema)
+    if header_faults:
+        # The cells of the columns that are known can still be checked.
+        cell_faults = Faults()
+        _rows(sheet, columns, cell_faults)
+        raise InputError(*header_faults, *cell_faults.found)
+    return schema.frame(*_rows(sheet, columns, faults))
+
+
+def _rows(sheet: Sheet, columns: Columns, faults: Faults) -> tuple[list[dict[str, Any]], list[str]]:
     numeric = [position for position, (column, _) in columns.items() if not column.is_text]
     written = (cells[k] for _, cells in sheet.rows for k in numeric if k < len(cells))
     numbers = NumberReader((cell for cell in written if isinstance(cell, str)), sheet.separator)
@@ -99,9 +113,13 @@ def _typed(sheet: Sheet, schema: Schema, faults: Faults) -> pd.DataFrame:
     for number, cells in sheet.rows:
         origin = f"{sheet.name}, row {number}"
         if any(cell != "" for cell in cells[len(sheet.header) :]):
+            remedy = (
+                f"Put quotes around any cell that holds a '{sheet.separator}'."
+                if sheet.separator
+                else "Remarks go in a column 'note'."
+            )
             faults.add(
-                f"{origin} has {len(cells)} cells under {len(sheet.header)} columns. Put quotes "
-                f"around any cell that holds a '{sheet.separator}'."
+                f"{origin} has {len(cells)} cells under {len(sheet.header)} columns. {remedy}"
             )
         row: dict[str, Any] = {}
         for position, (column, factor) in columns.items():
@@ -117,25 +135,36 @@ def _typed(sheet: Sheet, schema: Schema, faults: Faults) -> pd.DataFrame:
                 faults.add(f"{origin}, column {sheet.header[position]}: {error}")
         rows.append(row)
         origins.append(origin)
-    return schema.frame(rows, origins)
+    return rows, origins
 
 
 def _text(cell: str | float) -> str:
-    return cell if isinstance(cell, str) else f"{cell:.15g}"
+    text = cell_text(cell)
+    if isinstance(text, Unreadable):
+        raise ValueError(text.reason)
+    return str(text)
 
 
 def _number(cell: str | float, column: Column, numbers: NumberReader) -> float:
+    if isinstance(cell, Unreadable):
+        raise ValueError(cell.reason)
+    if isinstance(cell, DateText):
+        raise ValueError(
+            f"the cell holds a date or time ({cell}), as spreadsheets make of 1.5 or 1/2. Format "
+            "it as a number, and type it again."
+        )
     value = numbers.read(cell) if isinstance(cell, str) else cell
     if math.isinf(value) and not column.may_be_infinite:
         raise ValueError(f"'{cell}' is not finite. Write a number.")
     return value
 
 
-def _match_columns(sheet: Sheet, schema: Schema) -> dict[int, tuple[Column, float]]:
+def _match_columns(sheet: Sheet, schema: Schema) -> tuple[Columns, list[str]]:
     known, faults = _spellings(schema), []
-    columns: dict[int, tuple[Column, float]] = {}
+    columns: Columns = {}
     for position, title in enumerate(sheet.header):
-        key = header_key(title)
+        # pandas calls a column without a title "Unnamed: 0".
+        key = re.sub(r"^unnamed_\d+$", "", header_key(title))
         if key in known:
             for other, (column, _) in columns.items():
                 if column is known[key][0]:
@@ -152,12 +181,10 @@ def _match_columns(sheet: Sheet, schema: Schema) -> dict[int, tuple[Column, floa
     for column in schema.columns:
         if column.required and column not in present:
             faults.append(f"the column '{column.name}' is missing. Add it.")
-    if faults:
-        raise InputError(*(f"{sheet.name}: {fault}" for fault in faults))
-    return columns
+    return columns, [f"{sheet.name}: {fault}" for fault in faults]
 
 
 def _is_padding(sheet: Sheet, position: int) -> bool:
     """An empty column, or the row numbers that pandas writes first."""
     cells = [row[position] for _, row in sheet.rows if position < len(row) and row[position] != ""]
-    return not cells or (position == 0 and all(str(cell).isdigit() for cell in cells))
+    return not cells or (position == 0 and all(cell_text(cell).isdigit() for cell in cells))

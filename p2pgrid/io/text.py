@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+import re
 from pathlib import Path
 
 from p2pgrid.errors import InputError
@@ -33,20 +34,48 @@ def read_bytes(path: Path) -> bytes:
         raise InputError(f"cannot read {path}: {error.strerror}.") from None
 
 
-def read_text(path: Path, notes: list[str]) -> str:
+def read_text(path: Path, notes: list[str], *, has_comments: bool = False) -> str:
     """The file's text with plain line ends. A guess at its encoding is added to `notes`."""
     raw = read_bytes(path)
+    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+        raise InputError(
+            f"{path.name} is a workbook, a document or an archive, and not text. Changing a "
+            "file's ending does not convert it: save it again in the format that its name says."
+        )
     encoding = _encoding(raw)
+    if has_comments and encoding.startswith("utf-8"):
+        # Lines of # comments mean nothing, so their code page does not matter.
+        raw = re.sub(rb"(?m)^[ \t]*#[^\r\n]*", b"", raw)
     try:
         text = raw.decode(encoding)
-    except UnicodeDecodeError:
-        text = "\0"
-        if encoding == "utf-8":
-            text = raw.decode("cp1252", errors="replace").replace("\ufffd", "\0")
-            notes.append(f"{path.name} is not UTF-8, and was read as Windows-1252.")
+    except UnicodeDecodeError as error:
+        text = raw.decode("cp1252", errors="replace")
+        if encoding != "utf-8" or not _is_western(raw, text):
+            before = error.object[: error.start].decode(encoding, errors="replace")
+            raise InputError(
+                f"{path.name}, line {_last_line(before)}: the text's encoding is mixed or "
+                "unknown. Check that line, and save the file as UTF-8 (in Excel, 'CSV UTF-8')."
+            ) from None
+        notes.append(f"{path.name} is not UTF-8, and was read as Windows-1252.")
     if "\0" in text:
-        raise InputError(f"{path.name} is not readable text. Save it as UTF-8.")
+        line = _last_line(text.partition("\0")[0])
+        raise InputError(
+            f"{path.name} is not readable text: line {line} holds a zero byte. Save it as UTF-8."
+        )
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
+
+
+def _last_line(text: str) -> int:
+    return len(re.findall(r"\r\n?|\n", text)) + 1
+
+
+def _is_western(raw: bytes, text: str) -> bool:
+    """Whether `text`, which is `raw` read as Windows-1252, is believable."""
+    is_partly_utf8 = not raw.decode("utf-8", errors="ignore").isascii()
+    # Other scripts come out as whole words of accents and signs.
+    runs = re.findall(r"[^\x00-\x7f\xa0–—…„“”]{4,}", text)
+    is_other_script = any(set(run.lower()) - set("äöüß") for run in runs)
+    return not (is_partly_utf8 or is_other_script or "\ufffd" in text)
 
 
 def _encoding(raw: bytes) -> str:

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 import io
+import re
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -18,17 +18,20 @@ MOST_UNZIPPED_BYTES = 500_000_000
 MOST_CELLS = 20_000_000
 # How .xls files and encrypted workbooks begin.
 _OLD_OFFICE = b"\xd0\xcf\x11\xe0"
+_MERGED = re.compile(rb'<(?:\w+:)?mergeCell ref="([A-Z]+\d+:[A-Z]+\d+)"')
+_RECALCULATE = re.compile(rb'fullCalcOnLoad="(1|true)"')
 
 
-@dataclass(frozen=True)
-class Unreadable:
-    """A cell that shows no usable value. `reason` holds the remedy too."""
+class Unreadable(str):
+    """The text of a cell that has no usable value. `reason` holds the remedy too."""
 
-    shown: str
     reason: str
 
-    def __str__(self) -> str:
-        return self.shown
+    @classmethod
+    def because(cls, shown: str, reason: str) -> Unreadable:
+        cell = cls(shown)
+        cell.reason = reason
+        return cell
 
 
 def read_workbook(path: Path) -> dict[str, list[list[Any]]]:
@@ -49,11 +52,14 @@ def read_workbook(path: Path) -> dict[str, list[list[Any]]]:
     return sheets
 
 
-def read_cells(path: Path, convert: Any) -> dict[str, tuple[list[list[Any]], bool]]:
+def read_cells(
+    path: Path, convert: Callable[[Any], Any]
+) -> dict[str, tuple[list[list[Any]], bool]]:
     """Each sheet's rows, and whether it is visible. `convert` maps openpyxl's cells to values."""
     raw = read_bytes(path)
     sheets = {}
     formulas: dict[str, dict[tuple[int, int], str]] = {}
+    merged = {}
     count = 0
     with _opened(path, raw, results=False) as book:
         for sheet in book.worksheets:
@@ -73,23 +79,53 @@ def read_cells(path: Path, convert: Any) -> dict[str, tuple[list[list[Any]], boo
             while rows and not rows[-1]:
                 rows.pop()
             sheets[sheet.title] = rows, sheet.sheet_state == "visible"
+            merged[sheet.title] = _merged_ranges(sheet)
     if formulas:
         # openpyxl gives either the formulas or their results, so this takes a second pass.
         with _opened(path, raw, results=True) as book:
+            # XlsxWriter stores 0 for every formula, and asks for them to be worked out.
+            with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+                parts = [name for name in archive.namelist() if name.endswith("workbook.xml")]
+                is_stale = any(_RECALCULATE.search(archive.read(name)) for name in parts)
             for name, own in formulas.items():
                 for number, cells in enumerate(_rows(book[name])):
                     for k, cell in enumerate(cells):
                         if (number, k) in own:
-                            sheets[name][0][number][k] = _result(cell, own[number, k], convert)
+                            result = _result(cell, own[number, k], convert, is_stale=is_stale)
+                            sheets[name][0][number][k] = result
+    for name, ranges in merged.items():
+        for bounds in ranges:
+            _spread(sheets[name][0], *bounds)
     return sheets
 
 
-def _result(cell: Any, formula: str, convert: Any) -> Any:
-    if cell.value is not None:
+def _merged_ranges(sheet: Any) -> list[tuple[int, int, int, int]]:
+    from openpyxl.utils import range_boundaries
+
+    # openpyxl's streaming reader does not list them.
+    with sheet._get_source() as source:
+        return [range_boundaries(found.decode()) for found in _MERGED.findall(source.read())]
+
+
+def _spread(rows: list[list[Any]], left: int, top: int, right: int, bottom: int) -> None:
+    """A merged cell counts in each of its rows. Text across columns is a title, and counts once."""
+    if top > len(rows) or left > len(rows[top - 1]):
+        return
+    value = rows[top - 1][left - 1]
+    right = left if isinstance(value, str) else min(right, max(map(len, rows[:top])))
+    for row in rows[top - 1 : bottom]:
+        row += [None] * (right - len(row))
+        row[left - 1 : right] = [value] * (right - left + 1)
+
+
+def _result(cell: Any, formula: str, convert: Callable[[Any], Any], *, is_stale: bool) -> Any:
+    if cell.value is not None and not (is_stale and cell.value == 0):
         return convert(cell)
     if cell.data_type == "str":
         return None
-    return Unreadable(
+    if not re.search("[A-Za-z]", formula):
+        return formula  # pandas stores a name such as =1+1 as a formula
+    return Unreadable.because(
         formula,
         f"the formula {formula} has no stored result. Open the workbook in a spreadsheet and "
         "save it; if it is a name, store it as text.",
