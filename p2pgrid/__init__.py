@@ -27,10 +27,12 @@ if TYPE_CHECKING:
     from p2pgrid.clearing.negotiation.links import Terms
     from p2pgrid.clearing.negotiation.negotiate import negotiate
     from p2pgrid.clearing.policies import compare
+    from p2pgrid.io.edit import edit_case
     from p2pgrid.io.generate import generate, thin
     from p2pgrid.io.load import load, make_case
+    from p2pgrid.io.save import save_case
     from p2pgrid.results.comparison import Comparison
-    from p2pgrid.results.result import Result
+    from p2pgrid.results.result import Result, load_result
 
 # Imported on first use, so that `import p2pgrid` and `p2pgrid --help` are instant.
 _HOMES = {
@@ -42,10 +44,13 @@ _HOMES = {
     "build": "clearing.central",
     "clear": "clearing.central",
     "compare": "clearing.policies",
+    "edit_case": "io.edit",
     "generate": "io.generate",
     "load": "io.load",
+    "load_result": "results.result",
     "make_case": "io.load",
     "negotiate": "clearing.negotiation.negotiate",
+    "save_case": "io.save",
     "thin": "io.generate",
 }
 
@@ -67,10 +72,13 @@ __all__ = [
     "build",
     "clear",
     "compare",
+    "edit_case",
     "generate",
     "load",
+    "load_result",
     "make_case",
     "negotiate",
+    "save_case",
     "thin",
 ]
 

@@ -11,9 +11,20 @@ import pandas as pd
 from p2pgrid.case import schema
 from p2pgrid.case.arrays import Frozen
 from p2pgrid.case.grid import Grid
+from p2pgrid.case.limits import check_size
 from p2pgrid.case.market import Market, make_market
 from p2pgrid.case.settings import Settings
 from p2pgrid.errors import Faults, InputError
+
+
+@dataclass(frozen=True)
+class Origin:
+    """What saving and editing need to know of a case's grids."""
+
+    sources: Mapping[str, Any]  # for each: a net, or a file's suffix and bytes
+    bare_grids: Mapping[str, Grid]  # as they load without their units
+    agents: int  # how many of the first agents the grids brought
+    assets: int
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,13 +37,14 @@ class Case(Frozen):
     _agents: pd.DataFrame
     _assets: pd.DataFrame
     _partners: pd.DataFrame
-    _notes: tuple[str, ...] = ()
-    # What saving needs: each source's bytes or net, and how many first agents and assets it gave.
-    _sources: Mapping[str, Any] = field(default_factory=dict)
-    _imported: tuple[int, int] = (0, 0)
+    _notes: tuple[str, ...]
+    _origin: Origin
     _market: Market = field(init=False)
 
     def __post_init__(self) -> None:
+        check_size("agents", len(self._agents))
+        check_size("assets", len(self._assets))
+        check_size("buses", sum(len(self._grids[name].buses) for name, _ in self.settings.grids))
         faults = Faults()
         schema.check_agents(self._agents, self._grids, faults)
         schema.check_assets(self._assets, self._agents, faults)
@@ -81,26 +93,21 @@ class Case(Frozen):
         if losses is not None:
             changes["losses.model"] = losses
         if policy is not None:
-            changes["grids.*.policy"] = policy
+            changes |= {"grids.*.policy": policy, "grids.*.distribution_policy": None}
         if grid_model is not None:
-            for name, grid in self.settings.grids:
-                if grid.connect or len(self.settings.grids) == 1:
+            for name, grid in changed_settings(self.settings, settings).grids:
+                if grid.split_below_kv:
+                    changes[f"grids.{name}.distribution_model"] = grid_model
+                elif grid.connect or len(self.settings.grids) == 1:
                     changes[f"grids.{name}.model"] = grid_model
-        if settings is not None and not isinstance(settings, Mapping):
-            raise InputError("settings must be a dict, such as {'market.fee_per_mwh': 2}.")
-        changed = self.settings.changed(changes).changed(settings or {})
-        if _loaded_from(changed) != _loaded_from(self.settings):
-            raise InputError(
-                "a grid's source, import_agents, ext_grid_price_per_mwh and own connection points "
-                "are fixed once a case is loaded. Set them with p2pgrid.load(..., settings={...})."
-            )
+        changed = changed_settings(self.settings.changed(changes), settings)
         return self if changed == self.settings else replace(self, settings=changed)
 
     def __repr__(self) -> str:
         market = self._market
         return (
             f"<Case '{self.name}': {len(market.agents):,} agents, {len(market.graph):,} directed "
-            f"trades, {len(self.settings.grids)} grids, layout {self.settings.market.layout}>"
+            f"trades, {len(market.operators)} grids, layout {self.settings.market.layout}>"
         )
 
 
@@ -109,6 +116,19 @@ def market_of(case: Case) -> Market:
     if not isinstance(case, Case):
         raise InputError(f"expected a case from p2pgrid.load, not a {type(case).__name__}.")
     return case._market
+
+
+def changed_settings(settings: Settings, changes: Mapping[str, Any] | None) -> Settings:
+    """A loaded case's settings with some changes, none of which may need its grids read again."""
+    if changes is not None and not isinstance(changes, Mapping):
+        raise InputError("settings must be a dict, such as {'market.fee_per_mwh': 2}.")
+    changed = settings.changed(changes) if changes else settings
+    if _loaded_from(changed) != _loaded_from(settings):
+        raise InputError(
+            "a grid's source, import_agents, ext_grid_price_per_mwh and own connection points "
+            "are fixed once a case is loaded. Set them with p2pgrid.load(..., settings={...})."
+        )
+    return changed
 
 
 def _loaded_from(settings: Settings) -> list[tuple[object, ...]]:

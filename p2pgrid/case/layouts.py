@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from p2pgrid.case.arrays import Floats, Frozen, Ints, components, positions_by, stack, take
+from p2pgrid.case.limits import FEWER_TRADES, check_size
 from p2pgrid.case.settings import MarketSettings
 from p2pgrid.errors import InputError, listing
 
@@ -154,6 +155,8 @@ def make_graph(
     """The layout's trades with their fees, and notes on input that has no effect."""
     position = {name: index for index, name in enumerate(names)}
     peers = {name: island[position[name]] for name in layout.peers}
+    sizes = np.bincount(np.fromiter(peers.values(), np.int64))
+    check_size("directed trades", int(sizes @ (sizes - 1)) + 2 * len(layout.pairs), FEWER_TRADES)
     apart = [
         f"'{a}' and '{b}'" for a, b in layout.pairs if island[position[a]] != island[position[b]]
     ]
@@ -195,6 +198,7 @@ def make_graph(
         )
     if any(pair not in fees and fee != settings.fee_per_mwh for pair, fee in listed.items()):
         # The peers no longer share one fee, so each of their trades stands alone.
+        check_size("directed trades with a variable each", int(sizes @ (sizes - 1)), FEWER_TRADES)
         pairs = ((a, b) for a in peers for b in peers if a != b and peers[a] == peers[b])
         fees |= dict.fromkeys(pairs, settings.fee_per_mwh)
         peers = {}

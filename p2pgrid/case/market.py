@@ -13,6 +13,7 @@ from p2pgrid.case.arrays import Floats, Frozen, Ints, Mask, positions_by, sum_by
 from p2pgrid.case.grid import Grid
 from p2pgrid.case.layouts import LAYOUTS, Layout, TradeGraph, make_graph
 from p2pgrid.case.settings import Settings
+from p2pgrid.case.splitting import Split, split_grids
 from p2pgrid.case.system import Operator, System, make_system
 from p2pgrid.errors import InputError
 
@@ -63,7 +64,7 @@ class Assets(Frozen):
 
 @dataclass(frozen=True, eq=False)
 class Market(Frozen):
-    settings: Settings
+    settings: Settings  # with each part of a split grid listed by itself
     agents: Agents
     assets: Assets
     system: System
@@ -120,8 +121,9 @@ def make_market(
     assets: pd.DataFrame,
     partners: pd.DataFrame,
 ) -> Market:
-    system = make_system(settings, grids)
-    bus = _buses_of(agents, system)
+    split = split_grids(settings, grids)
+    settings, system = split.settings, make_system(split.settings, split.grids)
+    bus = _buses_of(agents, system, split)
     island = system.island[bus] if system.operators else np.zeros(len(agents), dtype=np.int64)
     layout = LAYOUTS[settings.market.layout](agents.assign(island=island), partners)
     everyone = _with_managers(agents, bus, layout, system, settings.market.layout == "pool")
@@ -153,11 +155,14 @@ def make_market(
     )
 
 
-def _buses_of(agents: pd.DataFrame, system: System) -> Ints:
+def _buses_of(agents: pd.DataFrame, system: System, split: Split) -> Ints:
     if not system.operators:
         return np.full(len(agents), -1)
     by_name = {operator.name: operator for operator in system.operators}
-    places = zip((by_name[grid] for grid in agents.grid), agents.bus, strict=True)
+    places = (
+        (by_name[split.owner(grid, bus)], bus)
+        for grid, bus in zip(agents.grid, agents.bus, strict=True)
+    )
     return np.array(
         [o.buses.start + o.grid.buses.position[bus] for o, bus in places], dtype=np.int64
     )

@@ -47,6 +47,11 @@ def _number(low: float = -math.inf, high: float = math.inf, *, whole: bool = Fal
     return read
 
 
+def _voltages(value: Any, key: str) -> tuple[float, ...]:
+    listed = value if isinstance(value, list | tuple) else [value]
+    return tuple(sorted({_number(0)(item, key) for item in listed}, reverse=True))
+
+
 def _flag(value: Any, key: str) -> bool:
     if not isinstance(value, bool):
         raise InputError(f"{key} must be true or false, not {value!r}.")
@@ -161,6 +166,9 @@ class GridSettings:
     min_vm_pu: float | None = _setting(_number(0, 2), None)
     max_vm_pu: float | None = _setting(_number(0, 2), None)
     max_angle_degree: float | None = _setting(_number(0, 180), None)
+    split_below_kv: tuple[float, ...] = _setting(_voltages, ())
+    distribution_model: str | None = _setting(_choice(GRID_MODELS), None)
+    distribution_policy: str | None = _setting(_choice(POLICIES), None)
 
 
 def _grids(value: Any, key: str) -> tuple[tuple[str, GridSettings], ...]:
@@ -209,8 +217,9 @@ def _without_unset(raw: Any) -> Any:
     if not isinstance(raw, dict):
         return raw
     kept = {key: _without_unset(value) for key, value in raw.items() if value not in (None, ())}
-    if isinstance(kept.get("connect"), list) and len(kept["connect"]) == 1:
-        kept["connect"] = kept["connect"][0]
+    for key in ("connect", "split_below_kv"):
+        if isinstance(kept.get(key), list) and len(kept[key]) == 1:
+            kept[key] = kept[key][0]
     return kept
 
 

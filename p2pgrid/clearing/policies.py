@@ -91,5 +91,5 @@ def _allocation_key(case: Case) -> object:
         None
         if own.policy == "socialized" or own.socialized_share == 1
         else (own.policy, own.socialized_share)
-        for _, own in case.settings.grids
+        for _, own in market_of(case).settings.grids
     )

@@ -27,7 +27,13 @@ NEGOTIATING = (
 )
 
 
+def check(arguments: Namespace) -> None:
+    print(text.of_check(_case(arguments)))
+
+
 def clear(arguments: Namespace) -> None:
+    if arguments.excel and arguments.out is None:
+        raise pg.InputError("--excel needs --out DIR, in which it writes results.xlsx.")
     if arguments.out is not None:
         check_target(arguments.out, results.FILES)
     own, other = (NEGOTIATING, CENTRAL) if arguments.method == "admm" else (CENTRAL, NEGOTIATING)
@@ -42,7 +48,10 @@ def clear(arguments: Namespace) -> None:
             _save_history(error, arguments.out)
         raise
     if arguments.out is not None:
-        result.save(arguments.out)
+        with writing(arguments.out) as folder:
+            result._write(folder)
+            if arguments.excel:
+                result.to_excel(folder / "results.xlsx")
     print(text.of_result(result), text.of_output(arguments.out, "Tables"), sep="\n\n")
 
 
@@ -92,7 +101,7 @@ def generate(arguments: Namespace) -> None:
         for pairs in (arguments.counts, arguments.ranges)
     )
     agents = counts or (50 if arguments.agents is None else arguments.agents)
-    with writing(arguments.folder, replaceable=False) as scratch:
+    with writing(arguments.folder, kind="draft") as scratch:
         for seed in range(arguments.seed, arguments.seed + (arguments.cases or 1)):
             case = pg.generate(
                 agents,

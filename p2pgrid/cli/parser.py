@@ -50,7 +50,10 @@ def make_parser() -> argparse.ArgumentParser:
         "--form", choices=FORMS, help="how problem (5) is written (default: compact)"
     )
 
+    clear.add_argument("--excel", action="store_true", help="also write results.xlsx")
     _add_negotiation(clear)
+
+    _add_case(command("check", "validate and describe a case, without solving it"))
 
     compare = command("compare", "compare the loss policies, with tables and figures")
     _add_case(compare)

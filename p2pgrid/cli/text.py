@@ -69,6 +69,42 @@ def of_case(case: Case) -> str:
     return f"{case.name}: {agents}, {trades}, {grids if market.operators else 'no grid'}"
 
 
+def of_check(case: Case) -> str:
+    market = market_of(case)
+    low, high = market.assets.p_min, market.assets.p_max
+    ranges = {
+        "Supply": (low.clip(min=0).sum(), high.clip(min=0).sum()),
+        "Demand": (-high.clip(max=0).sum(), -low.clip(max=0).sum()),
+    }
+    digits = digits_for(value for pair in ranges.values() for value in pair)
+    parts = [
+        f"{of_case(case)}\nThe case is valid. It has not been cleared.",
+        "\n".join(
+            f"{name}  {number(least, digits)} to {number(most, digits)} MW"
+            for name, (least, most) in ranges.items()
+        ),
+    ]
+    rows = [
+        [
+            operator.name,
+            operator.model,
+            operator.policy,
+            ", ".join(f"{point.grid} bus {point.bus}" for point in own.connect) or "-",
+            operator.grid.buses.listed.sum(),
+            operator.grid.lines.listed.sum(),
+            len(agents),
+        ]
+        for operator, (_, own), agents in zip(
+            market.operators, market.settings.grids, market.agents_on, strict=True
+        )
+    ]
+    if rows:
+        titles = ["grid", "model", "policy", "hangs from", "buses", "lines", "agents"]
+        rest = f"\nand {len(rows) - MOST_ROWS:,} more" * (len(rows) > MOST_ROWS)
+        parts.append(table(titles, rows[:MOST_ROWS], text_columns=4) + rest)
+    return "\n\n".join(parts + of_notes(case.notes))
+
+
 def of_notes(notes: Sequence[str]) -> list[str]:
     wrapped = (
         textwrap.fill(note, 100, initial_indent="Note: ", subsequent_indent="      ")

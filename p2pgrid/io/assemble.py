@@ -10,18 +10,25 @@ from typing import Any
 import pandas as pd
 
 from p2pgrid.case.boundaries import connection_buses
-from p2pgrid.case.case import Case
+from p2pgrid.case.case import Case, Origin
 from p2pgrid.case.schema import AGENTS, ASSETS, PARTNERS, Schema
 from p2pgrid.case.settings import GridSettings, Settings
 from p2pgrid.errors import Faults, InputError, listing
+from p2pgrid.io.excel_net import read_excel_net
 from p2pgrid.io.grids import Imported, import_net
+from p2pgrid.io.matpower_files import read_m_net, read_mat_net
 from p2pgrid.io.net import Net, named_net, read_json_net
-from p2pgrid.io.tables import read_frame, read_table
+from p2pgrid.io.tables import find_table, read_frame, read_table
 from p2pgrid.io.text import read_bytes
 from p2pgrid.io.units import DEFAULT_PRICE_PER_MWH, Unit, has_costs
 
 PANDAPOWER = "pandapower:"
-GRID_READERS: dict[str, Callable[[Path, list[str]], Net]] = {".json": read_json_net}
+GRID_READERS: dict[str, Callable[[Path, list[str]], Net]] = {
+    ".json": read_json_net,
+    ".xlsx": read_excel_net,
+    ".m": read_m_net,
+    ".mat": read_mat_net,
+}
 
 
 def open_net(source: str, folder: Path | None, notes: list[str]) -> Net:
@@ -50,21 +57,24 @@ def assemble(
     faults = Faults()
     tables = {s.name: [s.frame([], [])] for s in (AGENTS, ASSETS, PARTNERS)}
     imports: dict[tuple[object, ...], Imported] = {}
-    grids = {}
+    grids, bare_grids = {}, {}
     sources: dict[str, Any] = copy.deepcopy(nets)
     for grid_name, own in settings.grids:
         with faults.collect(f"grid '{grid_name}': "):
             if own.source not in nets:
                 nets[own.source] = open_net(own.source, folder, notes)
-                if not own.source.startswith(PANDAPOWER):
-                    sources[own.source] = read_bytes((folder or Path()) / own.source)
+                path = (folder or Path()) / own.source
+                is_named = own.source.startswith(PANDAPOWER)
+                sources[own.source] = (
+                    nets[own.source] if is_named else (path.suffix, read_bytes(path))
+                )
             key = own.source, own.import_agents, own.ext_grid_price_per_mwh
             if key not in imports:
                 imports[key] = import_net(
                     nets[own.source], with_units=own.import_agents, price=own.ext_grid_price_per_mwh
                 )
                 notes += [f"{Path(own.source).name}: {note}" for note in imports[key].notes]
-            grids[grid_name] = imports[key].grid
+            grids[grid_name], bare_grids[grid_name] = imports[key].grid, imports[key].bare_grid
             units = _trading_units(grid_name, own, imports[key])
             is_default = own.ext_grid_price_per_mwh is None and not has_costs(nets[own.source])
             if is_default and any(unit.kind == "ext_grid" for unit in units):
@@ -77,7 +87,9 @@ def assemble(
             tables["agents"].append(agents)
             tables["assets"].append(assets)
 
-    imported = sum(map(len, tables["agents"])), sum(map(len, tables["assets"]))
+    origin = Origin(
+        sources, bare_grids, sum(map(len, tables["agents"])), sum(map(len, tables["assets"]))
+    )
     cell_faults = Faults()
     if folder is not None:
         with faults.collect():
@@ -94,15 +106,7 @@ def assemble(
     agents, assets, partners = (pd.concat(parts) for parts in tables.values())
     with cell_faults.collect():
         case = Case(
-            name,
-            settings,
-            grids,
-            agents,
-            assets,
-            partners,
-            tuple(dict.fromkeys(notes)),
-            sources,
-            imported,
+            name, settings, grids, agents, assets, partners, tuple(dict.fromkeys(notes)), origin
         )
     cell_faults.raise_any()
     return case
@@ -111,18 +115,14 @@ def assemble(
 def _read_if_present(
     folder: Path, schema: Schema, faults: Faults, notes: list[str]
 ) -> list[pd.DataFrame]:
-    paths = [path for path in folder.iterdir() if path.name.lower() == f"{schema.name}.csv"]
-    return [read_table(path, schema, faults, notes) for path in paths]
+    path = find_table(folder, schema.name)
+    return [read_table(path, schema, faults, notes)] if path else []
 
 
 def _refuse_unread(folder: Path) -> None:
     """A table that looks meant for us must not be passed over in silence."""
-    for path in folder.iterdir():
-        stem, suffix = path.stem.lower(), path.suffix.lower()
-        if stem == "storage" and suffix in (".csv", ".xlsx"):
-            raise InputError(f"{path.name}: storage is not supported. Remove the file.")
-        if stem in ("agents", "assets", "partners") and suffix == ".xlsx":
-            raise InputError(f"{path.name}: save this table as {stem}.csv.")
+    if path := find_table(folder, "storage"):
+        raise InputError(f"{path.name}: storage is not supported. Remove the file.")
 
 
 def _trading_units(name: str, own: GridSettings, imported: Imported) -> list[Unit]:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import tomllib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -14,7 +13,7 @@ from p2pgrid.errors import InputError, suggest
 from p2pgrid.io import p2papp
 from p2pgrid.io.assemble import PANDAPOWER, assemble
 from p2pgrid.io.bundled import bundled_cases
-from p2pgrid.io.text import read_text
+from p2pgrid.io.settings_file import read_settings
 
 SETTINGS_FILE = "case.toml"
 MARKET_READERS = {".csv": p2papp.read_csv, ".pyp2p": p2papp.read_graph}
@@ -102,20 +101,6 @@ def locate(source: str | os.PathLike[str]) -> Path:
     if path.is_dir():
         raise InputError(f"{path} has no {SETTINGS_FILE}. `p2pgrid new DIR` makes a case folder.")
     raise InputError(f"'{source}' is no file, folder or bundled case. {suggest(source, bundled)}")
-
-
-def read_settings(path: Path, notes: list[str]) -> Settings:
-    try:
-        raw = tomllib.loads(read_text(path, notes))
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(
-            f"{path.name} is not valid TOML: {error}. Text goes in straight quotes, numbers "
-            "use a decimal point, and paths use '/'."
-        ) from None
-    try:
-        return Settings.from_dict(raw)
-    except InputError as error:
-        raise InputError(*(f"{path.name}: {fault}" for fault in error.faults)) from None
 
 
 def _bare_settings(source: str) -> Settings:

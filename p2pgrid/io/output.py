@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import json
 import math
 import os
@@ -17,11 +18,14 @@ from p2pgrid.errors import InputError, listing
 if TYPE_CHECKING:
     import pandas as pd
 
-# Lists the files that we wrote, which a later run may replace.
-MANIFEST = ".p2pgrid-files"
+# For each kind of folder, the list of the files that we wrote. A later run of that kind may replace
+# those that nobody has changed. A draft is for editing, so it has no such list.
+MANIFESTS = {"results": ".p2pgrid-files", "case": ".p2pgrid-case", "draft": None}
 
 
-def check_target(folder: str | os.PathLike[str], names: tuple[str, ...] = ()) -> Path:
+def check_target(
+    folder: str | os.PathLike[str], names: tuple[str, ...] = (), *, kind: str = "results"
+) -> Path:
     """Fail now, and not after a long solve, if `names` could not be written into `folder`."""
     target = Path(folder).expanduser()
     nearest = next(path for path in (target, *target.absolute().parents) if os.path.lexists(path))
@@ -29,22 +33,21 @@ def check_target(folder: str | os.PathLike[str], names: tuple[str, ...] = ()) ->
         raise InputError(f"{nearest} is not a folder. Choose another place for the output.")
     if not os.access(nearest, os.W_OK | os.X_OK):
         raise InputError(f"no permission to write in {nearest}. Choose another folder.")
-    ours = _written_before(target)
+    ours = _written_before(target, kind) if names else set()
     foreign = [name for name in names if os.path.lexists(target / name) and name not in ours]
     if foreign:
         raise InputError(
-            f"{target} holds {listing(foreign)}, which p2pgrid did not write as output and will "
-            "not replace. Choose another folder."
+            f"{target} holds {listing(foreign)}, which p2pgrid will not replace: it did not write "
+            "them as output, or they have been edited since. Choose another folder, or move them."
         )
     return target
 
 
 @contextmanager
-def writing(folder: str | os.PathLike[str], *, replaceable: bool = True) -> Iterator[Path]:
+def writing(folder: str | os.PathLike[str], *, kind: str = "results") -> Iterator[Path]:
     """Yield a scratch folder whose files move into `folder` if the block ends well.
 
-    They take the place of everything that an earlier run wrote there. Files that users are
-    meant to edit are not `replaceable`.
+    They take the place of everything that an earlier run of this `kind` wrote there.
     """
     target = check_target(folder)
     nearest = next(path for path in (target, *target.absolute().parents) if path.is_dir())
@@ -55,11 +58,12 @@ def writing(folder: str | os.PathLike[str], *, replaceable: bool = True) -> Iter
             old.mkdir()
             yield new
             names = tuple(sorted(path.name for path in new.iterdir()))
-            check_target(target, names)
-            if replaceable:
-                (new / MANIFEST).write_text(json.dumps(names), encoding="utf-8")
+            check_target(target, names, kind=kind)
+            if manifest := MANIFESTS[kind]:
+                digests = {name: _digest(new / name) for name in names}
+                (new / manifest).write_text(json.dumps(digests), encoding="utf-8")
             if target.exists():
-                _swap(target, new, old)
+                _swap(target, new, old, kind)
             else:
                 target.parent.mkdir(parents=True, exist_ok=True)
                 new.rename(target)
@@ -70,8 +74,9 @@ def writing(folder: str | os.PathLike[str], *, replaceable: bool = True) -> Iter
         ) from None
 
 
-def _swap(target: Path, new: Path, old: Path) -> None:
-    leaving = [name for name in (*_written_before(target), MANIFEST) if (target / name).exists()]
+def _swap(target: Path, new: Path, old: Path, kind: str) -> None:
+    ours = (*_written_before(target, kind), MANIFESTS[kind])
+    leaving = [name for name in ours if name and (target / name).exists()]
     moves = [(target / name, old / name) for name in leaving]
     moves += [(path, target / path.name) for path in new.iterdir()]
     done = []
@@ -85,12 +90,18 @@ def _swap(target: Path, new: Path, old: Path) -> None:
         raise
 
 
-def _written_before(target: Path) -> set[str]:
+def _written_before(target: Path, kind: str) -> set[str]:
     try:
-        names = json.loads((target / MANIFEST).read_text(encoding="utf-8"))
-        return {path.name for path in target.iterdir() if path.name in names and path.is_file()}
+        digests = json.loads((target / (MANIFESTS[kind] or "")).read_text(encoding="utf-8"))
+        files = (path for path in target.iterdir() if path.name in digests and path.is_file())
+        return {path.name for path in files if _digest(path) == digests[path.name]}
     except (OSError, ValueError, TypeError):
         return set()
+
+
+def _digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def write_tables(folder: Path, tables: Mapping[str, pd.DataFrame]) -> None:

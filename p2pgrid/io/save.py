@@ -8,20 +8,26 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from p2pgrid.case.case import Case, market_of
 from p2pgrid.errors import InputError
 from p2pgrid.io import flagship
+from p2pgrid.io.assemble import PANDAPOWER
 from p2pgrid.io.load import SETTINGS_FILE, load
-from p2pgrid.io.net import quiet_pandapower
-from p2pgrid.io.output import write_tables, writing
+from p2pgrid.io.net import Net, quiet_pandapower
+from p2pgrid.io.output import check_target, write_tables, writing
 from p2pgrid.io.toml import write_settings
+
+TABLES = ("agents", "assets", "partners", "storage")
+RESERVED = (*TABLES, "profiles", "summary", "state")
 
 
 def new_case(folder: str | os.PathLike[str], source: Any, feeders: int | None = None) -> None:
     """An editable copy of a case, in which a grid's own units are rows of the tables."""
     if feeders is not None and (source != flagship.NAME or not 1 <= feeders <= 10_000):
         raise InputError(f"--feeders takes a number from 1 to 10,000, with --from {flagship.NAME}.")
-    with writing(folder, replaceable=False) as scratch:
+    with writing(folder, kind="draft") as scratch:
         if feeders is None:
             write_case(load(source), scratch, list_units=True)
         else:
@@ -31,53 +37,74 @@ def new_case(folder: str | os.PathLike[str], source: Any, feeders: int | None = 
             write_case(load(made), scratch, list_units=True)
 
 
-def write_case(case: Case, folder: Path, *, list_units: bool) -> None:
-    """With `list_units`, agents that a grid file brought are written out as if listed."""
-    files = _write_grids(case, folder)
+def save_case(case: Any, folder: str | os.PathLike[str]) -> None:
+    """Write a case folder that `load` opens again. It replaces only an unedited earlier save."""
+    case = load(case)
+    # A table left over from another case would become part of this one.
+    names = tuple(f"{table}.{suffix}" for table in TABLES for suffix in ("csv", "xlsx"))
+    check_target(folder, names, kind="case")
+    with writing(folder, kind="case") as scratch:
+        write_case(case, scratch, list_units=False)
+
+
+def write_case(
+    case: Case, folder: Path, *, list_units: bool, freeze: bool = False
+) -> dict[str, str]:
+    """Returns the file name of each grid's source.
+
+    With `list_units`, agents that a grid brought are written out as if listed. With `freeze`,
+    pandapower's own networks are copied too, as a later pandapower may change them.
+    """
+    files = _write_grids(case, folder, freeze)
+    models = {operator.name: operator.model for operator in market_of(case).operators}
     grids = tuple(
         (
             name,
             replace(
                 own,
                 source=files.get(own.source, own.source),
-                model=operator.model if list_units else own.model,
+                model=models[name] if list_units else own.model,
                 import_agents=own.import_agents and not list_units,
                 ext_grid_price_per_mwh=None if list_units else own.ext_grid_price_per_mwh,
             ),
         )
-        for (name, own), operator in zip(
-            case.settings.grids, market_of(case).operators, strict=True
-        )
+        for name, own in case.settings.grids
     )
     write_settings(folder / SETTINGS_FILE, replace(case.settings, grids=grids))
-    agents, assets = (0, 0) if list_units else case._imported
     tables = {
-        "agents": case.agents[agents:],
-        "assets": case.assets[assets:],
+        "agents": case.agents[0 if list_units else case._origin.agents :],
+        "assets": case.assets[0 if list_units else case._origin.assets :],
         "partners": case.partners,
     }
     write_tables(folder, {name: table for name, table in tables.items() if len(table)})
+    return files
 
 
-def _write_grids(case: Case, folder: Path) -> dict[str, str]:
-    """Returns the new file name of each source."""
+def _write_grids(case: Case, folder: Path, freeze: bool) -> dict[str, str]:
     names: dict[str, str] = {}
-    for source, content in case._sources.items():
-        is_file = isinstance(content, bytes)
-        stem, suffix = (
-            re.sub(r"[^\w.-]", "_", Path(source).stem),
-            Path(source).suffix if is_file else ".json",
-        )
+    for source, content in case._origin.sources.items():
+        if source.startswith(PANDAPOWER) and not freeze:
+            continue
+        suffix, raw = content if isinstance(content, tuple) else (".json", _as_json(content))
+        stem = re.sub(r"[^\w.-]", "_", Path(source.removeprefix(PANDAPOWER)).stem)[:100]
         name, count = stem + suffix, 1
-        while name.lower() in map(str.lower, names.values()) or name.lower() == "summary.json":
+        while name.lower() in map(str.lower, names.values()) or Path(name).stem.lower() in RESERVED:
             count += 1
             name = f"{stem}_{count}{suffix}"
         names[source] = name
-        if is_file:
-            (folder / name).write_bytes(content)
-        else:
-            with quiet_pandapower():
-                import pandapower
-
-                pandapower.to_json(content, folder / name)
+        (folder / name).write_bytes(raw)
     return names
+
+
+def _as_json(net: Net) -> bytes:
+    """Without stored results, and without objects such as controllers, which hold code."""
+    with quiet_pandapower():
+        import pandapower
+
+        plain = pandapower.create_empty_network(add_stdtypes=False)
+        for key, value in net.items():
+            is_table = isinstance(value, pd.DataFrame) and "object" not in value
+            is_setting = key in ("name", "f_hz", "sn_mva", "std_types")
+            if is_setting or (is_table and not key.startswith(("res_", "_"))):
+                plain[key] = value
+        return pandapower.to_json(plain).encode()

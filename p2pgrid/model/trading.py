@@ -12,6 +12,7 @@ from pyomo.core import Constraint, Var
 from p2pgrid.allocation.debts import Debt, debts, lossy_rows
 from p2pgrid.allocation.matrix import Allocation
 from p2pgrid.case.arrays import positions_by
+from p2pgrid.case.limits import FEWER_TRADES, check_size
 from p2pgrid.case.market import Market
 from p2pgrid.choices import FORMS
 from p2pgrid.errors import InputError, suggest
@@ -72,6 +73,7 @@ class PerAgent(Trading):
     def __init__(self, market: Market, allocation: Allocation) -> None:
         super().__init__(market, allocation)
         self.trades = self._written_trades()
+        check_size("directed trades with a variable each", len(self.trades), FEWER_TRADES)
         self.trades_of = positions_by(self.trades.agent, len(self.names))
 
     def _written_trades(self) -> Any:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -17,12 +18,12 @@ from p2pgrid.errors import VerificationError
 from p2pgrid.io.output import write_json, write_tables, writing
 from p2pgrid.results.checks import verify_books
 from p2pgrid.results.settlement import Books
+from p2pgrid.results.storage import ARCHIVE, FORMAT, opening, write_archive
 from p2pgrid.results.verification import Tolerance, Verification
 from p2pgrid.version import __version__
 
-FORMAT = 1
 TABLES = ("agents", "assets", "trades", "buses", "lines", "operators", "exchanges")
-FILES = ("summary.json", "history.csv", *(f"{name}.csv" for name in TABLES))
+FILES = ("summary.json", ARCHIVE, "history.csv", *(f"{name}.csv" for name in TABLES))
 
 
 class Result:
@@ -118,21 +119,69 @@ class Result:
         return labelled(self._allocation, by)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write `summary.json` and one CSV file per table: all of them, or none."""
+        """Write the tables, `summary.json` and the case: all, or none. See `load_result`."""
         with writing(folder) as scratch:
             self._write(scratch)
 
+    def to_excel(self, path: str | os.PathLike[str]) -> None:
+        """Write the summary and the tables as the sheets of one workbook."""
+        from p2pgrid.io.excel import write_workbook
+
+        summary = pd.json_normalize(self.summary).iloc[0].explode()
+        facts = [
+            (key, str(fact) if isinstance(fact, dict) else fact) for key, fact in summary.items()
+        ]
+        sheets = {"summary": pd.DataFrame(facts, columns=["key", "value"]).dropna()}
+        write_workbook(Path(path), sheets | self._tables())
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        names = [*self._books, *["history"] * (self.history is not None)]
+        return {name: getattr(self, name) for name in names}
+
     def _write(self, folder: Path) -> None:
-        write_tables(folder, {name: getattr(self, name) for name in self._books})
-        if self.history is not None:
-            write_tables(folder, {"history": self.history})
+        write_tables(folder, self._tables())
         write_json(folder / "summary.json", self.summary)
+        hidden = {
+            name: {key: np.delete(c, self._listed(name)).tolist() for key, c in columns.items()}
+            for name, columns in self._books.items()
+            if name in ("buses", "lines")
+        }
+        state = {
+            "run": list(self._run),
+            "tolerance": asdict(self._tolerance),
+            "constrained": sorted(self._constrained),
+            "hidden": hidden,
+        }
+        write_archive(folder, self.case, self._tables(), state)
 
     def __repr__(self) -> str:
         return (
             f"<Result of '{self.case.name}': {self.status}, total cost {self.total_cost:,.2f} "
             f"{self.case.settings.currency}, losses {self.losses_mw:.4g} MW>"
         )
+
+
+def load_result(folder: str | os.PathLike[str]) -> Result:
+    """Open what `Result.save` or `p2pgrid clear --out` wrote, with its case."""
+    with opening(folder) as saved:
+        market, state, tables = market_of(saved.case), saved.state, saved.tables()
+        history = tables.pop("history", None)
+        books = {name: {key: rows[key].to_numpy() for key in rows} for name, rows in tables.items()}
+        for name, columns in state["hidden"].items() if market.operators else ():
+            order = np.argsort(np.argsort(~getattr(market.system, name).listed, kind="stable"))
+            for key, column in books[name].items():
+                books[name][key] = np.append(column, np.array(columns[key], column.dtype))[order]
+        result = Result(
+            saved.case,
+            Allocation(market),
+            books,
+            {key: saved.summary[key] for key in state["run"]},
+            tolerance=Tolerance(**state["tolerance"]),
+            constrained=state["constrained"],
+            history=history,
+        )
+        result.notes = tuple(saved.summary["notes"])
+    return result
 
 
 def _tidy(column: np.ndarray) -> np.ndarray:

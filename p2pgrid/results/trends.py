@@ -17,7 +17,7 @@ FENCE = 3.0
 
 def levels(case: Case) -> dict[str, str]:
     """Each grid as "transmission" or "distribution"."""
-    hangs = {name: bool(own.connect) for name, own in case.settings.grids}
+    hangs = {name: bool(own.connect) for name, own in market_of(case).settings.grids}
     return {
         o.name: "distribution" if o.has_voltages or hangs[o.name] else "transmission"
         for o in market_of(case).operators

@@ -1,0 +1,21 @@
+"""The largest cases that we take on. Past these, memory would run out long before an answer."""
+
+from __future__ import annotations
+
+from p2pgrid.errors import InputError
+
+MOST = {
+    "agents": 500_000,
+    "assets": 1_000_000,
+    "buses": 500_000,
+    "directed trades": 25_000_000,
+    "directed trades with a variable each": 2_000_000,
+}
+FEWER_TRADES = "Use the layout 'pool' or 'community', which have few trades."
+
+
+def check_size(what: str, count: int, remedy: str = "Merge some, or split the case.") -> None:
+    if count > MOST[what]:
+        raise InputError(
+            f"the case has {count:,} {what}, and the limit is {MOST[what]:,}. {remedy}"
+        )

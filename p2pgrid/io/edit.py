@@ -1,0 +1,52 @@
+"""A case with other tables."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from p2pgrid.case.case import Case, changed_settings
+from p2pgrid.case.schema import AGENTS, ASSETS, PARTNERS
+from p2pgrid.case.settings import Settings
+from p2pgrid.errors import Faults
+from p2pgrid.io.load import load
+from p2pgrid.io.tables import read_frame
+
+
+def edit_case(
+    case: Any,
+    *,
+    agents: Any = None,
+    assets: Any = None,
+    partners: Any = None,
+    settings: Mapping[str, Any] | None = None,
+    name: str | None = None,
+) -> Case:
+    """A copy of a case in which the given tables take the place of its own.
+
+    Start from `case.agents`, `case.assets` or `case.partners`: those are copies, and include the
+    units that came from a grid.
+    """
+    case, faults = load(case), Faults()
+    changes: dict[str, Any] = {"name": case.name if name is None else str(name)}
+    for schema, frame in ((AGENTS, agents), (ASSETS, assets), (PARTNERS, partners)):
+        if frame is not None:
+            with faults.collect():
+                changes[f"_{schema.name}"] = read_frame(frame, schema, faults)
+    with faults.collect():
+        changes["settings"] = changed_settings(case.settings, settings)
+    faults.raise_any()
+    if agents is not None or assets is not None:
+        changes |= _with_units_listed(case, changes["settings"])
+    return replace(case, **changes)
+
+
+def _with_units_listed(case: Case, settings: Settings) -> dict[str, Any]:
+    """From now on the tables hold a grid's units, and the grid brings none."""
+    unimported = {"grids.*.import_agents": False, "grids.*.ext_grid_price_per_mwh": None}
+    return {
+        "settings": settings.changed(unimported),
+        "_grids": case._origin.bare_grids,
+        "_origin": replace(case._origin, agents=0, assets=0),
+    }

@@ -1,0 +1,105 @@
+"""Opening saved results. What their tables do not hold travels with the case, in one archive."""
+
+from __future__ import annotations
+
+import json
+import os
+import tempfile
+import zipfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from p2pgrid.case.case import Case
+from p2pgrid.case.settings import Settings
+from p2pgrid.errors import InputError, P2PGridError
+from p2pgrid.io.load import load
+from p2pgrid.io.save import write_case
+from p2pgrid.io.text import MOST_BYTES
+
+FORMAT = 1
+ARCHIVE = "case.zip"
+STATE = "state.json"
+
+
+def write_archive(
+    folder: Path, case: Case, tables: Mapping[str, pd.DataFrame], state: Mapping[str, Any]
+) -> None:
+    """The case as a folder that stands alone, the tables' types, and `state`."""
+    with tempfile.TemporaryDirectory() as scratch:
+        files = write_case(case, Path(scratch), list_units=False, freeze=True)
+        types = {name: table.dtypes.astype(str).to_dict() for name, table in tables.items()}
+        content = {"files": files, "case_notes": case._notes, "types": types, **state}
+        Path(scratch, STATE).write_text(json.dumps(content), encoding="utf-8")
+        with zipfile.ZipFile(
+            folder / ARCHIVE, "w", zipfile.ZIP_DEFLATED, compresslevel=1
+        ) as packed:
+            for path in sorted(Path(scratch).iterdir()):
+                packed.write(path, path.name)
+
+
+class Saved:
+    """A folder that `save` wrote."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        if not (folder / "summary.json").is_file():
+            raise InputError(f"{folder} has no summary.json. Name a folder of saved results.")
+        self.summary = json.loads((folder / "summary.json").read_text(encoding="utf-8"))
+        if self.summary["format"] > FORMAT:
+            raise InputError(
+                f"these results have format {self.summary['format']}, and this p2pgrid reads up "
+                f"to {FORMAT}. Upgrade p2pgrid."
+            )
+        if not (folder / ARCHIVE).is_file():
+            raise InputError(
+                f"{folder} has no {ARCHIVE}, so it holds no whole result. Open its CSV files with "
+                "pandas, or clear the case again."
+            )
+        with zipfile.ZipFile(folder / ARCHIVE) as packed, tempfile.TemporaryDirectory() as scratch:
+            if sum(item.file_size for item in packed.infolist()) > 4 * MOST_BYTES:
+                raise ValueError(f"{ARCHIVE} is too large")
+            packed.extractall(scratch)
+            self.state = json.loads(Path(scratch, STATE).read_text(encoding="utf-8"))
+            self.case = self._as_it_was(load(scratch))
+
+    def _as_it_was(self, case: Case) -> Case:
+        sources = {old: case._origin.sources[new] for old, new in self.state["files"].items()}
+        return replace(
+            case,
+            name=self.summary["case"],
+            settings=Settings.from_dict(self.summary["settings"]),
+            _notes=tuple(self.state["case_notes"]),
+            _origin=replace(case._origin, sources=sources),
+        )
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        return {name: self._table(name, types) for name, types in self.state["types"].items()}
+
+    def _table(self, name: str, types: dict[str, str]) -> pd.DataFrame:
+        table = pd.read_csv(
+            self.folder / f"{Path(name).name}.csv",
+            dtype={key: str if kind == "object" else kind for key, kind in types.items()},
+            keep_default_na=False,
+            na_values={key: [""] for key, kind in types.items() if kind != "object"},
+            float_precision="round_trip",
+        )
+        return table[list(types)]
+
+
+@contextmanager
+def opening(folder: str | os.PathLike[str]) -> Iterator[Saved]:
+    path = Path(folder).expanduser()
+    try:
+        yield Saved(path.parent if path.name == "summary.json" else path)
+    except P2PGridError:
+        raise
+    except (OSError, LookupError, TypeError, ValueError, zipfile.BadZipFile) as error:
+        raise InputError(
+            f"the results in {path} are damaged or were edited ({type(error).__name__}: {error}). "
+            "Restore them, or clear the case again."
+        ) from None
