@@ -10,11 +10,13 @@ import pandas as pd
 
 from p2pgrid.case.arrays import Floats, Ints, Mask, components, stack
 from p2pgrid.case.grid import Lines
-from p2pgrid.errors import Faults, InputError
-from p2pgrid.io.net import Net, flags, labels, numbers, quiet_pandapower, table
+from p2pgrid.errors import Faults, InputError, listing
+from p2pgrid.io.net import Net, empty_net, flags, labels, numbers, quiet_pandapower, table
 
 # Test cases write 9900 MVA or 99999 kA for "no limit".
 PLACEHOLDER_MVA = 9899.0
+# pandapower's PEGASE and RTE cases give their unrated transformers 99999 kVA.
+UNRATED_MVA = 99.999
 # pandapower's split of a switch's impedance.
 SWITCH_R_TO_X = 2.0
 
@@ -42,7 +44,9 @@ class BranchReader:
         self.switched_off = 0
 
     def read(self) -> Branches:
-        for step in (self._lines, self._converted, self._hvdc, self._bus_switches):
+        if len(self.switches) and (missing := {"bus", "element", "et"} - set(self.switches)):
+            raise InputError(f"the switch table has no column {min(missing)}. Add it.")
+        for step in (self._lines, self._per_unit, self._converted, self._hvdc, self._bus_switches):
             with self.faults.collect():
                 step()
         self.faults.raise_any()
@@ -93,6 +97,7 @@ class BranchReader:
 
     def _lines(self) -> None:
         rows = self._live("line", ("from_bus", "to_bus"), "l")
+        self._charging()
         if rows.empty:
             return
         start, end = self._position(rows, "from_bus"), self._position(rows, "to_bus")
@@ -110,11 +115,42 @@ class BranchReader:
             reactance=numbers(rows, "x_ohm_per_km") * per_ohm,
             rating=_rating(rows, nameplate),
         )
-        farad = numbers(rows, "c_nf_per_km", 0) * 1e-9 * length * parallel
-        half = np.pi * float(self.net.get("f_hz", 50)) * farad * base_ohm
-        self.shunts += [(start, half), (end, half)]
         if numbers(rows, "g_us_per_km", 0).any():
             self.notes.append("Lines' shunt conductance is left out of the losses.")
+
+    def _charging(self) -> None:
+        """A line that is open at one end still charges, all of it from the other end."""
+        rows = table(self.net, "line")
+        rows = rows[flags(rows, "in_service", True)]
+        if rows.empty:
+            return
+        farad = numbers(rows, "c_nf_per_km", 0) * 1e-9 * numbers(rows, "length_km", 0)
+        siemens = 2 * np.pi * float(self.net.get("f_hz", 50)) * farad * numbers(rows, "parallel", 1)
+        ends = np.array([self._position(rows, end) for end in ("from_bus", "to_bus")])
+        joined = ~np.array([self._is_open(rows, end, "l") for end in ("from_bus", "to_bus")])
+        total = siemens * self.voltage_kv[np.where(joined[0], *ends)] ** 2
+        for bus, on in zip(ends, joined, strict=True):
+            self.shunts.append((bus[on], total[on] / joined.sum(axis=0)[on]))
+
+    def _per_unit(self) -> None:
+        """MATPOWER's branches, per unit on 1 MVA, with the tap at the start."""
+        rows = self._live("branch", ("from_bus", "to_bus"))
+        if rows.empty:
+            return
+        start, end = self._position(rows, "from_bus"), self._position(rows, "to_bus")
+        tap, half = numbers(rows, "tap"), numbers(rows, "b_pu") / 2
+        self._add(
+            "branch",
+            rows,
+            start,
+            end,
+            resistance=numbers(rows, "r_pu"),
+            reactance=numbers(rows, "x_pu"),
+            tap=tap,
+            shift=np.radians(numbers(rows, "shift_degree")),
+            rating=numbers(rows, "rating_mva"),
+        )
+        self.shunts += [(start, half / tap**2), (end, half)]
 
     def _converted(self) -> None:
         """Taps, vector groups and star equivalents are as pandapower works them out."""
@@ -128,6 +164,8 @@ class BranchReader:
         for kind, rows in live.items():
             if numbers(rows, "pfe_kw", 0).any():
                 self.notes.append("Transformers' iron losses are left out.")
+            if numbers(rows, "gf_pu", 0).any() or numbers(rows, "gt_pu", 0).any():
+                self.notes.append("Impedances' shunt conductance is left out of the losses.")
             if kind == "trafo3w":
                 self._windings(rows, converted[kind])
                 continue
@@ -138,10 +176,19 @@ class BranchReader:
 
     def _windings(self, rows: pd.DataFrame, converted: pd.DataFrame) -> None:
         star = len(self.buses) + np.arange(len(rows))
-        self.star_points = self._position(rows, "hv_bus")
+        hv, mv = self._position(rows, "hv_bus"), self._position(rows, "mv_bus")
+        self.star_points = np.where(hv >= 0, hv, mv)
         names = labels(
             ["trafo3w"] * len(rows), rows.index.tolist(), list(rows.get("name", rows.index))
         )
+        # A star equivalent of sound windings can have one negative arm, whose loss is not convex.
+        is_negative = (converted.resistance.to_numpy() < 0).reshape(3, -1).any(axis=0)
+        if is_negative.any():
+            converted = converted.assign(resistance=converted.resistance.clip(lower=0))
+            self.notes.append(
+                f"A negative resistance in the star equivalent of trafo3w "
+                f"{listing(rows.index[is_negative])} counts as zero, which overstates its losses."
+            )
         for count, side in enumerate(("hv", "mv", "lv")):
             bus = self._position(rows, f"{side}_bus")
             on = ~self._is_open(rows, f"{side}_bus", "t3")
@@ -192,6 +239,9 @@ class BranchReader:
         if rows.empty:
             return
         rows = rows[(rows.et == "b") & flags(rows, "closed", True)]
+        check_buses_exist({**self.net, "switch": rows}, "switch", ("bus", "element"))
+        if (numbers(rows, "in_ka") > 0).any():
+            self.notes.append("Switches' current ratings are left out.")
         start, end = self._position(rows, "bus"), self._position(rows, "element")
         live = (start >= 0) & (end >= 0) & (start != end)
         ohm = numbers(rows, "z_ohm", 0)
@@ -241,7 +291,7 @@ def _rating(rows: pd.DataFrame, nameplate: Floats) -> Floats:
     share = numbers(rows, "max_loading_percent", 100) / 100
     rating = nameplate * numbers(rows, "df", 1) * numbers(rows, "parallel", 1) * share
     unlimited = np.isnan(rating) | (rating == 0) | (nameplate >= PLACEHOLDER_MVA)
-    return np.where(unlimited, np.inf, rating)
+    return np.where(unlimited | np.isclose(nameplate, UNRATED_MVA, rtol=1e-7), np.inf, rating)
 
 
 def _convert(net: Net, live: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
@@ -250,7 +300,7 @@ def _convert(net: Net, live: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]
         from pandapower.converter.pypower import to_ppc
         from pandapower.pypower import idx_brch as column
 
-        bare = pandapower.create_empty_network(sn_mva=1.0, add_stdtypes=False)
+        bare = empty_net()
         bare.bus = table(net, "bus")[["vn_kv"]].assign(in_service=True, type="b")
         for kind, rows in live.items():
             bare[kind] = rows.copy()

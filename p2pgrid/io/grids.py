@@ -25,6 +25,7 @@ class Imported:
     grid: Grid
     units: list[Unit]
     notes: list[str]
+    bare_grid: Grid  # as it loads without units, when no island is left out
 
 
 def import_net(net: Net, *, with_units: bool, price: float | None = None) -> Imported:
@@ -52,8 +53,9 @@ def import_net(net: Net, *, with_units: bool, price: float | None = None) -> Imp
             source_vm=np.array(list(sources.values())),
         )
     faults.raise_any()
-    grid = _settle_islands(grid, units if with_units else None, notes)
-    return Imported(grid, [unit for unit in units if unit.bus in grid.buses.position], notes)
+    bare = _settle_islands(grid, None, [] if with_units else notes)
+    grid = _settle_islands(grid, units, notes) if with_units else bare
+    return Imported(grid, [u for u in units if u.bus in grid.buses.position], notes, bare)
 
 
 def _live_buses(net: Net) -> pd.DataFrame:
@@ -157,6 +159,8 @@ def _settle_islands(grid: Grid, units: list[Unit] | None, notes: list[str]) -> G
         dead = grid.buses.number[~keep & grid.buses.listed].tolist()
         notes.append(f"No supply reaches buses {listing(dead)}; they and their units are left out.")
         grid = restricted(grid, keep)
+    if len(grid.sources) > grid.island.max() + 1:
+        notes.append("Connected ext_grids trade what the market chooses; their angles are free.")
     if grid.island.any():
         notes.append(f"The grid has {grid.island.max() + 1} islands.")
     return grid

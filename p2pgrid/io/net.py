@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import copy
 import inspect
 import json
 import logging
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -20,16 +22,24 @@ from p2pgrid.io.text import read_text
 
 Net = Mapping[str, Any]
 
-# pandapower's reader imports whatever module a file names, so only these may appear.
+# We never import what a file names, but a file that names more than these is no plain grid.
 _TRUSTED = {
     "pandapower.auxiliary": {"pandapowerNet"},
     "pandas": {"DataFrame", "Series", "Index"},
     "pandas.core.frame": {"DataFrame"},
     "pandas.core.series": {"Series"},
+    "pandas.core.indexes.base": {"Index"},
     "geopandas.geodataframe": {"GeoDataFrame"},
     "builtins": {"tuple", "set", "frozenset", "complex"},
     "numpy": {"array", "bool", "bool_", "float32", "float64", "int32", "int64", "uint32", "uint64"},
 }
+_OWN_MODULES = (
+    "pandapower.control.",
+    "pandapower.timeseries.",
+    "pandapower.protection.",
+    "shapely.",
+)
+_OBJECT_TABLES = ("controller", "characteristic", "output_writer", "protection", "group")
 
 
 def table(net: Net, name: str) -> pd.DataFrame:
@@ -79,6 +89,18 @@ def quiet_pandapower() -> Iterator[None]:
         logger.setLevel(level)
 
 
+def empty_net() -> Any:
+    """A pandapower net on 1 MVA. Copying one is ten times as quick as making one."""
+    return copy.deepcopy(_template())
+
+
+@cache
+def _template() -> Any:
+    import pandapower
+
+    return pandapower.create_empty_network(sn_mva=1.0, add_stdtypes=False)
+
+
 def named_net(name: str) -> Net:
     """A net of `pandapower.networks`, by its function's name."""
     with quiet_pandapower():
@@ -111,14 +133,12 @@ def read_json_net(path: Path, notes: list[str]) -> Net:
         document = json.loads(text)
         _check_names(document, path)
         content = document.get("_object", document)
-        if isinstance(content, dict) and str(content.get("format_version")).startswith("3."):
-            return {key: _decoded(key, value) for key, value in content.items()}
-        if "bus" not in content:
-            raise ValueError("it has no bus table")
-        with quiet_pandapower():
-            import pandapower
-
-            return pandapower.from_json_string(text, convert=True)
+        content = json.loads(content) if isinstance(content, str) else content
+        net = {key: _decoded(key, value) for key, value in content.items()}
+        if not isinstance(net.get("bus"), pd.DataFrame):
+            raise ValueError("it has no buses")
+        is_current = str(net.get("format_version")).startswith("3.")
+        return net if is_current and "tap_phase_shifter" not in table(net, "trafo") else _newer(net)
     except InputError:
         raise
     except Exception as error:  # pandapower raises every kind, UserWarning included
@@ -153,7 +173,7 @@ def _check_names(value: Any, path: Path) -> None:
 
 def _check_object(value: dict[str, Any], path: Path) -> None:
     module, name = str(value.get("_module")), str(value.get("_class"))
-    is_own = module.startswith(("pandapower.control.", "pandapower.timeseries.", "shapely"))
+    is_own = f"{module}.".startswith(_OWN_MODULES)
     if name not in _TRUSTED.get(module, ()) and not (is_own and name != "function"):
         raise InputError(
             f"{path.name} names {module}.{name}, which is no part of a grid, and opening it could "
@@ -163,17 +183,46 @@ def _check_object(value: dict[str, Any], path: Path) -> None:
         raise InputError(f"{path.name} has a table that points elsewhere. Save the net again.")
 
 
+def _newer(old: Net) -> Net:
+    """An old format's tables, in today's names, signs and units."""
+    for name in ("polynomial_cost", "piecewise_linear_cost"):
+        if len(table(old, name)):  # pandapower turns the powers' sign, but not the costs'
+            raise InputError(
+                f"the {name} table of pandapower 1 is not supported. Open the net in today's "
+                "pandapower, check its costs' signs, and save it again."
+            )
+    with quiet_pandapower():
+        import pandapower
+
+        net = empty_net()
+        for key, value in old.items():
+            if key in ("name", "f_hz", "sn_kva", "sn_mva", "version") or (
+                isinstance(value, pd.DataFrame) and key not in _OBJECT_TABLES
+            ):
+                net[key] = value
+        if "version" not in old:
+            raise ValueError("it states no version")
+        net["format_version"] = old.get("format_version", old["version"])
+        pandapower.convert_format(net, drop_invalid_geodata=True)
+    return {**net, "controller": old.get("controller")}
+
+
 def _decoded(key: str, value: Any) -> Any:
-    """Today's format is plain enough to read directly, which saves importing pandapower."""
+    """Tables are read as plain data, as pandapower's own reader builds what a file names."""
     if not isinstance(value, dict) or key.startswith("res_"):
         return value
     if value.get("_module") == "numpy":
-        return value["_object"] if value["_class"] == "array" else float(value["_object"])
-    if value.get("_class") != "DataFrame" or value.get("orient") != "split":
+        is_number = value["_class"].startswith(("float", "int", "uint"))
+        return float(value["_object"]) if is_number else value["_object"]
+    if value.get("_class") == "DataFrame":
+        cells = json.loads(value["_object"])
+    elif "in_service" in value or "element" in value:  # the oldest files hold bare columns
+        cells, value = value, {}
+    else:
         return value
-    split = json.loads(value["_object"])
-    if not split["data"]:
-        return None
-    rows = pd.DataFrame(split["data"], index=split["index"], columns=split["columns"])
+    if value.get("orient") == "split":
+        rows = pd.DataFrame(cells["data"], index=cells["index"], columns=cells["columns"])
+    else:
+        rows = pd.DataFrame(cells).rename(index=int)
     types = value.get("dtype") or {}
     return rows.astype({c: float for c in rows if str(types.get(c)).startswith("float")})

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from p2pgrid.case.arrays import Floats
+from p2pgrid.case.arrays import Floats, Mask
 from p2pgrid.errors import Faults, InputError, listing
 from p2pgrid.io.branches import check_buses_exist
 from p2pgrid.io.net import Net, flags, labels, numbers, table
@@ -31,6 +31,8 @@ SIGN = {
     "xward": -1,
     "shunt": -1,
 }
+_REACTIVE = ("cq0_eur", "cq1_eur_per_mvar", "cq2_eur_per_mvar2")
+_COEFFICIENTS = ("cp0_eur", "cp1_eur_per_mw", "cp2_eur_per_mw2", *_REACTIVE)
 _LIMITS = ("p_min_mw", "p_max_mw", "q_min_mvar", "q_max_mvar")
 
 
@@ -46,7 +48,7 @@ class Unit:
 
     @property
     def must_consume(self) -> bool:
-        return sum(asset["p_max_mw"] for asset in self.assets) < 0
+        return self.kind != "shunt" and sum(asset["p_max_mw"] for asset in self.assets) < 0
 
     @property
     def can_follow_load(self) -> bool:
@@ -68,11 +70,18 @@ def read_units(net: Net, buses: pd.DataFrame, price: float | None, notes: list[s
         priced = np.array([(kind, element) in costs for element in rows.index], dtype=bool)
         limits = _limits(kind, rows, buses, priced, notes).tolist()
         names = rows.get("name", rows.index)
+        slacks = rows.index[_is_bare_slack(kind, rows, priced)]
         for element, name, bus, bounds in zip(rows.index, names, rows.bus, limits, strict=True):
             asset = dict(zip(_LIMITS, bounds, strict=True))
             entry = costs.get((kind, element))
-            if entry is None and kind == "ext_grid" and (price is not None or not costs):
+            is_outside = kind == "ext_grid" or element in slacks
+            if entry is None and is_outside and (price is not None or not costs):
                 asset["cost_per_mwh"] = DEFAULT_PRICE_PER_MWH if price is None else price
+                if kind == "gen":
+                    notes.append(
+                        f"Slack gen {element} has no range or cost, so it buys and sells at "
+                        f"{asset['cost_per_mwh']:g} per MWh, as an ext_grid does."
+                    )
             elif entry is None and bounds[0] < bounds[1]:
                 costless.append(f"{kind}_{element}")
             with faults.collect(f"{kind} {element} "):
@@ -80,9 +89,10 @@ def read_units(net: Net, buses: pd.DataFrame, price: float | None, notes: list[s
                     raise InputError("has no power set. Give it one, or take it out of service.")
                 found.append((kind, element, name, int(bus), _with_cost(asset, entry, SIGN[kind])))
     for kind, element in costs:
-        if kind not in SIGN and any(
-            key.startswith("c") and v for key, v in costs[kind, element].items()
-        ):
+        entry = costs[kind, element]
+        if element not in table(net, kind).index:
+            notes.append(f"The cost of {kind} {element} is left out, as there is no such element.")
+        elif kind not in SIGN and ("points" in entry or any(entry.get(c) for c in _COEFFICIENTS)):
             faults.add(f"{kind} {element} has a cost, which is not supported. Remove its cost row.")
     faults.raise_any()
 
@@ -98,22 +108,28 @@ def has_costs(net: Net) -> bool:
     return not (table(net, "poly_cost").empty and table(net, "pwl_cost").empty)
 
 
+def _is_bare_slack(kind: str, rows: pd.DataFrame, priced: Any) -> Mask:
+    """A slack gen with neither a range nor a cost stands for the world outside."""
+    is_slack = flags(rows, "slack", False) & (kind == "gen")
+    return is_slack & ~priced & np.isnan(numbers(rows, "max_p_mw"))
+
+
 def _limits(
     kind: str, rows: pd.DataFrame, buses: pd.DataFrame, priced: Any, notes: list[str]
 ) -> Floats:
     """Rows × (p_min, p_max, q_min, q_max), production positive."""
     p, q = _set_points(kind, rows, buses)
-    free = np.zeros(len(rows), dtype=bool)
+    free, slack = np.zeros(len(rows), dtype=bool), _is_bare_slack(kind, rows, priced)
     if kind in ("gen", "sgen", "load", "storage"):
         free = flags(rows, "controllable", kind == "gen")
         # A unit with neither a range nor a cost comes from a power-flow study, not a market.
-        held = free & ~priced & np.isnan(numbers(rows, "max_p_mw"))
+        held = free & ~slack & ~priced & np.isnan(numbers(rows, "max_p_mw"))
         if held.any():
             notes.append(f"{held.sum()} {kind} units have no range or cost, and keep their p_mw.")
-        free &= ~held
+        free = (free & ~held) | slack
     if kind == "ext_grid":
         free[:] = True
-    lowest = -np.inf if kind in ("ext_grid", "storage") else 0.0
+    lowest = np.where(slack | (kind in ("ext_grid", "storage")), -np.inf, 0.0)
     p_range = np.where(
         free, [numbers(rows, "min_p_mw", lowest), numbers(rows, "max_p_mw", np.inf)], p
     )
@@ -163,9 +179,13 @@ def _set_points(kind: str, rows: pd.DataFrame, buses: pd.DataFrame) -> tuple[Flo
 
 def _cost_entries(net: Net) -> dict[tuple[str, int], dict[str, Any]]:
     entries: dict[tuple[str, int], dict[str, Any]] = {}
-    for row in table(net, "poly_cost").to_dict("records") + table(net, "pwl_cost").to_dict(
-        "records"
-    ):
+    poly, piecewise = table(net, "poly_cost"), table(net, "pwl_cost")
+    poly = poly.assign(**{column: numbers(poly, column, 0) for column in _COEFFICIENTS})
+    for name, rows in (("poly_cost", poly), ("pwl_cost", piecewise)):
+        if len(rows) and ("et" not in rows or not np.isfinite(numbers(rows, "element")).all()):
+            raise InputError(f"a row of {name} names no element. Set its et and element.")
+    piecewise = piecewise.assign(points=piecewise.get("points", np.nan)).fillna({"points": ""})
+    for row in poly.to_dict("records") + piecewise.to_dict("records"):
         key = row["et"], int(row["element"])
         if key in entries:
             raise InputError(f"{key[0]} {key[1]} has two cost rows. Keep one, for active power.")
@@ -180,11 +200,16 @@ def _with_cost(
 ) -> tuple[dict[str, float], ...]:
     if entry is None:
         return (asset,)
-    reactive = ("cq0_eur", "cq1_eur_per_mvar", "cq2_eur_per_mvar2")
-    if entry.get("power_type") == "q" or any(entry.get(key) for key in reactive):
+    if entry.get("power_type") == "q" or any(entry.get(key) for key in _REACTIVE):
         raise InputError("has a cost for reactive power, which is not supported. Remove that cost.")
     if "points" in entry:
-        return _segments(asset, np.array(entry["points"], dtype=float).reshape(-1, 3), sign, entry)
+        try:
+            points = np.array(entry["points"], dtype=float).reshape(len(entry["points"]), 3)
+        except (TypeError, ValueError):
+            raise InputError(
+                "has unreadable cost points. Write [[from, to, slope], ...]."
+            ) from None
+        return _segments(asset, points, sign, entry)
     if entry.get("cp2_eur_per_mw2", 0) < 0:
         raise InputError("has a non-convex cost. Make cp2_eur_per_mw2 zero or positive.")
     cost = {
