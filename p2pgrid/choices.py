@@ -2,7 +2,7 @@
 
 LAYOUTS = ("p2p", "pool", "community", "custom")
 LOSS_MODELS = ("none", "linear", "piecewise", "quadratic")
-GRID_MODELS = ("ptdf", "linear_ac")
+GRID_MODELS = ("ptdf", "linear_ac", "branch_flow")
 POLICIES = ("socialized", "individual", "capacity")
 SOLVERS = ("auto", "clarabel", "highs", "ipopt")
 FORMS = ("compact", "per_agent", "literal")

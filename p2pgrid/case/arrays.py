@@ -48,7 +48,7 @@ def stack(records: Sequence[Record]) -> Record:
     )
 
 
-def sum_by(group: Ints, values: Floats, size: int) -> Floats:
+def sum_by(group: Ints, values: Floats | Mask, size: int) -> Floats:
     """Add up `values` for each of `size` groups."""
     return np.bincount(group, weights=values, minlength=size).astype(np.float64)
 

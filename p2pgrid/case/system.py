@@ -15,6 +15,8 @@ from p2pgrid.case.settings import GridSettings, Settings
 from p2pgrid.case.zones import Zone, make_zones, mark_loops
 from p2pgrid.errors import Faults, InputError, listing
 
+RADIAL = 'branch_flow is for radial feeders; use model = "linear_ac".'
+
 
 @dataclass(frozen=True, eq=False)
 class Operator(Frozen):
@@ -72,6 +74,11 @@ class System(Frozen):
     def has_voltage(self) -> Mask:
         """For each bus, whether its grid models voltages and reactive power."""
         return np.array([o.has_voltages for o in self.operators])[self.operator_of_bus]
+
+    @cached_property
+    def is_exact(self) -> Mask:
+        """For each bus, whether its grid follows the AC equations themselves."""
+        return np.array([o.model == "branch_flow" for o in self.operators])[self.operator_of_bus]
 
     @cached_property
     def balances_reactive(self) -> Mask:
@@ -163,6 +170,10 @@ def make_system(settings: Settings, loaded: Mapping[str, Grid]) -> System:
         return System((), (), (), rank)
     _check_joined(operators, boundaries)
     boundaries = mark_loops(boundaries)
+    for boundary in boundaries:
+        for operator in (operators[boundary.upper], operators[boundary.lower]):
+            if boundary.ties_angles and operator.model == "branch_flow":
+                raise InputError(f"grids.{operator.name}: its connections close a loop. {RADIAL}")
     zones = make_zones([operator.grid for operator in operators], boundaries, rank)
     return System(tuple(operators), tuple(boundaries), tuple(zones), rank)
 
@@ -192,8 +203,27 @@ def _check_joined(operators: list[Operator], boundaries: list[Boundary]) -> None
         )
 
 
+def _unlike_parallel(lines: Lines) -> Ints:
+    """Lines round which power would circulate, although the grid is a tree."""
+    ends = np.sort([lines.start, lines.end], axis=0)
+    _, first, corridor = np.unique(ends, axis=1, return_index=True, return_inverse=True)
+    twin = first[corridor.ravel()]
+    is_turned = (lines.start != lines.start[twin]) & ((lines.tap != 1) | (lines.shift != 0))
+    return np.flatnonzero(
+        (lines.tap != lines.tap[twin]) | (lines.shift != lines.shift[twin]) | is_turned
+    )
+
+
 def _check_model(operator: Operator, loss_model: str, faults: Faults) -> None:
     grid, key = operator.grid, f"grids.{operator.name}"
+    if operator.model == "branch_flow":
+        if not grid.is_radial:
+            faults.add(f"{key}: the grid is meshed, or has HVDC. {RADIAL}")
+        elif len(_unlike_parallel(grid.lines)):
+            odd = grid.describe_line(int(_unlike_parallel(grid.lines)[0]))
+            faults.add(f"{key}: {odd} runs beside one with another tap or shift. {RADIAL}")
+        if np.isfinite(operator.max_angle):
+            faults.add(f"{key}: branch_flow has no angle limit. Remove max_angle_degree.")
     if operator.has_voltages:
         if not np.isin(grid.area, grid.area[grid.sources]).all():
             faults.add(

@@ -13,8 +13,9 @@ from pyomo.core import Block
 
 from p2pgrid.allocation.matrix import Allocation
 from p2pgrid.case.case import Case, market_of
-from p2pgrid.clearing.optimum import break_ties, explained
-from p2pgrid.clearing.reading import Places, read_equilibrium, store_solution
+from p2pgrid.clearing.failures import explained
+from p2pgrid.clearing.optimum import find_optimum
+from p2pgrid.clearing.reading import Places, limit_prices, read_equilibrium, store_solution
 from p2pgrid.errors import InputError, listing
 from p2pgrid.io.load import load
 from p2pgrid.model.build import Built, build_model, typical_sizes
@@ -25,7 +26,6 @@ from p2pgrid.results.result import Result
 from p2pgrid.results.settlement import settle
 from p2pgrid.solvers.compile import compile_model
 from p2pgrid.solvers.program import Limits
-from p2pgrid.solvers.solve import solve
 
 
 def build(
@@ -125,13 +125,16 @@ def solve_model(
     places = Places.of(built.handles, compiled)
     notes = [f"The model includes your own {listing(added.names)}."] if added.names else []
     with explained(market, added.names):
-        solution, solver = solve(compiled.program, solver, limits)
-        solution = break_ties(compiled.program, solution, [places], notes)
+        optimum = find_optimum(market, compiled.program, [places], solver, limits)
+    solution = optimum.solution
     if extensions is not None:
         store_solution(built.model, compiled, solution)
+    own_rows = [compiled.row[id(constraint)] for constraint in added.constraints]
+    prices = limit_prices(compiled.program, solution, [places], own_rows)
     found = read_equilibrium(
-        market, built.trading, places, solution, raw_trade_prices=added.touches_trading
+        market, built.trading, places, solution, prices, raw_trade_prices=added.touches_trading
     )
+    run = {"method": "central", "solver": optimum.solver, "form": built.form}
     return Solved(
-        found, {"method": "central", "solver": solver, "form": built.form}, notes, added.agents
+        found, run | {"repaired": optimum.is_repaired}, notes + optimum.notes, added.agents
     )

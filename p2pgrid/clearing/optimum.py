@@ -1,27 +1,90 @@
-"""The one optimum that we report, or the reason why there is none."""
+"""The one optimum that we report: its losses real, and its ties broken."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
+from p2pgrid.case.arrays import Ints
 from p2pgrid.case.market import Market
 from p2pgrid.clearing.reading import Places
-from p2pgrid.errors import InfeasibleError, SolverError, UnboundedError, listing
-from p2pgrid.solvers.program import (
-    Breakdown,
-    Infeasible,
-    LimitReached,
-    Program,
-    Solution,
-    Unbounded,
-)
+from p2pgrid.errors import InfeasibleError
+from p2pgrid.solvers.program import Breakdown, Limits, Program, Solution, Unbounded
+from p2pgrid.solvers.solve import solve
 from p2pgrid.solvers.ties import Goal, choose_duals, choose_point
+from p2pgrid.solvers.tighten import Relaxed, StillSlack, tighten
 
 # Beside the agents' own prices, the buses' only settle what those leave open.
 BUS_PRICE_WEIGHT = 1e-3
+
+
+@dataclass(frozen=True)
+class Optimum:
+    solution: Solution
+    solver: str
+    notes: list[str]
+    is_repaired: bool = False
+
+
+def find_optimum(
+    market: Market, program: Program, places: Sequence[Places], solver: str, limits: Limits
+) -> Optimum:
+    notes: list[str] = []
+    relaxed, lines = _relaxed_rows(places)
+    try:
+        solution, used = solve(program, solver, limits)
+        solution = break_ties(program, solution, places, notes)
+        loose = relaxed.loose(program, solution)
+        if not len(loose):
+            return Optimum(solution, used, notes)
+        where = _named(market, lines[loose])
+    except (Unbounded, Breakdown):
+        # Burning power without limit looks the same to a solver.
+        if not relaxed.count or program.cost.min() >= 0:
+            raise
+        used, where = solver, "the lines without limit"
+
+    def step(penalised: Program) -> Solution:
+        nonlocal used
+        solution, used = solve(penalised, solver, limits)
+        return solution
+
+    try:
+        tight = tighten(program, relaxed, step)
+    except StillSlack as slack:
+        raise InfeasibleError(
+            "no dispatch with real losses was found: the market only balances by burning power in "
+            f"{_named(market, lines[slack.groups])}. Let output that must run fall, add a buyer, "
+            "or widen the limits around it."
+        ) from None
+    notes = [
+        f"The relaxed loss model burnt power in {where}. That was repaired: every loss is real, "
+        "and the prices are those of a local optimum of the exact problem."
+    ]
+    solution = break_ties(tight.program, tight.solution, places, notes)
+    if len(relaxed.loose(program, solution)):
+        solution = tight.solution
+    return Optimum(Solution(solution.x, solution.duals + tight.shift), used, notes, True)
+
+
+def _relaxed_rows(places: Sequence[Places]) -> tuple[Relaxed, Ints]:
+    """With the line that each group stands for."""
+    keys = [
+        (part, line, row)
+        for part, own in enumerate(places)
+        for line, row in zip(*own.relaxed.get("loss_curve", ((), ())), strict=True)
+    ]
+    table = np.array(keys, dtype=np.int64).reshape(-1, 3)
+    subjects, group = np.unique(table[:, :2], axis=0, return_inverse=True)
+    return Relaxed(table[:, 2], group.ravel()), subjects[:, 1]
+
+
+def _named(market: Market, lines: Ints) -> str:
+    lines = np.unique(lines)
+    names = ", ".join(market.system.describe_line(line) for line in lines[:3].tolist())
+    return names + f" and {len(lines) - 3} more" * (len(lines) > 3)
 
 
 def break_ties(
@@ -33,7 +96,7 @@ def break_ties(
         return np.concatenate([own.columns(*names) for own in places])
 
     goals = (
-        Goal(columns("loss"), squared=False),
+        Goal(columns("loss", "series_loss"), squared=False),
         Goal(columns("output", "reactive")),
         Goal(columns("flow", "reactive_flow")),
         Goal(columns("trade", "peer_trade")),
@@ -48,57 +111,3 @@ def break_ties(
             "Ties could not be broken, so another solver may report another, equally good optimum."
         )
     return priced or point or optimum
-
-
-@contextmanager
-def explained(market: Market, extensions: Sequence[str] = ()) -> Iterator[None]:
-    """Turn the solvers' verdicts into errors that speak of the market."""
-    try:
-        yield
-    except Infeasible:
-        raise InfeasibleError(
-            f"the market is infeasible: {_likely_cause(market, extensions)}"
-        ) from None
-    except Unbounded:
-        assets = market.assets
-        endless = np.isinf(assets.p_max - assets.p_min) & (assets.quadratic_cost == 0)
-        raise UnboundedError(
-            "the market is unbounded: welfare grows for ever. Give finite limits, or a rising "
-            "cost, to "
-            f"{listing(assets.name[k] for k in np.flatnonzero(endless)) or 'your own variables'}."
-        ) from None
-    except LimitReached as limit:
-        raise SolverError(
-            f"the solver reached its {limit} limit before an optimum, so there are no prices. "
-            "Raise the limit."
-        ) from None
-    except Breakdown as error:
-        raise SolverError(
-            f"no solver found an optimum ({error}). Try another solver, and look for limits or "
-            "costs that are many orders of magnitude apart."
-        ) from None
-
-
-def _likely_cause(market: Market, extensions: Sequence[str]) -> str:
-    assets = market.assets
-    if assets.p_max.sum() < 0:
-        return (
-            f"demand exceeds all supply by {-assets.p_max.sum():.4g} MW. Add supply, or let "
-            "demand fall."
-        )
-    if assets.p_min.sum() > 0:
-        return (
-            f"output that must run exceeds all demand by {assets.p_min.sum():.4g} MW. Lower "
-            "p_min_mw."
-        )
-    if extensions:
-        return (
-            f"no dispatch meets both the case and your additions ({listing(extensions)}). Loosen "
-            "them."
-        )
-    if market.operators and market.settings.market.grid_limits:
-        return (
-            "no dispatch balances supply, demand and losses within the grid's limits. Clear with "
-            "market.grid_limits = false to see which lines and voltages would be overrun."
-        )
-    return "some agents cannot cover their demand and losses from the partners that they have."

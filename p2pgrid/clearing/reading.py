@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,7 +15,7 @@ from p2pgrid.model.handles import Handles
 from p2pgrid.model.trading import Literal, NettedPeers, PerAgent, Trading
 from p2pgrid.results.equilibrium import Equilibrium
 from p2pgrid.solvers.compile import Compiled
-from p2pgrid.solvers.program import Solution
+from p2pgrid.solvers.program import Program, Solution
 
 _NOWHERE = np.zeros(0, dtype=np.int64), np.zeros(0, dtype=np.int64)
 
@@ -25,22 +26,19 @@ class Places:
 
     variables: dict[str, tuple[Ints, Ints]]
     constraints: dict[str, tuple[Ints, Ints]]
+    relaxed: dict[str, tuple[Ints, Ints]]
 
     @classmethod
     def of(cls, handles: Handles, compiled: Compiled) -> Places:
-        def find(
-            named: dict[str, dict[int, Any]], index: dict[int, int]
-        ) -> dict[str, tuple[Ints, Ints]]:
-            return {
-                name: (
-                    np.fromiter(items, np.int64),
-                    np.fromiter((index[id(item)] for item in items.values()), np.int64),
-                )
-                for name, items in named.items()
-            }
+        def find(items: Iterable[tuple[int, Any]], index: dict[int, int]) -> tuple[Ints, Ints]:
+            pairs = [(position, index[id(item)]) for position, item in items]
+            positions, places = np.array(pairs, dtype=np.int64).reshape(-1, 2).T
+            return positions, places
 
         return cls(
-            find(handles.variables, compiled.column), find(handles.constraints, compiled.row)
+            {name: find(own.items(), compiled.column) for name, own in handles.variables.items()},
+            {name: find(own.items(), compiled.row) for name, own in handles.constraints.items()},
+            {name: find(own, compiled.row) for name, own in handles.relaxed.items()},
         )
 
     def columns(self, *names: str) -> Ints:
@@ -62,34 +60,66 @@ def _spread(place: tuple[Ints, Ints], source: Floats, size: int, default: Any) -
     return values
 
 
+def limit_prices(
+    program: Program, solution: Solution, places: Sequence[Places], added: Sequence[int] = ()
+) -> Floats:
+    """What the limits charge for one more of each variable. `added` are a user's own rows.
+
+    At an optimum, that offsets what the variable is worth in all the other constraints.
+    """
+    duals, jacobian = solution.duals.copy(), program.jacobian(solution.x)
+    duals[np.concatenate([own.rows("rating", "angle_limit") for own in places])] = 0
+    duals[list(added)] = 0
+    price, size = jacobian.T @ duals, abs(jacobian).T @ np.abs(duals)
+    return np.where(np.abs(price) > 1e-8 * size + 1e-10 * np.median(size), price, 0)
+
+
+def read_grids(market: Market, parts: Iterable[tuple[Places, Solution, Floats]]) -> dict[str, Any]:
+    """The grids' fields of an Equilibrium, from solutions with their `limit_prices`."""
+    system = market.system
+    by_line = ("flow", "reactive_flow", "loss", "series_loss", "flow_price", "reactive_flow_price")
+    by_bus = ("voltage", "bus_grid_price", "bus_reactive_price", "angle_price", "voltage_price")
+    found = {name: np.zeros(system.line_count) for name in by_line}
+    found |= {name: np.zeros(len(system.buses) if system.operators else 0) for name in by_bus}
+    found["voltage"][:] = np.nan
+    for places, solution, prices in parts:
+        for name, (positions, columns) in places.variables.items():
+            for key, source in ((name, solution.x), (f"{name}_price", prices)):
+                if key in found:
+                    found[key][positions] = source[columns]
+        for key, name in (("bus_grid_price", "bus"), ("bus_reactive_price", "reactive")):
+            positions, rows = places.constraints.get(f"{name}_balance", _NOWHERE)
+            found[key][positions] = solution.duals[rows]
+    found["reactive_loss"] = series = found.pop("series_loss")
+    if system.operators and system.is_exact.any():
+        lines, exact = system.lines, system.is_exact
+        series *= np.sin(np.arctan2(lines.reactance, lines.resistance))
+        found["voltage"][exact] = np.sqrt(found["voltage"][exact])
+    return found
+
+
 def read_equilibrium(
     market: Market,
     trading: Trading,
     places: Places,
     solution: Solution,
+    prices: Floats,
     *,
     raw_trade_prices: bool = False,
 ) -> Equilibrium:
     x, duals, system = solution.x, solution.duals, market.system
-    agents, assets, lines = len(market.agents), len(market.assets), system.line_count
-    buses = len(system.buses) if system.operators else 0
-    bus_grid_price = places.duals("bus_balance", duals, buses)
+    agents, assets = len(market.agents), len(market.assets)
+    grids = read_grids(market, [(places, solution, prices)])
+    at_bus = grids["bus_grid_price"][market.agents.bus] if system.operators else 0
     found = Equilibrium(
         output=places.values("output", x, assets),
         reactive=places.values("reactive", x, assets),
         price=places.duals("balance", duals, agents),
-        grid_price=places.duals(
-            "injection", duals, agents, bus_grid_price[market.agents.bus] if buses else 0
-        ),
+        grid_price=places.duals("injection", duals, agents, at_bus),
         reactive_price=places.duals("reactive", duals, agents),
-        flow=places.values("flow", x, lines),
-        reactive_flow=places.values("reactive_flow", x, lines),
-        loss=places.values("loss", x, lines),
-        voltage=places.values("voltage", x, buses, np.nan),
-        bus_grid_price=bus_grid_price,
-        bus_reactive_price=places.duals("reactive_balance", duals, buses),
         exchange=places.values("exchange", x, len(system.boundaries)),
         exchange_price=places.duals("exchange", duals, len(system.boundaries)),
+        **grids,
     )
     if isinstance(trading, PerAgent):
         found = replace(found, trade=places.values("trade", x, len(trading.trades)))

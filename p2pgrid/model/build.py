@@ -35,7 +35,7 @@ def typical_sizes(market: Market, handles: Handles) -> list[tuple[Any, float]]:
     """Rough magnitudes of the variables that get squared, for the solvers' scaling."""
     flow = loss_curves(market).typical_flow
     output = np.abs(market.assets.finite_bounds).max(axis=0)
-    sizes = {"flow": flow, "reactive_flow": flow, "output": output}
+    sizes = {"flow": flow, "reactive_flow": flow, "output": output, "series_loss": flow / 100}
     return [
         (variable, size[position])
         for name, size in sizes.items()

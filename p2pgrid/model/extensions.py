@@ -22,6 +22,7 @@ class Extensions:
     names: list[str] = field(default_factory=list)
     agents: set[str] = field(default_factory=set)
     touches_trading: bool = False
+    constraints: list[Any] = field(default_factory=list)
 
 
 class Original:
@@ -85,6 +86,7 @@ def take_back(model: Any) -> tuple[Built, Extensions]:
         elif now != (low, high):
             touched.append((f"the bounds of {variable.name}", variable))
     extensions = _classify(touched, original, faults)
+    extensions.constraints = list(active.values())
     faults.raise_any()
     return original.built, extensions
 

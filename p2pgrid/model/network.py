@@ -23,6 +23,7 @@ class Line(NamedTuple):
     limit: float  # infinite where unrated, or where limits are switched off
     is_hvdc: bool
     is_quadratic: bool
+    has_current: bool  # its losses follow from its current, under `branch_flow`
 
 
 class Network:
@@ -38,7 +39,8 @@ class Network:
 
         lines, buses = grid.lines, grid.buses
         limit = lines.rating if self.has_limits else np.full(len(lines), np.inf)
-        is_quadratic = self._curves.resistance[operator.lines] > 0
+        has_current = self._curves.has_current[operator.lines]
+        is_quadratic = (self._curves.resistance[operator.lines] > 0) & ~has_current
         columns = (
             lines.start,
             lines.end,
@@ -50,7 +52,10 @@ class Network:
         rows = zip(
             range(operator.lines.start, operator.lines.stop),
             lines.name,
-            *(column.tolist() for column in (*columns, limit, lines.is_hvdc, is_quadratic)),
+            *(
+                column.tolist()
+                for column in (*columns, limit, lines.is_hvdc, is_quadratic, has_current)
+            ),
             strict=True,
         )
         self.lines = [Line(*row) for row in rows]
@@ -61,6 +66,7 @@ class Network:
                 zip(buses.number.tolist(), buses.listed, strict=True)
             )
         ]
+        self.susceptance: list[float] = buses.susceptance.tolist()
         self.slack = set(operator.own(system.slack))
         self.references = set(operator.own(system.angle_references))
         self.is_on_loop = any(
@@ -72,6 +78,16 @@ class Network:
         self.injected: list[list[Any]] = [[] for _ in range(len(buses))]
         self.balances_by_ptdf = False
 
+    @property
+    def voltage_bands(self) -> list[tuple[float, float]]:
+        """(3i). A source keeps its own voltage."""
+        grid, free = self.grid, [(-np.inf, np.inf)] * len(self.key)
+        own = zip(grid.buses.min_vm.tolist(), grid.buses.max_vm.tolist(), strict=True)
+        bands = list(own) if self.has_limits else free
+        for bus, held in zip(grid.sources, grid.source_vm.tolist(), strict=True):
+            bands[bus] = (held, held)
+        return bands
+
     def bus_of(self, agent: int) -> int:
         return int(self.market.agents.bus[agent]) - self.operator.buses.start
 
@@ -80,7 +96,7 @@ class Network:
         return [self.operator.buses.start + bus for bus in buses]
 
     def segments(self, line: Line) -> list[tuple[float, float]]:
-        if line.is_quadratic:
+        if line.is_quadratic or line.has_current:
             return []
         slopes, intercepts = (
             self._curves.slopes[line.position],

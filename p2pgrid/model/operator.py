@@ -6,7 +6,8 @@ from collections.abc import Callable
 from typing import Any
 
 from p2pgrid.case.market import Market
-from p2pgrid.model.algebra import constraints, free_variables, total, variables
+from p2pgrid.model.algebra import constraints, free_variables, total
+from p2pgrid.model.branch_flow import add_branch_flow
 from p2pgrid.model.handles import Handles
 from p2pgrid.model.linear_ac import add_linear_ac
 from p2pgrid.model.network import Network
@@ -16,6 +17,7 @@ from p2pgrid.model.ptdf import add_ptdf
 GRID_MODELS: dict[str, Callable[[Any, Network, Handles], None]] = {
     "ptdf": add_ptdf,
     "linear_ac": add_linear_ac,
+    "branch_flow": add_branch_flow,
 }
 
 
@@ -42,8 +44,7 @@ def add_operator(
         network.injected[bus].append(sign * block.exchange[boundary.name])
 
     lossy = [line for line in network.lines if network.is_lossy[line.position]]
-    # The cone keeps a quadratic loss above zero by itself.
-    block.loss = variables({line.name: (None if line.is_quadratic else 0, None) for line in lossy})
+    block.loss = free_variables(line.name for line in lossy)
     handles.add_variables("loss", (line.position for line in lossy), block.loss)
     for line in lossy:
         for bus in (line.start, line.end):
@@ -51,11 +52,11 @@ def add_operator(
 
     GRID_MODELS[network.operator.model](block, network, handles)
     handles.add_variables("flow", (line.position for line in network.lines), block.flow)
-    _add_loss_curves(block, network, lossy)
+    _add_loss_curves(block, network, lossy, handles)
     _add_balance(block, network, handles, set() if balance_everywhere else network.slack)
 
 
-def _add_loss_curves(block: Any, network: Network, lossy: list[Any]) -> None:
+def _add_loss_curves(block: Any, network: Network, lossy: list[Any], handles: Handles) -> None:
     """(2d) and (3j), relaxed to inequalities."""
     curved, straight = {}, {}
     for line in lossy:
@@ -68,10 +69,17 @@ def _add_loss_curves(block: Any, network: Network, lossy: list[Any]) -> None:
         for segment, (slope, intercept) in enumerate(network.segments(line)):
             straight[line.name, segment, "forward"] = loss - slope * flow >= intercept
             straight[line.name, segment, "backward"] = loss + slope * flow >= intercept
+            if segment == 0 and intercept < 0:
+                straight[line.name, segment, "floor"] = loss >= 0
+    position = {line.name: line.position for line in lossy}
     if curved:
         block.loss_curve = constraints(curved)
+        handles.add_relaxed("loss_curve", (position[name] for name in curved), block.loss_curve)
     if straight:
         block.loss_segment = constraints(straight)
+        handles.add_relaxed(
+            "loss_curve", (position[key[0]] for key in straight), block.loss_segment
+        )
 
 
 def _add_balance(block: Any, network: Network, handles: Handles, left_out: set[int]) -> None:

@@ -27,7 +27,7 @@ def add_ptdf(block: Any, network: Network, handles: Handles) -> None:
     if network.literal and not network.is_on_loop:
         _add_transfer_factors(block, network)
     elif network.has_loops:  # on a tree, the buses' balances settle the flows
-        angle = add_angles(block, network)
+        angle = add_angles(block, network, handles)
         block.flow_law = constraints(
             {
                 line.name: angle[line.start]
@@ -39,11 +39,12 @@ def add_ptdf(block: Any, network: Network, handles: Handles) -> None:
         )
 
 
-def add_angles(block: Any, network: Network) -> list[Any]:
+def add_angles(block: Any, network: Network, handles: Handles) -> list[Any]:
     """(3g)."""
     block.angle = variables(
         {key: (0, 0) if bus in network.references else FREE for bus, key in enumerate(network.key)}
     )
+    handles.add_variables("angle", network.positions(range(len(network.key))), block.angle)
     return list(block.angle.values())
 
 

@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from p2pgrid.case.arrays import Floats, Ints
-from p2pgrid.case.grid import Grid, Lines
+from p2pgrid.case.grid import Grid
 from p2pgrid.errors import InputError
 
 # Transfer factors below this are rounding noise.
@@ -93,11 +93,6 @@ def idle_angles(grid: Grid) -> Floats:
     if not grid.lines.shift.any():
         return np.zeros(len(grid.buses))
     return PowerFlow(grid).solve(np.zeros(len(grid.buses)))[1]
-
-
-def angle_drops(lines: Lines, active: Floats, reactive: Floats) -> Floats:
-    """The angle across each AC line: (2b) or (3b)-(3c), as `reactive` is zero or not."""
-    return lines.shift + lines.tap * (lines.reactance * active - lines.resistance * reactive)
 
 
 @lru_cache(maxsize=32)

@@ -25,6 +25,7 @@ class LossCurves(Frozen):
     slopes: Floats  # lines × segments
     intercepts: Floats
     typical_flow: Floats
+    has_current: Mask  # under `branch_flow`, which has a law of its own in place of the curve
 
     @cached_property
     def is_lossy(self) -> Mask:
@@ -57,20 +58,24 @@ def loss_curves(market: Market) -> LossCurves:
 def _make_curves(market: Market) -> LossCurves:
     count, settings = market.system.line_count, market.settings.losses
     if not count:
-        return LossCurves(np.zeros(0), np.zeros((0, 1)), np.zeros((0, 1)), np.zeros(0))
+        return LossCurves(
+            np.zeros(0), np.zeros((0, 1)), np.zeros((0, 1)), np.zeros(0), np.zeros(0, dtype=bool)
+        )
     lines, plausible = market.system.lines, plausible_flows(market)
     # On an island without a trade nothing flows, and nobody could be charged.
     trading = market.agents.island[market.graph.partner_count > 0]
     counted = np.isin(market.system.island[lines.start], trading) & (settings.model != "none")
     resistance = lines.resistance * counted
+    has_impedance = (lines.resistance != 0) | (lines.reactance != 0)
+    has_current = counted & market.system.is_exact[lines.start] & has_impedance
     if settings.model in ("linear", "piecewise"):
         span = np.where(np.isfinite(lines.rating), lines.rating, HEADROOM * plausible)
         segments = settings.segments if settings.model == "piecewise" else 1
-        slopes, intercepts = fit_segments(resistance, span, segments)
-        resistance = np.zeros(count)
+        slopes, intercepts = fit_segments(resistance * ~has_current, span, segments)
+        resistance = resistance * has_current
     else:
         slopes, intercepts = np.zeros((count, 1)), np.zeros((count, 1))
     slopes[:, 0] += lines.loss_share * counted
     intercepts[:, 0] += lines.fixed_loss * counted
     typical = np.where(lines.rating > 0, np.minimum(plausible, lines.rating), plausible)
-    return LossCurves(resistance, slopes, intercepts, typical)
+    return LossCurves(resistance, slopes, intercepts, typical, has_current)

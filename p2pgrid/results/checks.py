@@ -8,8 +8,8 @@ import numpy as np
 
 from p2pgrid.case.arrays import Floats, Ints, sum_by
 from p2pgrid.case.market import Market
-from p2pgrid.physics.flows import angle_drops, idle_angles
-from p2pgrid.physics.losses import loss_curves
+from p2pgrid.physics.flows import idle_angles
+from p2pgrid.physics.laws import angle_drops, line_losses, shunt_supply, voltage_errors
 from p2pgrid.results.settlement import Books, energy_prices
 from p2pgrid.results.verification import Check, Gap, Tolerance, Verification
 
@@ -142,13 +142,13 @@ class Audit:
         net += self._per_bus(lines.end, flow - half) - self._per_bus(lines.start, flow + half)
         yield Gap(np.abs(net), self.of_bus, self.bus, "is {} MW out of balance")
 
-        flow = self.lines["q_mvar"]
+        flow, half = self.lines["q_mvar"], self.lines["loss_mvar"] / 2
         net = (
             self._per_bus(at, self.agents["q_mvar"])
-            + self._per_bus(lines.end, flow)
-            - self._per_bus(lines.start, flow)
+            + self._per_bus(lines.end, flow - half)
+            - self._per_bus(lines.start, flow + half)
         )
-        net += self.system.buses.susceptance * (2 * self.buses["vm_pu"] - 1)
+        net += shunt_supply(self.system, self.buses["vm_pu"])
         yield Gap(
             np.where(self.system.balances_reactive, np.abs(net), 0),
             self.of_bus,
@@ -237,7 +237,7 @@ class Audit:
         lines, p, q = self.system.lines, self.lines["p_mw"], self.lines["q_mvar"]
         angle, voltage = np.radians(self.buses["va_degree"]), self.buses["vm_pu"]
         allowed = self.relative / 10 + self.of_line * np.hypot(lines.resistance, lines.reactance)
-        off = angle[lines.start] - angle[lines.end] - angle_drops(lines, p, q)
+        off = angle[lines.start] - angle[lines.end] - angle_drops(self.system, p, q, voltage)
         # On a loop through several grids, their disagreement shows up in the angles.
         loose = allowed + self.power * np.abs(lines.reactance).max(initial=0) * any(
             b.ties_angles for b in self.system.boundaries
@@ -248,27 +248,20 @@ class Audit:
             self.line,
             "has an angle {} rad off its flow's",
         )
-        off = (
-            voltage[lines.start] / lines.tap
-            - voltage[lines.end]
-            - lines.resistance * p
-            - lines.reactance * q
-        )
-        applies = self.system.has_voltage[lines.start] & ~lines.is_hvdc
-        yield Gap(
-            np.where(applies, np.abs(off), 0),
-            allowed,
-            self.line,
-            "has a voltage drop {} pu off its flow's",
-        )
+        off = np.abs(voltage_errors(self.system, p, q, voltage))
+        yield Gap(off, allowed, self.line, "has a voltage drop {} pu off its flow's")
 
     def losses(self) -> Iterator[Gap]:
-        if self.market.operators:
-            excess = self.lines["loss_mw"] - loss_curves(self.market).at(
-                self.lines["p_mw"], self.lines["q_mvar"]
-            )
-            yield Gap(excess, self.of_line, self.line, "loses {} MW more than its flow explains")
-            yield Gap(-excess, self.of_line, self.line, "loses {} MW less than its flow explains")
+        if not self.market.operators:
+            return
+        real = line_losses(
+            self.market, self.lines["p_mw"], self.lines["q_mvar"], self.buses["vm_pu"]
+        )
+        for column, unit, own in zip(("loss_mw", "loss_mvar"), ("MW", "Mvar"), real, strict=True):
+            for sign, word in ((1, "more"), (-1, "less")):
+                excess = sign * (self.lines[column] - own)
+                fault = f"loses {{}} {unit} {word} than its flow explains"
+                yield Gap(excess, self.of_line, self.line, fault)
 
     def equilibrium(self) -> Iterator[Gap]:
         assets, agents, trades = self.market.assets, self.agents, self.trades
@@ -306,7 +299,9 @@ class Audit:
         if self.market.operators:
             buses, at = self.buses, self.market.agents.bus
             energy = energy_prices(self.market, agents, trades)[self.system.island]
-            off = np.abs(buses["price_per_mwh"] - buses["grid_price_per_mwh"] - energy)
+            parts = sum(buses[key] for key in buses if key.endswith("_part_per_mwh"))
+            off = np.abs(buses["price_per_mwh"] - [buses["grid_price_per_mwh"] + energy, parts])
+            off = off.max(axis=0)
             yield Gap(
                 np.where(np.isnan(energy), 0, off),
                 self.price,

@@ -20,10 +20,15 @@ class Equilibrium(Frozen):
     flow: Floats
     reactive_flow: Floats
     loss: Floats
+    reactive_loss: Floats
+    flow_price: Floats  # what limits charge for 1 MW more; likewise the other three below
+    reactive_flow_price: Floats
     # By bus.
     voltage: Floats
     bus_grid_price: Floats
     bus_reactive_price: Floats
+    angle_price: Floats
+    voltage_price: Floats  # under `branch_flow`, on its square
     # By boundary.
     exchange: Floats
     exchange_price: Floats

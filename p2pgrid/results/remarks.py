@@ -26,7 +26,8 @@ def remarks(market: Market, books: Books) -> Iterator[str]:
         poor = [
             (operator.name, fitted[operator.lines].sum() / total)
             for operator in market.operators
-            if (total := exact[operator.lines].sum()) > 1e-9
+            if operator.model != "branch_flow"
+            and (total := exact[operator.lines].sum()) > 1e-9
             and abs(fitted[operator.lines].sum() / total - 1) > POOR_FIT
         ]
         if poor:

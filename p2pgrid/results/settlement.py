@@ -9,9 +9,11 @@ import numpy as np
 from p2pgrid.allocation.matrix import Allocation
 from p2pgrid.case.arrays import Floats, sum_by
 from p2pgrid.case.market import Market
-from p2pgrid.physics.flows import angle_drops, angle_solver
+from p2pgrid.physics.flows import angle_solver
+from p2pgrid.physics.laws import angle_drops
 from p2pgrid.physics.usage import trade_distances
 from p2pgrid.results.equilibrium import Equilibrium
+from p2pgrid.results.prices import band_prices, price_parts, rating_prices
 from p2pgrid.results.trades import free_trades, netted_trades, trade_prices
 
 Columns = dict[str, Any]
@@ -21,11 +23,12 @@ Books = dict[str, Columns]
 GRID_COLUMNS = {
     "buses": (
         "grid", "bus", "price_per_mwh", "vm_pu", "va_degree", "grid_price_per_mwh",
-        "reactive_price_per_mvarh",
+        "reactive_price_per_mvarh", "energy_part_per_mwh", "congestion_part_per_mwh",
+        "loss_part_per_mwh", "voltage_part_per_mwh", "shadow_price_per_pu",
     ),
     "lines": (
         "grid", "line", "from_bus", "to_bus", "p_mw", "q_mvar", "loss_mw", "loading_percent",
-        "rating_mva", "kind", "element",
+        "rating_mva", "shadow_price_per_mvah", "loss_mvar", "kind", "element",
     ),
     "operators": (
         "grid", "losses_mw", "import_mw", "surplus", "reactive_surplus", "model", "policy",
@@ -149,7 +152,7 @@ def energy_prices(market: Market, agents: Columns, trades: Columns) -> Floats:
 
 def _buses(market: Market, found: Equilibrium, energy_price: Floats) -> Columns:
     system = market.system
-    drops = angle_drops(system.lines, found.flow, found.reactive_flow)
+    drops = angle_drops(system, found.flow, found.reactive_flow, found.voltage)
     angles = np.zeros(len(system.buses))
     for zone in system.zones:
         joints = np.zeros(len(zone.grid.lines) - len(zone.lines))
@@ -162,6 +165,8 @@ def _buses(market: Market, found: Equilibrium, energy_price: Floats) -> Columns:
         "va_degree": np.degrees(angles),
         "grid_price_per_mwh": found.bus_grid_price,
         "reactive_price_per_mvarh": found.bus_reactive_price,
+        **price_parts(market, found, energy_price[system.island]),
+        "shadow_price_per_pu": band_prices(market, found),
     }
 
 
@@ -178,6 +183,8 @@ def _lines(market: Market, found: Equilibrium) -> Columns:
         "loss_mw": found.loss,
         "loading_percent": 100 * apparent / np.where(lines.rating > 0, lines.rating, np.inf),
         "rating_mva": lines.rating,
+        "shadow_price_per_mvah": rating_prices(market, found),
+        "loss_mvar": found.reactive_loss,
         "kind": _texts(lines.kind),
         "element": lines.element,
     }

@@ -80,8 +80,8 @@ class Verification:
         if [check.name for check in failed] == ["losses"]:
             advice = (
                 "The relaxed loss model burns power where that pays: at a zero or negative price, "
-                "under an upper voltage limit, or where output that must run has no buyer. Make "
-                "that output flexible and its bid positive, or use the loss model 'none'."
+                "under an upper voltage limit, or where output that must run has no buyer. A "
+                "central clearing repairs that; a negotiation does not."
             )
         else:
             advice = "If its tables are unchanged, try another solver, and please report the case."

@@ -97,7 +97,7 @@ def _raise_for(answer: Any, limits: Limits) -> None:
 
 
 class _Cones:
-    """Each quadratic row |F·x|² ≤ s, where s = upper − a·x, as |(2·F·x/√σ, s/σ − 1)| ≤ s/σ + 1.
+    """Each quadratic row |F·x|² ≤ s·d, where s = upper − a·x, as |(2·F·x/√σ, s/σ − d)| ≤ s/σ + d.
 
     This holds for any σ > 0, and is well conditioned when σ is about as large as s.
     """
@@ -117,9 +117,12 @@ class _Cones:
         order = np.argsort(np.concatenate([each, each, cone]), kind="stable")
         slack = sparse.diags_array(1 / self.scale) @ linear
         terms = sparse.diags_array(-2 / np.sqrt(self.scale[cone])) @ program.squares
-        self.matrix = sparse.vstack([slack, slack, terms], format="csr")[order]
+        own = np.searchsorted(program.square_row, self.rows)
+        level = np.broadcast_to(program.divisor_constant, len(cone))[own]
+        slope = sparse.csr_array(slack.shape) if program.divisors is None else program.divisors[own]
+        self.matrix = sparse.vstack([slack - slope, slack + slope, terms], format="csr")[order]
         room = upper / self.scale
-        self.right = np.concatenate([room + 1, room - 1, np.zeros(len(cone))])[order]
+        self.right = np.concatenate([room + level, room - level, np.zeros(len(cone))])[order]
 
     def duals(self, on_cones: Floats) -> Floats:
         return -(on_cones[self.first] + on_cones[self.first + 1]) / self.scale

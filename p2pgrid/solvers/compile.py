@@ -69,11 +69,14 @@ def compile_model(
         column = {id(variable): index for index, variable in enumerate(variables)}
         _refuse_unknown(block, variables, faults)
 
-        linear, squares, square_row = _Rows(), _Rows(), []
+        low, high = np.array([_range(variable) for variable in variables]).reshape(-1, 2).T
+        linear, squares, divisors, square_row = _Rows(), _Rows(), _Rows(), []
         bounds, signs = np.empty((len(constraints), 2)), np.ones(len(constraints))
         for index, constraint in enumerate(constraints):
             try:
-                bounds[index], signs[index], terms = _add_row(constraint, column, linear, squares)
+                bounds[index], signs[index], terms = _add_row(
+                    constraint, column, low, linear, squares, divisors
+                )
                 square_row += [index] * terms
             except (ValueError, ArithmeticError) as error:
                 faults.add(f"the constraint {constraint.name} {error}")
@@ -87,7 +90,6 @@ def compile_model(
         except (ValueError, ArithmeticError) as error:
             faults.add(f"the objective (see model.extra_cost) {error}")
         faults.raise_any()
-        low, high = np.array([_range(variable) for variable in variables]).reshape(-1, 2).T
 
     sizes = np.ones(len(variables))
     for variable, size in typical:
@@ -104,6 +106,8 @@ def compile_model(
         high=high.copy(),
         typical=sizes,
         least_size=sizes.min(initial=1.0),
+        divisors=divisors.matrix(len(variables)) if divisors.values else None,
+        divisor_constant=(np.diff(divisors.ends) == 0).astype(float),
     )
     row = {id(constraint): index for index, constraint in enumerate(constraints)}
     return Compiled(program, variables, constraints, column, row, signs)
@@ -154,7 +158,12 @@ def _terms(expression: Any, column: dict[int, int]) -> _Terms:
 
 
 def _add_row(
-    constraint: Any, column: dict[int, int], linear: _Rows, squares: _Rows
+    constraint: Any,
+    column: dict[int, int],
+    least: np.ndarray,
+    linear: _Rows,
+    squares: _Rows,
+    divisors: _Rows,
 ) -> tuple[tuple[float, float], int, int]:
     """Returns the row's bounds, its sign, and the number of its squares."""
     low, body, high = constraint.to_bounded_expression()
@@ -169,11 +178,34 @@ def _add_row(
     if math.isfinite(lower) and math.isfinite(upper):
         raise InputError(f"bounds a quadratic on both sides, which is not convex. {_REMEDY}")
     sign = -1 if math.isfinite(lower) else 1
-    terms = _squares(form.products, sign)
-    linear.add(form.columns, [sign * weight for weight in form.values])
+    bound = upper if sign > 0 else -lower
+    cone = None if form.columns or bound else _rotated_cone(form.products, sign, least)
+    if cone:
+        terms = _squares([product for product in form.products if product[0] == product[1]], sign)
+        linear.add([cone[0]], [-1.0])
+    else:
+        terms = _squares(form.products, sign)
+        linear.add(form.columns, [sign * weight for weight in form.values])
     for square in terms:
         squares.add(*square)
-    return (-math.inf, upper if sign > 0 else -lower), sign, len(terms)
+        divisors.add(*(cone[1:] if cone else ((), ())))
+    return (-math.inf, bound), sign, len(terms)
+
+
+def _rotated_cone(
+    products: list[tuple[int, int, float]], sign: int, least: np.ndarray
+) -> tuple[int, list[int], list[float]] | None:
+    """For squares ≤ u·(a weighted sum of positive variables): u, those variables, the weights."""
+    crossed = [
+        (a, b, -sign * w) if least[b] > 0 else (b, a, -sign * w) for a, b, w in products if a != b
+    ]
+    if (
+        len({own for own, _, _ in crossed}) != 1
+        or len(crossed) == len(products)
+        or any(least[other] <= 0 or weight <= 0 for _, other, weight in crossed)
+    ):
+        return None
+    return crossed[0][0], [other for _, other, _ in crossed], [weight for *_, weight in crossed]
 
 
 def _squares(

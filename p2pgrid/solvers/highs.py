@@ -44,12 +44,12 @@ def solve(program: Program, limits: Limits) -> Solution:
             for point in (-reach, reach):
                 model.add_tangents(everything, np.full(len(everything), point))
             continue
-        term = model.terms @ x
-        is_short = term**2 - estimate > CUT_TOLERANCE * (1 + term**2)
+        term, divisor = model.terms @ x, np.append(np.ones(model.cost_terms), program.divisor(x))
+        is_short = term**2 / divisor - estimate > CUT_TOLERANCE * (1 + term**2)
         is_short[model.cost_terms :] &= (program.activity(x) > program.upper)[program.square_row]
         if not is_short.any():
             return Solution(x, duals)
-        model.add_tangents(np.flatnonzero(is_short), term[is_short])
+        model.add_tangents(np.flatnonzero(is_short), (term / divisor)[is_short])
     raise Breakdown("its cuts did not converge")
 
 
@@ -67,6 +67,14 @@ class _Relaxation:
         self.size[self.size == 0] = 1.0
         self.terms = sparse.csr_array(sparse.diags_array(1 / self.size) @ terms)
         weight = self.size**2
+        divisors = (
+            sparse.csr_array(program.squares.shape)
+            if program.divisors is None
+            else program.divisors
+        )
+        self.divisors = sparse.vstack([0 * program.cost_squares, divisors], format="csr")
+        self.constant = np.ones(len(weight))
+        self.constant[self.cost_terms :] = program.divisor_constant
 
         extra = len(weight)
         in_rows = sparse.csr_array(
@@ -96,12 +104,13 @@ class _Relaxation:
         )
 
     def add_tangents(self, terms: Ints, points: Floats) -> None:
-        """estimate ≥ 2·point·term − point²"""
+        """estimate ≥ 2·point·term − point²·divisor"""
         if len(terms):
             slopes = sparse.diags_array(-2 * points) @ self.terms[terms]
+            slopes += sparse.diags_array(points**2) @ self.divisors[terms]
             estimates = sparse.eye_array(len(self.size), format="csr")[terms]
             rows = sparse.hstack([slopes, estimates], format="csr")
-            self._add_rows(rows, -(points**2), np.full(len(terms), np.inf))
+            self._add_rows(rows, -(points**2) * self.constant[terms], np.full(len(terms), np.inf))
 
     def _add_rows(self, rows: sparse.csr_array, lower: Floats, upper: Floats) -> None:
         self.highs.addRows(

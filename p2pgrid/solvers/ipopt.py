@@ -84,8 +84,13 @@ class _Callbacks:
             squares=abs(program.squares),
             cost_squares=abs(program.cost_squares),
         )
-        self.in_jacobian = positive.jacobian(np.ones(self.count)).nonzero()
-        self.in_hessian = sparse.tril(positive.hessian(-np.ones(len(program.lower)))).nonzero()
+        ones = np.ones(self.count)
+        if program.divisors is not None:
+            size = abs(program.divisors)
+            positive = replace(positive, divisors=-size, divisor_constant=1 + size @ ones)
+        self.in_jacobian = positive.jacobian(ones).nonzero()
+        curvature = positive.hessian(ones, -np.ones(len(program.lower)))
+        self.in_hessian = sparse.tril(curvature).nonzero()
 
     def objective(self, x: Floats) -> float:
         return self.program.objective(x[: self.count])
@@ -106,7 +111,8 @@ class _Callbacks:
         return self.in_hessian
 
     def hessian(self, x: Floats, multipliers: Floats, cost_weight: float) -> Floats:
-        whole = self.program.hessian(-multipliers) + (cost_weight - 1) * self.program.cost_hessian
+        whole = self.program.hessian(x[: self.count], -multipliers)
+        whole += (cost_weight - 1) * self.program.cost_hessian
         return _entries(sparse.csr_array(whole), self.in_hessian)
 
     def intermediate(self, *progress: float) -> bool:

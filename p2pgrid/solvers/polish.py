@@ -68,7 +68,7 @@ def _newton_step(program: Program, point: Solution, state: Optimality, side: Int
     )
     binding = jacobian[rows][:, free]
     equations = sparse.block_array(
-        [[program.hessian(duals)[free][:, free], binding.T], [binding, None]]
+        [[program.hessian(x, duals)[free][:, free], binding.T], [binding, None]]
     )
     step = _solve(sparse.csc_array(equations), stiffness, np.append(-force, gap))
     x[free] += step[: len(force)]

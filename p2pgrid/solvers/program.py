@@ -19,7 +19,8 @@ class Program:
     subject to  lower ≤ matrix·x + (the squares of each row's rows of squares·x) ≤ upper
                 low ≤ x ≤ high
 
-    A row that has squares has no lower bound.
+    A row that has squares has no lower bound. With `divisors`, each of a row's squares is divided
+    by the same positive divisors·x + divisor_constant, which makes the row a rotated cone.
     """
 
     cost: Floats
@@ -35,6 +36,8 @@ class Program:
     # Errors are measured against at least these, for optima at or near zero.
     least_size: float = 1.0
     least_gradient: float = 0.0
+    divisors: sparse.csr_array | None = None  # one row per square
+    divisor_constant: Floats | float = 1.0
 
     @classmethod
     def linear(
@@ -61,36 +64,67 @@ class Program:
     def gradient(self, x: Floats) -> Floats:
         return self.cost + self.cost_hessian @ x
 
+    def origin(self) -> Floats:
+        """Fixed variables at their values, and the others at zero unless they divide."""
+        x = np.where(self.low < self.high, 0, self.low)
+        if self.divisors is not None:
+            dividing = self.divisors[self.divisor(x) <= 1e-9].indices
+            x[dividing] = np.clip(1, self.low, self.high)[dividing]
+        return x
+
+    def divisor(self, x: Floats) -> Floats:
+        varying = np.zeros(len(self.square_row)) if self.divisors is None else self.divisors @ x
+        return np.maximum(varying + self.divisor_constant, 1e-12)
+
     def activity(self, x: Floats) -> Floats:
-        return self.matrix @ x + sum_by(self.square_row, (self.squares @ x) ** 2, len(self.lower))
+        terms = (self.squares @ x) ** 2 / self.divisor(x)
+        return self.matrix @ x + sum_by(self.square_row, terms, len(self.lower))
 
     def jacobian(self, x: Floats) -> sparse.csr_array:
         count = len(self.square_row)
         if not count:
             return self.matrix
         slopes = sparse.csr_array(
-            (2 * (self.squares @ x), (self.square_row, np.arange(count))),
+            (2 * (self.squares @ x) / self.divisor(x), (self.square_row, np.arange(count))),
             shape=(len(self.lower), count),
         )
-        return self.matrix + slopes @ self.squares
+        return self.matrix + slopes @ self._bent(x, 0.5)
 
-    def hessian(self, duals: Floats) -> sparse.csr_array:
+    def _bent(self, x: Floats, share: float = 1.0) -> sparse.csr_array:
+        """The squares' linear forms, less what the divisors' own change accounts for."""
+        if self.divisors is None:
+            return self.squares
+        ratio = share * (self.squares @ x) / self.divisor(x)
+        return sparse.csr_array(self.squares - sparse.diags_array(ratio) @ self.divisors)
+
+    def hessian(self, x: Floats, duals: Floats) -> sparse.csr_array:
         """Of the Lagrangian."""
-        weights = sparse.diags_array(2 * np.maximum(-duals[self.square_row], 0))
-        return self.cost_hessian + self.squares.T @ weights @ self.squares
+        weights = sparse.diags_array(2 * np.maximum(-duals[self.square_row], 0) / self.divisor(x))
+        bent = self._bent(x)
+        return self.cost_hessian + bent.T @ weights @ bent
+
+    def with_squares(self, terms: Mask) -> Program:
+        return replace(
+            self,
+            squares=self.squares[terms],
+            square_row=self.square_row[terms],
+            divisors=None if self.divisors is None else self.divisors[terms],
+            divisor_constant=np.broadcast_to(self.divisor_constant, len(terms))[terms],
+        )
 
     def restricted(self, rows: Mask, columns: Mask) -> Program:
         """Some rows and columns, as if the other variables were zero."""
-        terms = rows[self.square_row]
+        kept = self.with_squares(rows[self.square_row])
         return replace(
-            self,
+            kept,
             cost=self.cost[columns],
             cost_squares=self.cost_squares[:, columns],
             matrix=self.matrix[rows][:, columns],
             lower=self.lower[rows],
             upper=self.upper[rows],
-            squares=self.squares[terms][:, columns],
-            square_row=(np.cumsum(rows) - 1)[self.square_row[terms]],
+            squares=kept.squares[:, columns],
+            square_row=(np.cumsum(rows) - 1)[kept.square_row],
+            divisors=None if kept.divisors is None else kept.divisors[:, columns],
             low=self.low[columns],
             high=self.high[columns],
             typical=self.typical[columns],
@@ -103,6 +137,8 @@ class Program:
             self,
             cost=self.gradient(x),
             matrix=self.jacobian(x),
+            squares=self._bent(x),
+            divisor_constant=self.divisor(x),
             lower=self.lower - activity,
             upper=self.upper - activity,
             low=self.low - x,

@@ -45,10 +45,10 @@ def _solve_with(adapter: Adapter, program: Program, limits: Limits) -> Solution:
     if (program.low > program.high).any() or (program.lower > program.upper).any():
         raise Infeasible
     free = program.low < program.high
-    x, duals = np.where(free, 0, program.low), np.zeros(len(program.lower))
+    x, duals = program.origin(), np.zeros(len(program.lower))
     centred = program.centred(x)
     used = abs(centred.matrix) @ free > 0
-    used[program.square_row[abs(program.squares) @ free > 0]] = True
+    used[program.square_row[abs(centred.squares) @ free > 0]] = True
     margin = 1e-9 * (abs(program.matrix) @ np.abs(x))
     if (~used & ((centred.lower > margin) | (centred.upper < -margin))).any():
         raise Infeasible
@@ -64,5 +64,5 @@ def _solve_with(adapter: Adapter, program: Program, limits: Limits) -> Solution:
         answer, error = polish(inner, answer)
         if error > ACCEPTABLE:
             raise Breakdown(f"its answer misses the optimality conditions by {error:.0e}")
-        x[free], duals[used] = np.clip(answer.x, inner.low, inner.high), answer.duals
-    return Solution(x, duals)
+        x[free], duals[used] = x[free] + answer.x, answer.duals
+    return Solution(np.clip(x, program.low, program.high), duals)

@@ -88,16 +88,14 @@ def _optimal_steps(program: Program, optimum: Solution) -> Program:
     held = is_priced[: len(program.lower)] | (program.lower == program.upper)
     fixed = is_priced[len(program.lower) :] | (program.low == program.high)
     curved = ~held[program.square_row]
-    level = sparse.vstack([program.cost_squares, program.squares[~curved]], format="csr")
+    level = sparse.vstack([program.cost_squares, steps.squares[~curved]], format="csr")
     zeros = np.zeros(level.shape[0])
     return _pinned(
         replace(
-            steps,
+            steps.with_squares(curved),
             matrix=sparse.vstack([steps.matrix, level], format="csr"),
             lower=np.append(np.where(held, 0, np.minimum(steps.lower, 0)), zeros),
             upper=np.append(np.where(held, 0, np.maximum(steps.upper, 0)), zeros),
-            squares=program.squares[curved],
-            square_row=program.square_row[curved],
             low=np.where(fixed, 0, np.minimum(steps.low, 0)),
             high=np.where(fixed, 0, np.maximum(steps.high, 0)),
         )

@@ -12,6 +12,7 @@ import numpy as np
 from p2pgrid.allocation.matrix import Allocation
 from p2pgrid.case.arrays import Floats, sum_by
 from p2pgrid.case.case import Case, market_of
+from p2pgrid.clearing.failures import explained
 from p2pgrid.clearing.negotiation.algorithms import Algorithm
 from p2pgrid.clearing.negotiation.netting import least_trades
 from p2pgrid.clearing.negotiation.options import Options
@@ -19,7 +20,6 @@ from p2pgrid.clearing.negotiation.parties import Parties
 from p2pgrid.clearing.negotiation.rounds import Round, Talks
 from p2pgrid.clearing.negotiation.stopping import RULES
 from p2pgrid.clearing.negotiation.warm import starting_point
-from p2pgrid.clearing.optimum import explained
 from p2pgrid.io.load import load
 from p2pgrid.results.remarks import remarks
 from p2pgrid.results.result import Result

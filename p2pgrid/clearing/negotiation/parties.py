@@ -13,6 +13,7 @@ from p2pgrid.case.market import Market
 from p2pgrid.clearing.negotiation.links import Terms, make_links
 from p2pgrid.clearing.negotiation.operators import operator_steps
 from p2pgrid.clearing.negotiation.prosumers import Prosumers
+from p2pgrid.clearing.reading import limit_prices, read_grids
 from p2pgrid.results.equilibrium import Equilibrium
 
 
@@ -52,24 +53,16 @@ class Parties:
     def equilibrium(self, quantity: Floats, price: Floats) -> Equilibrium:
         """The parties' last plans, with each link's agreed quantity and price."""
         market, system, links = self.market, self.market.system, self.links
-        buses = len(system.buses) if system.operators else 0
 
         def of_links(kind: str, values: Floats, size: int) -> Floats:
             spread = np.zeros(size)
             spread[links.subject[links.span[kind]]] = values[links.span[kind]]
             return spread
 
-        def of_operators(
-            name: str, size: int, default: float = 0.0, *, dual: bool = False
-        ) -> Floats:
-            spread = np.full(size, default)
-            for own, places in self.operators:
-                if name in (named := places.constraints if dual else places.variables):
-                    spread[named[name][0]] = (own.solution.duals if dual else own.solution.x)[
-                        named[name][1]
-                    ]
-            return spread
-
+        grids = (
+            (places, own.solution, limit_prices(own.program, own.solution, [places]))
+            for own, places in self.operators
+        )
         trades, agents = market.graph.trades, len(market.agents)
         sold, trade_price = (
             of_links("trade", quantity, len(trades)),
@@ -81,18 +74,13 @@ class Parties:
             price=self.prosumers.price,
             grid_price=of_links("injection", price, agents),
             reactive_price=of_links("reactive", price, agents),
-            flow=of_operators("flow", system.line_count),
-            reactive_flow=of_operators("reactive_flow", system.line_count),
-            loss=of_operators("loss", system.line_count),
-            voltage=of_operators("voltage", buses, np.nan),
-            bus_grid_price=of_operators("bus_balance", buses, dual=True),
-            bus_reactive_price=of_operators("reactive_balance", buses, dual=True),
+            **read_grids(market, grids),
             exchange=of_links("exchange", quantity, len(system.boundaries)),
             exchange_price=of_links("exchange", price, len(system.boundaries)),
             trade=sold - sold[trades.reverse],
             trade_price=trade_price + trade_price[trades.reverse],
         )
-        return _referred_to_slack(market, found) if buses else found
+        return _referred_to_slack(market, found) if system.operators else found
 
 
 def _referred_to_slack(market: Market, found: Equilibrium) -> Equilibrium:

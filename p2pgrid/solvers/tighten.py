@@ -1,0 +1,153 @@
+"""Making relaxed constraints hold with equality, where the optimum leaves them slack.
+
+The exact problem is not convex. A penalty on each slack, linearised at the last point, keeps every
+step convex and feasible (the convex-concave procedure). At its fixed point the linearisation is
+exact, so the point and its duals meet the exact problem's optimality conditions.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from p2pgrid.case.arrays import Floats, Ints, sum_by
+from p2pgrid.solvers.optimality import Optimality
+from p2pgrid.solvers.polish import polish
+from p2pgrid.solvers.program import Breakdown, Program, Solution, Unbounded
+
+# Relative to a row's size.
+SLACK, EXACT = 1e-8, 1e-9
+MOST_SOLVES = 120
+# A penalty this many times the largest cost that still leaves slack means that slack is needed.
+HOPELESS = 1e5
+LEAST_MARGIN = 0.05
+
+
+@dataclass(frozen=True)
+class Relaxed:
+    """One-sided rows in groups, numbered from zero. In each group at least one row should bind."""
+
+    rows: Ints
+    group: Ints
+
+    @property
+    def count(self) -> int:
+        return int(self.group.max(initial=-1)) + 1
+
+    def slack(self, program: Program, point: Solution) -> Floats:
+        sides = Optimality(program, point).sides
+        return np.minimum(sides.above_lower, sides.below_upper)[self.rows]
+
+    def loose(self, program: Program, point: Solution) -> Ints:
+        if not len(self.rows):
+            return self.rows
+        slack = self.slack(program, point)
+        return np.flatnonzero(slack[self.least(slack)] > SLACK)
+
+    def least(self, *keys: np.ndarray) -> Ints:
+        """For each group, the position among `rows` with the least keys; the last key leads."""
+        order = np.lexsort((*keys, self.group))
+        return order[np.searchsorted(self.group[order], np.arange(self.count))]
+
+
+@dataclass(frozen=True)
+class Tight:
+    """`solution` is optimal for the convex `program`; adding `shift` gives the exact duals."""
+
+    program: Program
+    solution: Solution
+    shift: Floats
+
+
+class StillSlack(Exception):
+    def __init__(self, groups: Ints, point: Solution) -> None:
+        self.groups, self.point = groups, point
+
+
+def tighten(program: Program, relaxed: Relaxed, solve: Callable[[Program], Solution]) -> Tight:
+    search = _Search(program, relaxed)
+    scale = float(np.abs(program.cost).max(initial=0)) or 1.0
+    # Start from making slack dear everywhere, which does not depend on the relaxed optimum.
+    weight = np.full(relaxed.count, 2 * scale)
+    share, at = 1 / np.bincount(relaxed.group)[relaxed.group], program.origin()
+    margin, cost, is_found = LEAST_MARGIN, np.inf, False
+    for _ in range(MOST_SOLVES):
+        penalty = share * weight[relaxed.group]
+        try:
+            point = solve(search.penalised(penalty, at))
+        except Unbounded:
+            if weight.max() > HOPELESS * scale:
+                raise
+            weight = 30 * np.maximum(weight, scale / 30)
+            continue
+        force = -search.sign * point.duals[relaxed.rows] - penalty
+        wanted = np.maximum(-sum_by(relaxed.group, force, relaxed.count), 0)
+        loose = relaxed.loose(program, point)
+        if len(loose):
+            if weight[loose].min() > HOPELESS * scale:
+                raise StillSlack(loose, point)
+            margin = min(3 * margin, 3.0) if is_found else 3.0
+            weight = np.maximum(weight, wanted * (1 + margin))
+            weight[loose] += margin * 1e-2 * scale
+            if is_found or weight.max() < 100 * scale:
+                continue
+        # Where two rows bind, hold the one that resists, so that the other may open.
+        chosen = relaxed.least(-force, np.maximum(relaxed.slack(program, point), SLACK))
+        share, at = np.isin(np.arange(len(force)), chosen).astype(float), point.x
+        if len(loose):
+            continue
+        before, cost, is_found = cost, program.objective(at), True
+        is_still = abs(before - cost) <= 1e-13 * abs(cost)
+        if exact := search.finish(point, force, chosen, may_straddle=is_still):
+            return exact
+        margin = max(0.7 * margin, LEAST_MARGIN)
+        weight = wanted * (1 + margin) + (force[chosen] < 1e-3 * scale) * margin * 1e-3 * scale
+    raise Breakdown("the repair of its relaxed constraints did not settle")
+
+
+class _Search:
+    def __init__(self, program: Program, relaxed: Relaxed) -> None:
+        self.program, self.relaxed = program, relaxed
+        self.sign = np.where(np.isfinite(program.upper[relaxed.rows]), 1.0, -1.0)
+
+    def _shift(self, penalty: Floats) -> Floats:
+        return sum_by(self.relaxed.rows, self.sign * penalty, len(self.program.lower))
+
+    def penalised(self, penalty: Floats, at: Floats) -> Program:
+        slope = self.program.jacobian(at).T @ self._shift(penalty)
+        return replace(self.program, cost=self.program.cost - slope)
+
+    def finish(
+        self, point: Solution, force: Floats, chosen: Ints, *, may_straddle: bool
+    ) -> Tight | None:
+        """Newton's method on the exact problem, if that leads to a minimum near the point."""
+        program, (rows, group) = self.program, (self.relaxed.rows, self.relaxed.group)
+        slack = self.relaxed.slack(program, point)
+        # A slack row that was penalised passes its penalty on to the one that binds.
+        spare = sum_by(group, np.where(slack > SLACK, force, 0), len(chosen))
+        force = np.where(slack > SLACK, 0, force)
+        force[chosen] += spare
+        is_pulled = sum_by(group, np.minimum(force, 0), len(chosen)) < 0
+        held = rows[self.relaxed.least(force, slack > SLACK)[is_pulled | (np.bincount(group) == 1)]]
+        lower, upper, duals = program.lower.copy(), program.upper.copy(), point.duals.copy()
+        lower[held] = upper[held] = np.where(np.isfinite(upper[held]), upper[held], lower[held])
+        duals[rows] = -self.sign * force
+        exact = replace(program, lower=lower, upper=upper)
+        found, error = polish(exact, Solution(point.x, duals))
+
+        push = -self.sign * Optimality(exact, found).sides.push[rows]
+        pulls, pushes = (sum_by(group, side * push > EXACT, len(chosen)) > 0 for side in (-1, 1))
+        cost = program.objective(point.x)
+        if (
+            error > EXACT
+            or len(self.relaxed.loose(program, found))
+            or program.objective(found.x) > cost + 1e-9 * abs(cost)
+            or ((pulls & pushes).any() and not may_straddle)
+        ):
+            return None
+        penalty = 2 * np.maximum(self.sign * found.duals[rows], 0)
+        shift = self._shift(penalty)
+        x = np.clip(found.x, program.low, program.high)
+        return Tight(self.penalised(penalty, x), Solution(x, found.duals - shift), shift)

@@ -1,0 +1,113 @@
+"""Where burning power would pay, losses still lie on their curves and prices are still right."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from cases import by_agent, market, net, random_case
+from pytest import approx
+from scipy.optimize import brentq
+
+import p2pgrid as pg
+
+R = 1e-3
+
+
+def windy(load=50, most=100, rating=100, **settings):
+    agents = {"wind": ("g", 1, 0, most, -25), "load": ("g", 2, -load, -load)}
+    return market(agents, {"g": net([(1, 2, R, R, rating)])}, {"grids.g.model": "ptdf"} | settings)
+
+
+def slope(cost_at, step):
+    return (cost_at(step) - cost_at(-step)) / (2 * step)
+
+
+@pytest.mark.parametrize(("most", "rating"), [(100, 100), (np.inf, None), (1e9, None)])
+def test_wind_that_bids_below_zero_behind_a_lossy_line(most, rating, solver):
+    result = pg.clear(windy(50, most, rating), solver=solver)
+    flow = brentq(lambda p: p - R * p**2 / 2 - 50, 0, 100)
+    assert result.losses_mw == approx(R * flow**2, rel=1e-9)
+    price = by_agent(result, "price_per_mwh")
+    assert price == approx({"wind": -25, "load": -25 * (1 + R * flow) / (1 - R * flow)}, rel=1e-8)
+    assert price["load"] == approx(slope(lambda d: pg.clear(windy(50 + d)).total_cost, 1e-2))
+    assert result.summary["repaired"]
+    assert "repaired" in result.notes[0]
+
+
+@pytest.mark.parametrize("losses", ["linear", "piecewise"])
+@pytest.mark.parametrize("load", [0.5, 30, 71])
+def test_fitted_losses_stay_on_their_segment(losses, load, solver):
+    def clear(extra=0):
+        return pg.clear(windy(load + extra), losses=losses, solver=solver)
+
+    assert by_agent(clear(), "price_per_mwh")["load"] == approx(
+        slope(lambda d: clear(d).total_cost, 1e-3)
+    )
+
+
+def test_hvdc_does_not_burn_power():
+    link = pd.DataFrame([{"from_bus": 3, "to_bus": 2, "max_p_mw": 80, "loss_percent": 4.0}])
+    grid = net([(1, 2, 0, R, None), (3, 4, 0, R, None)], dcline=link)
+    agents = {"wind": ("g", 1, 0, 100, -25), "load": ("g", 4, -49, -49)}
+    result = pg.clear(market(agents, {"g": grid}))
+    assert result.losses_mw == approx(2)
+    assert by_agent(result, "price_per_mwh")["load"] == approx(-25 * 1.02 / 0.98)
+
+
+@pytest.mark.parametrize("model", ["linear_ac", "branch_flow"])
+def test_an_upper_voltage_limit_curtails_solar_instead_of_burning_it(model, solver):
+    grid = net([(1, 2, 0.01, 0.02, None), (2, 3, 0.01, 0.02, None)], band=(0.9, 1.02))
+    agents = {"grid": ("g", 1, -10, 10, 50), "solar": ("g", 3, 0, 3, -5)}
+    result = pg.clear(market(agents, {"g": grid}), grid_model=model, solver=solver)
+    assert result.summary["repaired"]
+    assert result.buses.vm_pu.max() == approx(1.02)
+    assert result.losses_mw == approx(0.02, rel=0.05)
+    assert by_agent(result, "price_per_mwh")["solar"] == approx(-5)
+
+
+def flooded(flagship, probe=None, extra=0.0):
+    agents, assets = flagship.agents, flagship.assets
+    sites = pd.concat([agents[agents.grid == "tso"].drop_duplicates("bus"), agents[147::16]])
+    wind = sites.assign(agent="wind_" + sites.agent, community="")
+    size = np.where(wind.grid == "tso", 600, 1.0)
+    farms = {"asset": wind.agent, "agent": wind.agent, "p_min_mw": 0, "p_max_mw": size}
+    parts = [assets, pd.DataFrame(farms).assign(cost_per_mwh=-25)]
+    if probe:
+        load = {"asset": "probe", "agent": probe, "p_min_mw": -extra, "p_max_mw": -extra}
+        parts.append(pd.DataFrame([load]))
+    return pg.edit_case(flagship, agents=pd.concat([agents, wind]), assets=pd.concat(parts))
+
+
+def test_the_flagship_flooded_with_such_wind(flagship):
+    result = pg.clear(flooded(flagship))
+    assert result.summary["repaired"]
+    assert result.buses.price_per_mwh.median() < -20
+    cheapest = result.agents.loc[result.agents.price_per_mwh.idxmin()]
+    cost = pg.clear(flooded(flagship, cheapest.agent, 1e-4)).total_cost
+    assert (cost - result.total_cost) / 1e-4 == approx(cheapest.price_per_mwh, abs=0.01)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_random_markets_with_negative_prices(seed):
+    def clear(extra):
+        case = random_case(seed, fees=False, extra_load=("east", 1, 0.1 + extra))
+        assets = case.assets
+        assets.loc[assets.asset != "probe", "cost_per_mwh"] -= 70
+        return pg.clear(pg.edit_case(case, assets=assets), losses=losses)
+
+    losses = ("quadratic", "piecewise")[seed % 2]
+    result = clear(0)
+    assert result.summary["repaired"]
+    assert by_agent(result, "price_per_mwh")["probe"] == approx(
+        slope(lambda d: clear(d).total_cost, 1e-5), abs=1e-3
+    )
+
+
+def test_what_cannot_be_repaired_names_the_line():
+    agents = {"must_run": ("g", 1, 60, 60), "load": ("g", 2, -50, -50)}
+    with pytest.raises(pg.InfeasibleError, match="burning power in line 'line_0'"):
+        pg.clear(market(agents, {"g": net([(1, 2, R, R, 100)])}))
+
+
+def test_a_negotiation_never_returns_burnt_power():
+    with pytest.raises(pg.VerificationError, match=r"line_0.*more than its flow explains"):
+        pg.negotiate(windy())
