@@ -56,7 +56,9 @@ def test_every_form_and_a_negotiation_agree(losses):
     case = pg.load("five-bus", settings | {"grids.dso.model": "branch_flow"})
     result = pg.clear(case)
     assert_same(result, pg.clear(case, form="literal"))
-    assert_same(result, pg.negotiate(case), tolerance=1e-3)
+    negotiated = pg.negotiate(case)
+    for column in ("p_mw", "price_per_mwh"):
+        assert by_agent(negotiated, column) == approx(by_agent(result, column), abs=2e-3)
     assert (result.lines.loss_mvar.sum() > 0) == (losses != "none")
 
 

@@ -56,11 +56,11 @@ def test_hvdc_does_not_burn_power():
 @pytest.mark.parametrize("model", ["linear_ac", "branch_flow"])
 def test_an_upper_voltage_limit_curtails_solar_instead_of_burning_it(model, solver):
     grid = net([(1, 2, 0.01, 0.02, None), (2, 3, 0.01, 0.02, None)], band=(0.9, 1.02))
-    agents = {"grid": ("g", 1, -10, 10, 50), "solar": ("g", 3, 0, 3, -5)}
+    agents = {"grid": ("g", 1, -10, 10, 50), "solar": ("g", 2, 0, 3, -5)}
     result = pg.clear(market(agents, {"g": grid}), grid_model=model, solver=solver)
     assert result.summary["repaired"]
     assert result.buses.vm_pu.max() == approx(1.02)
-    assert result.losses_mw == approx(0.02, rel=0.05)
+    assert result.lines.loss_mw[1] == approx(0, abs=1e-9)  # nothing lies beyond the solar farm
     assert by_agent(result, "price_per_mwh")["solar"] == approx(-5)
 
 

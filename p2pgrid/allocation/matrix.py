@@ -19,16 +19,34 @@ class Allocation:
     A[trade, line] = shared[line] / (trades that share the line) + scale[line]·weight[trade]·usage
     """
 
-    def __init__(self, market: Market) -> None:
-        self.market = market
-        system = market.system
+    def __init__(self, market: Market, volumes: Floats | None = None) -> None:
+        self.market, self.volumes = market, volumes
+        system, own = market.system, market.own_shares
         policies = [o.policy for o in system.operators] if system.line_count else []
-        self._policy_lines = {
-            name: np.equal(policies, name)[system.operator_of_line]
+        self._is_own = np.zeros(system.line_count, dtype=bool) if own is None else own.lines
+        lines = {
+            name: np.equal(policies, name)[system.operator_of_line] & ~self._is_own
             for name in dict.fromkeys(policies)
         }
-        weights = {name: POLICIES[name](market) for name in self._policy_lines}
-        self._weights = {name: weight for name, weight in weights.items() if weight.any()}
+        self._policy_lines = {name: own for name, own in lines.items() if own.any()}
+        self.needs_volumes = (
+            "volume" in self._policy_lines and market.settings.losses.model != "none"
+        )
+
+    @cached_property
+    def _weights(self) -> dict[str, Floats]:
+        weights = {name: POLICIES[name](self.market, self.volumes) for name in self._policy_lines}
+        size = len(self.market.graph)
+        return {name: np.broadcast_to(w, size) for name, w in weights.items() if np.any(w)}
+
+    def _own_part(self, row: Ints, size: int) -> sparse.csr_array:
+        """A user's shares, less χ. An agent's share is spread equally over its trades."""
+        own, graph = self.market.own_shares, self.market.graph
+        assert own is not None
+        source = graph.trades.agent if own.by_agent else np.arange(len(row))
+        weight = 1 / graph.partner_count[source] if own.by_agent else np.ones(len(row))
+        gather = sparse.csr_array((weight, (row, source)), shape=(size, own.matrix.shape[0]))
+        return gather @ sparse.csr_array(own.matrix.multiply(1 - self._blend))
 
     @cached_property
     def per_agent(self) -> sparse.csr_array:
@@ -51,6 +69,10 @@ class Allocation:
             per_line = self._scale * line_losses * self._policy_lines[name]
             for usage in usages(self.market):
                 losses[usage.trades] += weight[usage.trades] * usage.weighted(per_line)
+        if own := self.market.own_shares:
+            owed = own.matrix @ ((1 - self._blend) * line_losses)
+            partners = np.maximum(self.market.graph.partner_count, 1)
+            losses += (owed / partners)[trades.agent] if own.by_agent else owed
         return losses
 
     def _summed(self, row: Ints, size: int) -> sparse.csr_array:
@@ -72,6 +94,8 @@ class Allocation:
             for usage in usages(market):
                 if scale[usage.zone.lines].any():
                     parts += _usage_part(usage, weight, scale, row, size)
+        if market.own_shares:
+            parts.append(sparse.coo_array(self._own_part(row, size)))
         rows, columns = (np.concatenate([part.coords[axis] for part in parts]) for axis in (0, 1))
         shares = np.concatenate([part.data for part in parts])
         return sparse.csr_array((shares, (rows, columns)), shape=(size, count))
@@ -98,7 +122,7 @@ class Allocation:
     @property
     def _shared(self) -> Floats:
         """Per line: the part of its loss that is shared equally."""
-        return np.where(self._scale > 0, self._blend, 1.0)
+        return np.where((self._scale > 0) | self._is_own, self._blend, 1.0)
 
     @cached_property
     def _pools(self) -> tuple[sparse.csr_array, Ints]:

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-import numpy as np
 import pandas as pd
 
 from p2pgrid.allocation.matrix import Allocation
 from p2pgrid.case.case import Case, market_of
+from p2pgrid.case.own_policy import line_labels, row_labels
 from p2pgrid.errors import InputError
 
 MOST_CELLS = 200_000_000
@@ -25,25 +25,17 @@ def labelled(allocation: Allocation, by: str) -> pd.DataFrame:
     if by not in ("trade", "agent"):
         raise InputError(f"by cannot be {by!r}. Choose 'trade' or 'agent'.")
     market, system = allocation.market, allocation.market.system
-    if not market.operators:
-        raise InputError("this market has no grid, so there are no losses to allocate.")
-    names = np.array(market.agents.name, dtype=object)
-    if by == "agent":
-        matrix, index = allocation.per_agent, pd.Index(names, name="agent")
-    elif len(market.graph) * system.line_count > MOST_CELLS:
+    columns = line_labels(market)
+    if allocation.needs_volumes and allocation.volumes is None:
+        raise InputError(
+            "under the policy 'volume', A follows from the trades. Clear the case, and use "
+            "result.allocation_matrix()."
+        )
+    if by == "trade" and len(market.graph) * system.line_count > MOST_CELLS:
         raise InputError(
             f"{len(market.graph):,} trades by {system.line_count:,} lines is too large a table. "
             "Use by='agent'."
         )
-    else:
-        trades = market.graph.trades
-        matrix = allocation.per_trade()
-        index = pd.MultiIndex.from_arrays(
-            [names[trades.agent], names[trades.partner]], names=["agent", "partner"]
-        )
-    listed = np.flatnonzero(system.lines.listed)
-    columns = pd.MultiIndex.from_tuples(
-        [(market.operators[system.operator_of_line[k]].name, system.lines.name[k]) for k in listed],
-        names=["grid", "line"],
-    )
-    return pd.DataFrame(matrix[:, listed].toarray(), index=index, columns=columns)
+    matrix = allocation.per_agent if by == "agent" else allocation.per_trade()
+    rows = row_labels(market, by_agent=by == "agent")
+    return pd.DataFrame(matrix[:, system.lines.listed].toarray(), index=rows, columns=columns)

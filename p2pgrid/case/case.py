@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -13,6 +14,7 @@ from p2pgrid.case.arrays import Frozen
 from p2pgrid.case.grid import Grid
 from p2pgrid.case.limits import check_size
 from p2pgrid.case.market import Market, make_market
+from p2pgrid.case.own_policy import own_shares
 from p2pgrid.case.settings import Settings
 from p2pgrid.errors import Faults, InputError
 
@@ -39,6 +41,7 @@ class Case(Frozen):
     _partners: pd.DataFrame
     _notes: tuple[str, ...]
     _origin: Origin
+    _policy: Any = None  # a user's own: a matrix, or a function from a case to one
     _market: Market = field(init=False)
 
     def __post_init__(self) -> None:
@@ -53,6 +56,9 @@ class Case(Frozen):
             faults.add("the case has no assets. List some in assets.csv, or import a grid's.")
         faults.raise_any()
         market = make_market(self.settings, self._grids, self._agents, self._assets, self._partners)
+        if (given := self._policy) is not None:
+            matrix = given(replace(self, _policy=None)) if callable(given) else given
+            market = replace(market, own_shares=own_shares(market, matrix))
         object.__setattr__(self, "_market", market)
 
     @property
@@ -79,20 +85,22 @@ class Case(Frozen):
         self,
         settings: Mapping[str, Any] | None = None,
         *,
-        policy: str | None = None,
+        policy: Any = None,
         losses: str | None = None,
         grid_model: str | None = None,
     ) -> Case:
         """A copy with other settings.
 
         `settings` maps dotted keys of `case.toml` to values, and wins over the shorthands.
-        `policy` applies to every grid. `grid_model` applies to the grids that hang from
-        another one, or to the only grid.
+        `policy` applies to every grid: a name, a matrix like `allocation_matrix`'s, or a function
+        from the case to one. `grid_model` applies to the grids that hang from another one, or to
+        the only grid.
         """
         changes: dict[str, Any] = {}
         if losses is not None:
             changes["losses.model"] = losses
-        if policy is not None:
+        own = self._policy if policy is None else None if isinstance(policy, str) else policy
+        if isinstance(policy, str):
             changes |= {"grids.*.policy": policy, "grids.*.distribution_policy": None}
         if grid_model is not None:
             for name, grid in changed_settings(self.settings, settings).grids:
@@ -101,7 +109,11 @@ class Case(Frozen):
                 elif grid.connect or len(self.settings.grids) == 1:
                     changes[f"grids.{name}.model"] = grid_model
         changed = changed_settings(self.settings.changed(changes), settings)
-        return self if changed == self.settings else replace(self, settings=changed)
+        if changed == self.settings and own is self._policy:
+            return self
+        return replace(
+            self, settings=changed, _policy=own if own is self._policy else copy.copy(own)
+        )
 
     def __repr__(self) -> str:
         market = self._market

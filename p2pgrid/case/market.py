@@ -12,6 +12,7 @@ import pandas as pd
 from p2pgrid.case.arrays import Floats, Frozen, Ints, Mask, positions_by, sum_by
 from p2pgrid.case.grid import Grid
 from p2pgrid.case.layouts import LAYOUTS, Layout, TradeGraph, make_graph
+from p2pgrid.case.own_policy import OwnShares
 from p2pgrid.case.settings import Settings
 from p2pgrid.case.splitting import Split, split_grids
 from p2pgrid.case.system import Operator, System, make_system
@@ -70,6 +71,7 @@ class Market(Frozen):
     system: System
     graph: TradeGraph
     notes: tuple[str, ...]
+    own_shares: OwnShares | None = None
 
     @property
     def operators(self) -> tuple[Operator, ...]:

@@ -9,7 +9,7 @@ from dataclasses import MISSING, asdict, dataclass, field, fields
 from numbers import Integral, Real
 from typing import Any
 
-from p2pgrid.choices import GRID_MODELS, LAYOUTS, LOSS_MODELS, POLICIES
+from p2pgrid.choices import GRID_MODELS, LAYOUTS, LOSS_MODELS, POLICIES, TRADE_RULES
 from p2pgrid.errors import Faults, InputError, suggest
 
 FORMAT = 1
@@ -120,6 +120,7 @@ class MarketSettings:
     fee_per_mwh: float = _setting(_number(0), 0.0)
     community_fee_per_mwh: float = _setting(_number(0), 0.0)
     grid_limits: bool = _setting(_flag, True)
+    trade_rule: str = _setting(_choice(TRADE_RULES), "least_squares")
 
 
 @dataclass(frozen=True)

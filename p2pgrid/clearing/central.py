@@ -4,26 +4,30 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
 from pyomo.core import Block
 
 from p2pgrid.allocation.matrix import Allocation
+from p2pgrid.case.arrays import Floats
 from p2pgrid.case.case import Case, market_of
 from p2pgrid.clearing.failures import explained
 from p2pgrid.clearing.optimum import find_optimum
 from p2pgrid.clearing.reading import Places, limit_prices, read_equilibrium, store_solution
+from p2pgrid.clearing.volume import at_fixed_point
 from p2pgrid.errors import InputError, listing
 from p2pgrid.io.load import load
 from p2pgrid.model.build import Built, build_model, typical_sizes
 from p2pgrid.model.extensions import Extensions, hand_out, take_back
+from p2pgrid.model.trading import WithoutTrades
 from p2pgrid.results.equilibrium import Equilibrium
 from p2pgrid.results.remarks import remarks
 from p2pgrid.results.result import Result
-from p2pgrid.results.settlement import settle
+from p2pgrid.results.settlement import settle, trade_volumes
 from p2pgrid.solvers.compile import compile_model
 from p2pgrid.solvers.program import Limits
 
@@ -32,7 +36,7 @@ def build(
     case: Any,
     *,
     form: str = "compact",
-    policy: str | None = None,
+    policy: Any = None,
     losses: str | None = None,
     grid_model: str | None = None,
     settings: Mapping[str, Any] | None = None,
@@ -42,13 +46,19 @@ def build(
     `form` is "compact", "per_agent" (a variable for every trade) or "literal" ((5) as printed).
     """
     case = load(case).with_settings(settings, policy=policy, losses=losses, grid_model=grid_model)
-    return hand_out(build_model(case, form))
+    built = build_model(case, form)
+    if built.trading.allocation.needs_volumes and not isinstance(built.trading, WithoutTrades):
+        raise InputError(
+            "with fees or single trades, the policy 'volume' is a series of models, not one. "
+            "Clear the case itself, or pass a result's allocation_matrix() as the policy."
+        )
+    return hand_out(built)
 
 
 def clear(
     case: Any,
     *,
-    policy: str | None = None,
+    policy: Any = None,
     losses: str | None = None,
     grid_model: str | None = None,
     settings: Mapping[str, Any] | None = None,
@@ -71,14 +81,48 @@ def clear(
             )
         started = time.perf_counter()
         built, extensions = take_back(case)
-    else:
-        case = load(case).with_settings(
-            settings, policy=policy, losses=losses, grid_model=grid_model
+        solved = solve_model(built, solver, limits, extensions)
+        return cleared(built.case, lambda _: solved, started)
+    case = load(case).with_settings(settings, policy=policy, losses=losses, grid_model=grid_model)
+    return cleared(case, solving(case, form or "compact", solver, limits), time.perf_counter())
+
+
+def solving(case: Case, form: str, solver: str, limits: Limits) -> Callable[[Allocation], Solved]:
+    """Solves the case under any allocation; just once, if the model does not depend on that."""
+    kept: list[Solved] = []
+
+    def solve(allocation: Allocation) -> Solved:
+        if not kept or form != "compact" or not market_of(case).is_frictionless:
+            kept[:] = [solve_model(build_model(case, form, allocation), solver, limits)]
+        return kept[0]
+
+    return solve
+
+
+def cleared(case: Case, solve: Callable[[Allocation], Solved], started: float) -> Result:
+    market = market_of(case)
+
+    def clearing(allocation: Allocation) -> tuple[Solved, Floats, Floats]:
+        solved = solve(allocation)
+        found = solved.equilibrium
+        trades = (
+            trade_volumes(market, allocation, found) if allocation.needs_volumes else np.zeros(0)
         )
-        started = time.perf_counter()
-        built, extensions = build_model(case, form or "compact"), None
-    solved = solve_model(built, solver, limits, extensions)
-    return solved.result(built.case, built.trading.allocation, started)
+        return solved, trades, found.loss
+
+    allocation, solved, facts, notes = at_fixed_point(market, clearing)
+    books = settle(market, allocation, solved.equilibrium)
+    result = Result(
+        case,
+        allocation,
+        books,
+        solved.run | facts | {"seconds": 0.0},
+        notes=[*solved.notes, *notes, *remarks(market, books)],
+        constrained=solved.constrained,
+    )
+    result.verify()
+    result.seconds = time.perf_counter() - started
+    return result
 
 
 def solver_limits(seconds: float | None, iterations: int | None) -> Limits:
@@ -97,21 +141,6 @@ class Solved:
     run: dict[str, Any]
     notes: list[str]
     constrained: set[str]
-
-    def result(self, case: Case, allocation: Allocation, started: float) -> Result:
-        market = market_of(case)
-        books = settle(market, allocation, self.equilibrium)
-        result = Result(
-            case,
-            allocation,
-            books,
-            self.run | {"seconds": 0.0},
-            notes=[*self.notes, *remarks(market, books)],
-            constrained=self.constrained,
-        )
-        result.verify()
-        result.seconds = time.perf_counter() - started
-        return result
 
 
 def solve_model(

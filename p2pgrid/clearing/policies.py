@@ -6,13 +6,11 @@ import time
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from p2pgrid.allocation.matrix import Allocation
 from p2pgrid.case.case import Case, market_of
 from p2pgrid.choices import POLICIES
-from p2pgrid.clearing.central import Solved, clear, solve_model, solver_limits
+from p2pgrid.clearing.central import clear, cleared, solver_limits, solving
 from p2pgrid.errors import ClearingError, InputError
 from p2pgrid.io.load import load
-from p2pgrid.model.build import build_model
 from p2pgrid.results.comparison import BLEND_COLUMNS, Comparison, payments
 from p2pgrid.results.result import Result
 
@@ -22,7 +20,7 @@ SHARES = (0.0, 0.25, 0.5, 0.75, 1.0)
 def compare(
     case: Any,
     *,
-    policies: Sequence[str] = POLICIES,
+    policies: Sequence[str] | Mapping[str, Any] = POLICIES,
     shares: Sequence[float] = SHARES,
     losses: str | None = None,
     grid_model: str | None = None,
@@ -33,7 +31,8 @@ def compare(
 ) -> Comparison:
     """Clear a case with every grid under each policy, and without losses.
 
-    Each policy but `socialized` is also cleared with χ at each of `shares`; give none to skip
+    `policies` lists names, or maps labels to anything that `clear` takes as a policy.
+    `individual` and `capacity` are also cleared with χ at each of `shares`; give none to skip
     that. The other arguments are those of `clear`.
     """
     limits = solver_limits(time_limit, max_iterations)
@@ -47,22 +46,28 @@ def compare(
         )
     if isinstance(policies, str) or not len(policies):
         raise InputError(f"policies must be a list of names, such as {list(POLICIES)}.")
-    variants = {name: case.with_settings(policy=name) for name in policies}
+    if not isinstance(policies, Mapping):
+        if not all(isinstance(name, str) for name in policies):
+            raise InputError("give your own policies a label each: policies={'mine': policy}.")
+        policies = {name: name for name in policies}
+    variants = {str(label): case.with_settings(policy=own) for label, own in policies.items()}
     blended = [
         (name, share, own.with_settings({"grids.*.socialized_share": share}))
         for name, own in variants.items()
         for share in shares
-        if name != "socialized"
+        if name in ("individual", "capacity")
     ]
-    solved: dict[object, Solved] = {}
+    # Without friction the policy cannot move the dispatch, so one solve serves them all.
+    shared = solving(case, "compact", solver, limits) if market.is_frictionless else None
+    known: dict[object, Result] = {}
 
-    def run(variant: Case, label: str) -> Result:
-        begun = time.perf_counter()
-        key = None if market.is_frictionless else _allocation_key(variant)
+    def run(variant: Case, label: str, *, is_blend: bool = False) -> Result:
+        solve = shared or solving(variant, "compact", solver, limits)
         try:
-            if key not in solved:
-                solved[key] = solve_model(build_model(variant, "compact"), solver, limits)
-            return solved[key].result(variant, Allocation(market_of(variant)), begun)
+            key = _allocation_key(variant)
+            if key not in known or not is_blend:
+                known[key] = cleared(variant, solve, time.perf_counter())
+            return known[key]
         except ClearingError as error:
             error.args = (f"under the policy {label}, {error}",)
             raise
@@ -72,9 +77,9 @@ def compare(
         case, losses="none", solver=solver, time_limit=time_limit, max_iterations=max_iterations
     )
     blends = [
-        payments(run(variant, f"'{name}' with χ = {share:g}"), lossless, name).assign(
-            socialized_share=share
-        )[BLEND_COLUMNS]
+        payments(
+            run(variant, f"'{name}' with χ = {share:g}", is_blend=True), lossless, name
+        ).assign(socialized_share=share)[BLEND_COLUMNS]
         for name, share, variant in blended
     ]
     notes = [
@@ -87,6 +92,8 @@ def compare(
 
 def _allocation_key(case: Case) -> object:
     """Equal for cases with the same matrix A, so that they are solved once."""
+    if case._policy is not None:
+        return id(case)
     return tuple(
         None
         if own.policy == "socialized" or own.socialized_share == 1

@@ -128,7 +128,11 @@ def read_equilibrium(
     if isinstance(trading, Literal):
         found = replace(found, trade_loss=places.values("trade_loss", x, len(trading.trades)))
     if raw_trade_prices:
-        found = replace(found, trade_price=_coupling_prices(market, trading, places, duals))
+        found = replace(
+            found,
+            trade_price=_coupling_prices(market, trading, places, duals),
+            has_fixed_trades=True,
+        )
     return found
 
 

@@ -40,6 +40,8 @@ def new_case(folder: str | os.PathLike[str], source: Any, feeders: int | None = 
 def save_case(case: Any, folder: str | os.PathLike[str]) -> None:
     """Write a case folder that `load` opens again. It replaces only an unedited earlier save."""
     case = load(case)
+    if case._policy is not None:
+        raise InputError("a case folder cannot hold your own policy. Save the case without it.")
     # A table left over from another case would become part of this one.
     names = tuple(f"{table}.{suffix}" for table in TABLES for suffix in ("csv", "xlsx"))
     check_target(folder, names, kind="case")

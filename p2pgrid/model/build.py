@@ -43,9 +43,9 @@ def typical_sizes(market: Market, handles: Handles) -> list[tuple[Any, float]]:
     ]
 
 
-def build_model(case: Case, form: str) -> Built:
+def build_model(case: Case, form: str, allocation: Allocation | None = None) -> Built:
     market = market_of(case)
-    trading = choose_form(form, market, Allocation(market))
+    trading = choose_form(form, market, allocation or Allocation(market))
     model, handles = ConcreteModel(name=case.name), Handles()
     with PauseGC():  # collecting among so many new objects would double the time
         add_market(model, market, trading, handles, literal=form == "literal")

@@ -53,18 +53,18 @@ class Sensitivity:
             format="csr",
         )
         self._kept: Mask = np.concatenate([carries, is_reactive, is_free, system.balances_reactive])
-        self._balances = slice(2 * len(rows), 2 * len(rows) + size)
+        self._first_balance = 2 * len(rows)
         self._factors: SuperLU = splu(sparse.csc_array(equations[self._kept][:, self._kept].T))
 
     def _padded(self, by_line: np.ndarray) -> Floats:
         return np.append(by_line, np.zeros(self._joints))
 
-    def bus_prices(self, flow: Floats, reactive: Floats, angle: Floats, voltage: Floats) -> Floats:
-        """Given a price on each unknown: the cost of 1 MW more load, met at the reference bus."""
+    def load_prices(self, flow: Floats, reactive: Floats, angle: Floats, voltage: Floats) -> Floats:
+        """Given a price on each unknown: at each bus, the cost of 1 MW more load, and of 1 Mvar."""
         prices = np.concatenate([self._padded(flow), self._padded(reactive), angle, voltage])
         duals = np.zeros(len(prices))
         duals[self._kept] = self._factors.solve(prices[self._kept])
-        return duals[self._balances]
+        return duals[self._first_balance :].reshape(2, -1)
 
 
 _known: WeakKeyDictionary[System, Sensitivity] = WeakKeyDictionary()

@@ -10,16 +10,29 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from p2pgrid.allocation.after_the_fact import RULES
+from p2pgrid.case.case import market_of
 from p2pgrid.io.output import write_json, write_tables, writing
+from p2pgrid.results.fairness import fairness
 from p2pgrid.results.result import Result
 
-FILES = ("summary.json", "policies.csv", "overview.csv", "operators.csv", "blend.csv")
+FILES = (
+    "summary.json",
+    "policies.csv",
+    "overview.csv",
+    "operators.csv",
+    "blend.csv",
+    "after_the_fact.csv",
+    "fairness.csv",
+)
 
 
 class Comparison:
     """`policies` has a row per policy and agent, `overview` per policy, `operators` per policy and
-    grid, and `blend` per policy, χ and agent. `results` maps each policy to its Result;
-    `lossless` is the reference for payment changes.
+    grid, and `blend` per policy, χ and agent. `after_the_fact` is like `policies`, for the
+    allocations `pro_rata` and `marginal` of the first policy's dispatch. `fairness` has a row per
+    allocation and grid. `results` maps each policy to its Result; `lossless` is the reference for
+    payment changes.
     """
 
     def __init__(
@@ -41,6 +54,12 @@ class Comparison:
         self.operators = pd.concat(
             [_by_operator(name, result) for name, result in results.items()], ignore_index=True
         )
+        self.after_the_fact = pd.concat(
+            [payments(first, lossless, name, _reallocated(first, name)) for name in RULES],
+            ignore_index=True,
+        )
+        rows = pd.concat([self.policies, self.after_the_fact], ignore_index=True)
+        self.fairness = fairness(rows[rows.agent.isin(self.case.assets.agent)])
         self.overview = pd.DataFrame([self._overview(name) for name in results])
         self.blend = (
             pd.concat(blends, ignore_index=True) if blends else pd.DataFrame(columns=BLEND_COLUMNS)
@@ -69,7 +88,7 @@ class Comparison:
         }
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write `summary.json` and the four tables: all of them, or none."""
+        """Write `summary.json` and the tables: all of them, or none."""
         with writing(folder) as scratch:
             self._write(scratch)
 
@@ -87,9 +106,19 @@ BLEND_COLUMNS = [
 ]  # fmt: skip
 
 
-def payments(result: Result, lossless: Result, policy: str) -> pd.DataFrame:
+def _reallocated(result: Result, rule: str) -> pd.DataFrame:
+    """The agents' table, had they supplied other losses at the same prices."""
+    agents, books = result.agents, result._books
+    allocated = RULES[rule](market_of(result.case), books["agents"], books["lines"])
+    revenue = agents.revenue + agents.price_per_mwh * (agents.allocated_loss_mw - allocated)
+    return agents.assign(allocated_loss_mw=allocated, revenue=revenue)
+
+
+def payments(
+    result: Result, lossless: Result, policy: str, agents: pd.DataFrame | None = None
+) -> pd.DataFrame:
     """(12) and (13). A percentage of no revenue is left empty."""
-    agents, before = result.agents, lossless.agents.revenue
+    agents, before = result.agents if agents is None else agents, lossless.agents.revenue
     change = agents.revenue - before
     return pd.DataFrame(
         {

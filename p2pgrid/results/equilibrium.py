@@ -38,3 +38,5 @@ class Equilibrium(Frozen):
     trade_loss: Floats | None = None
     # By agent: its net sale to its peers, where `trade` covers the graph's links only.
     peer_trade: Floats | None = None
+    # Whether `trade` stands as it is, whatever the rule for choosing among optimal trades.
+    has_fixed_trades: bool = False

@@ -16,10 +16,10 @@ def price_parts(market: Market, found: Equilibrium, energy: Floats) -> dict[str,
     congestion, voltage = np.zeros((2, len(energy)))
     on_flows = found.flow_price, found.reactive_flow_price, found.angle_price
     if any(prices.any() for prices in on_flows):
-        congestion = sensitivity(market.system).bus_prices(*on_flows, np.zeros(len(energy)))
+        congestion = sensitivity(market.system).load_prices(*on_flows, np.zeros(len(energy)))[0]
     if found.voltage_price[market.system.balances_reactive].any():
-        none = (np.zeros(len(prices)) for prices in on_flows)
-        voltage = sensitivity(market.system).bus_prices(*none, found.voltage_price)  # type: ignore[call-arg]
+        none = 0 * found.flow, 0 * found.flow, 0 * found.angle_price
+        voltage = sensitivity(market.system).load_prices(*none, found.voltage_price)[0]
     if _is_lossless(market) and congestion.any():
         congestion = found.bus_grid_price - voltage
     loss = found.bus_grid_price - congestion - voltage

@@ -13,6 +13,7 @@ from p2pgrid.physics.flows import angle_solver
 from p2pgrid.physics.laws import angle_drops
 from p2pgrid.physics.usage import trade_distances
 from p2pgrid.results.equilibrium import Equilibrium
+from p2pgrid.results.nearest import nearest_trades
 from p2pgrid.results.prices import band_prices, price_parts, rating_prices
 from p2pgrid.results.trades import free_trades, netted_trades, trade_prices
 
@@ -39,9 +40,8 @@ GRID_COLUMNS = {
 
 
 def settle(market: Market, allocation: Allocation, found: Equilibrium) -> Books:
-    has_losses = found.loss.any()
-    allocated = allocation.per_agent @ found.loss if has_losses else np.zeros(len(market.agents))
-    trades = _trades(market, allocation, found, market.per_agent(found.output) - allocated)
+    has_losses, allocated = found.loss.any(), _allocated(allocation, found)
+    trades = _trades(market, allocation, found)
     books = {
         "agents": _agents(market, found, trades, allocated),
         "assets": _assets(market, found),
@@ -65,14 +65,27 @@ def _texts(names: Any) -> np.ndarray:
     return np.array(names, dtype=object)
 
 
-def _trades(market: Market, allocation: Allocation, found: Equilibrium, sold: Floats) -> Columns:
-    graph, trades = market.graph, market.graph.trades
+def trade_volumes(market: Market, allocation: Allocation, found: Equilibrium) -> Floats:
+    graph = market.graph
     if found.trade is None:
-        volume = free_trades(graph, sold)
+        volume = free_trades(graph, market.per_agent(found.output) - _allocated(allocation, found))
     elif found.peer_trade is not None:
         volume = netted_trades(graph, found.trade, found.peer_trade)
     else:
         volume = found.trade
+    if market.settings.market.trade_rule == "least_distance" and not found.has_fixed_trades:
+        return nearest_trades(
+            graph, volume, found.price - found.grid_price, trade_distances(market)
+        )
+    return volume
+
+
+def _allocated(allocation: Allocation, found: Equilibrium) -> Floats:
+    return allocation.per_agent @ found.loss if found.loss.any() else np.zeros(len(found.price))
+
+
+def _trades(market: Market, allocation: Allocation, found: Equilibrium) -> Columns:
+    trades, volume = market.graph.trades, trade_volumes(market, allocation, found)
     energy_price = found.price - found.grid_price
     names = _texts(market.agents.name)
     return {
@@ -191,7 +204,7 @@ def _lines(market: Market, found: Equilibrium) -> Columns:
 
 
 def _operators(market: Market, found: Equilibrium, agents: Columns, in_kind: Floats) -> Columns:
-    system, count = market.system, len(market.operators)
+    system, count, own = market.system, len(market.operators), market.own_shares
     upper, lower = (system.operator_of_bus[buses] for buses in system.boundary_buses)
 
     def received(by_boundary: Floats) -> Floats:
@@ -206,7 +219,9 @@ def _operators(market: Market, found: Equilibrium, agents: Columns, in_kind: Flo
         - received(found.exchange * found.exchange_price),
         "reactive_surplus": -sum_by(market.agents.operator, agents["reactive_revenue"], count),
         "model": _texts([o.model for o in market.operators]),
-        "policy": _texts([o.policy for o in market.operators]),
+        "policy": _texts(
+            ["own" if own and own.lines[o.lines].any() else o.policy for o in market.operators]
+        ),
         "socialized_share": np.array([o.socialized_share for o in market.operators]),
     }
 

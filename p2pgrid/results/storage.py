@@ -12,9 +12,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from p2pgrid.case.case import Case
+from p2pgrid.case.case import Case, market_of
+from p2pgrid.case.own_policy import OwnShares
 from p2pgrid.case.settings import Settings
 from p2pgrid.errors import InputError, P2PGridError
 from p2pgrid.io.load import load
@@ -34,6 +37,9 @@ def write_archive(
         files = write_case(case, Path(scratch), list_units=False, freeze=True)
         types = {name: table.dtypes.astype(str).to_dict() for name, table in tables.items()}
         content = {"files": files, "case_notes": case._notes, "types": types, **state}
+        if own := market_of(case).own_shares:
+            parts = own.matrix.data, own.matrix.indices, own.matrix.indptr, own.lines
+            content["policy"] = [own.by_agent, *(part.tolist() for part in parts)]
         Path(scratch, STATE).write_text(json.dumps(content), encoding="utf-8")
         with zipfile.ZipFile(
             folder / ARCHIVE, "w", zipfile.ZIP_DEFLATED, compresslevel=1
@@ -69,8 +75,15 @@ class Saved:
 
     def _as_it_was(self, case: Case) -> Case:
         sources = {old: case._origin.sources[new] for old, new in self.state["files"].items()}
+        policy = None
+        if "policy" in self.state:
+            by_agent, data, indices, starts, lines = self.state["policy"]
+            matrix = sparse.csr_array((data, indices, starts), shape=(len(starts) - 1, len(lines)))
+            matrix.check_format()
+            policy = OwnShares(matrix, by_agent, np.array(lines))
         return replace(
             case,
+            _policy=policy,
             name=self.summary["case"],
             settings=Settings.from_dict(self.summary["settings"]),
             _notes=tuple(self.state["case_notes"]),

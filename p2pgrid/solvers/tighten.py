@@ -18,7 +18,7 @@ from p2pgrid.solvers.polish import polish
 from p2pgrid.solvers.program import Breakdown, Program, Solution, Unbounded
 
 # Relative to a row's size.
-SLACK, EXACT = 1e-8, 1e-9
+SLACK, NEAR, EXACT = 1e-8, 1e-2, 1e-9
 MOST_SOLVES = 120
 # A penalty this many times the largest cost that still leaves slack means that slack is needed.
 HOPELESS = 1e5
@@ -44,7 +44,20 @@ class Relaxed:
         if not len(self.rows):
             return self.rows
         slack = self.slack(program, point)
-        return np.flatnonzero(slack[self.least(slack)] > SLACK)
+        is_loose = slack[self.least(slack)] > SLACK
+        is_loose[self._runaway(program, point.x)] = True
+        return np.flatnonzero(is_loose)
+
+    def _runaway(self, program: Program, x: Floats) -> Ints:
+        """The groups so far up their curve that it rises faster than what drives it.
+
+        Where slack pays, the relaxation can bind out there: a line that loses half its flow.
+        """
+        curved = program.is_quadratic[self.rows]
+        if not curved.any() or program.cost.min() >= 0:
+            return self.group[:0]
+        slopes = (program.jacobian(x) - program.matrix)[self.rows[curved]]
+        return self.group[curved][slopes.power(2) @ (abs(program.squares).sum(axis=0) > 0) > 1]
 
     def least(self, *keys: np.ndarray) -> Ints:
         """For each group, the position among `rows` with the least keys; the last key leads."""
@@ -135,7 +148,10 @@ class _Search:
         lower[held] = upper[held] = np.where(np.isfinite(upper[held]), upper[held], lower[held])
         duals[rows] = -self.sign * force
         exact = replace(program, lower=lower, upper=upper)
-        found, error = polish(exact, Solution(point.x, duals))
+        start = Solution(point.x, duals)
+        if Optimality(exact, start).error > NEAR:
+            return None
+        found, error = polish(exact, start)
 
         push = -self.sign * Optimality(exact, found).sides.push[rows]
         pulls, pushes = (sum_by(group, side * push > EXACT, len(chosen)) > 0 for side in (-1, 1))

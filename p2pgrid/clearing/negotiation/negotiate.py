@@ -20,6 +20,7 @@ from p2pgrid.clearing.negotiation.parties import Parties
 from p2pgrid.clearing.negotiation.rounds import Round, Talks
 from p2pgrid.clearing.negotiation.stopping import RULES
 from p2pgrid.clearing.negotiation.warm import starting_point
+from p2pgrid.clearing.volume import at_fixed_point
 from p2pgrid.io.load import load
 from p2pgrid.results.remarks import remarks
 from p2pgrid.results.result import Result
@@ -27,11 +28,14 @@ from p2pgrid.results.settlement import settle
 from p2pgrid.results.trades import trade_prices
 from p2pgrid.results.verification import Tolerance
 
+# Negotiated trades are only good to a few digits, and so is the allocation that follows them.
+VOLUME_TOLERANCE = 1e-3
+
 
 def negotiate(
     case: Any,
     *,
-    policy: str | None = None,
+    policy: Any = None,
     losses: str | None = None,
     grid_model: str | None = None,
     settings: Mapping[str, Any] | None = None,
@@ -74,18 +78,30 @@ def negotiate(
     chosen = options.algorithm(algorithm)
     case = load(case).with_settings(settings, policy=policy, losses=losses, grid_model=grid_model)
     started, market = time.perf_counter(), market_of(case)
-    allocation, is_scaled = Allocation(market), rho is None and algorithm is None
-    with explained(market):
-        parties = Parties(
-            market,
-            allocation,
-            sign_limits=sign_limits,
-            balance_everywhere=is_scaled and stop in ("auto", "global"),
-        )
-        rule = RULES[stop](market, parties.links, tolerance, dual_tolerance)
-        talks = Talks(parties, chosen, rule, is_scaled=is_scaled)
-        talks.run(starting_point(parties, warm_start), max_rounds, callback, progress)
-        result = _result(case, allocation, talks, options)
+    is_scaled = rho is None and algorithm is None
+    earlier: list[Result] = []
+
+    def talk(allocation: Allocation) -> tuple[Result, Floats, Floats]:
+        with explained(market):
+            parties = Parties(
+                market,
+                allocation,
+                sign_limits=sign_limits,
+                balance_everywhere=is_scaled and stop in ("auto", "global"),
+            )
+            rule = RULES[stop](market, parties.links, tolerance, dual_tolerance)
+            talks = Talks(parties, chosen, rule, is_scaled=is_scaled)
+            if earlier:
+                talks.carry_on(earlier[-1].history)
+            start = starting_point(parties, earlier[-1] if earlier else warm_start)
+            talks.run(start, max_rounds, callback, progress)
+            earlier[:] = [_result(case, allocation, talks, options)]
+        books = earlier[-1]._books
+        return earlier[-1], books["trades"]["p_mw"], books["lines"]["loss_mw"]
+
+    _, result, facts, notes = at_fixed_point(market, talk, VOLUME_TOLERANCE)
+    result._run |= facts
+    result.notes += tuple(notes)
     result.verify()
     result.seconds = time.perf_counter() - started
     return result
@@ -117,6 +133,7 @@ def _result(case: Case, allocation: Allocation, talks: Talks, options: Options) 
             np.abs(margin - np.sign(negotiated) * trades.fee),
         )
         price_residual += max(float(off.max()), 0)
+        found = replace(found, has_fixed_trades=True)
     else:
         found = replace(found, trade=least_trades(market.graph, negotiated))
     books = settle(market, allocation, found)

@@ -54,6 +54,15 @@ class Talks:
     def history(self) -> pd.DataFrame:
         return pd.DataFrame(self.rows, columns=COLUMNS)
 
+    def carry_on(self, history: pd.DataFrame) -> None:
+        """Count on from earlier rounds, after each agent has told each operator its volumes."""
+        self.rows = [list(row) for row in history.itertuples(index=False)]
+        market, last = self.parties.market, history.iloc[-1]
+        self.on_links = int(last.messages - last.coordination_messages)
+        self.coordination = int(last.coordination_messages) + len(market.agents) * len(
+            market.operators
+        )
+
     def run(
         self,
         start: tuple[Floats, Floats],
@@ -67,7 +76,7 @@ class Talks:
         # Operators work out their plans to full precision only once agreement is in sight.
         exactly = not parties.operators
         with progress_bar(progress, desc="Negotiating", unit=" rounds") as bar:
-            for number in range(1, max_rounds + 1):
+            for number in range(len(self.rows) + 1, len(self.rows) + max_rounds + 1):
                 self.held = rule.frozen.copy()
                 proposals = parties.step(self.terms, self.held, exactly=exactly)
                 self.residuals = residuals = self._residuals(proposals, before)
