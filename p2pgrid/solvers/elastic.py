@@ -1,0 +1,96 @@
+"""What would make a `Program` feasible, and along which direction it is unbounded."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from p2pgrid.case.arrays import Floats, Ints
+from p2pgrid.solvers.program import Program
+
+
+@dataclass(frozen=True)
+class Slack:
+    """Leave to move one bound outwards. A circle's slack adds to its radius."""
+
+    place: int
+    is_row: bool
+    is_upper: bool
+    weight: float = 1.0
+    most: float = np.inf
+
+
+def elastic(program: Program, slacks: Sequence[Slack]) -> Program:
+    """The least weighted slack. Rows and columns keep their places; the slacks come last."""
+    height, width = program.matrix.shape
+    count = len(slacks)
+    low, high = program.low.copy(), program.high.copy()
+    moved = sorted({slack.place for slack in slacks if not slack.is_row})
+    row_of = {column: height + k for k, column in enumerate(moved)}
+    lower, upper = np.append(program.lower, low[moved]), np.append(program.upper, high[moved])
+    low[moved], high[moved] = -np.inf, np.inf
+
+    terms = len(program.square_row)
+    constant = np.broadcast_to(program.divisor_constant, terms).astype(float)
+    gives, divides = sparse.lil_array((len(lower), count)), sparse.lil_array((terms, count))
+    for k, slack in enumerate(slacks):
+        row, unit = slack.place if slack.is_row else row_of[slack.place], 1.0
+        if slack.is_row and program.is_quadratic[row]:
+            # |F·x|² ≤ (S + s)² is the cone |F·x|²/(S + s) ≤ S + s.
+            radius = np.sqrt(upper[row])
+            unit, own = radius or 1.0, np.flatnonzero(program.square_row == row)
+            divides[own, k], constant[own], upper[row] = 1 / unit, radius / unit, radius * unit
+        gives[row, k] = -unit if slack.is_upper else unit
+
+    def joined(left: sparse.csr_array, right: sparse.lil_array | None = None) -> sparse.csr_array:
+        added = sparse.csr_array((left.shape[0], count) if right is None else right)
+        return sparse.hstack([left, added], format="csr")
+
+    rows = sparse.vstack([program.matrix, sparse.eye_array(width, format="csr")[moved]], "csr")
+    divisors = sparse.csr_array((terms, width)) if program.divisors is None else program.divisors
+    return Program(
+        cost=np.append(np.zeros(width), [slack.weight for slack in slacks]),
+        cost_squares=sparse.csr_array((0, width + count)),
+        matrix=joined(rows, gives),
+        lower=lower,
+        upper=upper,
+        squares=joined(program.squares),
+        square_row=program.square_row,
+        low=np.append(low, np.zeros(count)),
+        high=np.append(high, [slack.most for slack in slacks]),
+        typical=np.append(program.typical, np.ones(count)),
+        least_size=program.least_size,
+        least_gradient=1.0,
+        divisors=joined(divisors, divides) if divides.nnz or divisors.nnz else None,
+        divisor_constant=constant,
+    )
+
+
+def rays(program: Program, measured: Ints, still: Ints) -> Program:
+    """The steepest direction that can be followed for ever; zero if none lowers the cost.
+
+    Its length is taken over the columns `measured`, and the columns `still` do not move.
+    """
+
+    def far(bound: Floats) -> Floats:
+        return np.where(np.abs(bound) < 1e19, 0, np.copysign(np.inf, bound))
+
+    flat = sparse.vstack([program.squares, program.cost_squares], format="csr")
+    zeros, low, high = np.zeros(flat.shape[0]), far(program.low), far(program.high)
+    low[still] = high[still] = 0
+    cone = Program.linear(
+        sparse.vstack([program.matrix, flat], format="csr"),
+        np.append(far(program.lower), zeros),
+        np.append(far(program.upper), zeros),
+        low,
+        high,
+    )
+    return replace(
+        cone,
+        cost=program.cost / (np.abs(program.cost).max() or 1.0),
+        cost_squares=sparse.eye_array(len(low), format="csr")[measured],
+        least_gradient=1.0,
+    )
