@@ -12,6 +12,7 @@ from p2pgrid.cli.parser import setting_value
 from p2pgrid.io.output import check_target, write_json, write_tables, writing
 from p2pgrid.results import comparison as comparisons
 from p2pgrid.results import result as results
+from p2pgrid.results.ac import require_grid
 
 SOLVING = ("solver", "time_limit", "max_iterations")
 CENTRAL = (*SOLVING, "form")
@@ -35,24 +36,29 @@ def clear(arguments: Namespace) -> None:
     if arguments.excel and arguments.out is None:
         raise pg.InputError("--excel needs --out DIR, in which it writes results.xlsx.")
     if arguments.out is not None:
-        check_target(arguments.out, results.FILES)
+        check_target(arguments.out, results.FILES + results.AC_FILES * arguments.check_ac)
     own, other = (NEGOTIATING, CENTRAL) if arguments.method == "admm" else (CENTRAL, NEGOTIATING)
     if misplaced := _given(arguments, other):
         flags = ", ".join("--" + name.replace("_", "-") for name in misplaced)
         raise pg.InputError(f"{flags} cannot go with --method {arguments.method}. Remove one.")
     mechanism = pg.negotiate if arguments.method == "admm" else pg.clear
+    case = _case(arguments)
+    if arguments.check_ac:
+        require_grid(case)
     try:
-        result = mechanism(_case(arguments), **_given(arguments, own))
+        result = mechanism(case, **_given(arguments, own))
     except pg.ConvergenceError as error:
         if arguments.out is not None:
             _save_history(error, arguments.out)
         raise
+    ac = result.check_ac() if arguments.check_ac else None
     if arguments.out is not None:
         with writing(arguments.out) as folder:
-            result._write(folder)
+            result._write(folder, ac)
             if arguments.excel:
                 result.to_excel(folder / "results.xlsx")
-    print(text.of_result(result), text.of_output(arguments.out, "Tables"), sep="\n\n")
+    findings = [text.of_ac_check(ac)] if ac else []
+    print(text.of_result(result), *findings, text.of_output(arguments.out, "Tables"), sep="\n\n")
 
 
 def compare(arguments: Namespace) -> None:

@@ -51,6 +51,9 @@ def make_parser() -> argparse.ArgumentParser:
     )
 
     clear.add_argument("--excel", action="store_true", help="also write results.xlsx")
+    clear.add_argument(
+        "--check-ac", action="store_true", help="check the dispatch by an AC power flow"
+    )
     _add_negotiation(clear)
 
     _add_case(command("check", "validate and describe a case, without solving it"))

@@ -9,6 +9,7 @@ from collections.abc import Iterable, Sequence
 import pandas as pd
 
 from p2pgrid.case.case import Case, market_of
+from p2pgrid.results.ac import AcCheck
 from p2pgrid.results.comparison import Comparison
 from p2pgrid.results.result import Result
 from p2pgrid.results.trends import with_levels
@@ -155,6 +156,35 @@ def of_result(result: Result) -> str:
         }
         parts.append(frame(result.operators, titles | {"surplus": f"surplus {money}/h"}))
     return "\n\n".join(parts + of_notes(result.notes))
+
+
+def of_ac_check(check: AcCheck) -> str:
+    found, broken = check.summary, check.violations
+    if not found["converged"]:
+        return (
+            "AC check: the power flow does not converge, so the grid may be unable to carry this "
+            "dispatch.\nLook for heavily loaded lines, and for too little reactive power."
+        )
+    digits = digits_for([found["losses_mw"], found["ac_losses_mw"]])
+    facts = {
+        "Losses": f"{number(found['ac_losses_mw'], digits)} MW in AC, "
+        f"{number(found['losses_mw'], digits)} MW in the market",
+        "Voltages": f"{number(found['min_ac_vm_pu'], 4)} to {number(found['max_ac_vm_pu'], 4)} pu",
+    }
+    if not math.isnan(found["max_vm_error_pu"]):
+        facts["Voltages"] += f"; the market is off by up to {found['max_vm_error_pu']:.5f} pu"
+    if len(check.lines):
+        facts["Flows"] = f"the market is off by up to {number(found['max_p_error_mw'], digits)} MW"
+    parts = [
+        f"AC check: {count(len(broken), 'limit') if len(broken) else 'no limit'} broken.",
+        *(f"{name:<11} {fact}" for name, fact in facts.items()),
+    ]
+    if len(broken):
+        worst = broken.groupby("kind").head(MOST_ROWS // broken.kind.nunique())
+        titles = {"grid": "grid", "kind": "broken", "element": "line or bus", "unit": "unit"}
+        parts += ["", frame(worst, titles | {"ac_value": "in AC", "limit": "limit"})]
+        parts += [f"and {len(broken) - len(worst):,} more"] * (len(broken) > len(worst))
+    return "\n".join(parts)
 
 
 def of_comparison(comparison: Comparison) -> str:

@@ -6,7 +6,7 @@ import os
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -22,8 +22,13 @@ from p2pgrid.results.storage import ARCHIVE, FORMAT, opening, write_archive
 from p2pgrid.results.verification import Tolerance, Verification
 from p2pgrid.version import __version__
 
+if TYPE_CHECKING:
+    from p2pgrid.results.ac import AcCheck
+
 TABLES = ("agents", "assets", "trades", "buses", "lines", "operators", "exchanges")
 FILES = ("summary.json", ARCHIVE, "history.csv", *(f"{name}.csv" for name in TABLES))
+AC_TABLES = ("buses", "lines", "violations")
+AC_FILES = tuple(f"ac_{name}.csv" for name in AC_TABLES)
 
 
 class Result:
@@ -100,6 +105,12 @@ class Result:
             report.raise_if_failed()
         return report
 
+    def check_ac(self) -> AcCheck:
+        """Run pandapower's AC power flow on the dispatch: the errors, and any limit broken."""
+        from p2pgrid.results.ac import check_ac
+
+        return check_ac(self.case, self._current_books())
+
     def _current_books(self) -> Books:
         books: Books = {}
         for name, columns in self._books.items():
@@ -138,9 +149,11 @@ class Result:
         names = [*self._books, *["history"] * (self.history is not None)]
         return {name: getattr(self, name) for name in names}
 
-    def _write(self, folder: Path) -> None:
+    def _write(self, folder: Path, ac: AcCheck | None = None) -> None:
         write_tables(folder, self._tables())
-        write_json(folder / "summary.json", self.summary)
+        write_json(folder / "summary.json", self.summary | ({"ac": ac.summary} if ac else {}))
+        if ac:
+            write_tables(folder, {f"ac_{name}": getattr(ac, name) for name in AC_TABLES})
         hidden = {
             name: {key: np.delete(c, self._listed(name)).tolist() for key, c in columns.items()}
             for name, columns in self._books.items()

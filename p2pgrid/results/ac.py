@@ -1,0 +1,181 @@
+"""The AC check: how far a cleared market lies from the AC power flow of its own dispatch."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from p2pgrid.case.arrays import Floats, components, sum_by
+from p2pgrid.case.case import Case, market_of
+from p2pgrid.case.system import System
+from p2pgrid.errors import InputError
+from p2pgrid.results.ac_dispatch import Dispatch, make_dispatch
+from p2pgrid.results.ac_flow import AcFlow, run_ac
+from p2pgrid.results.settlement import Books
+
+# A limit counts as broken beyond these.
+MARGINS = {"pu": 1e-5, "%": 0.01, "Mvar": 1e-3}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class AcCheck:
+    """Each error is the market's value less the AC value; both are NaN without convergence."""
+
+    buses: pd.DataFrame
+    lines: pd.DataFrame
+    operators: pd.DataFrame
+    violations: pd.DataFrame
+    summary: dict[str, Any]
+
+    @property
+    def ok(self) -> bool:
+        """Whether the power flow converged, and breaks no limit."""
+        return bool(self.summary["ok"])
+
+    def __repr__(self) -> str:
+        facts = self.summary
+        if not facts["converged"]:
+            return "<AcCheck: the AC power flow does not converge>"
+        return (
+            f"<AcCheck: losses {facts['ac_losses_mw']:.4g} MW (market {facts['losses_mw']:.4g}), "
+            f"voltages {facts['min_ac_vm_pu']:.4f} to {facts['max_ac_vm_pu']:.4f} pu, "
+            f"limits broken: {facts['violations']}>"
+        )
+
+
+def require_grid(case: Case) -> None:
+    if not market_of(case).operators:
+        raise InputError(
+            f"'{case.name}' has no grid, so there is no power flow to check. Add a grid to the "
+            "case, or leave out the AC check."
+        )
+
+
+def check_ac(case: Case, books: Books) -> AcCheck:
+    require_grid(case)
+    system, dispatch = market_of(case).system, make_dispatch(case, books)
+    solved = run_ac(system, dispatch, books["exchanges"]["p_mw"])
+    flow = solved or _unknown(dispatch)
+    buses, lines = _buses(system, books, flow), _lines(system, books, flow)
+    operators = _operators(system, books, flow, lines)
+    violations = _violations(dispatch, flow, buses, lines[system.lines.listed])
+    buses = buses[system.buses.listed].reset_index(drop=True)
+    lines = lines[system.lines.listed].reset_index(drop=True)
+    figures = {
+        "losses_mw": operators.losses_mw.sum(),
+        "ac_losses_mw": operators.ac_losses_mw.sum(skipna=False),
+        "losses_error_mw": operators.losses_error_mw.sum(skipna=False),
+        "slack_mw": operators.slack_mw.sum(skipna=False),
+        "max_vm_error_pu": buses.vm_error_pu.abs().max(),
+        "max_p_error_mw": lines.p_error_mw.abs().max(),
+        "min_ac_vm_pu": buses.ac_vm_pu.min(),
+        "max_ac_vm_pu": buses.ac_vm_pu.max(),
+        "max_ac_loading_percent": lines.ac_loading_percent.max(),
+    }
+    summary = {
+        "converged": solved is not None,
+        "ok": solved is not None and violations.empty,
+        "violations": len(violations),
+    } | {key: float(value) for key, value in figures.items()}
+    return AcCheck(buses, lines, operators, violations, summary)
+
+
+def _unknown(dispatch: Dispatch) -> AcFlow:
+    buses, lines = (np.full(len(p), np.nan) for p in (dispatch.power, dispatch.grid.lines))
+    exchange = np.full(len(dispatch.is_wired), np.nan)
+    return AcFlow(buses, lines * 1j, lines * 1j, exchange, buses * 1j)
+
+
+def _compared(name: str, unit: str, market: Floats, ac: Floats) -> dict[str, Floats]:
+    return {f"{name}_{unit}": market, f"ac_{name}_{unit}": ac, f"{name}_error_{unit}": market - ac}
+
+
+def _buses(system: System, books: Books, flow: AcFlow) -> pd.DataFrame:
+    own = books["buses"]
+    return pd.DataFrame(
+        {
+            "grid": own["grid"],
+            "bus": own["bus"],
+            **_compared("vm", "pu", np.where(system.has_voltage, own["vm_pu"], np.nan), flow.vm),
+            "min_vm_pu": system.buses.min_vm,
+            "max_vm_pu": system.buses.max_vm,
+        }
+    )
+
+
+def _lines(system: System, books: Books, flow: AcFlow) -> pd.DataFrame:
+    own, lines = books["lines"], system.lines
+    start, end = flow.at_start[: len(lines)], flow.at_end[: len(lines)]
+    # HVDC carries and loses what was cleared. Flows are those at the middle, as in the market.
+    middle = (start - end) / 2 + own["p_mw"] * lines.is_hvdc
+    loss = (start + end).real + own["loss_mw"] * lines.is_hvdc
+    # pandapower's ratings limit the current, and MATPOWER's the apparent power.
+    is_power = np.array([kind == "branch" for kind in lines.kind], dtype=bool)
+    voltages = np.where(is_power, 1, flow.vm[[lines.start, lines.end]])
+    carried = np.where(lines.is_hvdc, np.abs(middle), (np.abs([start, end]) / voltages).max(axis=0))
+    loading = 100 * carried / np.where(lines.rating > 0, lines.rating, np.inf)
+    reactive = np.where(system.has_voltage[lines.start], own["q_mvar"], np.nan)
+    return pd.DataFrame(
+        {key: own[key] for key in ("grid", "line", "from_bus", "to_bus")}
+        | _compared("p", "mw", own["p_mw"], middle.real)
+        | _compared("q", "mvar", reactive, middle.imag)
+        | _compared("loss", "mw", own["loss_mw"], loss)
+        | _compared("loading", "percent", own["loading_percent"], loading)
+        | {"rating_mva": lines.rating}
+    )
+
+
+def _operators(system: System, books: Books, flow: AcFlow, lines: pd.DataFrame) -> pd.DataFrame:
+    own, count = books["operators"], len(system.operators)
+    upper, lower = (system.operator_of_bus[buses] for buses in system.boundary_buses)
+    losses = sum_by(system.operator_of_line, lines.ac_loss_mw.to_numpy(), count)
+    imports = sum_by(lower, flow.exchange, count) - sum_by(upper, flow.exchange, count)
+    return pd.DataFrame(
+        {"grid": own["grid"], "model": own["model"]}
+        | _compared("losses", "mw", own["losses_mw"], losses)
+        | _compared("import", "mw", own["import_mw"], imports)
+        | {"slack_mw": sum_by(system.operator_of_bus, flow.supplied.real, count)}
+    )
+
+
+def _violations(
+    dispatch: Dispatch, flow: AcFlow, buses: pd.DataFrame, lines: pd.DataFrame
+) -> pd.DataFrame:
+    grid = dispatch.grid
+    # As in the market, a source keeps its own voltage whatever its band.
+    is_banded = grid.buses.listed & ~dispatch.is_copy
+    is_banded[grid.sources] = False
+    banded = buses[is_banded]
+    # Units on one busbar share the work of holding its voltage.
+    closed = ~grid.lines.listed
+    busbar = components(grid.lines.start[closed], grid.lines.end[closed], len(buses))
+    held = np.flatnonzero(np.isfinite(dispatch.held_vm))
+    held = held[np.unique(busbar[held], return_index=True)[1]]
+    reactive, low, high = (
+        sum_by(busbar, q, len(buses))[busbar[held]] for q in (flow.supplied.imag, *dispatch.q_range)
+    )
+    limits = (
+        ("rating", lines, lines.ac_loading_percent, 100.0, 1, "%"),
+        ("min_voltage", banded, banded.ac_vm_pu, banded.min_vm_pu, -1, "pu"),
+        ("max_voltage", banded, banded.ac_vm_pu, banded.max_vm_pu, 1, "pu"),
+        ("min_reactive", buses.iloc[held], reactive, low, -1, "Mvar"),
+        ("max_reactive", buses.iloc[held], reactive, high, 1, "Mvar"),
+    )
+    found = []
+    for kind, rows, value, limit, sign, unit in limits:
+        table = pd.DataFrame(
+            {
+                "grid": rows.grid,
+                "kind": kind,
+                "element": rows.line if kind == "rating" else rows.bus.astype(object),
+                "ac_value": value,
+                "limit": limit,
+                "excess": sign * (value - limit),
+                "unit": unit,
+            }
+        )
+        found.append(table[table.excess > MARGINS[unit]].sort_values("excess", ascending=False))
+    return pd.concat(found, ignore_index=True)

@@ -1,0 +1,105 @@
+"""A cleared market as a power-flow problem: what is injected where, and who holds a voltage."""
+
+from __future__ import annotations
+
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from p2pgrid.case.arrays import Floats, Ints, Mask, stack, sum_by
+from p2pgrid.case.case import Case, market_of
+from p2pgrid.case.grid import Grid, Lines
+from p2pgrid.io.assemble import open_net
+from p2pgrid.io.net import Net, flags, numbers, table
+from p2pgrid.physics.flows import angle_solver
+from p2pgrid.physics.laws import angle_drops
+from p2pgrid.results.settlement import Books
+
+
+@dataclass(frozen=True)
+class Dispatch:
+    """Arrays by bus, in MW and Mvar, unless said otherwise."""
+
+    grid: Grid  # the whole system; its last lines are ideal, and stand for the wired boundaries
+    is_wired: Mask  # by boundary: one bus in two grids, with no tap changer between them
+    is_copy: Mask  # the second appearance of such a bus
+    slacks: Ints  # one for each synchronous area
+    power: Any  # complex; without the exchanges, and the reactive power that holds a voltage
+    held_vm: Floats  # NaN where nothing holds the voltage
+    q_range: Floats  # 2 × buses: what holding it may take
+    angle: Floats  # a first guess
+
+
+def make_dispatch(case: Case, books: Books) -> Dispatch:
+    market = market_of(case)
+    system, assets, count = market.system, market.assets, len(market.system.buses)
+    lines, (upper, lower) = system.lines, system.boundary_buses
+    is_tie = np.arange(len(upper)) >= len(upper) - len(market.settings.ties)
+    listed = dict(case.settings.grids)
+    is_part = np.array([o.name not in listed for o in market.operators])
+    is_wired = is_tie | is_part[system.operator_of_bus[lower]]
+    is_copy = np.isin(np.arange(count), np.where(is_tie, upper, lower)[is_wired])
+
+    ranked = [market.operators[index] for index in system.rank]
+    sources = np.concatenate([o.buses.start + o.grid.sources for o in ranked])
+    source_vm = np.concatenate([o.grid.source_vm for o in ranked])
+    sources, source_vm = sources[~is_copy[sources]], source_vm[~is_copy[sources]]
+    joints = Lines.of("switch", range(is_wired.sum()), upper[is_wired], lower[is_wired])
+    grid = Grid(system.buses, stack([lines, joints]), sources, source_vm)
+
+    bus = market.agents.bus[assets.agent]
+    is_cleared = system.has_voltage[bus]
+    holds = ~is_cleared & (assets.q_min < assets.q_max)
+    reactive = np.where(is_cleared, books["assets"]["q_mvar"], np.where(holds, 0, assets.q_min))
+    flow, loss = (books["lines"][key] * lines.is_hvdc for key in ("p_mw", "loss_mw"))
+    active = sum_by(bus, books["assets"]["p_mw"], count)
+    active = active + sum_by(lines.end, flow - loss / 2, count)
+    active = active - sum_by(lines.start, flow + loss / 2, count)
+
+    # A feeder's error goes up through its root; an area without a source leans on a large unit.
+    largest = bus[np.argsort(-assets.p_max, kind="stable")]
+    wishes = np.concatenate([lower[~is_wired], sources, largest, np.arange(count)])
+    slacks = wishes[np.unique(grid.area[wishes], return_index=True)[1]]
+
+    held_vm = np.full(count, np.nan)
+    holders = np.union1d(bus[holds], np.setdiff1d(slacks, sources))
+    held_vm[holders] = _set_points(case, holders)
+    held_vm[sources] = source_vm
+    q_range = np.array([sum_by(bus[holds], q[holds], count) for q in (assets.q_min, assets.q_max)])
+    q_range = q_range.astype(float)
+    q_range[:, np.append(sources, slacks)] = [[-np.inf], [np.inf]]
+
+    drops = angle_drops(system, books["lines"]["p_mw"], np.zeros(len(lines)), np.ones(count))
+    angle = angle_solver(grid)(np.append(drops, np.zeros(len(joints))))
+    power = active + 1j * sum_by(bus, reactive, count)
+    return Dispatch(
+        grid, is_wired, is_copy, slacks, power, held_vm, q_range, angle - angle[slacks][grid.area]
+    )
+
+
+def _set_points(case: Case, buses: Ints) -> Floats:
+    """The `vm_pu` of the net's own gen at each bus; else 1 pu, or the nearest within the band."""
+    market = market_of(case)
+    system, settings = market.system, dict(market.settings.grids)
+    voltage = np.clip(1.0, system.buses.min_vm[buses], system.buses.max_vm[buses])
+    known: dict[str, dict[float, float]] = {}
+    for count, bus in enumerate(buses):
+        source = settings[market.operators[system.operator_of_bus[bus]].name].source
+        if source not in known:
+            rows = table(_original(case._origin.sources[source]), "gen")
+            rows = rows[flags(rows, "in_service", True) & (numbers(rows, "vm_pu") > 0)][::-1]
+            known[source] = dict(zip(numbers(rows, "bus"), numbers(rows, "vm_pu"), strict=True))
+        voltage[count] = known[source].get(system.buses.number[bus], voltage[count])
+    return voltage
+
+
+def _original(source: Any) -> Net:
+    if not isinstance(source, tuple):
+        return source
+    suffix, content = source
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, f"grid{suffix}").write_bytes(content)
+        return open_net(f"grid{suffix}", Path(folder), [])
