@@ -82,6 +82,7 @@ def test_compare_writes_tables_and_figures(run, folder, tmp_path):
         "socialized": 4,
         "individual": 4,
         "capacity": 4,
+        "volume": 4,
     }
     assert (tmp_path / "out/payment_changes.png").read_bytes().startswith(b"\x89PNG")
 

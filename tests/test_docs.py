@@ -55,7 +55,7 @@ def test_commands_run(page, run, tmp_path, monkeypatch):
 def test_the_readme_shows_what_its_command_prints(run):
     _, printed = run("compare", "rts96-ieee33")
     shown = blocks(PAGES[0], "console")[0].splitlines()
-    expected = [line for line in shown if not line.startswith(("$", "Cleared"))]
+    expected = [line for line in shown if not line.startswith(("$", "Cleared", "..."))]
     assert len(expected) > 5
     assert set(expected) <= set(printed.splitlines())
 

@@ -12,7 +12,7 @@ from p2pgrid.case.case import Case, market_of
 from p2pgrid.results.ac import AcCheck
 from p2pgrid.results.comparison import Comparison
 from p2pgrid.results.result import Result
-from p2pgrid.results.trends import with_levels
+from p2pgrid.results.trends import levels, with_levels
 
 # Longer tables are left to the files.
 MOST_ROWS = 16
@@ -203,7 +203,19 @@ def of_comparison(comparison: Comparison) -> str:
     ]
     rows = with_levels(comparison.policies, case)
     parts.append(_each_agent(rows, money) if rows.agent.nunique() <= MOST_ROWS else _spreads(rows))
-    return "\n\n".join(parts + of_notes(comparison.notes))
+    return "\n\n".join([*parts, _fairness(comparison), *of_notes(comparison.notes)])
+
+
+def _fairness(comparison: Comparison) -> str:
+    rows = comparison.fairness.assign(level=comparison.fairness.grid.map(levels(comparison.case)))
+    gini = rows.groupby(["level", "policy"]).gini.median()
+    names = rows.policy.unique()
+    lines = [
+        [level, *(number(gini.get((level, name), math.nan)) for name in names)]
+        for level in sorted(rows.level.unique(), reverse=True)
+    ]
+    title = "Gini coefficient of loss cost per MWh, median over the grids (0 is even):\n"
+    return title + table(["agents", *names], lines)
 
 
 def _each_agent(rows: pd.DataFrame, money: str) -> str:

@@ -186,7 +186,7 @@ def load_result(folder: str | os.PathLike[str]) -> Result:
                 books[name][key] = np.append(column, np.array(columns[key], column.dtype))[order]
         result = Result(
             saved.case,
-            Allocation(market),
+            Allocation(market, np.abs(books["trades"]["p_mw"])),
             books,
             {key: saved.summary[key] for key in state["run"]},
             tolerance=Tolerance(**state["tolerance"]),
