@@ -9,6 +9,7 @@ import re
 import unicodedata
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
@@ -171,9 +172,11 @@ def _split(text: str, separator: str, path: Path, *, strict: bool) -> list[Row]:
     )
     rows: list[Row] = []
     first_line = 1
+    # Equal cells share one string, which keeps a year of meter readings small.
+    tidied = cache(tidy_text)
     try:
         for cells in reader:
-            if any(tidy := [tidy_text(cell) for cell in cells]):
+            if any(tidy := list(map(tidied, cells))):
                 rows.append((first_line, tidy))
             first_line = reader.line_num + 1
     except csv.Error as error:
