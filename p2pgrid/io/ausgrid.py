@@ -6,6 +6,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -161,16 +162,23 @@ def _from_sydney(starts: pd.DatetimeIndex, mw: Floats) -> pd.Series:
     """Every day has 48 values. The hour that is skipped holds zeros; the repeated one, a sum."""
     if starts.tz is not None:
         return pd.Series(mw, starts.tz_convert(MARKET_CLOCK))
-    zone = find_zone("Australia/Sydney")
-    early, late = (
-        starts.tz_localize(zone, ambiguous=np.full(len(starts), is_summer), nonexistent="NaT")
-        for is_summer in (True, False)
-    )
+    early, late = _instants(starts.to_numpy("datetime64[ns]").tobytes())
     is_real = early.notna()
     is_twice = is_real & (early != late)
     shares = np.where(is_twice, mw / 2, mw)
     # Energy that a meter books to the skipped hour belongs to the hour that follows.
     for k in np.flatnonzero(~is_real & (mw != 0)).tolist():
         shares[starts == starts[k] + 60 * MINUTE] += mw[k] / (starts == starts[k]).sum()
-    index = early[is_real].append(late[is_twice]).tz_convert(MARKET_CLOCK)
+    index = early[is_real].append(late[is_twice])
     return pd.Series(np.r_[shares[is_real], shares[is_twice]], index)
+
+
+@lru_cache(maxsize=2)
+def _instants(wall: bytes) -> list[pd.DatetimeIndex]:
+    """The earlier and the later meaning of Sydney's times, which hundreds of homes share."""
+    starts = pd.DatetimeIndex(np.frombuffer(wall, "datetime64[ns]"))
+    zone = find_zone("Australia/Sydney")
+    return [
+        starts.tz_localize(zone, np.full(len(starts), is_summer), "NaT").tz_convert(MARKET_CLOCK)
+        for is_summer in (True, False)
+    ]
