@@ -1,9 +1,12 @@
 """Timing, and the Markdown tables that the docs quote."""
 
+import multiprocessing
 import os
 import platform
+import resource
 import statistics
 import time
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 
@@ -37,3 +40,15 @@ def hardware():
         f"{os.cpu_count()} cores of {processor}, {platform.system()}, Python "
         f"{platform.python_version()}"
     )
+
+
+def in_own_process(function, *arguments):
+    """What a function returns in a fresh process, and that process's peak memory in MB."""
+    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_with_peak, function, *arguments).result()
+
+
+def _with_peak(function, *arguments):
+    found = function(*arguments)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return found, peak / (1e6 if platform.system() == "Darwin" else 1e3)

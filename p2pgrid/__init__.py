@@ -27,12 +27,15 @@ if TYPE_CHECKING:
     from p2pgrid.clearing.negotiation.links import Terms
     from p2pgrid.clearing.negotiation.negotiate import negotiate
     from p2pgrid.clearing.policies import compare
+    from p2pgrid.io.aemo import read_aemo
+    from p2pgrid.io.ausgrid import read_ausgrid
     from p2pgrid.io.edit import edit_case
     from p2pgrid.io.generate import generate, thin
     from p2pgrid.io.load import load, make_case
     from p2pgrid.io.save import save_case
     from p2pgrid.results.comparison import Comparison
-    from p2pgrid.results.result import Result, load_result
+    from p2pgrid.results.loading import load_result
+    from p2pgrid.results.result import Result
 
 # Imported on first use, so that `import p2pgrid` and `p2pgrid --help` are instant.
 _HOMES = {
@@ -47,9 +50,11 @@ _HOMES = {
     "edit_case": "io.edit",
     "generate": "io.generate",
     "load": "io.load",
-    "load_result": "results.result",
+    "load_result": "results.loading",
     "make_case": "io.load",
     "negotiate": "clearing.negotiation.negotiate",
+    "read_aemo": "io.aemo",
+    "read_ausgrid": "io.ausgrid",
     "save_case": "io.save",
     "thin": "io.generate",
 }
@@ -78,6 +83,8 @@ __all__ = [
     "load_result",
     "make_case",
     "negotiate",
+    "read_aemo",
+    "read_ausgrid",
     "save_case",
     "thin",
 ]

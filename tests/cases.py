@@ -188,3 +188,17 @@ def outside_data(name):
     if not path.exists():
         pytest.skip(f"the outside data '{name}' is absent; set P2PGRID_DATA to its folder")
     return path
+
+
+def timed(assets, profiles, settings=None, storage=None, communities=None, **more):
+    """A case over time without a grid. `assets` and `storage` map an agent to its one row."""
+    return pg.make_case(
+        agents=[{"agent": name, "community": (communities or {}).get(name)} for name in assets],
+        assets=[{"asset": name, "agent": name, **row} for name, row in assets.items() if row],
+        storage=[
+            {"asset": f"{n}_battery", "agent": n, **row} for n, row in (storage or {}).items()
+        ],
+        profiles=profiles,
+        settings=settings,
+        **more,
+    )

@@ -87,13 +87,27 @@ def test_every_constraint_has_its_entry():
         model = pg.build("ieee33", grid_model=grid_model)
         own = next(iter(model.operator.values()))
         names |= {f"operator.{c.local_name}" for c in own.component_objects(Constraint)}
-    assert len(names) > 15
-    assert [name for name in names if f"`{name}`" not in text("model.md")] == []
+    for goal in ("peak_shaving", "min_max_import"):
+        model = pg.build("collective-15", settings={"time.periods": 2, "collective.goal": goal})
+        for block in (model.links, model.period[0].coupling):
+            names |= {
+                f"{block.local_name}.{c.local_name}" for c in block.component_objects(Constraint)
+            }
+    assert len(names) > 25
+    assert [
+        name for name in names if f"`{name}`" not in text("model.md", "time.md", "collectives.md")
+    ] == []
 
 
 def test_every_setting_and_column_is_documented(flagship_result):
     pages = text(*(page.name for page in PAGES[1:]))
-    sections = (settings.MarketSettings, settings.LossSettings, settings.GridSettings)
+    sections = (
+        settings.MarketSettings,
+        settings.LossSettings,
+        settings.GridSettings,
+        settings.TimeSettings,
+        settings.CollectiveSettings,
+    )
     names = [item.name for section in sections for item in fields(section)]
     for table in ("agents", "assets", "trades", "buses", "lines", "operators", "exchanges"):
         names += list(getattr(flagship_result, table))

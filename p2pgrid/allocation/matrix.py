@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -33,10 +34,21 @@ class Allocation:
             "volume" in self._policy_lines and market.settings.losses.model != "none"
         )
 
+    @property
+    def varies(self) -> bool:
+        """Whether A depends on the assets or the trades, and so on the period."""
+        return bool({"capacity", "volume"} & self._policy_lines.keys())
+
     @cached_property
     def _weights(self) -> dict[str, Floats]:
-        weights = {name: POLICIES[name](self.market, self.volumes) for name in self._policy_lines}
-        size = len(self.market.graph)
+        weights: dict[str, Any] = {
+            name: POLICIES[name](self.market, self.volumes) for name in self._policy_lines
+        }
+        size, bears = len(self.market.graph), self.market.bears_losses
+        if not bears.all():
+            weights = {
+                name: w * bears[self.market.graph.trades.agent] for name, w in weights.items()
+            }
         return {name: np.broadcast_to(w, size) for name, w in weights.items() if np.any(w)}
 
     def _own_part(self, row: Ints, size: int) -> sparse.csr_array:
@@ -133,7 +145,7 @@ class Allocation:
         market, system = self.market, self.market.system
         keys = np.array([system.operator_of_line, system.island[system.lines.start]])
         pools, pool = np.unique(keys, axis=1, return_inverse=True)
-        partners = market.graph.partner_count
+        partners = market.graph.partner_count * market.bears_losses
         rows, shares = [], []
         for operator, island in pools.T:
             sharing = np.array(market.agents_on[operator], dtype=np.int64)

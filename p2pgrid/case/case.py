@@ -7,15 +7,20 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from p2pgrid.case import schema
 from p2pgrid.case.arrays import Frozen
+from p2pgrid.case.collective import OUTSIDE
 from p2pgrid.case.grid import Grid
+from p2pgrid.case.layouts import COLLECTIVE
 from p2pgrid.case.limits import check_size
 from p2pgrid.case.market import Market, make_market
 from p2pgrid.case.own_policy import own_shares
-from p2pgrid.case.settings import Settings
+from p2pgrid.case.profiles import Profiles
+from p2pgrid.case.settings import Settings, TimeSettings
+from p2pgrid.case.timeline import Timeline, asset_series, envelope, make_storage
 from p2pgrid.errors import Faults, InputError
 
 
@@ -39,27 +44,66 @@ class Case(Frozen):
     _agents: pd.DataFrame
     _assets: pd.DataFrame
     _partners: pd.DataFrame
+    _storage: pd.DataFrame
+    _profiles: Profiles | None
     _notes: tuple[str, ...]
     _origin: Origin
     _policy: Any = None  # a user's own: a matrix, or a function from a case to one
     _market: Market = field(init=False)
+    _timeline: Timeline | None = field(init=False)
 
     def __post_init__(self) -> None:
         check_size("agents", len(self._agents))
         check_size("assets", len(self._assets))
         check_size("buses", sum(len(self._grids[name].buses) for name, _ in self.settings.grids))
-        faults = Faults()
-        schema.check_agents(self._agents, self._grids, faults)
-        schema.check_assets(self._assets, self._agents, faults)
-        schema.check_partners(self._partners, self._agents, faults)
-        if self._assets.empty:
-            faults.add("the case has no assets. List some in assets.csv, or import a grid's.")
-        faults.raise_any()
-        market = make_market(self.settings, self._grids, self._agents, self._assets, self._partners)
+        own, profiles = self.settings, self._periods()
+        check_size(
+            "periods times agents", len(profiles.hours) * len(self._agents), "Keep fewer periods."
+        )
+        assets = self._assets
+        if len(self._storage):
+            assets = pd.concat([assets, schema.storage_assets(self._storage)])
+        series = asset_series(assets, profiles)
+        assets = envelope(assets, series)
+        self._check(assets)
+        market = make_market(own, self._grids, self._agents, assets, self._partners)
         if (given := self._policy) is not None:
             matrix = given(replace(self, _policy=None)) if callable(given) else given
             market = replace(market, own_shares=own_shares(market, matrix))
+        timeline = None
+        if (
+            own.time
+            or own.collective
+            or len(self._storage)
+            or assets.daily_energy_mwh.notna().any()
+        ):
+            ramp = assets.ramp_mw_per_h.fillna(np.inf).to_numpy(float)
+            storage = make_storage(self._storage, len(self._assets))
+            timeline = Timeline(market, profiles, series, ramp, storage)
+            timeline.check(assets.index)
         object.__setattr__(self, "_market", market)
+        object.__setattr__(self, "_timeline", timeline)
+
+    def _periods(self) -> Profiles:
+        own = self.settings.time or TimeSettings()
+        if self._profiles is None or self.settings.time is None:
+            return Profiles.blank(own.periods or 1, own.hours or 1.0)
+        table, hours = self._profiles.table, self._profiles.hours
+        if (own.periods or 0) > len(table):
+            raise InputError(f"time.periods is {own.periods}, but the profiles have {len(table)}.")
+        hours = np.where(np.isnan(hours), own.hours or 1.0, hours)
+        return Profiles(table.iloc[: own.periods], hours[: own.periods])
+
+    def _check(self, assets: pd.DataFrame) -> None:
+        faults = Faults()
+        schema.check_agents(self._agents, self._grids, faults)
+        schema.check_assets(assets, self._agents, faults)
+        schema.check_storage(self._storage, faults)
+        implied = (COLLECTIVE, *OUTSIDE) if self.settings.collective else ("pool",)
+        schema.check_partners(self._partners, self._agents, faults, implied)
+        if assets.empty:
+            faults.add("the case has no assets. List some in assets.csv, or import a grid's.")
+        faults.raise_any()
 
     @property
     def agents(self) -> pd.DataFrame:
@@ -77,9 +121,26 @@ class Case(Frozen):
         return self._partners.reset_index(drop=True)
 
     @property
+    def storage(self) -> pd.DataFrame:
+        """A copy of the batteries."""
+        return self._storage.reset_index(drop=True)
+
+    @property
+    def profiles(self) -> pd.DataFrame | None:
+        """A copy of the series over time, by period. With a column `hours`, if they had one."""
+        if self._profiles is None:
+            return None
+        table, hours = self._profiles.table, self._profiles.hours
+        is_plain = np.isnan(hours).all() or (
+            isinstance(table.index, pd.DatetimeIndex) and len(table) > 1 and not np.ptp(hours)
+        )
+        return table.copy() if is_plain else table.assign(hours=hours)
+
+    @property
     def notes(self) -> tuple[str, ...]:
         """What loading assumed or left out."""
-        return self._notes + self._market.notes
+        timed = self._timeline.notes if self._timeline else ()
+        return self._notes + self._market.notes + timed
 
     def with_settings(
         self,
@@ -130,6 +191,11 @@ def market_of(case: Case) -> Market:
     return case._market
 
 
+def timeline_of(case: Case) -> Timeline | None:
+    """None for a plain market of one period. Internal too."""
+    return case._timeline
+
+
 def changed_settings(settings: Settings, changes: Mapping[str, Any] | None) -> Settings:
     """A loaded case's settings with some changes, none of which may need its grids read again."""
     if changes is not None and not isinstance(changes, Mapping):
@@ -137,14 +203,33 @@ def changed_settings(settings: Settings, changes: Mapping[str, Any] | None) -> S
     changed = settings.changed(changes) if changes else settings
     if _loaded_from(changed) != _loaded_from(settings):
         raise InputError(
-            "a grid's source, import_agents, ext_grid_price_per_mwh and own connection points "
-            "are fixed once a case is loaded. Set them with p2pgrid.load(..., settings={...})."
+            "what decides how files are read (a grid's source, import_agents, "
+            "ext_grid_price_per_mwh "
+            "and own connection points; profiles and their dates; whether there is a collective) "
+            "is fixed once a case is loaded. Set it with p2pgrid.load(..., settings={...})."
         )
     return changed
 
 
 def _loaded_from(settings: Settings) -> list[tuple[object, ...]]:
-    return [
-        (name, g.source, g.import_agents, g.ext_grid_price_per_mwh, [c.at for c in g.connect])
-        for name, g in settings.grids
+    time = settings.time or TimeSettings()
+    return [(time.profiles, time.timezone, time.date_order)] + [
+        (
+            name,
+            own.source,
+            own.import_agents and (settings.collective is None,),
+            own.ext_grid_price_per_mwh,
+            [point.at for point in own.connect],
+        )
+        for name, own in settings.grids
     ]
+
+
+def money_unit(case: Case) -> str:
+    """Money is per hour in a market of one period, and summed over time otherwise."""
+    return case.settings.currency + "/h" * (case.settings.time is None)
+
+
+def period_hours(case: Case) -> pd.Series:
+    profiles = case._timeline.profiles if case._timeline else Profiles.blank(1, 1.0)
+    return pd.Series(profiles.hours, profiles.table.index)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,7 +14,7 @@ from p2pgrid.case.limits import FEWER_TRADES, check_size
 from p2pgrid.case.settings import MarketSettings
 from p2pgrid.errors import InputError, listing
 
-POOL = "pool"
+POOL, COLLECTIVE = "pool", "collective"
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +88,7 @@ class Layout:
     peers: list[str]
     pairs: list[tuple[str, str]]
     manager: dict[str, str]
+    managers_pay: bool = True
 
     @property
     def managers(self) -> list[str]:
@@ -118,6 +119,13 @@ def _community(agents: pd.DataFrame, partners: pd.DataFrame) -> Layout:
                 )
     everyone = dict.fromkeys([*agents.agent, *manager.values()])
     return Layout([name for name in everyone if name not in manager], [*manager.items()], manager)
+
+
+def collective_layout(agents: pd.DataFrame) -> Layout:
+    """Communities, and one more for the agents that name none. Its managers charge no fee."""
+    is_loose = (agents.community == "") & ~agents.agent.isin([*agents.community, COLLECTIVE])
+    placed = agents.assign(community=agents.community.mask(is_loose, COLLECTIVE))
+    return replace(_community(placed, agents[:0]), managers_pay=False)
 
 
 def _custom(agents: pd.DataFrame, partners: pd.DataFrame) -> Layout:
@@ -173,7 +181,7 @@ def make_graph(
     for one, other in layout.pairs:
         managed = layout.manager.get(one) == other or layout.manager.get(other) == one
         fee = settings.community_fee_per_mwh if managed else settings.fee_per_mwh
-        fees[one, other] = fees[other, one] = fee
+        fees[one, other], fees[other, one] = fee, fee * layout.managers_pay
         has_peer_trades |= not managed
 
     notes = []

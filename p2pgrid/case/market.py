@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from p2pgrid.case.arrays import Floats, Frozen, Ints, Mask, positions_by, sum_by
+from p2pgrid.case.collective import OUTSIDE, Collective, make_collective
 from p2pgrid.case.grid import Grid
-from p2pgrid.case.layouts import LAYOUTS, Layout, TradeGraph, make_graph
+from p2pgrid.case.layouts import LAYOUTS, Layout, TradeGraph, collective_layout, make_graph
 from p2pgrid.case.own_policy import OwnShares
 from p2pgrid.case.settings import Settings
 from p2pgrid.case.splitting import Split, split_grids
@@ -20,6 +21,15 @@ from p2pgrid.errors import InputError
 
 # Data sets write 1e9 and the like for "no limit".
 UNLIMITED_MW = 1e7
+ASSET_COLUMNS = {
+    "p_min": "p_min_mw",
+    "p_max": "p_max_mw",
+    "q_min": "q_min_mvar",
+    "q_max": "q_max_mvar",
+    "linear_cost": "cost_per_mwh",
+    "quadratic_cost": "cost_per_mw2h",
+    "fixed_cost": "cost_fixed",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,6 +82,7 @@ class Market(Frozen):
     graph: TradeGraph
     notes: tuple[str, ...]
     own_shares: OwnShares | None = None
+    collective: Collective | None = None
 
     @property
     def operators(self) -> tuple[Operator, ...]:
@@ -84,7 +95,13 @@ class Market(Frozen):
         Then neither the layout nor the loss policy can move dispatch or prices.
         """
         groups = self.graph.component.max() + 1
-        return not self.graph.has_fees and groups == len(np.unique(self.agents.island))
+        is_free = self.collective is None and not self.graph.has_fees
+        return is_free and groups == len(np.unique(self.agents.island))
+
+    @property
+    def bears_losses(self) -> Mask:
+        """A collective's managers make no profit, and supply nothing."""
+        return self.collective.is_member if self.collective else np.ones(len(self.agents), bool)
 
     @cached_property
     def agents_on(self) -> list[list[int]]:
@@ -127,11 +144,28 @@ def make_market(
     settings, system = split.settings, make_system(split.settings, split.grids)
     bus = _buses_of(agents, system, split)
     island = system.island[bus] if system.operators else np.zeros(len(agents), dtype=np.int64)
-    layout = LAYOUTS[settings.market.layout](agents.assign(island=island), partners)
-    everyone = _with_managers(agents, bus, layout, system, settings.market.layout == "pool")
+    own, terms = settings.collective, settings.market
+    is_outside = partners.partner.isin(OUTSIDE if own else ())
+    if own is None:
+        layout = LAYOUTS[terms.layout](agents.assign(island=island), partners)
+    elif island.any():
+        raise InputError(
+            "a collective has one connection outside, but its grid has islands. Join them."
+        )
+    else:
+        layout = collective_layout(agents)
+        shared = (
+            own.geographic_fee_per_mwh / 2 * (own.goal == "geographic" and len(layout.peers) > 1)
+        )
+        terms = replace(terms, layout="collective", fee_per_mwh=terms.fee_per_mwh + shared)
+    everyone = _with_managers(agents, bus, layout, system, terms.layout in ("pool", "collective"))
     graph, notes = make_graph(
-        layout, list(everyone.name), everyone.island, partners, settings.market
+        layout, list(everyone.name), everyone.island, partners[~is_outside], terms
     )
+    if own is not None and own.goal == "geographic" and len(layout.peers) < 2:
+        notes.append(
+            "The goal 'geographic' has no effect. Name neighbourhoods in the column community."
+        )
     if not len(graph):
         raise InputError("the market has no trade. It needs at least two agents who are partners.")
     if not system.operators and (agents.grid != "").any():
@@ -143,17 +177,20 @@ def make_market(
         assets=Assets(
             name=tuple(assets.asset),
             agent=np.array([position[name] for name in assets.agent], dtype=np.int64),
-            p_min=assets.p_min_mw.to_numpy(copy=True),
-            p_max=assets.p_max_mw.to_numpy(copy=True),
-            q_min=assets.q_min_mvar.to_numpy(copy=True),
-            q_max=assets.q_max_mvar.to_numpy(copy=True),
-            linear_cost=assets.cost_per_mwh.to_numpy(copy=True),
-            quadratic_cost=assets.cost_per_mw2h.to_numpy(copy=True),
-            fixed_cost=assets.cost_fixed.to_numpy(copy=True),
+            **{key: assets[name].to_numpy(float, copy=True) for key, name in ASSET_COLUMNS.items()},
         ),
         system=system,
         graph=graph,
         notes=tuple(notes),
+        collective=None
+        if own is None
+        else make_collective(
+            own,
+            everyone.name,
+            layout.manager,
+            np.isin(everyone.name, assets.agent),
+            partners[is_outside],
+        ),
     )
 
 

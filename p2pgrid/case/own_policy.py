@@ -103,6 +103,7 @@ def _check(
         (~(share >= 0), "Shares must be numbers of zero or more."),
         (is_elsewhere, "It is on another island, and cannot supply that loss."),
         (market.graph.partner_count[agent] == 0, "It has no trade to carry that."),
+        (~market.bears_losses[agent], "A collective's manager supplies no losses."),
     ):
         for k in np.flatnonzero(wrong & (share != 0))[:5]:
             faults.add(

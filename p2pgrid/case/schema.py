@@ -6,7 +6,7 @@ A table's index says where each row came from ("assets.csv, row 4"), for the mes
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -24,6 +24,11 @@ class Column:
     required: bool = False
     default: Any = math.nan
     may_be_infinite: bool = False
+    may_vary: bool = False  # a cell may name a profile
+
+    def array(self, cells: list[Any]) -> np.ndarray:
+        has_text = self.is_text or (self.may_vary and any(isinstance(c, str) for c in cells))
+        return np.array(cells, dtype=object if has_text else float)
 
 
 @dataclass(frozen=True)
@@ -35,10 +40,7 @@ class Schema:
         """A table with every column, and defaults where a row gives no value."""
         return pd.DataFrame(
             {
-                column.name: np.array(
-                    [row.get(column.name, column.default) for row in rows],
-                    dtype=object if column.is_text else float,
-                )
+                column.name: column.array([row.get(column.name, column.default) for row in rows])
                 for column in self.columns
             },
             index=pd.Index(origins, dtype=object),
@@ -63,16 +65,33 @@ ASSETS = Schema(
     (
         _name("asset"),
         _name("agent"),
-        Column("p_min_mw", required=True, may_be_infinite=True),
-        Column("p_max_mw", required=True, may_be_infinite=True),
-        Column("q_min_mvar", default=0.0, may_be_infinite=True),
-        Column("q_max_mvar", default=0.0, may_be_infinite=True),
-        Column("cost_per_mwh", default=0.0),
-        Column("cost_per_mw2h", default=0.0),
-        Column("cost_fixed", default=0.0),
+        Column("p_min_mw", required=True, may_be_infinite=True, may_vary=True),
+        Column("p_max_mw", required=True, may_be_infinite=True, may_vary=True),
+        Column("q_min_mvar", default=0.0, may_be_infinite=True, may_vary=True),
+        Column("q_max_mvar", default=0.0, may_be_infinite=True, may_vary=True),
+        Column("cost_per_mwh", default=0.0, may_vary=True),
+        Column("cost_per_mw2h", default=0.0, may_vary=True),
+        Column("cost_fixed", default=0.0, may_vary=True),
+        Column("ramp_mw_per_h", may_be_infinite=True),
+        Column("daily_energy_mwh", may_vary=True),
+    ),
+)
+STORAGE = Schema(
+    "storage",
+    (
+        _name("asset"),
+        _name("agent"),
+        Column("energy_mwh", required=True),
+        Column("power_mw", required=True),
+        Column("charge_efficiency", default=1.0),
+        Column("discharge_efficiency", default=1.0),
+        Column("initial_mwh", default=0.0),
     ),
 )
 PARTNERS = Schema("partners", (_name("agent"), _name("partner"), Column("fee_per_mwh")))
+
+
+TABLES = (AGENTS, ASSETS, PARTNERS, STORAGE)
 
 
 def check_agents(agents: pd.DataFrame, grids: Mapping[str, Grid], faults: Faults) -> None:
@@ -114,11 +133,45 @@ def check_assets(assets: pd.DataFrame, agents: pd.DataFrame, faults: Faults) -> 
             f"{origin}: asset '{row.asset}' has a non-convex cost (cost_per_mw2h is "
             f"{row.cost_per_mw2h:g}). Make it zero or positive, for consumers too."
         )
+    for origin, ramp in assets.ramp_mw_per_h[assets.ramp_mw_per_h < 0].items():
+        faults.add(
+            f"{origin}, column ramp_mw_per_h: {ramp:g} is negative. One limit holds both ways."
+        )
 
 
-def check_partners(partners: pd.DataFrame, agents: pd.DataFrame, faults: Faults) -> None:
+def check_storage(storage: pd.DataFrame, faults: Faults) -> None:
+    for origin, row in storage.iterrows():
+        for column in ("charge_efficiency", "discharge_efficiency"):
+            if not 0 < row[column] <= 1:
+                faults.add(
+                    f"{origin}, column {column}: {row[column]:g} is no share. Write 0.9 for 90 %."
+                )
+        if row.energy_mwh < 0 or row.power_mw < 0:
+            faults.add(f"{origin}: energy_mwh and power_mw cannot be negative. Correct them.")
+        elif row.initial_mwh < 0 or row.initial_mwh > row.energy_mwh:
+            faults.add(f"{origin}, column initial_mwh: it must lie from 0 to {row.energy_mwh:g}.")
+
+
+def storage_assets(storage: pd.DataFrame) -> pd.DataFrame:
+    """To the market of one period, a battery is an asset without a cost."""
+    rows = [
+        {
+            "asset": row.asset,
+            "agent": row.agent,
+            "p_min_mw": -abs(row.power_mw),
+            "p_max_mw": abs(row.power_mw),
+        }
+        for row in storage.itertuples()
+    ]
+    return ASSETS.frame(rows, list(storage.index))
+
+
+def check_partners(
+    partners: pd.DataFrame, agents: pd.DataFrame, faults: Faults, implied: Sequence[str] = ("pool",)
+) -> None:
+    """`implied` are the names that the layout brings."""
     _check_unique(partners, ["agent", "partner"], faults)
-    known = [*agents.agent, *agents.community[agents.community != ""].unique(), "pool"]
+    known = [*agents.agent, *agents.community[agents.community != ""].unique(), *implied]
     _check_known(partners, "agent", known, faults)
     _check_known(partners, "partner", known, faults)
     for origin, name in partners.agent[partners.agent == partners.partner].items():

@@ -9,7 +9,7 @@ from dataclasses import MISSING, asdict, dataclass, field, fields
 from numbers import Integral, Real
 from typing import Any
 
-from p2pgrid.choices import GRID_MODELS, LAYOUTS, LOSS_MODELS, POLICIES, TRADE_RULES
+from p2pgrid.choices import GOALS, GRID_MODELS, LAYOUTS, LOSS_MODELS, POLICIES, TRADE_RULES
 from p2pgrid.errors import Faults, InputError, suggest
 
 FORMAT = 1
@@ -45,6 +45,16 @@ def _number(low: float = -math.inf, high: float = math.inf, *, whole: bool = Fal
         return int(value) if whole else float(value)
 
     return read
+
+
+def _price(value: Any, key: str) -> float | str:
+    """A number, or the name of a profile."""
+    return (_text if isinstance(value, str) else _number())(value, key)
+
+
+def _goals(value: Any, key: str) -> tuple[tuple[str, str], ...]:
+    pairs = _table(value, key).items()
+    return tuple((name, _choice(GOALS)(goal, f"{key}.{name}")) for name, goal in pairs)
 
 
 def _voltages(value: Any, key: str) -> tuple[float, ...]:
@@ -162,7 +172,7 @@ class GridSettings:
     policy: str = _setting(_choice(POLICIES), "socialized")
     socialized_share: float = _setting(_number(0, 1), 0.0)
     connect: tuple[Connection, ...] = _setting(_one_or_more(Connection), ())
-    ext_grid_price_per_mwh: float | None = _setting(_number(), None)
+    ext_grid_price_per_mwh: float | str | None = _setting(_price, None)
     rating_percent: float = _setting(_number(0.001), 100.0)
     min_vm_pu: float | None = _setting(_number(0, 2), None)
     max_vm_pu: float | None = _setting(_number(0, 2), None)
@@ -170,6 +180,32 @@ class GridSettings:
     split_below_kv: tuple[float, ...] = _setting(_voltages, ())
     distribution_model: str | None = _setting(_choice(GRID_MODELS), None)
     distribution_policy: str | None = _setting(_choice(POLICIES), None)
+
+
+@dataclass(frozen=True)
+class TimeSettings:
+    profiles: str | None = _setting(_text, None)
+    hours: float | None = _setting(_number(1e-6), None)
+    horizon: int | None = _setting(_number(1, whole=True), None)
+    periods: int | None = _setting(_number(1, 10_000_000, whole=True), None)
+    timezone: str | None = _setting(_text, None)
+    date_order: str | None = _setting(_choice(("day_first", "month_first")), None)
+
+
+@dataclass(frozen=True)
+class CollectiveSettings:
+    import_price_per_mwh: float | str = _setting(_price)
+    export_price_per_mwh: float | str = _setting(_price, 0.0)
+    goal: str = _setting(_choice(GOALS), "market")
+    goals: tuple[tuple[str, str], ...] = _setting(_goals, ())
+    import_fee_per_mwh: float = _setting(_number(0), 0.0)
+    export_fee_per_mwh: float = _setting(_number(0), 0.0)
+    norm: str = _setting(_choice(("l1", "l2", "linf")), "l1")
+    import_penalty: float = _setting(_number(0), 100.0)
+    export_penalty: float = _setting(_number(0), 100.0)
+    max_import_penalty_per_mwh: float = _setting(_number(0), 100.0)
+    peak_penalty_per_mw: float = _setting(_number(0), 1000.0)
+    geographic_fee_per_mwh: float = _setting(_number(0), 10.0)
 
 
 def _grids(value: Any, key: str) -> tuple[tuple[str, GridSettings], ...]:
@@ -189,6 +225,8 @@ class Settings:
     losses: LossSettings = _setting(_section(LossSettings), LossSettings())
     grids: tuple[tuple[str, GridSettings], ...] = _setting(_grids, ())
     ties: tuple[Tie, ...] = _setting(_one_or_more(Tie), ())
+    time: TimeSettings | None = _setting(_section(TimeSettings), None)
+    collective: CollectiveSettings | None = _setting(_section(CollectiveSettings), None)
 
     @classmethod
     def from_dict(cls, raw: Mapping[str, Any]) -> Settings:
@@ -198,7 +236,10 @@ class Settings:
 
     def to_dict(self) -> dict[str, Any]:
         """The settings as `case.toml` nests them; unset ones are left out."""
-        return _without_unset(asdict(self) | {"grids": {n: asdict(g) for n, g in self.grids}})
+        raw = asdict(self) | {"grids": {name: asdict(own) for name, own in self.grids}}
+        if self.collective is not None:
+            raw["collective"]["goals"] = dict(self.collective.goals) or None
+        return _without_unset(raw)
 
     def changed(self, changes: Mapping[str, Any]) -> Settings:
         """A copy with dotted keys set; `grids.*.policy` sets a key on every grid."""

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
+import os
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
@@ -14,16 +15,18 @@ from pyomo.core import Block
 
 from p2pgrid.allocation.matrix import Allocation
 from p2pgrid.case.arrays import Floats
-from p2pgrid.case.case import Case, market_of
+from p2pgrid.case.case import Case, market_of, timeline_of
 from p2pgrid.clearing.failures import explained
 from p2pgrid.clearing.optimum import find_optimum
+from p2pgrid.clearing.periods.central import clear_model, clear_periods, with_bills
+from p2pgrid.clearing.periods.horizon import centrally
 from p2pgrid.clearing.reading import Places, limit_prices, read_equilibrium, store_solution
 from p2pgrid.clearing.volume import at_fixed_point
 from p2pgrid.errors import InputError, listing
 from p2pgrid.io.load import load
 from p2pgrid.model.build import Built, build_model, typical_sizes
 from p2pgrid.model.extensions import Extensions, hand_out, take_back
-from p2pgrid.model.trading import WithoutTrades
+from p2pgrid.model.periods import BuiltPeriods, build_periods
 from p2pgrid.results.equilibrium import Equilibrium
 from p2pgrid.results.remarks import remarks
 from p2pgrid.results.result import Result
@@ -46,13 +49,13 @@ def build(
     `form` is "compact", "per_agent" (a variable for every trade) or "literal" ((5) as printed).
     """
     case = load(case).with_settings(settings, policy=policy, losses=losses, grid_model=grid_model)
-    built = build_model(case, form)
-    if built.trading.allocation.needs_volumes and not isinstance(built.trading, WithoutTrades):
+    market, timeline = market_of(case), timeline_of(case)
+    if Allocation(market).needs_volumes and not (form == "compact" and market.is_frictionless):
         raise InputError(
             "with fees or single trades, the policy 'volume' is a series of models, not one. "
             "Clear the case itself, or pass a result's allocation_matrix() as the policy."
         )
-    return hand_out(built)
+    return hand_out(build_periods(case, timeline, form) if timeline else build_model(case, form))
 
 
 def clear(
@@ -66,12 +69,18 @@ def clear(
     form: str | None = None,
     time_limit: float | None = None,
     max_iterations: int | None = None,
+    trades: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
 ) -> Result:
     """Find the equilibrium, and verify it.
 
     `case` is anything that `load` takes, or a model from `build`. `policy`, `losses`,
     `grid_model` and `settings` are as in `Case.with_settings`. The two limits apply to the
     solver; reaching one raises SolverError.
+
+    Over time, `trades` says whether to keep the table of trades (by default, unless it is very
+    long), and a run with the same `checkpoint` folder goes on where an interrupted one stopped.
     """
     limits = solver_limits(time_limit, max_iterations)
     if isinstance(case, Block):
@@ -81,9 +90,20 @@ def clear(
             )
         started = time.perf_counter()
         built, extensions = take_back(case)
+        if isinstance(built, BuiltPeriods):
+            return clear_model(built, extensions, solver, limits)
         solved = solve_model(built, solver, limits, extensions)
         return cleared(built.case, lambda _: solved, started)
     case = load(case).with_settings(settings, policy=policy, losses=losses, grid_model=grid_model)
+    if timeline := timeline_of(case):
+        keeping: dict[str, Any] = {
+            "trades": trades,
+            "checkpoint": checkpoint,
+            "progress": progress,
+            "options": (solver, form),
+        }
+        mechanism = centrally(timeline, form or "compact", solver, limits)
+        return with_bills(clear_periods(case, mechanism, **keeping), **keeping)
     return cleared(case, solving(case, form or "compact", solver, limits), time.perf_counter())
 
 
@@ -102,15 +122,16 @@ def solving(case: Case, form: str, solver: str, limits: Limits) -> Callable[[All
 def cleared(case: Case, solve: Callable[[Allocation], Solved], started: float) -> Result:
     market = market_of(case)
 
-    def clearing(allocation: Allocation) -> tuple[Solved, Floats, Floats]:
+    def clearing(allocations: Sequence[Allocation]) -> tuple[Solved, Floats, Floats]:
+        [allocation] = allocations
         solved = solve(allocation)
         found = solved.equilibrium
         trades = (
             trade_volumes(market, allocation, found) if allocation.needs_volumes else np.zeros(0)
         )
-        return solved, trades, found.loss
+        return solved, trades[None], found.loss[None]
 
-    allocation, solved, facts, notes = at_fixed_point(market, clearing)
+    [allocation], solved, facts, notes = at_fixed_point([Allocation(market)], clearing)
     books = settle(market, allocation, solved.equilibrium)
     result = Result(
         case,

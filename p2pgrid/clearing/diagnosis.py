@@ -10,6 +10,7 @@ import numpy as np
 
 from p2pgrid.case.arrays import Floats, positions_by
 from p2pgrid.case.market import Market
+from p2pgrid.clearing.optimum import relaxed_rows
 from p2pgrid.clearing.reading import Places
 from p2pgrid.clearing.remedies import ADVICE, Remedy, remedies, worded
 from p2pgrid.errors import listing
@@ -24,7 +25,7 @@ from p2pgrid.solvers.program import (
     Unbounded,
 )
 from p2pgrid.solvers.solve import solve
-from p2pgrid.solvers.tighten import Relaxed, StillSlack, tighten
+from p2pgrid.solvers.tighten import StillSlack, tighten
 
 Parts = Sequence[tuple[str, Market, Places]]  # a period's label, market and places
 Needed = list[tuple[Remedy, float]]
@@ -66,6 +67,8 @@ def diagnose(program: Program, parts: Parts) -> str:
 
 def imbalances(label: str, market: Market) -> Iterator[str]:
     """Groups of the trade graph that cannot balance, whatever the grid does."""
+    if market.collective is not None:
+        return
     agents, graph, assets = market.agents, market.graph, market.assets
     most, least = market.per_agent(assets.p_max), market.per_agent(assets.p_min)
     noise = 1e-9 * market.capacity.max()
@@ -106,14 +109,7 @@ class _Search:
         self.program, self.deadline = program, time.monotonic() + MOST_SECONDS
         self.remedies = [remedy for part in parts for remedy in remedies(program, *part)]
         self.losses = np.concatenate([own.columns("loss", "series_loss") for _, _, own in parts])
-        keys = [
-            (part, line, row)
-            for part, (_, _, own) in enumerate(parts)
-            for line, row in zip(*own.relaxed.get("loss_curve", ((), ())), strict=True)
-        ]
-        table = np.array(keys, dtype=np.int64).reshape(-1, 3)
-        group = np.unique(table[:, :2], axis=0, return_inverse=True)[1]
-        self.relaxed = Relaxed(table[:, 2], group.ravel())
+        self.relaxed = relaxed_rows([own for _, _, own in parts])[0]
 
     def solve(self, program: Program) -> Solution:
         left = self.deadline - time.monotonic()

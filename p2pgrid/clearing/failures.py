@@ -2,42 +2,77 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, suppress
 
 import numpy as np
-from pyomo.core import ConcreteModel, quicksum
 
 from p2pgrid.allocation.matrix import Allocation
 from p2pgrid.case.market import Market
+from p2pgrid.case.timeline import Horizon
 from p2pgrid.clearing.diagnosis import Parts, diagnose, endless_assets, imbalances, is_feasible
-from p2pgrid.clearing.reading import Places
+from p2pgrid.clearing.periods.problem import Problem
+from p2pgrid.clearing.template import Template
 from p2pgrid.errors import InfeasibleError, SolverError, UnboundedError, listing
-from p2pgrid.model.build import add_market, typical_sizes
-from p2pgrid.model.handles import Handles
-from p2pgrid.model.trading import choose_form
-from p2pgrid.solvers.compile import compile_model
 from p2pgrid.solvers.program import Breakdown, Infeasible, LimitReached, Program, Unbounded
+
+Posed = Callable[[], tuple[Program, Parts]]
+
+
+def explained(market: Market, extensions: Sequence[str] = ()) -> AbstractContextManager[None]:
+    """Turn the solvers' verdicts into errors that speak of the market."""
+    return _explaining(market, extensions, lambda: _plain_model(market))
+
+
+def explained_horizon(
+    problem: Problem, extensions: Sequence[str] = ()
+) -> AbstractContextManager[None]:
+    horizon = problem.horizon
+    _check_budgets(horizon)
+
+    def posed() -> tuple[Program, Parts]:
+        if extensions:
+            raise LookupError("this program holds a user's additions")
+        labels = horizon.timeline.profiles.table.index[horizon.span].astype(str)
+        names = labels if len(horizon) > 1 else [""]
+        return problem.program, list(zip(names, horizon.markets, problem.places, strict=True))
+
+    return _explaining(horizon.timeline.market, extensions, posed)
+
+
+def _check_budgets(horizon: Horizon) -> None:
+    assets = horizon.assets
+    for asset, periods, energy in horizon.budgets:
+        least, most = (
+            horizon.hours[periods] @ b[periods, asset] for b in (assets.p_min, assets.p_max)
+        )
+        if not least - 1e-9 * abs(energy) <= energy <= most + 1e-9 * abs(energy):
+            raise InfeasibleError(
+                f"the market is infeasible: asset '{assets.name[asset]}' has a budget of "
+                f"{energy:.4g} MWh from {horizon.label(periods[0]) or 'the start'}, but its limits "
+                f"allow {least:.4g} to {most:.4g}. Change daily_energy_mwh; consumption is "
+                f"negative."
+            )
 
 
 @contextmanager
-def explained(market: Market, extensions: Sequence[str] = ()) -> Iterator[None]:
-    """Turn the solvers' verdicts into errors that speak of the market."""
+def _explaining(market: Market, extensions: Sequence[str], posed: Posed) -> Iterator[None]:
     try:
         yield
     except Infeasible:
-        raise InfeasibleError(f"the market is infeasible: {_cause(market, extensions)}") from None
+        cause = _cause(market, extensions, posed)
+        raise InfeasibleError(f"the market is infeasible: {cause}") from None
     except InfeasibleError as error:  # only burning power balances the market
         found = ""
         with suppress(Exception):
-            found = diagnose(*_plain_model(market))
+            found = diagnose(*posed())
         if not found:
             raise
         raise InfeasibleError(f"{error} With real losses, {found}") from None
     except Unbounded:
         raise UnboundedError(
             "the market is unbounded: welfare grows for ever. Give finite limits, or a rising "
-            f"cost, to {listing(_endless(market, extensions)) or 'your own variables'}."
+            f"cost, to {listing(_endless(market, extensions, posed)) or 'your own variables'}."
         ) from None
     except LimitReached as limit:
         raise SolverError(
@@ -53,25 +88,21 @@ def explained(market: Market, extensions: Sequence[str] = ()) -> Iterator[None]:
 
 def _plain_model(market: Market) -> tuple[Program, Parts]:
     """The whole market, without a user's additions."""
-    model, handles = ConcreteModel(), Handles()
-    trading = choose_form("compact", market, Allocation(market))
-    add_market(model, market, trading, handles, literal=False)
-    cost = quicksum(block.cost for block in model.agent.values())
-    compiled = compile_model(model, cost, typical_sizes(market, handles))
-    return compiled.program, [("", market, Places.of(handles, compiled))]
+    template = Template.of(market, "compact", Allocation(market))
+    return template.program, [("", market, template.places)]
 
 
-def _cause(market: Market, extensions: Sequence[str]) -> str:
+def _cause(market: Market, extensions: Sequence[str], posed: Posed) -> str:
     with suppress(Exception):  # a failed diagnosis must not hide the verdict
-        program, parts = _plain_model(market)
+        program, parts = posed()
         if not (extensions and is_feasible(program)) and (found := diagnose(program, parts)):
             return found
     return _likely_cause(market, extensions)
 
 
-def _endless(market: Market, extensions: Sequence[str]) -> list[str]:
+def _endless(market: Market, extensions: Sequence[str], posed: Posed) -> list[str]:
     with suppress(Exception):  # likewise
-        if (found := endless_assets(*_plain_model(market))) or extensions:
+        if (found := endless_assets(*posed())) or extensions:
             return found
     assets = market.assets
     unlimited = np.isinf(assets.p_max - assets.p_min) & (assets.quadratic_cost == 0)

@@ -6,13 +6,16 @@ import time
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from p2pgrid.case.case import Case, market_of
+from p2pgrid.case.case import Case, market_of, timeline_of
 from p2pgrid.choices import POLICIES
 from p2pgrid.clearing.central import clear, cleared, solver_limits, solving
+from p2pgrid.clearing.periods.central import clear_periods
+from p2pgrid.clearing.periods.horizon import centrally
 from p2pgrid.errors import ClearingError, InputError
 from p2pgrid.io.load import load
 from p2pgrid.results.comparison import BLEND_COLUMNS, Comparison, payments
 from p2pgrid.results.result import Result
+from p2pgrid.solvers.program import Limits
 
 SHARES = (0.0, 0.25, 0.5, 0.75, 1.0)
 
@@ -58,15 +61,19 @@ def compare(
         if name in ("individual", "capacity")
     ]
     # Without friction the policy cannot move the dispatch, so one solve serves them all.
-    shared = solving(case, "compact", solver, limits) if market.is_frictionless else None
+    shared = _mechanism(case, solver, limits) if market.is_frictionless else None
     known: dict[object, Result] = {}
 
     def run(variant: Case, label: str, *, is_blend: bool = False) -> Result:
-        solve = shared or solving(variant, "compact", solver, limits)
+        solve = shared or _mechanism(variant, solver, limits)
         try:
             key = _allocation_key(variant)
             if key not in known or not is_blend:
-                known[key] = cleared(variant, solve, time.perf_counter())
+                known[key] = (
+                    clear_periods(variant, solve, trades=False)
+                    if timeline_of(case)
+                    else cleared(variant, solve, time.perf_counter())
+                )
             return known[key]
         except ClearingError as error:
             error.args = (f"under the policy {label}, {error}",)
@@ -74,12 +81,17 @@ def compare(
 
     results = {name: run(variant, f"'{name}'") for name, variant in variants.items()}
     lossless = clear(
-        case, losses="none", solver=solver, time_limit=time_limit, max_iterations=max_iterations
+        case,
+        losses="none",
+        solver=solver,
+        time_limit=time_limit,
+        max_iterations=max_iterations,
+        trades=False if timeline_of(case) else None,
     )
     blends = [
-        payments(
-            run(variant, f"'{name}' with χ = {share:g}", is_blend=True), lossless, name
-        ).assign(socialized_share=share)[BLEND_COLUMNS]
+        payments(run(variant, f"'{name}' with χ = {share:g}", is_blend=True), lossless, name)
+        .assign(socialized_share=share)
+        .filter(["period", *BLEND_COLUMNS])
         for name, share, variant in blended
     ]
     notes = [
@@ -88,6 +100,14 @@ def compare(
         if own.socialized_share
     ]
     return Comparison(lossless, results, blends, notes, time.perf_counter() - started)
+
+
+def _mechanism(case: Case, solver: str, limits: Limits) -> Any:
+    if timeline := timeline_of(case):
+        return centrally(
+            timeline, "compact", solver, limits, remember=market_of(case).is_frictionless
+        )
+    return solving(case, "compact", solver, limits)
 
 
 def _allocation_key(case: Case) -> object:

@@ -41,6 +41,13 @@ class Places:
             {name: find(own, compiled.row) for name, own in handles.relaxed.items()},
         )
 
+    def moved(self, columns: int, rows: int) -> Places:
+        """In a larger program, behind so many other columns and rows."""
+        kinds = (self.variables, columns), (self.constraints, rows), (self.relaxed, rows)
+        return Places(
+            *({n: (own, at + shift) for n, (own, at) in kind.items()} for kind, shift in kinds)
+        )
+
     def columns(self, *names: str) -> Ints:
         return np.concatenate([self.variables.get(name, _NOWHERE)[1] for name in names])
 

@@ -2,44 +2,49 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 
 from p2pgrid.allocation.matrix import Allocation
 from p2pgrid.case.arrays import Floats
-from p2pgrid.case.market import Market
 
 MOST_ITERATIONS = 60
+# How far the allocated losses may still move, as a share of all losses. Negotiated trades are only
+# good to a few digits, and so is the allocation that follows them.
+TOLERANCE, NEGOTIATED_TOLERANCE = 1e-8, 1e-3
 Outcome = TypeVar("Outcome")
-# Clears the market under an allocation: the outcome, its trades, and its lines' losses.
-Clearing = Callable[[Allocation], tuple[Outcome, Floats, Floats]]
+# Clears under each period's allocation: the outcome, and each period's trades and line losses.
+Clearing = Callable[[Sequence[Allocation]], tuple[Outcome, Floats, Floats]]
 
 
 def at_fixed_point(
-    market: Market, clear: Clearing[Outcome], tolerance: float = 1e-8
-) -> tuple[Allocation, Outcome, dict[str, Any], list[str]]:
-    """The last allocation and its outcome, with what to report. Other policies take one pass.
+    allocations: Sequence[Allocation], clear: Clearing[Outcome], tolerance: float = TOLERANCE
+) -> tuple[Sequence[Allocation], Outcome, dict[str, Any], list[str]]:
+    """The last allocations and their outcome, with what to report. Other policies take one pass."""
+    outcome, trades, losses = clear(allocations)
+    if not allocations[0].needs_volumes:
+        return allocations, outcome, {}, []
 
-    `tolerance` bounds how far the allocated losses may still move, as a share of all losses.
-    """
-    allocation, step, before = Allocation(market), 1.0, np.inf
-    outcome, trades, losses = clear(allocation)
-    if not allocation.needs_volumes:
-        return allocation, outcome, {}, []
-    volumes = np.abs(trades)
+    def following(volumes: Floats) -> list[Allocation]:
+        return [Allocation(a.market, own) for a, own in zip(allocations, volumes, strict=True)]
+
+    volumes, step, before = np.abs(trades), 1.0, np.inf
     for count in range(1, MOST_ITERATIONS + 1):
-        implied = Allocation(market, np.abs(trades))
-        moved = np.abs((implied.per_agent - allocation.per_agent) @ losses).sum()
+        implied = following(np.abs(trades))
+        moved = sum(
+            np.abs((new.per_agent - old.per_agent) @ own).sum()
+            for new, old, own in zip(implied, allocations, losses, strict=True)
+        )
         gap = float(moved / (np.abs(losses).sum() or 1))
         if (gap <= tolerance and count > 1) or count == MOST_ITERATIONS:
             break
         # Shorter steps calm an iteration that swings.
         step, before = max(step / 2, 0.1) if gap >= before else step, gap
         volumes = volumes + step * (np.abs(trades) - volumes)
-        allocation = implied if step == 1 else Allocation(market, volumes)
-        outcome, trades, losses = clear(allocation)
+        allocations = implied if step == 1 else following(volumes)
+        outcome, trades, losses = clear(allocations)
     is_settled = gap <= tolerance
     note = (
         f"The policy 'volume' converged in {count} iterations."
@@ -48,4 +53,4 @@ def at_fixed_point(
         "would still move. This is an equilibrium under the last allocation, not its fixed point."
     )
     facts = {"volume_converged": is_settled, "volume_iterations": count, "volume_residual": gap}
-    return allocation, outcome, facts, [note]
+    return allocations, outcome, facts, [note]

@@ -2,13 +2,18 @@
 
 from __future__ import annotations
 
+import os
+import sys
 from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import p2pgrid as pg
 from p2pgrid.cli import text
 from p2pgrid.cli.parser import setting_value
+from p2pgrid.io.ledger import discard
 from p2pgrid.io.output import check_target, write_json, write_tables, writing
 from p2pgrid.results import comparison as comparisons
 from p2pgrid.results import result as results
@@ -45,12 +50,44 @@ def clear(arguments: Namespace) -> None:
     case = _case(arguments)
     if arguments.check_ac:
         require_grid(case)
+    with _resumable(arguments.out if case.settings.time else None) as progress:
+        try:
+            result = mechanism(
+                case, **_given(arguments, own), trades=arguments.trades, checkpoint=progress
+            )
+        except pg.ConvergenceError as error:
+            if arguments.out is not None:
+                _save_history(error, arguments.out)
+            raise
+        _report(result, arguments)
+
+
+@contextmanager
+def _resumable(out: str | None) -> Iterator[Path | None]:
+    """A folder beside the output for finished work. It outlives only a run that is cut short."""
+    if out is None:
+        yield None
+        return
+    target = Path(out).expanduser().resolve()
+    # Where `out` has no room beside it, such as a mounted folder, the work is kept inside.
+    is_free = not target.parent.exists() or os.access(target.parent, os.W_OK)
+    folder = Path(f"{target}.progress") if is_free else target / ".progress"
     try:
-        result = mechanism(case, **_given(arguments, own))
-    except pg.ConvergenceError as error:
-        if arguments.out is not None:
-            _save_history(error, arguments.out)
+        yield folder
+    except KeyboardInterrupt:
+        if folder.exists():
+            print(
+                f"Finished work is in {folder}; the same command goes on from there.",
+                file=sys.stderr,
+            )
         raise
+    except pg.ClearingError:
+        discard(folder)
+        raise
+    discard(folder)
+
+
+def _report(result: pg.Result, arguments: Namespace) -> None:
     ac = result.check_ac() if arguments.check_ac else None
     if arguments.out is not None:
         with writing(arguments.out) as folder:

@@ -50,6 +50,11 @@ def make_parser() -> argparse.ArgumentParser:
         "--form", choices=FORMS, help="how problem (5) is written (default: compact)"
     )
 
+    clear.add_argument(
+        "--trades",
+        action=argparse.BooleanOptionalAction,
+        help="write trades.csv (default: unless very long)",
+    )
     clear.add_argument("--excel", action="store_true", help="also write results.xlsx")
     clear.add_argument(
         "--check-ac", action="store_true", help="check the dispatch by an AC power flow"

@@ -8,9 +8,10 @@ from collections.abc import Iterable, Sequence
 
 import pandas as pd
 
-from p2pgrid.case.case import Case, market_of
+from p2pgrid.case.case import Case, market_of, money_unit, period_hours, timeline_of
 from p2pgrid.results.ac import AcCheck
 from p2pgrid.results.comparison import Comparison
+from p2pgrid.results.periods import over_time
 from p2pgrid.results.result import Result
 from p2pgrid.results.trends import levels, with_levels
 
@@ -66,6 +67,10 @@ def of_case(case: Case) -> str:
     market, losses = market_of(case), case.settings.losses.model
     grids = f"{count(len(market.operators), 'grid')}, {'no' if losses == 'none' else losses} losses"
     trades = f"{count(len(market.graph), 'directed trade')} ({case.settings.market.layout})"
+    if case.settings.collective:
+        trades = f"a collective ({case.settings.collective.goal})"
+    if case.settings.time and (timeline := timeline_of(case)):
+        trades += f", {count(len(timeline), 'period')} over {timeline.profiles.hours.sum():,.6g} h"
     agents = count(len(market.agents), "agent")
     return f"{case.name}: {agents}, {trades}, {grids if market.operators else 'no grid'}"
 
@@ -123,19 +128,38 @@ def of_output(folder: str | None, what: str) -> str:
 
 
 def of_result(result: Result) -> str:
-    money, prices = result.case.settings.currency, result.agents.price_per_mwh
+    currency = result.case.settings.currency
+    money, prices = money_unit(result.case), result.agents.price_per_mwh
     facts = {
-        "Total cost": f"{number(result.total_cost, digits_for([result.total_cost]))} {money}/h",
-        "Prices": f"{number(prices.min())} to {number(prices.max())} {money}/MWh",
+        "Total cost": f"{number(result.total_cost, digits_for([result.total_cost]))} {money}",
+        "Prices": f"{number(prices.min())} to {number(prices.max())} {currency}/MWh",
     }
     if len(result.lines):
-        congested = int((result.lines.loading_percent >= 99.99).sum())
-        facts["Losses"] = f"{number(result.losses_mw, digits_for([result.losses_mw]))} MW"
-        facts["At rating"] = f"{congested} of {count(len(result.lines), 'line')}"
+        is_full = (result.lines.loading_percent >= 99.99).to_numpy().reshape(result._count, -1)
+        congested = int(is_full.any(axis=0).sum())
+        facts["Losses"] = (
+            f"{number(result.losses_mw, digits_for([result.losses_mw]))} MW"
+            + " on average" * (result._count > 1)
+        )
+        facts["At rating"] = f"{congested} of {count(is_full.shape[1], 'line')}"
+    summary, hours = result.summary, period_hours(result.case)
+    agents = over_time(result.agents, ["agent"], hours)
+    operators = over_time(result.operators, ["grid"], hours)
+    mean = "mean " * ("period" in result.agents)
+    if "import_mwh" in summary:
+        facts["Outside"] = (
+            f"{summary['import_mwh']:,.4g} MWh imported, {summary['export_mwh']:,.4g} MWh exported"
+        )
+        facts["Peak import"] = f"{summary['peak_import_mw']:,.4g} MW"
+        labels = {"qos": "QoS", "qoe": "QoE", "mim": "MiM"}
+        facts["Fairness"] = ", ".join(
+            f"{label} {number(math.nan if summary[key] is None else summary[key])}"
+            for key, label in labels.items()
+        )
     how = f"Cleared by {result.solver}"
     if result.history is not None:
         last = result.history.iloc[-1]
-        how = f"Negotiated in {len(result.history):,} rounds and {int(last.messages):,} messages,"
+        how = f"Negotiated in {len(result.history):,} rounds and {summary['messages']:,} messages,"
         facts["Imbalance"] = (
             f"{last.imbalance_mw:.2g} MW; no link is off by over {last.largest_residual_mw:.2g} MW"
         )
@@ -143,18 +167,26 @@ def of_result(result: Result) -> str:
         f"{of_case(result.case)}\n{how} in {result.seconds:.2f} s, and verified.",
         "\n".join(f"{name:<11} {fact}" for name, fact in facts.items()),
     ]
-    if len(result.agents) <= MOST_ROWS:
-        titles = {"agent": "agent", "p_mw": "power MW", "price_per_mwh": f"price {money}/MWh"}
+    bills = getattr(result, "bills", None)
+    if bills is not None and len(bills) <= MOST_ROWS:
+        titles = {"agent": "member", "bill": f"bill {money}", "total_cost": "with own assets"}
+        parts.append(frame(bills, titles | {"cost_alone": "alone", "saving": "saving"}))
+    elif len(agents) <= MOST_ROWS:
+        titles = {
+            "agent": "agent",
+            "p_mw": f"{mean}power MW",
+            "price_per_mwh": f"{mean}price {currency}/MWh",
+        }
         titles |= {"allocated_loss_mw": "loss MW"} if result.losses_mw else {}
-        parts.append(frame(result.agents, titles | {"revenue": f"revenue {money}/h"}))
-    if 1 < len(result.operators) <= MOST_ROWS:
+        parts.append(frame(agents, titles | {"revenue": f"revenue {money}"}))
+    if 1 < len(operators) <= MOST_ROWS:
         titles = {
             "grid": "grid",
             "policy": "policy",
-            "losses_mw": "losses MW",
-            "import_mw": "import MW",
+            "losses_mw": f"{mean}losses MW",
+            "import_mw": f"{mean}import MW",
         }
-        parts.append(frame(result.operators, titles | {"surplus": f"surplus {money}/h"}))
+        parts.append(frame(operators, titles | {"surplus": f"surplus {money}"}))
     return "\n\n".join(parts + of_notes(result.notes))
 
 
@@ -189,19 +221,19 @@ def of_ac_check(check: AcCheck) -> str:
 
 def of_comparison(comparison: Comparison) -> str:
     case, overview = comparison.case, comparison.overview
-    money, lossless = case.settings.currency, comparison.lossless.total_cost
-    titles = {"policy": "policy", "total_cost": f"cost {money}/h", "losses_mw": "losses MW"}
+    money, lossless = money_unit(case), comparison.lossless.total_cost
+    titles = {"policy": "policy", "total_cost": f"cost {money}", "losses_mw": "losses MW"}
     parts = [
         f"{of_case(case)}\nCleared and verified in {comparison.seconds:.1f} s.",
-        frame(overview, titles | {"operator_surplus": f"operators' surplus {money}/h"}),
-        f"Without losses the cost is {number(lossless, digits_for([lossless]))} {money}/h. "
+        frame(overview, titles | {"operator_surplus": f"operators' surplus {money}"}),
+        f"Without losses the cost is {number(lossless, digits_for([lossless]))} {money}. "
         + (
             "With no fees, the policy moves only money."
             if market_of(case).is_frictionless
             else "Fees or a split trade graph let the policy move dispatch too."
         ),
     ]
-    rows = with_levels(comparison.policies, case)
+    rows = with_levels(comparison.totals, case)
     parts.append(_each_agent(rows, money) if rows.agent.nunique() <= MOST_ROWS else _spreads(rows))
     return "\n\n".join([*parts, _fairness(comparison), *of_notes(comparison.notes)])
 
@@ -231,7 +263,7 @@ def _each_agent(rows: pd.DataFrame, money: str) -> str:
         ]
     )
     lines = ([agent, *own.cell] for agent, own in cells.groupby("agent", sort=False))
-    return f"Revenue change from losses, {money}/h:\n" + table(
+    return f"Revenue change from losses, {money}:\n" + table(
         ["agent", *rows.policy.unique()], lines
     )
 

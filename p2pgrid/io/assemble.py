@@ -11,13 +11,15 @@ import pandas as pd
 
 from p2pgrid.case.boundaries import connection_buses
 from p2pgrid.case.case import Case, Origin
-from p2pgrid.case.schema import AGENTS, ASSETS, PARTNERS, Schema
-from p2pgrid.case.settings import GridSettings, Settings
+from p2pgrid.case.profiles import Profiles
+from p2pgrid.case.schema import AGENTS, ASSETS, TABLES
+from p2pgrid.case.settings import GridSettings, Settings, TimeSettings
 from p2pgrid.errors import Faults, InputError, listing
 from p2pgrid.io.excel_net import read_excel_net
 from p2pgrid.io.grids import Imported, import_net
 from p2pgrid.io.matpower_files import read_m_net, read_mat_net
 from p2pgrid.io.net import Net, named_net, read_json_net
+from p2pgrid.io.profiles import read_profiles
 from p2pgrid.io.tables import find_table, read_frame, read_table
 from p2pgrid.io.text import read_bytes
 from p2pgrid.io.units import DEFAULT_PRICE_PER_MWH, Unit, has_costs
@@ -55,7 +57,7 @@ def assemble(
     """A case from a folder's files, or from nets (by source) and DataFrames (by table name)."""
     nets, notes = dict(nets or {}), list(notes)
     faults = Faults()
-    tables = {s.name: [s.frame([], [])] for s in (AGENTS, ASSETS, PARTNERS)}
+    tables = {s.name: [s.frame([], [])] for s in TABLES}
     imports: dict[tuple[object, ...], Imported] = {}
     grids, bare_grids = {}, {}
     sources: dict[str, Any] = copy.deepcopy(nets)
@@ -76,6 +78,8 @@ def assemble(
                 notes += [f"{Path(own.source).name}: {note}" for note in imports[key].notes]
             grids[grid_name], bare_grids[grid_name] = imports[key].grid, imports[key].bare_grid
             units = _trading_units(grid_name, own, imports[key])
+            if settings.collective is not None:  # the market outside takes the ext_grid's place
+                units = [unit for unit in units if unit.kind != "ext_grid"]
             is_default = own.ext_grid_price_per_mwh is None and not has_costs(nets[own.source])
             if is_default and any(unit.kind == "ext_grid" for unit in units):
                 notes.append(
@@ -90,39 +94,49 @@ def assemble(
     origin = Origin(
         sources, bare_grids, sum(map(len, tables["agents"])), sum(map(len, tables["assets"]))
     )
-    cell_faults = Faults()
-    if folder is not None:
+    cell_faults, frames = Faults(), frames or {}
+    try:
+        profiles = _profiles(settings, folder, frames.get("profiles"), notes)
+    except InputError as error:  # without their names, every cell that uses one would be a fault
+        raise InputError(*faults.found, *error.faults) from None
+    names = [] if profiles is None else list(profiles.table)
+    for schema in TABLES:
         with faults.collect():
-            _refuse_unread(folder)
-        for schema in (AGENTS, ASSETS, PARTNERS):
-            with faults.collect():
-                tables[schema.name] += _read_if_present(folder, schema, cell_faults, notes)
-    for schema in (AGENTS, ASSETS, PARTNERS):
-        if frames and frames.get(schema.name) is not None:
-            with faults.collect():
-                tables[schema.name].append(read_frame(frames[schema.name], schema, cell_faults))
+            if folder is not None and (file := find_table(folder, schema.name)):
+                tables[schema.name].append(read_table(file, schema, cell_faults, notes, names))
+            if frames.get(schema.name) is not None:
+                tables[schema.name].append(
+                    read_frame(frames[schema.name], schema, cell_faults, names)
+                )
     if faults.found:  # without its grids and tables, checking a case would only add noise
         raise InputError(*faults.found, *cell_faults.found)
-    agents, assets, partners = (pd.concat(parts) for parts in tables.values())
+    agents, assets, partners, storage = (
+        pd.concat([part for part in parts if len(part)] or parts) for parts in tables.values()
+    )
     with cell_faults.collect():
         case = Case(
-            name, settings, grids, agents, assets, partners, tuple(dict.fromkeys(notes)), origin
-        )
+            name, settings, grids, agents, assets, partners, storage, profiles,
+            tuple(dict.fromkeys(notes)), origin,
+        )  # fmt: skip
     cell_faults.raise_any()
     return case
 
 
-def _read_if_present(
-    folder: Path, schema: Schema, faults: Faults, notes: list[str]
-) -> list[pd.DataFrame]:
-    path = find_table(folder, schema.name)
-    return [read_table(path, schema, faults, notes)] if path else []
-
-
-def _refuse_unread(folder: Path) -> None:
-    """A table that looks meant for us must not be passed over in silence."""
-    if path := find_table(folder, "storage"):
-        raise InputError(f"{path.name}: storage is not supported. Remove the file.")
+def _profiles(
+    settings: Settings, folder: Path | None, frame: Any, notes: list[str]
+) -> Profiles | None:
+    own = settings.time or TimeSettings()
+    if frame is None and own.profiles is not None:
+        frame = (folder or Path()) / own.profiles
+        if folder is not None and not frame.exists() and frame.stem == "profiles":
+            frame = find_table(folder, "profiles") or frame
+    elif frame is None and folder is not None:
+        frame = find_table(folder, "profiles")
+        if frame and settings.time is None:
+            raise InputError(f"{frame.name} is not used. Add [time] to case.toml, or remove it.")
+    if frame is None:
+        return None
+    return read_profiles(frame, notes, date_order=own.date_order, timezone=own.timezone)
 
 
 def _trading_units(name: str, own: GridSettings, imported: Imported) -> list[Unit]:

@@ -7,10 +7,11 @@ from dataclasses import replace
 from typing import Any
 
 from p2pgrid.case.case import Case, changed_settings
-from p2pgrid.case.schema import AGENTS, ASSETS, PARTNERS
-from p2pgrid.case.settings import Settings
+from p2pgrid.case.schema import TABLES
+from p2pgrid.case.settings import Settings, TimeSettings
 from p2pgrid.errors import Faults
 from p2pgrid.io.load import load
+from p2pgrid.io.profiles import read_profiles
 from p2pgrid.io.tables import read_frame
 
 
@@ -20,22 +21,30 @@ def edit_case(
     agents: Any = None,
     assets: Any = None,
     partners: Any = None,
+    storage: Any = None,
+    profiles: Any = None,
     settings: Mapping[str, Any] | None = None,
     name: str | None = None,
 ) -> Case:
     """A copy of a case in which the given tables take the place of its own.
 
-    Start from `case.agents`, `case.assets` or `case.partners`: those are copies, and include the
-    units that came from a grid.
+    Start from `case.agents`, `case.assets` and so on: those are copies, and include the units
+    that came from a grid.
     """
     case, faults = load(case), Faults()
     changes: dict[str, Any] = {"name": case.name if name is None else str(name)}
-    for schema, frame in ((AGENTS, agents), (ASSETS, assets), (PARTNERS, partners)):
+    own, series = case.settings, case._profiles
+    if profiles is not None:
+        time = own.time or TimeSettings()
+        series = read_profiles(profiles, [], date_order=time.date_order, timezone=time.timezone)
+        own, changes["_profiles"] = replace(own, time=time), series
+    names = [] if series is None else list(series.table)
+    for schema, frame in zip(TABLES, (agents, assets, partners, storage), strict=True):
         if frame is not None:
             with faults.collect():
-                changes[f"_{schema.name}"] = read_frame(frame, schema, faults)
+                changes[f"_{schema.name}"] = read_frame(frame, schema, faults, names)
     with faults.collect():
-        changes["settings"] = changed_settings(case.settings, settings)
+        changes["settings"] = changed_settings(own, settings)
     faults.raise_any()
     if agents is not None or assets is not None:
         changes |= _with_units_listed(case, changes["settings"])

@@ -9,8 +9,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from p2pgrid.case.case import Case
 from p2pgrid.case.settings import Settings
 from p2pgrid.io.bundled import bundled_cases
+from p2pgrid.io.edit import edit_case
+from p2pgrid.io.load import load
 from p2pgrid.io.net import read_json_net
 from p2pgrid.io.output import write_tables
 from p2pgrid.io.toml import write_settings
@@ -77,3 +80,33 @@ def _prosumers(names: list[str], loads: pd.DataFrame, random: np.random.Generato
         "cost_per_mw2h": slope / 2,
     }
     return pd.DataFrame(table).round(4)
+
+
+def flagship_day(*, storage: bool = True) -> Case:
+    """24 hours of the flagship case under a synthetic load curve, with fifteen batteries."""
+    case, hour = load(NAME), np.arange(24)
+    shape = (
+        0.62 + 0.22 * np.exp(-(((hour - 10) / 4) ** 2)) + 0.36 * np.exp(-(((hour - 18) / 3) ** 2))
+    )
+    assets = case.assets.astype({"p_min_mw": object, "p_max_mw": object})
+    is_load = (case.assets.p_max_mw < 0) & (case.assets.p_min_mw == case.assets.p_max_mw)
+    for column in ("p_min_mw", "p_max_mw"):
+        assets.loc[is_load, column] = [f"{power}*load" for power in assets[column][is_load]]
+    owners = [*(f"prosumer_{bus}_17" for bus in FIRST_BUSES), *assets.agent[is_load][::17]]
+    power = np.where(np.arange(len(owners)) < len(FIRST_BUSES), 0.25, 50)
+    batteries = {
+        "asset": [f"battery_{owner}" for owner in owners],
+        "agent": owners,
+        "power_mw": power,
+        "energy_mwh": 4 * power,
+        "charge_efficiency": 0.95,
+        "discharge_efficiency": 0.95,
+    }
+    profiles = pd.DataFrame({"load": shape.round(3)})
+    return edit_case(
+        case,
+        assets=assets,
+        profiles=profiles,
+        storage=batteries if storage else None,
+        name=f"{NAME}, one day",
+    )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -28,7 +29,7 @@ class Imported:
     bare_grid: Grid  # as it loads without units, when no island is left out
 
 
-def import_net(net: Net, *, with_units: bool, price: float | None = None) -> Imported:
+def import_net(net: Net, *, with_units: bool, price: Any = None) -> Imported:
     buses = _live_buses(net)
     faults, notes = Faults(), []
     for kind in UNSUPPORTED:

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from p2pgrid.case.case import Case
-from p2pgrid.case.settings import GridSettings, Settings
+from p2pgrid.case.settings import GridSettings, Settings, TimeSettings
 from p2pgrid.errors import InputError, suggest
 from p2pgrid.io import p2papp
 from p2pgrid.io.assemble import PANDAPOWER, assemble
@@ -60,6 +61,8 @@ def make_case(
     agents: Any = None,
     assets: Any = None,
     partners: Any = None,
+    storage: Any = None,
+    profiles: Any = None,
     grids: Mapping[str, Any] | None = None,
     settings: Mapping[str, Any] | None = None,
     name: str = "case",
@@ -85,7 +88,15 @@ def make_case(
         else:
             sources[str(grid)] = str(source)
     own = Settings(grids=tuple((grid, GridSettings(source=s)) for grid, s in sources.items()))
-    frames = {"agents": agents, "assets": assets, "partners": partners}
+    if profiles is not None:
+        own = replace(own, time=TimeSettings())
+    frames = {
+        "agents": agents,
+        "assets": assets,
+        "partners": partners,
+        "storage": storage,
+        "profiles": profiles,
+    }
     return assemble(name, own.changed(settings or {}), nets=nets, frames=frames)
 
 

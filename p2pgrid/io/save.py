@@ -17,10 +17,11 @@ from p2pgrid.io.assemble import PANDAPOWER
 from p2pgrid.io.load import SETTINGS_FILE, load
 from p2pgrid.io.net import Net, quiet_pandapower
 from p2pgrid.io.output import check_target, write_tables, writing
+from p2pgrid.io.profiles import write_profiles
 from p2pgrid.io.toml import write_settings
 
-TABLES = ("agents", "assets", "partners", "storage")
-RESERVED = (*TABLES, "profiles", "summary", "state")
+TABLES = ("agents", "assets", "partners", "storage", "profiles")
+RESERVED = (*TABLES, "summary", "state")
 
 
 def new_case(folder: str | os.PathLike[str], source: Any, feeders: int | None = None) -> None:
@@ -72,11 +73,16 @@ def write_case(
         )
         for name, own in case.settings.grids
     )
-    write_settings(folder / SETTINGS_FILE, replace(case.settings, grids=grids))
+    time = case.settings.time
+    if time is not None and case._profiles is not None:
+        write_profiles(folder / "profiles.csv", case._profiles)
+        time = replace(time, profiles="profiles.csv", date_order=None)
+    write_settings(folder / SETTINGS_FILE, replace(case.settings, grids=grids, time=time))
     tables = {
         "agents": case.agents[0 if list_units else case._origin.agents :],
-        "assets": case.assets[0 if list_units else case._origin.assets :],
+        "assets": case.assets[0 if list_units else case._origin.assets :].dropna(axis=1, how="all"),
         "partners": case.partners,
+        "storage": case.storage,
     }
     write_tables(folder, {name: table for name, table in tables.items() if len(table)})
     return files

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import math
 import re
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from p2pgrid.case.profiles import parse_reference, reference
 from p2pgrid.case.schema import Column, Schema
 from p2pgrid.errors import Faults, InputError, suggest
 from p2pgrid.io.numbers import NumberReader
@@ -23,6 +25,7 @@ TABLE_ENDINGS = {
 }
 # A column's ending in MW, the same in kW, and the factor from kW to MW.
 KILO = (
+    ("_mw_per_h", "_kw_per_h", 1e-3),
     ("_per_mw2h", "_per_kw2h", 1e6),
     ("_per_mwh", "_per_kwh", 1e3),
     ("_mwh", "_kwh", 1e-3),
@@ -60,15 +63,22 @@ def find_table(folder: Path, name: str) -> Path | None:
     return readable[0] if readable else None
 
 
-def read_table(path: Path, schema: Schema, faults: Faults, notes: list[str]) -> pd.DataFrame:
-    """A faulty cell is recorded and left at its default. A faulty header raises."""
+def read_table(
+    path: Path, schema: Schema, faults: Faults, notes: list[str], profiles: Collection[str] = ()
+) -> pd.DataFrame:
+    """A faulty cell is recorded and left at its default. A faulty header raises.
+
+    `profiles` are the names that a cell may give in place of a number.
+    """
     known = _spellings(schema)
     required = ", ".join(column.name for column in schema.columns if column.required)
     sheet = read_sheet(path, lambda keys: len(known.keys() & keys), required, notes)
-    return _typed(sheet, schema, faults)
+    return _typed(sheet, schema, faults, profiles)
 
 
-def read_frame(frame: Any, schema: Schema, faults: Faults) -> pd.DataFrame:
+def read_frame(
+    frame: Any, schema: Schema, faults: Faults, profiles: Collection[str] = ()
+) -> pd.DataFrame:
     """The same for a DataFrame, or for whatever makes one. Rows count from 0."""
     try:
         frame = pd.DataFrame(frame)
@@ -82,7 +92,9 @@ def read_frame(frame: Any, schema: Schema, faults: Faults) -> pd.DataFrame:
         (k, [tidy_cell(cell) for cell in cells])
         for k, cells in enumerate(frame.to_numpy(object).tolist())
     ]
-    return _typed(Sheet(schema.name, [str(c) for c in frame.columns], rows, ","), schema, faults)
+    return _typed(
+        Sheet(schema.name, [str(c) for c in frame.columns], rows, ","), schema, faults, profiles
+    )
 
 
 def _spellings(schema: Schema) -> dict[str, tuple[Column, float]]:
@@ -95,17 +107,19 @@ def _spellings(schema: Schema) -> dict[str, tuple[Column, float]]:
     return known
 
 
-def _typed(sheet: Sheet, schema: Schema, faults: Faults) -> pd.DataFrame:
+def _typed(sheet: Sheet, schema: Schema, faults: Faults, profiles: Collection[str]) -> pd.DataFrame:
     columns, header_faults = _match_columns(sheet, schema)
     if header_faults:
         # The cells of the columns that are known can still be checked.
         cell_faults = Faults()
-        _rows(sheet, columns, cell_faults)
+        _rows(sheet, columns, cell_faults, profiles)
         raise InputError(*header_faults, *cell_faults.found)
-    return schema.frame(*_rows(sheet, columns, faults))
+    return schema.frame(*_rows(sheet, columns, faults, profiles))
 
 
-def _rows(sheet: Sheet, columns: Columns, faults: Faults) -> tuple[list[dict[str, Any]], list[str]]:
+def _rows(
+    sheet: Sheet, columns: Columns, faults: Faults, profiles: Collection[str]
+) -> tuple[list[dict[str, Any]], list[str]]:
     numeric = [position for position, (column, _) in columns.items() if not column.is_text]
     written = (cells[k] for _, cells in sheet.rows for k in numeric if k < len(cells))
     numbers = NumberReader((cell for cell in written if isinstance(cell, str)), sheet.separator)
@@ -127,7 +141,9 @@ def _rows(sheet: Sheet, columns: Columns, faults: Faults) -> tuple[list[dict[str
             try:
                 if cell != "":
                     row[column.name] = (
-                        _text(cell) if column.is_text else _number(cell, column, numbers) * factor
+                        _text(cell)
+                        if column.is_text
+                        else _value(cell, column, factor, numbers, profiles)
                     )
                 elif column.required:
                     raise ValueError("the cell is empty. Fill it in, or remove the row.")
@@ -143,6 +159,23 @@ def _text(cell: str | float) -> str:
     if isinstance(text, Unreadable):
         raise ValueError(text.reason)
     return str(text)
+
+
+def _value(
+    cell: str | float,
+    column: Column,
+    factor: float,
+    numbers: NumberReader,
+    profiles: Collection[str],
+) -> float | str:
+    try:
+        return _number(cell, column, numbers) * factor
+    except ValueError:
+        has_name = type(cell) is str and any(letter.isalpha() for letter in cell)
+        if not (column.may_vary and len(profiles) and has_name):
+            raise
+    scale, name = parse_reference(str(cell), profiles)
+    return reference(scale * factor, name)
 
 
 def _number(cell: str | float, column: Column, numbers: NumberReader) -> float:

@@ -9,12 +9,14 @@ from pathlib import Path
 from typing import Any
 
 from p2pgrid.case.settings import Settings
-from p2pgrid.choices import GRID_MODELS, LAYOUTS, LOSS_MODELS, POLICIES
+from p2pgrid.choices import GOALS, GRID_MODELS, LAYOUTS, LOSS_MODELS, POLICIES
 
 _HINTS = {
     ("market", "layout"): " | ".join(LAYOUTS),
     ("market", "fee_per_mwh"): "each side of a peer trade",
     ("market", "community_fee_per_mwh"): "each side of a trade with a manager",
+    ("time", "horizon"): "periods cleared together",
+    ("collective", "goal"): " | ".join(GOALS),
     ("losses", "model"): " | ".join(LOSS_MODELS),
     ("losses", "segments"): "for piecewise",
     ("grids", "model"): " | ".join(GRID_MODELS),

@@ -55,7 +55,7 @@ class Unit:
         return any(a["p_max_mw"] > max(a["p_min_mw"], 0) for a in self.assets) or self.kind == "gen"
 
 
-def read_units(net: Net, buses: pd.DataFrame, price: float | None, notes: list[str]) -> list[Unit]:
+def read_units(net: Net, buses: pd.DataFrame, price: Any, notes: list[str]) -> list[Unit]:
     costs, faults = _cost_entries(net), Faults()
     found: list[tuple[str, int, Any, int, tuple[dict[str, float], ...]]] = []
     costless, switched_off = [], 0

@@ -12,11 +12,14 @@ from pyomo.core import Block, ConcreteModel, Expression, Objective, quicksum
 from p2pgrid.allocation.matrix import Allocation
 from p2pgrid.case.case import Case, market_of
 from p2pgrid.case.market import Market
+from p2pgrid.choices import FORMS
+from p2pgrid.errors import InputError, suggest
+from p2pgrid.model.collective import CollectiveTrading
 from p2pgrid.model.couplings import couple_agents, couple_operators
 from p2pgrid.model.handles import Handles
 from p2pgrid.model.operator import add_operator
 from p2pgrid.model.prosumer import add_prosumer
-from p2pgrid.model.trading import Trading, choose_form
+from p2pgrid.model.trading import Literal, NettedPeers, PerAgent, Trading, WithoutTrades
 from p2pgrid.physics.losses import loss_curves
 
 
@@ -43,17 +46,34 @@ def typical_sizes(market: Market, handles: Handles) -> list[tuple[Any, float]]:
     ]
 
 
+def choose_form(form: str, market: Market, allocation: Allocation) -> Trading:
+    if form not in FORMS:
+        raise InputError(f"form cannot be {form!r}. {suggest(form, FORMS)}")
+    if market.collective is not None:
+        return CollectiveTrading(market, allocation)
+    if form == "literal":
+        return Literal(market, allocation)
+    if form == "compact" and market.is_frictionless:
+        return WithoutTrades(market, allocation)
+    if form == "compact" and market.graph.cliques:
+        return NettedPeers(market, allocation)
+    return PerAgent(market, allocation)
+
+
 def build_model(case: Case, form: str, allocation: Allocation | None = None) -> Built:
     market = market_of(case)
-    trading = choose_form(form, market, allocation or Allocation(market))
-    model, handles = ConcreteModel(name=case.name), Handles()
+    model, trading, handles = market_model(market, form, allocation or Allocation(market))
+    model.name = case.name
+    return Built(model, case, form, trading, handles)
+
+
+def market_model(market: Market, form: str, allocation: Allocation) -> tuple[Any, Trading, Handles]:
+    trading, model, handles = choose_form(form, market, allocation), ConcreteModel(), Handles()
     with PauseGC():  # collecting among so many new objects would double the time
         add_market(model, market, trading, handles, literal=form == "literal")
         model.extra_cost = Expression(expr=0)
-        model.total_cost = Objective(  # (5a)
-            expr=quicksum(block.cost for block in model.agent.values()) + model.extra_cost
-        )
-    return Built(model, case, form, trading, handles)
+        model.total_cost = Objective(expr=model.cost + model.extra_cost)  # (5a)
+    return model, trading, handles
 
 
 def add_market(
@@ -62,6 +82,7 @@ def add_market(
     """Every party's block, and the couplings between them."""
     parent.agent = Block(list(market.agents.name))
     agents = list(parent.agent.values())
+    trading.prepare(agents, handles)
     for agent, block in enumerate(agents):
         add_prosumer(block, market, agent, trading, handles)
 
@@ -75,3 +96,5 @@ def add_market(
     if operators:
         couple_agents(parent.coupling, market, agents, operators, trading, handles)
         couple_operators(parent.coupling, market, operators, handles)
+    outside = parent.coupling.cost if market.collective else 0
+    parent.cost = Expression(expr=quicksum(block.cost for block in agents) + outside)

@@ -11,6 +11,7 @@ from pyomo.core.expr.visitor import identify_variables
 
 from p2pgrid.errors import Faults, InputError
 from p2pgrid.model.build import Built
+from p2pgrid.model.periods import BuiltPeriods
 
 INFINITY = float("inf")
 
@@ -28,9 +29,9 @@ class Extensions:
 class Original:
     """The model as it was handed out. It travels with the model, through `clone()` too."""
 
-    def __init__(self, built: Built) -> None:
+    def __init__(self, built: Built | BuiltPeriods) -> None:
         model = built.model
-        self.built = built
+        self.built: Any = built
         self.bounds = [(v, _bounds(v)) for v in model.component_data_objects(Var)]
         self.formulas = [
             (item, item.expr)
@@ -47,12 +48,12 @@ class Original:
         return twin
 
 
-def hand_out(built: Built) -> Any:
+def hand_out(built: Built | BuiltPeriods) -> Any:
     built.model._p2pgrid = Original(built)
     return built.model
 
 
-def take_back(model: Any) -> tuple[Built, Extensions]:
+def take_back(model: Any) -> tuple[Built | BuiltPeriods, Extensions]:
     """Constraints and costs may be added and bounds tightened; the market's own must stay."""
     original = getattr(model, "_p2pgrid", None)
     if original is None:
@@ -92,16 +93,15 @@ def take_back(model: Any) -> tuple[Built, Extensions]:
 
 
 def _classify(touched: list[tuple[str, Any]], original: Original, faults: Faults) -> Extensions:
-    model, found = (
-        original.built.model,
-        Extensions(list(dict.fromkeys(name for name, _ in touched))),
-    )
+    found = Extensions(list(dict.fromkeys(name for name, _ in touched)))
     own = {id(variable) for variable, _ in original.bounds}
     for name, variable in touched:
         if id(variable) not in own:
             continue
         block, kind = variable.parent_block(), variable.parent_component().local_name
-        is_agent = block.parent_component() is model.agent
+        is_agent = (
+            block.parent_block() is not None and block.parent_component().local_name == "agent"
+        )
         is_per_trade = original.built.form == "literal" and kind == "injection"
         if is_per_trade or (is_agent and kind == "loss"):
             faults.add(
@@ -110,6 +110,9 @@ def _classify(touched: list[tuple[str, Any]], original: Original, faults: Faults
             )
         elif not is_agent and kind in ("injection", "reactive_injection"):
             found.agents.add(variable.index())
+        elif kind in ("charge", "discharge", "energy"):
+            storage = original.built.case.storage
+            found.agents.update(storage.agent[storage.asset == variable.index()[0]])
         elif is_agent:
             found.agents.add(block.index())
             found.touches_trading |= kind not in ("output", "reactive")

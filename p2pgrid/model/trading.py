@@ -14,8 +14,6 @@ from p2pgrid.allocation.matrix import Allocation
 from p2pgrid.case.arrays import positions_by
 from p2pgrid.case.limits import FEWER_TRADES, check_size
 from p2pgrid.case.market import Market
-from p2pgrid.choices import FORMS
-from p2pgrid.errors import InputError, suggest
 from p2pgrid.model.algebra import constraints, free_variables, total, weighted_sum
 from p2pgrid.model.handles import Handles
 from p2pgrid.physics.losses import loss_curves
@@ -28,6 +26,9 @@ class Trading(ABC):
         self.market, self.allocation = market, allocation
         self.names = market.agents.name
         self.has_losses = bool(loss_curves(market).is_lossy.any())
+
+    def prepare(self, agents: list[Any], handles: Handles) -> None:  # noqa: B027
+        """Add any variable that more than one agent's block needs."""
 
     @abstractmethod
     def add_trades(self, block: Any, agent: int, handles: Handles) -> tuple[Any, Any]:
@@ -209,15 +210,3 @@ class Literal(PerAgent):
                 lossy_rows(self.market, self.allocation.per_trade())
             )
         }
-
-
-def choose_form(form: str, market: Market, allocation: Allocation) -> Trading:
-    if form not in FORMS:
-        raise InputError(f"form cannot be {form!r}. {suggest(form, FORMS)}")
-    if form == "literal":
-        return Literal(market, allocation)
-    if form == "compact" and market.is_frictionless:
-        return WithoutTrades(market, allocation)
-    if form == "compact" and market.graph.cliques:
-        return NettedPeers(market, allocation)
-    return PerAgent(market, allocation)

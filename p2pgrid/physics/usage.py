@@ -9,6 +9,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from p2pgrid.case.arrays import Floats, Ints
+from p2pgrid.case.layouts import TradeGraph
 from p2pgrid.case.market import Market
 from p2pgrid.case.zones import Zone
 from p2pgrid.physics.flows import NOISE, transfer_flow
@@ -46,13 +47,13 @@ class Usage:
         return np.asarray(by_route)[self.route]
 
 
-_known: WeakKeyDictionary[Market, list[Usage]] = WeakKeyDictionary()
+_known: WeakKeyDictionary[TradeGraph, list[Usage]] = WeakKeyDictionary()
 
 
 def usages(market: Market) -> list[Usage]:
-    if market not in _known:
-        _known[market] = [_usage(market, zone) for zone in market.system.zones if len(zone.lines)]
-    return _known[market]
+    if market.graph not in _known:  # the periods of a case share one graph
+        _known[market.graph] = [_usage(market, z) for z in market.system.zones if len(z.lines)]
+    return _known[market.graph]
 
 
 def _usage(market: Market, zone: Zone) -> Usage:

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from p2pgrid.case.case import money_unit
 from p2pgrid.plots.style import COLOURS, GREY, MARKERS, drawing, empty, figure, legend_below, plain
 from p2pgrid.results.comparison import Comparison
 from p2pgrid.results.trends import against_socialized, fences, trend, with_levels
@@ -31,7 +32,7 @@ def _at_level(rows: pd.DataFrame, level: str | None, ax: Axes) -> pd.DataFrame:
 
 
 def _money(comparison: Comparison) -> str:
-    return f"{plain(comparison.case.settings.currency)}/h"
+    return plain(money_unit(comparison.case))
 
 
 @drawing
@@ -39,7 +40,7 @@ def payment_changes(
     comparison: Comparison, *, percent: bool = False, level: str | None = None, ax: Axes
 ) -> Axes:
     """What losses do to each agent's revenue: (12) and (13), as in Fig. 3."""
-    rows = _at_level(with_levels(comparison.policies, comparison.case), level, ax)
+    rows = _at_level(with_levels(comparison.totals, comparison.case), level, ax)
     column = "payment_change_percent" if percent else "payment_change"
     ax.set_ylabel(f"Revenue change from losses ({'%' if percent else _money(comparison)})")
     groups = {policy: own[column] for policy, own in rows.groupby("policy", sort=False)}
@@ -104,7 +105,7 @@ def _scatter(comparison: Comparison, rows: pd.DataFrame, x: str, y: str, ax: Axe
 @drawing
 def loss_against_distance(comparison: Comparison, *, level: str | None = None, ax: Axes) -> Axes:
     """Fig. 8."""
-    rows = _at_level(with_levels(comparison.policies, comparison.case), level, ax)
+    rows = _at_level(with_levels(comparison.totals, comparison.case), level, ax)
     unit, factor = ("kW", 1000) if rows.allocated_loss_mw.max() < 0.5 else ("MW", 1)
     ax.set(xlabel=DISTANCE, ylabel=f"Allocated loss ({unit})")
     return _scatter(
@@ -140,7 +141,9 @@ def cost_against_volume(
 @drawing
 def blend(comparison: Comparison, *, level: str | None = None, ax: Axes) -> Axes:
     """How the agents' allocated losses draw together as χ of (11) rises."""
-    rows = _at_level(with_levels(comparison.blend, comparison.case), level, ax)
+    rows = _at_level(
+        with_levels(comparison._over_time(comparison.blend), comparison.case), level, ax
+    )
     if rows.empty:
         return empty(ax, "No blend was cleared")
     unit, factor = ("kW", 1000) if rows.allocated_loss_mw.max() < 0.5 else ("MW", 1)
@@ -161,7 +164,7 @@ def blend(comparison: Comparison, *, level: str | None = None, ax: Axes) -> Axes
 
 def save_figures(comparison: Comparison, folder: Path) -> None:
     """Every figure above, with a column of panels for each grid level that has agents."""
-    present = set(with_levels(comparison.policies, comparison.case).level)
+    present = set(with_levels(comparison.totals, comparison.case).level)
     levels = [level for level in ("transmission", "distribution") if level in present]
     for name, draw, rows in (
         ("payment_changes", payment_changes, ({"percent": False}, {"percent": True})),

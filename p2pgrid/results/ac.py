@@ -10,6 +10,7 @@ import pandas as pd
 
 from p2pgrid.case.arrays import Floats, components, sum_by
 from p2pgrid.case.case import Case, market_of
+from p2pgrid.case.market import Market
 from p2pgrid.case.system import System
 from p2pgrid.errors import InputError
 from p2pgrid.results.ac_dispatch import Dispatch, make_dispatch
@@ -54,9 +55,9 @@ def require_grid(case: Case) -> None:
         )
 
 
-def check_ac(case: Case, books: Books) -> AcCheck:
+def check_ac(case: Case, books: Books, period: Market | None = None) -> AcCheck:
     require_grid(case)
-    system, dispatch = market_of(case).system, make_dispatch(case, books)
+    system, dispatch = market_of(case).system, make_dispatch(case, books, period or market_of(case))
     solved = run_ac(system, dispatch, books["exchanges"]["p_mw"])
     flow = solved or _unknown(dispatch)
     buses, lines = _buses(system, books, flow), _lines(system, books, flow)

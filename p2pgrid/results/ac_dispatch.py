@@ -12,6 +12,7 @@ import numpy as np
 from p2pgrid.case.arrays import Floats, Ints, Mask, stack, sum_by
 from p2pgrid.case.case import Case, market_of
 from p2pgrid.case.grid import Grid, Lines
+from p2pgrid.case.market import Market
 from p2pgrid.io.assemble import open_net
 from p2pgrid.io.net import Net, flags, numbers, table
 from p2pgrid.physics.flows import angle_solver
@@ -33,8 +34,7 @@ class Dispatch:
     angle: Floats  # a first guess
 
 
-def make_dispatch(case: Case, books: Books) -> Dispatch:
-    market = market_of(case)
+def make_dispatch(case: Case, books: Books, market: Market) -> Dispatch:
     system, assets, count = market.system, market.assets, len(market.system.buses)
     lines, (upper, lower) = system.lines, system.boundary_buses
     is_tie = np.arange(len(upper)) >= len(upper) - len(market.settings.ties)

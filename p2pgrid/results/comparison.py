@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 
 from p2pgrid.allocation.after_the_fact import RULES
-from p2pgrid.case.case import market_of
+from p2pgrid.case.case import period_hours
 from p2pgrid.io.output import write_json, write_tables, writing
 from p2pgrid.results.fairness import fairness
+from p2pgrid.results.periods import over_time
 from p2pgrid.results.result import Result
 
 FILES = (
@@ -32,7 +33,7 @@ class Comparison:
     grid, and `blend` per policy, χ and agent. `after_the_fact` is like `policies`, for the
     allocations `pro_rata` and `marginal` of the first policy's dispatch. `fairness` has a row per
     allocation and grid. `results` maps each policy to its Result; `lossless` is the reference for
-    payment changes.
+    payment changes. Over time, `totals` is `policies` summed over the periods, with mean powers.
     """
 
     def __init__(
@@ -58,15 +59,24 @@ class Comparison:
             [payments(first, lossless, name, _reallocated(first, name)) for name in RULES],
             ignore_index=True,
         )
-        rows = pd.concat([self.policies, self.after_the_fact], ignore_index=True)
+        self.totals = self._over_time(self.policies)
+        rows = pd.concat([self.totals, self._over_time(self.after_the_fact)], ignore_index=True)
         self.fairness = fairness(rows[rows.agent.isin(self.case.assets.agent)])
         self.overview = pd.DataFrame([self._overview(name) for name in results])
         self.blend = (
             pd.concat(blends, ignore_index=True) if blends else pd.DataFrame(columns=BLEND_COLUMNS)
         )
 
+    def _over_time(self, rows: pd.DataFrame) -> pd.DataFrame:
+        if "period" not in rows:
+            return rows
+        keys = [key for key in ("policy", "socialized_share", "agent") if key in rows]
+        whole = over_time(rows, keys, period_hours(self.case))
+        before = whole.revenue - whole.payment_change
+        return whole.assign(payment_change_percent=percent_of(whole.payment_change, before))
+
     def _overview(self, policy: str) -> dict[str, Any]:
-        result, rows = self.results[policy], self.policies[self.policies.policy == policy]
+        result, rows = self.results[policy], self.totals[self.totals.policy == policy]
         return {
             "policy": policy,
             "total_cost": result.total_cost,
@@ -108,9 +118,10 @@ BLEND_COLUMNS = [
 
 def _reallocated(result: Result, rule: str) -> pd.DataFrame:
     """The agents' table, had they supplied other losses at the same prices."""
-    agents, books = result.agents, result._books
-    allocated = RULES[rule](market_of(result.case), books["agents"], books["lines"])
-    revenue = agents.revenue + agents.price_per_mwh * (agents.allocated_loss_mw - allocated)
+    agents, periods = result.agents, result._each_period()
+    allocated = np.concatenate([RULES[rule](m, own["agents"], own["lines"]) for m, own in periods])
+    hours = np.repeat(period_hours(result.case).to_numpy(), len(agents) // result._count)
+    revenue = agents.revenue + hours * agents.price_per_mwh * (agents.allocated_loss_mw - allocated)
     return agents.assign(allocated_loss_mw=allocated, revenue=revenue)
 
 
@@ -122,6 +133,7 @@ def payments(
     change = agents.revenue - before
     return pd.DataFrame(
         {
+            **agents.filter(["period"]),
             "policy": policy,
             "agent": agents.agent,
             "allocated_loss_mw": agents.allocated_loss_mw,
@@ -129,6 +141,8 @@ def payments(
             "payment_change": change,
             "payment_change_percent": percent_of(change, before),
             "lossless_revenue": before,
+            "loss_cost_per_h": agents.allocated_loss_mw * agents.price_per_mwh,
+            "net_traded_mw": (agents.p_mw - agents.allocated_loss_mw).abs(),
             **agents[
                 ["grid", "bus", "p_mw", "price_per_mwh", "traded_mw", "electrical_distance_pu"]
             ],
@@ -142,12 +156,16 @@ def percent_of(change: pd.Series, base: pd.Series) -> pd.Series:
 
 def _by_operator(policy: str, result: Result) -> pd.DataFrame:
     operators = result.operators
-    allocated = result.agents.groupby("grid").allocated_loss_mw.sum()
+    keys = list(operators.filter(["period", "grid"]))
+    allocated = result.agents.groupby(keys, as_index=False).allocated_loss_mw.sum()
     return pd.DataFrame(
         {
+            **operators.filter(["period"]),
             "policy": policy,
             **operators[["grid", "losses_mw"]],
-            "allocated_loss_mw": operators.grid.map(allocated).fillna(0.0),
+            "allocated_loss_mw": operators[keys]
+            .merge(allocated, how="left")
+            .allocated_loss_mw.fillna(0.0),
             **operators[["import_mw", "surplus"]],
         }
     )

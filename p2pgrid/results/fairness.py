@@ -17,8 +17,8 @@ def gini(values: Floats) -> float:
 
 def loss_costs(rows: pd.DataFrame) -> pd.Series:
     """What the losses that an agent supplies are worth to it, per MWh of its net trade."""
-    net = (rows.p_mw - rows.allocated_loss_mw).abs()
-    return rows.allocated_loss_mw * rows.price_per_mwh / net.where(net > 1e-9 * net.max())
+    net = rows.net_traded_mw
+    return rows.loss_cost_per_h / net.where(net > 1e-9 * net.max())
 
 
 def fairness(rows: pd.DataFrame) -> pd.DataFrame:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,11 +14,12 @@ import pandas as pd
 from p2pgrid.allocation.matrix import Allocation
 from p2pgrid.allocation.table import labelled
 from p2pgrid.case.case import Case, market_of
+from p2pgrid.case.market import Market
 from p2pgrid.errors import VerificationError
 from p2pgrid.io.output import write_json, write_tables, writing
 from p2pgrid.results.checks import verify_books
 from p2pgrid.results.settlement import Books
-from p2pgrid.results.storage import ARCHIVE, FORMAT, opening, write_archive
+from p2pgrid.results.storage import ARCHIVE, FORMAT, write_archive
 from p2pgrid.results.verification import Tolerance, Verification
 from p2pgrid.version import __version__
 
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
     from p2pgrid.results.ac import AcCheck
 
 TABLES = ("agents", "assets", "trades", "buses", "lines", "operators", "exchanges")
-FILES = ("summary.json", ARCHIVE, "history.csv", *(f"{name}.csv" for name in TABLES))
+FILES = ("summary.json", ARCHIVE, *(f"{name}.csv" for name in (*TABLES, "history", "periods")))
 AC_TABLES = ("buses", "lines", "violations")
 AC_FILES = tuple(f"ac_{name}.csv" for name in AC_TABLES)
 
@@ -62,18 +63,45 @@ class Result:
         self.status = "optimal"
         self.solver: str = run["solver"]
         self.seconds: float = run["seconds"]
-        self.total_cost = float(books["agents"]["cost"].sum() + books["agents"]["fees"].sum())
-        self.losses_mw = float(books["lines"]["loss_mw"].sum())
         self._allocation, self._books, self._run = allocation, books, dict(run)
         self._tolerance, self._constrained = tolerance or Tolerance(), frozenset(constrained)
-        for name, columns in books.items():
-            rows = self._listed(name)
-            setattr(self, name, pd.DataFrame({key: _tidy(c[rows]) for key, c in columns.items()}))
+        self._add_up()
+
+    @property
+    def _count(self) -> int:
+        """The number of periods."""
+        return 1
+
+    def _each_period(self) -> Iterator[tuple[Market, Books]]:
+        yield market_of(self.case), self._books
+
+    def _add_up(self) -> None:
+        agents = self._books["agents"]
+        self.total_cost = float(agents["cost"].sum() + agents["fees"].sum())
+        self.losses_mw = float(self._books["lines"]["loss_mw"].sum())
+
+    def _totals(self) -> dict[str, Any]:
+        return {"total_cost": self.total_cost, "losses_mw": self.losses_mw}
+
+    def __getattr__(self, name: str) -> pd.DataFrame:
+        """A table becomes a DataFrame when someone first asks for it."""
+        if name not in vars(self).get("_books", ()):
+            hint = " Clear with trades=True to keep it." * (name == "trades")
+            raise AttributeError(f"this result has no '{name}'.{hint}")
+        setattr(self, name, self._frame(name))
+        return getattr(self, name)
+
+    def __dir__(self) -> list[str]:
+        return sorted({*super().__dir__(), *self._books})
+
+    def _frame(self, name: str) -> pd.DataFrame:
+        rows = self._listed(name)
+        return pd.DataFrame({key: _tidy(c[rows]) for key, c in self._books[name].items()})
 
     def _listed(self, table: str) -> Any:
         system = market_of(self.case).system
         if table in ("buses", "lines") and system.operators:
-            return getattr(system, table).listed
+            return np.tile(getattr(system, table).listed, self._count)
         return slice(None)
 
     @property
@@ -84,8 +112,7 @@ class Result:
             "version": __version__,
             "case": self.case.name,
             "status": self.status,
-            "total_cost": self.total_cost,
-            "losses_mw": self.losses_mw,
+            **self._totals(),
             "currency": self.case.settings.currency,
             **self._run,
             "seconds": self.seconds,
@@ -98,12 +125,14 @@ class Result:
 
         Returns the report. If a check fails and `strict` is true, raises VerificationError.
         """
-        report = verify_books(
-            market_of(self.case), self._current_books(), self._tolerance, self._constrained
-        )
+        report = self._report()
         if strict:
             report.raise_if_failed()
         return report
+
+    def _report(self) -> Verification:
+        books = self._current_books()
+        return verify_books(market_of(self.case), books, self._tolerance, self._constrained)
 
     def check_ac(self) -> AcCheck:
         """Run pandapower's AC power flow on the dispatch: the errors, and any limit broken."""
@@ -112,8 +141,10 @@ class Result:
         return check_ac(self.case, self._current_books())
 
     def _current_books(self) -> Books:
-        books: Books = {}
+        books = dict(self._books)
         for name, columns in self._books.items():
+            if name not in vars(self):
+                continue
             table, rows = getattr(self, name).sort_index(), self._listed(name)
             books[name] = {key: column.copy() for key, column in columns.items()}
             for key, column in books[name].items():
@@ -172,29 +203,6 @@ class Result:
             f"<Result of '{self.case.name}': {self.status}, total cost {self.total_cost:,.2f} "
             f"{self.case.settings.currency}, losses {self.losses_mw:.4g} MW>"
         )
-
-
-def load_result(folder: str | os.PathLike[str]) -> Result:
-    """Open what `Result.save` or `p2pgrid clear --out` wrote, with its case."""
-    with opening(folder) as saved:
-        market, state, tables = market_of(saved.case), saved.state, saved.tables()
-        history = tables.pop("history", None)
-        books = {name: {key: rows[key].to_numpy() for key in rows} for name, rows in tables.items()}
-        for name, columns in state["hidden"].items() if market.operators else ():
-            order = np.argsort(np.argsort(~getattr(market.system, name).listed, kind="stable"))
-            for key, column in books[name].items():
-                books[name][key] = np.append(column, np.array(columns[key], column.dtype))[order]
-        result = Result(
-            saved.case,
-            Allocation(market, np.abs(books["trades"]["p_mw"])),
-            books,
-            {key: saved.summary[key] for key in state["run"]},
-            tolerance=Tolerance(**state["tolerance"]),
-            constrained=state["constrained"],
-            history=history,
-        )
-        result.notes = tuple(saved.summary["notes"])
-    return result
 
 
 def _tidy(column: np.ndarray) -> np.ndarray:

@@ -40,20 +40,49 @@ GRID_COLUMNS = {
 
 
 def settle(market: Market, allocation: Allocation, found: Equilibrium) -> Books:
-    has_losses, allocated = found.loss.any(), _allocated(allocation, found)
+    allocated = _allocated(allocation, found)
     trades = _trades(market, allocation, found)
-    books = {
+    numbers = {
         "agents": _agents(market, found, trades, allocated),
-        "assets": _assets(market, found),
+        "assets": {
+            "p_mw": found.output,
+            "q_mvar": found.reactive,
+            "cost": market.assets.cost(found.output),
+        },
         "trades": trades,
     }
-    if not market.operators:
-        return books | {
-            name: {c: np.zeros(0) for c in names} for name, names in GRID_COLUMNS.items()
-        }
+    books = {table: names | numbers[table] for table, names in identities(market).items()}
+    return books | (
+        grid_books(market, allocation, found, books) if market.operators else no_grid_books()
+    )
+
+
+def identities(market: Market) -> Books:
+    """The first columns of the tables of agents, assets and trades."""
+    agents, trades, names = market.agents, market.graph.trades, _texts(market.agents.name)
+    has_grid = bool(market.operators)
+    return {
+        "agents": {
+            "agent": names,
+            "grid": _texts([o.name for o in market.operators] or [""])[agents.operator],
+            "bus": market.system.buses.number[agents.bus]
+            if has_grid
+            else np.full(len(agents), np.nan),
+        },
+        "assets": {"asset": _texts(market.assets.name), "agent": names[market.assets.agent]},
+        "trades": {"agent": names[trades.agent], "partner": names[trades.partner]},
+    }
+
+
+def no_grid_books() -> Books:
+    return {name: {c: np.zeros(0) for c in names} for name, names in GRID_COLUMNS.items()}
+
+
+def grid_books(market: Market, allocation: Allocation, found: Equilibrium, books: Books) -> Books:
+    has_losses, trades = found.loss.any(), books["trades"]
     # Losses are supplied in kind, so an operator is credited with their grid value.
     in_kind = (found.grid_price @ allocation.per_agent) * found.loss if has_losses else found.loss
-    return books | {
+    return {
         "buses": _buses(market, found, energy_prices(market, books["agents"], trades)),
         "lines": _lines(market, found),
         "operators": _operators(market, found, books["agents"], in_kind),
@@ -87,10 +116,7 @@ def _allocated(allocation: Allocation, found: Equilibrium) -> Floats:
 def _trades(market: Market, allocation: Allocation, found: Equilibrium) -> Columns:
     trades, volume = market.graph.trades, trade_volumes(market, allocation, found)
     energy_price = found.price - found.grid_price
-    names = _texts(market.agents.name)
     return {
-        "agent": names[trades.agent],
-        "partner": names[trades.partner],
         "p_mw": volume,
         "loss_mw": allocation.trade_losses(found.loss)
         if found.trade_loss is None
@@ -114,11 +140,7 @@ def _agents(market: Market, found: Equilibrium, trades: Columns, allocated: Floa
     traded, reactive = over_trades(size), market.per_agent(found.reactive)
     # The mean distance of trades that are only rounding noise would be noise too.
     is_trading = traded > 1e-10 * traded.max()
-    has_grid = bool(market.operators)
     return {
-        "agent": _texts(agents.name),
-        "grid": _texts([o.name for o in market.operators] or [""])[agents.operator],
-        "bus": market.system.buses.number[agents.bus] if has_grid else np.full(len(agents), np.nan),
         "p_mw": market.per_agent(found.output),
         "q_mvar": reactive,
         "price_per_mwh": found.price,
@@ -140,16 +162,6 @@ def _agents(market: Market, found: Equilibrium, trades: Columns, allocated: Floa
             where=is_trading,
         ),
         "community": _texts(agents.community),
-    }
-
-
-def _assets(market: Market, found: Equilibrium) -> Columns:
-    return {
-        "asset": _texts(market.assets.name),
-        "agent": _texts(market.agents.name)[market.assets.agent],
-        "p_mw": found.output,
-        "q_mvar": found.reactive,
-        "cost": market.assets.cost(found.output),
     }
 
 

@@ -35,7 +35,10 @@ def write_archive(
     """The case as a folder that stands alone, the tables' types, and `state`."""
     with tempfile.TemporaryDirectory() as scratch:
         files = write_case(case, Path(scratch), list_units=False, freeze=True)
-        types = {name: table.dtypes.astype(str).to_dict() for name, table in tables.items()}
+        types = {
+            name: table.dtypes.drop("period", errors="ignore").astype(str).to_dict()
+            for name, table in tables.items()
+        }
         content = {"files": files, "case_notes": case._notes, "types": types, **state}
         if own := market_of(case).own_shares:
             parts = own.matrix.data, own.matrix.indices, own.matrix.indptr, own.lines

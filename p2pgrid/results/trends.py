@@ -26,18 +26,19 @@ def levels(case: Case) -> dict[str, str]:
 
 def with_levels(table: pd.DataFrame, case: Case) -> pd.DataFrame:
     """The rows of agents that have assets, with their grid's level."""
-    return table[table.agent.isin(case.assets.agent)].assign(level=table.grid.map(levels(case)))
+    return table[table.agent.isin([*case.assets.agent, *case.storage.agent])].assign(
+        level=table.grid.map(levels(case))
+    )
 
 
 def against_socialized(comparison: Comparison) -> pd.DataFrame:
     """What each agent pays more, or earns less, than under `socialized`: Figs. 7 and 9."""
     if "socialized" not in comparison.results:
         raise InputError("this needs the policy 'socialized' in the comparison. Add it.")
-    rows = with_levels(comparison.policies, comparison.case)
+    rows = with_levels(comparison.totals, comparison.case)
     base = rows.agent.map(rows[rows.policy == "socialized"].set_index("agent").revenue)
     extra = base - rows.revenue
     rows = rows.assign(
-        net_traded_mw=(rows.p_mw - rows.allocated_loss_mw).abs(),
         extra_cost=extra,
         extra_cost_percent=percent_of(extra, base),
     )
@@ -75,7 +76,7 @@ def trend_table(comparison: Comparison) -> pd.DataFrame:
     """The trend lines of Figs. 7 to 9, for each policy and grid level."""
     relations = [
         (
-            with_levels(comparison.policies, comparison.case),
+            with_levels(comparison.totals, comparison.case),
             "electrical_distance_pu",
             "allocated_loss_mw",
         )

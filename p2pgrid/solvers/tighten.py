@@ -79,12 +79,19 @@ class StillSlack(Exception):
         self.groups, self.point = groups, point
 
 
-def tighten(program: Program, relaxed: Relaxed, solve: Callable[[Program], Solution]) -> Tight:
+def tighten(
+    program: Program,
+    relaxed: Relaxed,
+    solve: Callable[[Program], Solution],
+    first: Floats | None = None,
+) -> Tight:
+    """`first` says how each group's first penalty is shared among its rows; by default, equally."""
     search = _Search(program, relaxed)
     scale = float(np.abs(program.cost).max(initial=0)) or 1.0
     # Start from making slack dear everywhere, which does not depend on the relaxed optimum.
     weight = np.full(relaxed.count, 2 * scale)
     share, at = 1 / np.bincount(relaxed.group)[relaxed.group], program.origin()
+    share = share if first is None else first
     margin, cost, is_found = LEAST_MARGIN, np.inf, False
     for _ in range(MOST_SOLVES):
         penalty = share * weight[relaxed.group]

@@ -10,14 +10,12 @@ from p2pgrid.case.arrays import Floats
 from p2pgrid.clearing.negotiation.anderson import Anderson
 from p2pgrid.clearing.negotiation.channel import Channel
 from p2pgrid.clearing.negotiation.links import Links, Terms
+from p2pgrid.clearing.negotiation.penalties import Balancing
 
 # ρ starts at this many times the typical price over the link's size, by kind of link.
 STIFFNESS = {"trade": 1.0, "loss": 20.0}
 OTHER_STIFFNESS = 2.0
 DEPTH = 10
-ADAPT_EVERY = 10
-# How far ρ may move at once, and in all.
-LARGEST_STEP, LARGEST_DRIFT = 4.0, 1000.0
 
 
 @runtime_checkable
@@ -58,14 +56,11 @@ class ADMM:
         if self.rho is None and not price.any():
             price = np.zeros(len(links))
             price[links.span["trade"]] = price[links.span["loss"]] = links.price
-        self.first_rho, self.weight = rho, np.sqrt(rho)
+        self.penalty, self.weight = Balancing(rho), np.sqrt(rho)
         self.anderson = Anderson(2 * len(links), DEPTH) if self.accelerate else None
-        self.round, self.next_adaptation = 0, ADAPT_EVERY
-        self.residuals = np.zeros((2, len(links)))
         return Terms(np.array([quantity, -quantity]), price, rho)
 
     def update(self, terms: Terms, proposals: Floats) -> Terms:
-        self.round += 1
         if self.channel is not None:
             # Each end moves half way to the mirror image of what it last heard.
             target = terms.target
@@ -73,30 +68,19 @@ class ADMM:
             return _from_target(np.where(arrived, (target + heard) / 2, target), terms.rho)
         plain = averaged(terms, proposals)
         if self.adapt:
-            self.residuals[0] += (proposals[0] + proposals[1]) ** 2 / 4
-            self.residuals[1] += (plain.quantity[0] - terms.quantity[0]) ** 2
-            if self.round == self.next_adaptation:
-                return Terms(plain.quantity, plain.price, self._adapted(terms.rho))
+            apart = (proposals[0] + proposals[1]) ** 2 / 4
+            rho = self.penalty.next(terms.rho, apart, (plain.quantity[0] - terms.quantity[0]) ** 2)
+            if rho is not terms.rho:
+                self.weight = np.sqrt(rho)
+                if self.anderson is not None:
+                    self.anderson.reset()
+                return Terms(plain.quantity, plain.price, rho)
         if self.anderson is None:
             return plain
         mixed = self.anderson.next(
             (terms.target * self.weight).ravel(), (plain.target * self.weight).ravel()
         )
         return _from_target(mixed.reshape(2, -1) / self.weight, terms.rho)
-
-    def _adapted(self, rho: Floats) -> Floats:
-        """Stiffen the links whose ends disagree more than they move, and soften the others."""
-        energy = self.residuals * rho
-        # The floor keeps links that have settled from chasing noise.
-        apart, moving = energy + 1e-3 * energy.mean(axis=1, keepdims=True) + 1e-300
-        factor = np.clip((apart / moving) ** 0.25, 1 / LARGEST_STEP, LARGEST_STEP)
-        rho = np.clip(rho * factor, self.first_rho / LARGEST_DRIFT, self.first_rho * LARGEST_DRIFT)
-        self.residuals[:], self.weight = 0, np.sqrt(rho)
-        # Ever longer pauses, since ADMM is only sure to converge while ρ holds still.
-        self.next_adaptation += max(ADAPT_EVERY, self.round // 10)
-        if self.anderson is not None:
-            self.anderson.reset()
-        return rho
 
 
 def _from_target(target: Floats, rho: Floats) -> Terms:

@@ -77,7 +77,7 @@ def make_links(market: Market, owed: list[list[Debt]]) -> Links:
     return Links(
         party=np.array([first, second], dtype=np.int64),
         size=sizes,
-        price=_typical_price(market, size),
+        price=typical_price(market, size),
         span={kind: slice(*edges[k : k + 2]) for k, kind in enumerate(KINDS)},
         subject=subject.astype(np.int64),
         party_count=count + len(system.operators),
@@ -94,7 +94,7 @@ def agent_sizes(market: Market) -> Floats:
     return np.where(size > 0, size, np.median(size[size > 0]) if size.any() else 1.0)
 
 
-def _typical_price(market: Market, size: Floats) -> float:
+def typical_price(market: Market, size: Floats) -> float:
     """The median marginal cost at mid-range of the assets that can move, by their agents' size."""
     assets = market.assets
     low, high = assets.finite_bounds

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import os
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,25 +12,25 @@ import numpy as np
 
 from p2pgrid.allocation.matrix import Allocation
 from p2pgrid.case.arrays import Floats, sum_by
-from p2pgrid.case.case import Case, market_of
+from p2pgrid.case.case import Case, market_of, timeline_of
+from p2pgrid.case.market import Market
 from p2pgrid.clearing.failures import explained
 from p2pgrid.clearing.negotiation.algorithms import Algorithm
 from p2pgrid.clearing.negotiation.netting import least_trades
 from p2pgrid.clearing.negotiation.options import Options
+from p2pgrid.clearing.negotiation.over_time import horizon_by_horizon, period_by_period
 from p2pgrid.clearing.negotiation.parties import Parties
 from p2pgrid.clearing.negotiation.rounds import Round, Talks
 from p2pgrid.clearing.negotiation.stopping import RULES
 from p2pgrid.clearing.negotiation.warm import starting_point
-from p2pgrid.clearing.volume import at_fixed_point
+from p2pgrid.clearing.volume import NEGOTIATED_TOLERANCE, at_fixed_point
+from p2pgrid.errors import InputError
 from p2pgrid.io.load import load
 from p2pgrid.results.remarks import remarks
 from p2pgrid.results.result import Result
 from p2pgrid.results.settlement import settle
 from p2pgrid.results.trades import trade_prices
 from p2pgrid.results.verification import Tolerance
-
-# Negotiated trades are only good to a few digits, and so is the allocation that follows them.
-VOLUME_TOLERANCE = 1e-3
 
 
 def negotiate(
@@ -54,13 +55,16 @@ def negotiate(
     warm_start: Result | None = None,
     callback: Callable[[Round], Any] | None = None,
     progress: bool | None = None,
+    trades: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
 ) -> Result:
     """Find the equilibrium by ADMM. The result has the tables of `clear`, and a `history`.
 
     The defaults need no tuning. A fixed `rho`, per MW² and hour, gives the papers' plain
     algorithm. `stop` is "auto", "global", "agent", "trade", "agent_relative" or
     "trade_relative". `callback` gets each Round, and stops the negotiation by returning False.
-    Without agreement, raises ConvergenceError with the history.
+    Without agreement, raises ConvergenceError with the history. `trades` and `checkpoint` are
+    as in `clear`.
     """
     options = Options(
         rho,
@@ -77,38 +81,56 @@ def negotiate(
     )
     chosen = options.algorithm(algorithm)
     case = load(case).with_settings(settings, policy=policy, losses=losses, grid_model=grid_model)
-    started, market = time.perf_counter(), market_of(case)
-    is_scaled = rho is None and algorithm is None
-    earlier: list[Result] = []
+    started, is_scaled = time.perf_counter(), rho is None and algorithm is None
 
-    def talk(allocation: Allocation) -> tuple[Result, Floats, Floats]:
-        with explained(market):
-            parties = Parties(
-                market,
-                allocation,
-                sign_limits=sign_limits,
-                balance_everywhere=is_scaled and stop in ("auto", "global"),
+    def one_period(market: Market, earlier: Result | None) -> Result:
+        last: list[Result] = []
+
+        def talk(allocations: Sequence[Allocation]) -> tuple[Result, Floats, Floats]:
+            everywhere = is_scaled and stop in ("auto", "global")
+            with explained(market):
+                parties = Parties(
+                    market, allocations[0], sign_limits=sign_limits, balance_everywhere=everywhere
+                )
+                rule = RULES[stop](market, parties.links, tolerance, dual_tolerance)
+                talks = Talks(parties, chosen, rule, is_scaled=is_scaled)
+                if last:
+                    talks.carry_on(last[0].history)
+                start = starting_point(parties, last[0] if last else earlier)
+                talks.run(start, max_rounds, callback, False if timeline else progress)
+                last[:] = [_result(case, allocations[0], talks, options)]
+            books = last[0]._books
+            return last[0], books["trades"]["p_mw"][None], books["lines"]["loss_mw"][None]
+
+        _, result, facts, notes = at_fixed_point([Allocation(market)], talk, NEGOTIATED_TOLERANCE)
+        result._run |= facts
+        result.notes += tuple(notes)
+        return result
+
+    if timeline := timeline_of(case):
+        keeping = {
+            "trades": trades,
+            "checkpoint": checkpoint,
+            "progress": progress,
+            "options": options,
+        }
+        is_whole = timeline.has_links or timeline.market.collective is not None
+        if warm_start is not None or (is_whole and algorithm is not None):
+            raise InputError(
+                "warm_start is for a single period, and your own algorithm for periods that "
+                "nothing links. Leave them out."
             )
-            rule = RULES[stop](market, parties.links, tolerance, dual_tolerance)
-            talks = Talks(parties, chosen, rule, is_scaled=is_scaled)
-            if earlier:
-                talks.carry_on(earlier[-1].history)
-            start = starting_point(parties, earlier[-1] if earlier else warm_start)
-            talks.run(start, max_rounds, callback, progress)
-            earlier[:] = [_result(case, allocation, talks, options)]
-        books = earlier[-1]._books
-        return earlier[-1], books["trades"]["p_mw"], books["lines"]["loss_mw"]
-
-    _, result, facts, notes = at_fixed_point(market, talk, VOLUME_TOLERANCE)
-    result._run |= facts
-    result.notes += tuple(notes)
+        if is_whole:
+            return horizon_by_horizon(case, options, callback, **keeping)
+        return period_by_period(case, one_period, **keeping)
+    result = one_period(market_of(case), warm_start)
     result.verify()
     result.seconds = time.perf_counter() - started
     return result
 
 
 def _result(case: Case, allocation: Allocation, talks: Talks, options: Options) -> Result:
-    parties, terms, market = talks.parties, talks.terms, market_of(case)
+    parties, terms, market = talks.parties, talks.terms, allocation.market
     links, trades = parties.links, market.graph.trades
     proposals, residuals = parties.proposals, talks.residuals
     parties.prosumers.check_bounded()

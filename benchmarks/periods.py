@@ -1,0 +1,31 @@
+"""Long and linked runs, from a loaded case to verified tables and the members' bills."""
+
+from common import in_own_process, print_table, target
+
+import p2pgrid as pg
+from p2pgrid.choices import GOALS
+from p2pgrid.io.flagship import flagship_day
+from p2pgrid.io.homes import home_collective, synthetic_homes
+
+
+def year(goal):
+    case = home_collective(*synthetic_homes(365))
+    return pg.clear(case, settings={"collective.goal": goal}, progress=False).seconds
+
+
+def day():
+    return pg.clear(flagship_day(), progress=False).seconds
+
+
+def run():
+    years = {f"A year of 15 homes, `{goal}`": in_own_process(year, goal) for goal in GOALS}
+    seconds, megabytes = linked = in_own_process(day)
+    found = years | {"24 linked hours of the flagship, with storage": linked}
+    print_table(
+        ["Case", "Seconds", "Peak memory, MB"],
+        ([name, f"{took:.1f}", f"{peak:.0f}"] for name, (took, peak) in found.items()),
+    )
+    return [
+        target("a year in under 30 s per goal", max(took for took, _ in years.values()) < 30),
+        target("the linked day in under 30 s and 2 GB", seconds < 30 and megabytes < 2000),
+    ]

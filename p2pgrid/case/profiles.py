@@ -1,0 +1,56 @@
+"""Series over time, and the cells that name one."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from p2pgrid.case.arrays import Floats, Frozen
+from p2pgrid.errors import InputError, suggest
+
+_NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
+
+
+@dataclass(frozen=True, eq=False)
+class Profiles(Frozen):
+    """`table` has one row per period, under its label or the time at which it starts."""
+
+    table: pd.DataFrame
+    hours: Floats
+
+    @classmethod
+    def blank(cls, count: int, hours: float) -> Profiles:
+        return cls(pd.DataFrame(index=pd.RangeIndex(count, name="period")), np.full(count, hours))
+
+    def series(self, cell: float | str) -> Floats:
+        """A number, or a reference, for every period."""
+        if not isinstance(cell, str):
+            return np.full(len(self.hours), cell, dtype=float)
+        factor, name = parse_reference(cell, self.table.columns)
+        return factor * self.table[name].to_numpy()
+
+
+def parse_reference(text: str, names: Collection[str]) -> tuple[float, str]:
+    """`solar`, `-load`, `0.5*solar` or `solar*0.5`, as a factor and a profile's name."""
+    if text in names:
+        return 1.0, text
+    plain = text.replace("−", "-").replace("×", "*")
+    if found := re.fullmatch(rf"({_NUMBER})\s*\*\s*(.+)", plain):
+        factor, name = float(found[1]), found[2]
+    elif found := re.fullmatch(rf"(-?)\s*(.+?)\s*\*\s*({_NUMBER})", plain):
+        factor, name = float(found[3]) * (-1 if found[1] else 1), found[2]
+    else:
+        factor, name = -1.0 if plain.startswith("-") else 1.0, plain.removeprefix("-").strip()
+    alike = [own for own in names if own.lower() == name.lower()]
+    if name not in names and len(alike) != 1:
+        hint = suggest(name, names) if len(names) else "Name a file of them in time.profiles."
+        raise InputError(f"'{text}' is neither a number nor a profile. {hint}")
+    return factor, name if name in names else alike[0]
+
+
+def reference(factor: float, name: str) -> str:
+    return {1: name, -1: f"-{name}"}.get(factor) or f"{factor!r}*{name}"  # type: ignore[call-overload]

@@ -1,0 +1,1 @@
+"""Clearing a case over time, one horizon after another."""

@@ -1,0 +1,113 @@
+"""A horizon as one program: a copy of the market's model for each period, and their links."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+from pyomo.core import ConcreteModel, VarList
+
+from p2pgrid.allocation.matrix import Allocation
+from p2pgrid.case.arrays import Floats, Ints
+from p2pgrid.case.limits import check_size
+from p2pgrid.case.market import ASSET_COLUMNS
+from p2pgrid.case.timeline import Horizon, Timeline
+from p2pgrid.clearing.reading import Places
+from p2pgrid.clearing.template import SUPERVISOR, Template
+from p2pgrid.model.handles import Handles
+from p2pgrid.model.links import add_links
+from p2pgrid.model.trading import Trading
+from p2pgrid.solvers.compile import compile_model
+from p2pgrid.solvers.program import Program, Solution
+from p2pgrid.solvers.stack import merged, side_by_side
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    horizon: Horizon
+    program: Program
+    tradings: list[Trading]  # for each period
+    places: list[Places]
+    links: Places
+    row_hours: Floats  # a period's costs, and so its duals, count this many times
+    party: Ints
+
+    def hourly(self, solution: Solution) -> Solution:
+        return Solution(solution.x, solution.duals / self.row_hours)
+
+
+class Problems:
+    """Poses one horizon after another, and compiles again only if A or a loss fit has changed."""
+
+    def __init__(self, timeline: Timeline, form: str) -> None:
+        self.timeline, self.form = timeline, form
+        self.template: Template | None = None
+
+    def pose(self, horizon: Horizon, allocations: Sequence[Allocation]) -> Problem:
+        templates, programs, first = self._templates(horizon, allocations), [], 0
+        widths = [len(template.program.cost) for template in templates]
+        heights = [len(template.program.lower) for template in templates]
+        check_size("variables in one horizon", sum(widths), "Set a shorter time.horizon.")
+        tariff = self.timeline.tariff[horizon.span]
+        for template, run in groupby(templates):
+            own = slice(first, first := first + len(list(run)))
+            numbers = {key: getattr(horizon.assets, key)[own] for key in ASSET_COLUMNS}
+            assets = replace(horizon.assets, **numbers)
+            programs.append(template.over(assets, horizon.hours[own], tariff[own]))
+        columns, rows = np.cumsum([0, *widths]), np.cumsum([0, *heights])
+        places = [t.places.moved(columns[k], rows[k]) for k, t in enumerate(templates)]
+        program, links = side_by_side(programs), Places({}, {}, {})
+        if self.timeline.has_links:
+            program, links = _linked(program, horizon, places)
+
+        row_hours, party = np.ones(len(program.lower)), np.full(len(program.cost), SUPERVISOR)
+        row_hours[: rows[-1]] = np.repeat(horizon.hours, heights)
+        party[: columns[-1]] = np.concatenate([template.party for template in templates])
+        owner = self.timeline.market.assets.agent[self.timeline.storage.asset]
+        for name in ("charge", "discharge", "energy"):
+            party[links.columns(name)] = np.tile(owner, len(horizon))
+        tradings = [template.trading for template in templates]
+        return Problem(horizon, program, tradings, places, links, row_hours, party)
+
+    def _templates(self, horizon: Horizon, allocations: Sequence[Allocation]) -> list[Template]:
+        whole, templates = self.timeline.market, []
+        for period, allocation in enumerate(allocations):
+            market = horizon.markets[period] if whole.operators else whole
+            if self.template is None or not self.template.fits(market, allocation):
+                self.template = Template.of(market, self.form, allocation)
+            templates.append(self.template)
+        return templates
+
+
+def _linked(program: Program, horizon: Horizon, places: list[Places]) -> tuple[Program, Places]:
+    """The links are written on stand-ins, which then give way to the periods' own variables."""
+    block, handles = ConcreteModel(), Handles()
+    block.stand_in = VarList()
+    stand_ins: dict[int, Any] = {}
+    found: dict[tuple[str, int], dict[int, int]] = {}
+
+    def port(name: str, period: int, position: int) -> Any:
+        if (name, period) not in found:
+            positions, columns = places[period].variables[name]
+            found[name, period] = dict(zip(positions.tolist(), columns.tolist(), strict=True))
+        column = found[name, period][position]
+        if column not in stand_ins:
+            stand_ins[column] = block.stand_in.add()
+        return stand_ins[column]
+
+    add_links(block, horizon, port, handles)
+    compiled = compile_model(block, block.cost.expr)
+    typical = compiled.program.typical
+    typical[:] = (
+        horizon.timeline.market.capacity.sum() / max(len(horizon.timeline.market.agents), 1) or 1
+    )
+    width, height = len(program.cost), len(program.lower)
+    extra = width + np.array([compiled.column[id(v)] for v in stand_ins.values()], dtype=np.int64)
+    same = np.fromiter(stand_ins, np.int64)
+    whole, position = merged(side_by_side([program, compiled.program]), extra, same)
+    links = Places.of(handles, compiled).moved(width, height)
+    variables = {name: (own, position[at]) for name, (own, at) in links.variables.items()}
+    return whole, replace(links, variables=variables)

@@ -1,0 +1,112 @@
+"""The collective of section V of Moret and Pinson, on metered or on synthetic homes."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from p2pgrid.case.case import Case
+from p2pgrid.errors import InputError
+from p2pgrid.io.load import make_case
+
+NAME = "collective-15"
+SPREAD_PER_MWH, COMMUNITY_FEE_PER_MWH = 100, 1
+GENERATOR_MW = 0.001
+# Three base-load and three peak generators bid around these multiples of the mean price.
+GENERATORS = (0.8, 0.8, 0.8, 2.0, 2.0, 2.0)
+
+
+def synthetic_homes(days: int, seed: int = 0, count: int = 15) -> tuple[pd.DataFrame, pd.Series]:
+    """Hourly series like those of `read_ausgrid` and `read_aemo`, from a southern summer on."""
+    random = np.random.default_rng(seed)
+    stamps = pd.date_range("2013-01-01", periods=24 * days, freq="h")
+    hour, summer = stamps.hour.to_numpy(), np.cos(2 * np.pi * stamps.dayofyear.to_numpy() / 365)
+
+    def bump(centre: float, width: float) -> np.ndarray:
+        return np.exp(-(((hour + 0.5 - centre) / width) ** 2))
+
+    def daily(low: float, high: float) -> np.ndarray:
+        return np.repeat(random.uniform(low, high, days), 24)
+
+    sun = np.maximum(bump(12, 3.6 + 0.6 * summer) - 0.08, 0) * np.sqrt(daily(0.05, 1))
+    kilowatts = {}
+    for home in range(1, count + 1):
+        habit = (
+            0.4 + 0.5 * bump(random.normal(7.5, 0.7), 1.5) + 1.1 * bump(random.normal(19, 1), 2.5)
+        )
+        noise = random.lognormal(0, 0.35, len(stamps))
+        kilowatts[f"load_{home}"] = random.uniform(0.5, 1.2) * habit * (1 - 0.15 * summer) * noise
+        if home % 5:
+            kilowatts[f"solar_{home}"] = random.uniform(1, 4) * sun
+        if home % 4:
+            kilowatts[f"controlled_{home}"] = random.uniform(0.8, 2) * daily(0.6, 1.4) * (hour < 4)
+    price = daily(40, 60) + 35 * bump(18.5, 2.5) + 10 * bump(8, 2) - 20 * sun
+    price += random.normal(0, 5, len(stamps))
+    return pd.DataFrame(kilowatts, stamps).round(3) / 1000, pd.Series(price, stamps).round(2)
+
+
+def home_collective(
+    homes: pd.DataFrame, price: pd.Series, *, seed: int = 0, name: str = NAME
+) -> Case:
+    """`homes` has hourly columns load_K, and perhaps solar_K and controlled_K, in MW."""
+    random, stamps = np.random.default_rng(seed), homes.index
+    labels = [column.removeprefix("load_") for column in homes if column.startswith("load_")]
+    if not labels or not stamps.equals(price.index):
+        raise InputError("the homes need columns load_K, on the same periods as the prices.")
+    quarter = stamps.hour // 6
+    mean, deviation = (price.groupby(quarter).agg(how).to_numpy() for how in ("mean", "std"))
+    profiles = {
+        "sell": price,
+        "buy": price + SPREAD_PER_MWH,
+        **homes.filter(regex="^(load|solar)_"),
+    }
+    assets: list[dict[str, Any]] = []
+
+    def add(asset: str, home: str, low: Any, high: Any, **more: Any) -> None:
+        assets.append(
+            {"asset": asset, "agent": f"home_{home}", "p_min_mw": low, "p_max_mw": high, **more}
+        )
+
+    def bid(asset: str, level: float, low: Any, high: Any) -> dict[str, str]:
+        """The marginal cost is a at mid-range, and a ± b at the ends."""
+        a, b = random.normal(level * mean, deviation / 3), np.abs(random.normal(0, deviation / 3))
+        width = np.broadcast_to(high - low, len(stamps))
+        curvature = np.divide(b[quarter], width, out=np.zeros(len(stamps)), where=width > 0)
+        profiles[f"{asset}_c"] = curvature.round(0)
+        profiles[f"{asset}_d"] = np.round(a[quarter] - curvature * (low + high), 2)
+        return {"cost_per_mw2h": f"{asset}_c", "cost_per_mwh": f"{asset}_d"}
+
+    for home in labels:
+        add(f"load_{home}", home, f"-load_{home}", f"-load_{home}")
+        if f"solar_{home}" in homes:
+            add(f"solar_{home}", home, 0, f"solar_{home}")
+        if f"controlled_{home}" in homes:
+            # The day's hot water may be heated at any hour, at up to twice its mean power.
+            tank = f"tank_{home}"
+            usual = homes[f"controlled_{home}"].groupby(stamps.normalize()).transform("mean")
+            profiles[tank] = usual = usual.round(7).to_numpy()
+            add(
+                tank,
+                home,
+                f"-2*{tank}",
+                0,
+                daily_energy_mwh=f"-24*{tank}",
+                **bid(tank, 1, -2 * usual, 0),
+            )
+    for number, level in enumerate(GENERATORS):
+        unit, owner = f"generator_{number + 1}", labels[2 * number % len(labels)]
+        add(unit, owner, 0, GENERATOR_MW, **bid(unit, level, 0, GENERATOR_MW))
+    agents = [
+        {"agent": f"home_{home}", "community": f"neighbourhood_{3 * k // len(labels) + 1}"}
+        for k, home in enumerate(labels)
+    ]
+    settings = {
+        "currency": "AUD",
+        "time.horizon": 24,
+        "market.community_fee_per_mwh": COMMUNITY_FEE_PER_MWH,
+        "collective": {"import_price_per_mwh": "buy", "export_price_per_mwh": "sell"},
+    }
+    table = pd.DataFrame(profiles, stamps).round(7)
+    return make_case(agents=agents, assets=assets, profiles=table, settings=settings, name=name)
