@@ -3,12 +3,13 @@
 import numpy as np
 import pandas as pd
 import pytest
-from cases import net, timed
+from cases import net, outside_data, timed
 from pandas.testing import assert_frame_equal
 from pytest import approx
 
 import p2pgrid as pg
 from p2pgrid.choices import GOALS
+from p2pgrid.io.homes import home_collective
 
 
 def fixed(power):
@@ -252,3 +253,29 @@ def test_its_model_and_its_saved_result(run, tmp_path):
     again.agents.loc[0, "import_mw"] += 0.001
     with pytest.raises(pg.VerificationError, match="'roof' in period 0"):
         again.verify()
+
+
+def test_the_goals_do_their_work_on_the_bundled_homes():
+    case = pg.load("collective-15", {"time.periods": 48})
+    found = {goal: pg.clear(case, settings={"collective.goal": goal}).summary for goal in GOALS}
+    assert found["min_max_import"]["mim"] == approx(1)
+    assert found["market"]["mim"] < 0.1
+    assert found["peak_shaving"]["peak_import_mw"] < 0.99 * found["market"]["peak_import_mw"]
+    assert found["autonomy"]["import_mwh"] < found["market"]["import_mwh"]
+    assert (
+        found["market"]["total_cost"]
+        < found["geographic"]["total_cost"]
+        < found["individual"]["total_cost"]
+    )
+
+
+def test_a_metered_home_under_a_real_month_of_prices():
+    price = pg.read_aemo(sorted(outside_data("aemo").glob("*.csv")))
+    home = pg.read_ausgrid(sorted(outside_data("ausgrid").glob("*.csv")))
+    home = home[home.index.month == price.index[0].month][: len(price)].set_axis(price.index)
+    case = home_collective(home, price)
+    cell = {"asset": "cell", "agent": case.agents.agent[0], "energy_kwh": 5, "power_kw": 3}
+    result = pg.clear(pg.edit_case(case, storage=[cell | {"charge_efficiency": 0.9}]))
+    assert result.periods.export_price_per_mwh.min() < 0
+    assert result.storage.charge_mw.max() == approx(0.003)
+    assert result.total_cost < pg.clear(case).total_cost

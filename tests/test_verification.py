@@ -94,6 +94,7 @@ def test_limits_far_beyond_use_do_no_harm(solver):
 
 def test_auto_falls_back_when_a_solver_breaks_down(case, monkeypatch):
     real = solve.ADAPTERS["clarabel"]
+    monkeypatch.delitem(solve.QUICK, "clarabel")
 
     def broken(program, limits):
         raise Breakdown("numerical trouble")

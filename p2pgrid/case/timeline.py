@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from p2pgrid.errors import Faults, InputError
 
 # Goals that look at a whole horizon.
 LINKING_GOALS = ("peak_shaving", "autonomy")
-# Unlinked periods of a collective are solved this many at a time, which is quickest.
+# Without a grid, periods or days that do not depend on each other are quickest solved in batches.
 BATCH = 96
 
 
@@ -103,13 +104,21 @@ class Timeline(Frozen):
     @cached_property
     def is_linked(self) -> Mask:
         """For each asset, whether its periods depend on each other."""
-        is_storage = np.isin(np.arange(len(self.ramp)), self.storage.asset)
-        return self.has_budget | np.isfinite(self.ramp) | is_storage
+        return self.has_budget | self.has_memory
+
+    @cached_property
+    def has_memory(self) -> Mask:
+        """And whether that reaches from one horizon into the next."""
+        return np.isfinite(self.ramp) | np.isin(np.arange(len(self.ramp)), self.storage.asset)
 
     @property
     def has_links(self) -> bool:
-        goals = self.market.collective.goals if self.market.collective else ()
-        return bool(self.is_linked.any() or set(goals) & set(LINKING_GOALS))
+        return bool(self.is_linked.any() or self._goals_link)
+
+    @property
+    def _goals_link(self) -> bool:
+        own = self.market.collective
+        return own is not None and bool(set(own.goals) & set(LINKING_GOALS))
 
     @cached_property
     def days(self) -> tuple[Ints, Floats]:
@@ -138,7 +147,15 @@ class Timeline(Frozen):
             length = (own and own.horizon) or len(self)
         elif self.market.operators:
             length = 1
-        return [slice(k, min(k + length, len(self))) for k in range(0, len(self), length)]
+        starts, day = np.arange(0, len(self), length), self.days[0]
+        is_daily = self.has_links and not self.has_memory.any() and not self._goals_link
+        if (
+            is_daily
+            and not self.market.operators
+            and (day[starts[1:]] != day[starts[1:] - 1]).all()
+        ):
+            starts = starts[:: max(BATCH // length, 1)]
+        return [slice(*ends) for ends in pairwise([*starts.tolist(), len(self)])]
 
     @property
     def notes(self) -> tuple[str, ...]:

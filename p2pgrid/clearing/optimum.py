@@ -36,12 +36,14 @@ def find_optimum(
     solver: str,
     limits: Limits,
     storage: Storage | None = None,
+    *,
+    any_optimum: bool = False,
 ) -> Optimum:
     notes: list[str] = []
     (relaxed, subjects), first = relaxed_rows(places, storage), None
     try:
         solution, used = solve(program, solver, limits)
-        solution = break_ties(program, solution, places, notes)
+        solution = solution if any_optimum else break_ties(program, solution, places, notes)
         loose = relaxed.loose(program, solution)
         if not len(loose):
             return Optimum(solution, used, notes)

@@ -14,8 +14,9 @@ from p2pgrid.io.load import make_case
 NAME = "collective-15"
 SPREAD_PER_MWH, COMMUNITY_FEE_PER_MWH = 100, 1
 GENERATOR_MW = 0.001
-# Three base-load and three peak generators bid around these multiples of the mean price.
-GENERATORS = (0.8, 0.8, 0.8, 2.0, 2.0, 2.0)
+# Bids as multiples of the mean price: three base-load generators, and three for the peaks, which
+# cost about as much as imports do.
+GENERATORS = (0.8, 0.8, 0.8, 3.0, 3.0, 3.0)
 
 
 def synthetic_homes(days: int, seed: int = 0, count: int = 15) -> tuple[pd.DataFrame, pd.Series]:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from pyomo.core import ConstraintList, Expression, VarList
 
+from p2pgrid.case.arrays import Floats, Ints
 from p2pgrid.case.timeline import Horizon
 from p2pgrid.model.algebra import constraints, free_variables, variables, weighted_sum
 from p2pgrid.model.goals import GOALS
@@ -19,13 +20,28 @@ Port = Callable[[str, int, int], Any]
 ROUNDING = 1e-5
 
 
+def given(horizon: Horizon) -> dict[str, tuple[Ints, Floats]]:
+    """The figures that a horizon starts from, each with the asset that it is about."""
+    ramped = np.flatnonzero(np.isfinite(horizon.timeline.ramp) & (horizon.before is not None))
+    budgets = np.array([(own.asset, own.energy) for own in horizon.budgets]).reshape(-1, 2)
+    return {
+        "first_energy": (horizon.timeline.storage.asset, horizon.stored),
+        "last_output": (ramped, np.zeros(0) if horizon.before is None else horizon.before[ramped]),
+        "daily_energy": (budgets[:, 0].astype(np.int64), budgets[:, 1]),
+    }
+
+
 def add_links(block: Any, horizon: Horizon, port: Port, handles: Handles) -> None:
     names, hours = horizon.timeline.market.assets.name, horizon.hours.tolist()
+    # What differs between like horizons is held in fixed variables, so one compilation serves all.
+    for name, (_, values) in given(horizon).items():
+        block.add_component(name, variables({k: (v, v) for k, v in enumerate(values.tolist())}))
+        handles.add_variables(name, range(len(values)), block.component(name))
     _add_storage(block, horizon, port, handles)
 
     ramps = {}
-    for asset in np.flatnonzero(np.isfinite(horizon.timeline.ramp)).tolist():
-        last = None if horizon.before is None else float(horizon.before[asset])
+    for k, asset in enumerate(np.flatnonzero(np.isfinite(horizon.timeline.ramp)).tolist()):
+        last = None if horizon.before is None else block.last_output[k]
         for period, length in enumerate(hours):
             now, most = port("output", period, asset), float(horizon.timeline.ramp[asset]) * length
             if last is not None:
@@ -38,8 +54,8 @@ def add_links(block: Any, horizon: Horizon, port: Port, handles: Handles) -> Non
                 horizon.hours[periods].tolist(),
                 (port("output", t, asset) for t in periods.tolist()),
             )
-            == energy
-            for asset, periods, energy in horizon.budgets
+            == block.daily_energy[k]
+            for k, (asset, periods, _) in enumerate(horizon.budgets)
         }
     )
     block.cost = Expression(expr=_add_norms(block, horizon, port))
@@ -51,9 +67,8 @@ def _add_storage(block: Any, horizon: Horizon, port: Port, handles: Handles) -> 
     names = [horizon.timeline.market.assets.name[asset] for asset in storage.asset]
     keys = [(name, period) for period in range(len(hours)) for name in names]
     size = dict(zip(names, storage.energy.tolist(), strict=True))
-    last = {(name, len(hours) - 1): float(horizon.stored[k]) for k, name in enumerate(names)}
     block.charge, block.discharge = free_variables(keys), free_variables(keys)
-    block.energy = variables({key: (last.get(key, 0), size[key[0]]) for key in keys})
+    block.energy = variables({key: (0, size[key[0]]) for key in keys})
     for name in ("charge", "discharge", "energy"):
         handles.add_variables(name, range(len(keys)), block.component(name))
 
@@ -61,7 +76,7 @@ def _add_storage(block: Any, horizon: Horizon, port: Port, handles: Handles) -> 
     for position, key in enumerate(keys):
         (name, period), k = key, position % len(names)
         charge, discharge = block.charge[key], block.discharge[key]
-        before = block.energy[name, period - 1] if period else float(horizon.stored[k])
+        before = block.energy[name, period - 1] if period else block.first_energy[k]
         gain = float(storage.charge_efficiency[k]) * hours[period] * charge
         drain = hours[period] / float(storage.discharge_efficiency[k]) * discharge
         net[key] = port("output", period, int(storage.asset[k])) - discharge + charge == 0
@@ -72,6 +87,9 @@ def _add_storage(block: Any, horizon: Horizon, port: Port, handles: Handles) -> 
         room[*key, "fill"] = before + gain <= size[name]
         room[*key, "drain"] = before - drain >= 0
     block.storage_power, block.storage_state = constraints(net), constraints(state)
+    block.storage_end = constraints(
+        {n: block.energy[n, len(hours) - 1] >= block.first_energy[k] for k, n in enumerate(names)}
+    )
     block.one_way, block.storage_room = constraints(one_way), constraints(room)
     handles.add_relaxed("one_way", np.repeat(range(len(keys)), 2).tolist(), block.one_way)
 

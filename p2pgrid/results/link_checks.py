@@ -79,8 +79,9 @@ class LinkAudit:
     def equilibrium(self) -> Iterator[Gap]:
         """Each asset's best change of plan at its prices, by a linear program of its own."""
         gains = np.zeros(len(self.names))
-        flexible = np.setdiff1d(np.flatnonzero(self.timeline.is_linked), self.storage.asset)
-        for assets, make in ((flexible, self._flexible), (self.storage.asset, self._batteries)):
+        ramped = np.flatnonzero(np.isfinite(self.timeline.ramp))
+        yield self._shifting()
+        for assets, make in ((ramped, self._flexible), (self.storage.asset, self._batteries)):
             if len(assets):
                 program = make(assets)
                 change = program.cost * highs.solve(program, Limits()).x
@@ -90,6 +91,20 @@ class LinkAudit:
             2 * self.price_tolerance,
             lambda k: f"asset '{self.names[k]}'",
             "would gain {} per MWh of its range on another schedule",
+        )
+
+    def _shifting(self) -> Gap:
+        """Under a budget alone, no energy may be worth more in another period of its day."""
+        assets, p, day = self.horizon.assets, self.output, self.timeline.days[0][self.horizon.span]
+        margin, starts = self.price - assets.marginal_cost(p), np.unique(day, return_index=True)[1]
+        best = np.maximum.reduceat(np.where(assets.p_max - p > self.power, margin, -np.inf), starts)
+        worst = np.minimum.reduceat(np.where(p - assets.p_min > self.power, margin, np.inf), starts)
+        applies = self.timeline.has_budget & ~self.timeline.has_memory & self.is_free
+        return Gap(
+            np.where(applies, (best - worst).max(axis=0), 0),
+            2 * self.price_tolerance,
+            lambda k: f"asset '{self.names[k]}'",
+            "would gain {} per MWh by moving energy to another period",
         )
 
     def _flexible(self, own: Ints) -> Program:
@@ -102,8 +117,9 @@ class LinkAudit:
         most = np.broadcast_to(self.timeline.ramp[own] * self.hours, p.shape).copy()
         if self.horizon.before is None:
             most[0] = np.inf
-        budgets = sparse.lil_array((len(self.horizon.budgets), p.size))
-        for row, (asset, when, _) in enumerate(self.horizon.budgets):
+        daily = [budget for budget in self.horizon.budgets if budget.asset in own]
+        budgets = sparse.lil_array((len(daily), p.size))
+        for row, (asset, when, _) in enumerate(daily):
             columns = when * count + np.searchsorted(own, asset)
             budgets.rows[row], budgets.data[row] = (
                 columns.tolist(),

@@ -18,17 +18,27 @@ from p2pgrid.solvers.program import (
     Unbounded,
 )
 
-TOLERANCE = 1e-10
+TOLERANCE, QUICK_TOLERANCE = 1e-10, 1e-9
 
 
 def solve(program: Program, limits: Limits) -> Solution:
     return Session(program, limits).solve()
 
 
+def solve_quickly(program: Program, limits: Limits) -> Solution:
+    """In half the time, by leaving all refinement to the polish. Only an optimum is believed."""
+    try:
+        return Session(program, limits, QUICK_TOLERANCE, refine=False).solve()
+    except (Infeasible, Unbounded):
+        raise Breakdown("no optimum") from None
+
+
 class Session:
     """A program handed to Clarabel once, to be solved for any number of linear costs."""
 
-    def __init__(self, program: Program, limits: Limits, tolerance: float = TOLERANCE) -> None:
+    def __init__(
+        self, program: Program, limits: Limits, tolerance: float = TOLERANCE, *, refine: bool = True
+    ) -> None:
         import clarabel
 
         self.limits = limits
@@ -44,6 +54,7 @@ class Session:
         settings = clarabel.DefaultSettings()
         settings.verbose = settings.presolve_enable = False
         settings.direct_solve_method = "qdldl"
+        settings.iterative_refinement_enable = refine
         settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tolerance
         if limits.seconds is not None:
             settings.time_limit = limits.seconds
@@ -104,6 +115,11 @@ class _Cones:
 
     def __init__(self, program: Program) -> None:
         self.rows = np.flatnonzero(program.is_quadratic)
+        self.sizes: list[int] = []
+        if not len(self.rows):
+            self.matrix, self.right = program.squares, np.zeros(0)
+            self.first, self.scale = self.rows, self.right
+            return
         cone = np.searchsorted(self.rows, program.square_row)
         linear, upper = program.matrix[self.rows], program.upper[self.rows]
         self.scale = sum_by(cone, (abs(program.squares) @ program.typical) ** 2, len(self.rows))
@@ -111,7 +127,7 @@ class _Cones:
         self.scale = np.where(is_circle, upper, np.where(self.scale > 0, self.scale, 1.0))
 
         sizes = np.bincount(cone, minlength=len(self.rows)) + 2
-        self.sizes: list[int] = sizes.tolist()
+        self.sizes = sizes.tolist()
         self.first = np.cumsum(sizes) - sizes
         each = np.arange(len(self.rows))
         order = np.argsort(np.concatenate([each, each, cone]), kind="stable")

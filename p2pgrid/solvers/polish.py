@@ -66,23 +66,28 @@ def _newton_step(program: Program, point: Solution, state: Optimality, side: Int
     stiffness = np.append(
         (state.force_size / state.x_size)[free], -(state.row_size * state.influence)[rows]
     )
-    binding = jacobian[rows][:, free]
-    equations = sparse.block_array(
-        [[program.hessian(x, duals)[free][:, free], binding.T], [binding, None]]
-    )
-    step = _solve(sparse.csc_array(equations), stiffness, np.append(-force, gap))
+    # Each variable's and row's place in the equations, which are put together entry by entry.
+    column = np.where(free, np.cumsum(free) - 1, -1)
+    row = np.where(rows, len(force) + np.cumsum(rows) - 1, -1)
+    curvature, slopes = program.hessian(x, duals).tocoo(), jacobian.tocoo()
+    first = np.concatenate([column[curvature.row], row[slopes.row], column[slopes.col]])
+    second = np.concatenate([column[curvature.col], column[slopes.col], row[slopes.row]])
+    kept = (first >= 0) & (second >= 0)
+    entries = np.concatenate([curvature.data, slopes.data, slopes.data])[kept]
+    step = _solve(entries, first[kept], second[kept], stiffness, np.append(-force, gap))
     x[free] += step[: len(force)]
     duals[rows] -= step[len(force) :]
     return Solution(x, duals)
 
 
-def _solve(equations: sparse.csc_array, stiffness: Floats, right: Floats) -> Floats:
-    scale = 1 / np.sqrt(np.abs(stiffness))
-    scaled = sparse.diags_array(scale) @ equations @ sparse.diags_array(scale)
-    damped = sparse.csc_array(scaled + sparse.diags_array(DAMPING * np.sign(stiffness)))
-    factors, step = qdldl.Solver(sparse.csc_matrix(damped)), np.zeros(len(right))
+def _solve(entries: Floats, first: Ints, second: Ints, stiffness: Floats, right: Floats) -> Floats:
+    scale, each = 1 / np.sqrt(np.abs(stiffness)), np.arange(len(right))
+    damping = DAMPING * np.sign(stiffness)
+    values = np.append(entries * scale[first] * scale[second], damping)
+    damped = sparse.csc_matrix((values, (np.append(first, each), np.append(second, each))))
+    factors, step = qdldl.Solver(damped), np.zeros(len(right))
     for _ in range(REFINEMENTS):
-        step += factors.solve(scale * right - scaled @ step)
+        step += factors.solve(scale * right - damped @ step + damping * step)
     return scale * step
 
 

@@ -99,6 +99,8 @@ class Program:
 
     def hessian(self, x: Floats, duals: Floats) -> sparse.csr_array:
         """Of the Lagrangian."""
+        if not len(self.square_row):
+            return self.cost_hessian
         weights = sparse.diags_array(2 * np.maximum(-duals[self.square_row], 0) / self.divisor(x))
         bent = self._bent(x)
         return self.cost_hessian + bent.T @ weights @ bent

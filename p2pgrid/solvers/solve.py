@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -23,6 +24,9 @@ ADAPTERS: dict[str, Adapter] = {
 AUTOMATIC = ("clarabel", "highs")
 # The largest optimality error that counts as solved, whatever the solver itself says.
 ACCEPTABLE = 1e-7
+# A first try, which counts only if it comes this near.
+QUICK: dict[str, Adapter] = {"clarabel": clarabel.solve_quickly}
+NEARLY_EXACT = 1e-9
 
 
 def solve(
@@ -33,6 +37,9 @@ def solve(
         raise InputError(f"there is no solver {solver!r}. {suggest(solver, ['auto', *ADAPTERS])}")
     failures = []
     for name in AUTOMATIC if solver == "auto" else (solver,):
+        if name in QUICK and limits in (None, Limits()):
+            with suppress(Breakdown):
+                return _solve_with(QUICK[name], program, Limits(), NEARLY_EXACT), name
         try:
             return _solve_with(ADAPTERS[name], program, limits or Limits()), name
         except Breakdown as error:
@@ -40,7 +47,9 @@ def solve(
     raise Breakdown("; ".join(failures))
 
 
-def _solve_with(adapter: Adapter, program: Program, limits: Limits) -> Solution:
+def _solve_with(
+    adapter: Adapter, program: Program, limits: Limits, acceptable: float = ACCEPTABLE
+) -> Solution:
     """Fixed variables, and rows that hold nothing else, never reach the solver."""
     if (program.low > program.high).any() or (program.lower > program.upper).any():
         raise Infeasible
@@ -62,7 +71,7 @@ def _solve_with(adapter: Adapter, program: Program, limits: Limits) -> Solution:
             adapter(replace(inner, cost=np.zeros_like(inner.cost)), limits)
             raise
         answer, error = polish(inner, answer)
-        if error > ACCEPTABLE:
+        if error > acceptable:
             raise Breakdown(f"its answer misses the optimality conditions by {error:.0e}")
         x[free], duals[used] = x[free] + answer.x, answer.duals
     return Solution(np.clip(x, program.low, program.high), duals)

@@ -53,6 +53,9 @@ class Windowed:
             np.abs(now - past).max() <= 0.01 * now,
             now - past.mean() >= 0.1 * now,
         )
+        # A stiffer ρ cannot help where the parties agree already, and only their prices lag.
+        is_stalled &= apart @ rho > moved @ rho
+        is_rising |= moved @ rho > 1e4 * (apart @ rho)
         level = min(max(self.level * (2 if is_stalled else 1 / 3 if is_rising else 1), 1e-2), 1e3)
         if level == self.level:
             return rho

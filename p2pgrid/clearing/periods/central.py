@@ -49,7 +49,9 @@ def with_bills(result: Schedule, **keeping: Any) -> Schedule:
         timeline = timeline_of(case)
         assert timeline is not None
         with suppress(ClearingError):
-            mechanism = centrally(timeline, "compact", "auto", Limits())
+            # Without a grid or a state to carry on, all optima cost each member the same.
+            is_apart = not timeline.market.operators and not timeline.has_memory.any()
+            mechanism = centrally(timeline, "compact", "auto", Limits(), any_optimum=is_apart)
             alone = clear_periods(case, mechanism, **keeping | {"trades": False})
         if alone is None:
             result.notes += ("The members could not clear alone, so their savings are left empty.",)

@@ -43,19 +43,32 @@ class Answer:
 Mechanism = Callable[[Horizon, Sequence[Allocation]], Answer]
 
 
-def solved(problem: Problem, solver: str, limits: Limits, added: Sequence[str] = ()) -> Answer:
+def solved(
+    problem: Problem,
+    solver: str,
+    limits: Limits,
+    added: Sequence[str] = (),
+    *,
+    any_optimum: bool = False,
+) -> Answer:
     timeline = problem.horizon.timeline
     with explained_horizon(problem, added):
         optimum = find_optimum(
             timeline.market, problem.program, [*problem.places, problem.links], solver, limits,
-            storage=timeline.storage,
+            storage=timeline.storage, any_optimum=any_optimum,
         )  # fmt: skip
     facts = {"method": "central", "solver": optimum.solver, "repaired": optimum.is_repaired}
     return Answer(problem, optimum.solution, facts, optimum.notes)
 
 
 def centrally(
-    timeline: Timeline, form: str, solver: str, limits: Limits, *, remember: bool = False
+    timeline: Timeline,
+    form: str,
+    solver: str,
+    limits: Limits,
+    *,
+    remember: bool = False,
+    any_optimum: bool = False,
 ) -> Mechanism:
     """If A cannot move the dispatch, a horizon is solved once; to `remember` keeps them all."""
     problems, market = Problems(timeline, form), timeline.market
@@ -65,7 +78,9 @@ def centrally(
         if horizon.number not in known or form != "compact" or not market.is_frictionless:
             if not remember:
                 known.clear()
-            answer = solved(problems.pose(horizon, allocations), solver, limits)
+            answer = solved(
+                problems.pose(horizon, allocations), solver, limits, any_optimum=any_optimum
+            )
             known[horizon.number] = replace(answer, facts=answer.facts | {"form": form})
         return known[horizon.number]
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cache
 from itertools import groupby
 from typing import Any
 
@@ -18,7 +19,7 @@ from p2pgrid.case.timeline import Horizon, Timeline
 from p2pgrid.clearing.reading import Places
 from p2pgrid.clearing.template import SUPERVISOR, Template
 from p2pgrid.model.handles import Handles
-from p2pgrid.model.links import add_links
+from p2pgrid.model.links import add_links, given
 from p2pgrid.model.trading import Trading
 from p2pgrid.solvers.compile import compile_model
 from p2pgrid.solvers.program import Program, Solution
@@ -45,6 +46,7 @@ class Problems:
     def __init__(self, timeline: Timeline, form: str) -> None:
         self.timeline, self.form = timeline, form
         self.template: Template | None = None
+        self.links: tuple[object, _Links] | None = None
 
     def pose(self, horizon: Horizon, allocations: Sequence[Allocation]) -> Problem:
         templates, programs, first = self._templates(horizon, allocations), [], 0
@@ -61,7 +63,16 @@ class Problems:
         places = [t.places.moved(columns[k], rows[k]) for k, t in enumerate(templates)]
         program, links = side_by_side(programs), Places({}, {}, {})
         if self.timeline.has_links:
-            program, links = _linked(program, horizon, places)
+            days = self.timeline.days[0][horizon.span]
+            shape = (
+                horizon.hours.tolist(),
+                (days - days[0]).tolist(),
+                horizon.before is None,
+                templates,
+            )
+            if self.links is None or self.links[0] != shape:
+                self.links = shape, _Links(horizon, places)
+            program, links = self.links[1].join(program, horizon)
 
         row_hours, party = np.ones(len(program.lower)), np.full(len(program.cost), SUPERVISOR)
         row_hours[: rows[-1]] = np.repeat(horizon.hours, heights)
@@ -69,6 +80,8 @@ class Problems:
         owner = self.timeline.market.assets.agent[self.timeline.storage.asset]
         for name in ("charge", "discharge", "energy"):
             party[links.columns(name)] = np.tile(owner, len(horizon))
+        for name, (about, _) in given(horizon).items():
+            party[links.columns(name)] = self.timeline.market.assets.agent[about]
         tradings = [template.trading for template in templates]
         return Problem(horizon, program, tradings, places, links, row_hours, party)
 
@@ -82,32 +95,37 @@ class Problems:
         return templates
 
 
-def _linked(program: Program, horizon: Horizon, places: list[Places]) -> tuple[Program, Places]:
+class _Links:
     """The links are written on stand-ins, which then give way to the periods' own variables."""
-    block, handles = ConcreteModel(), Handles()
-    block.stand_in = VarList()
-    stand_ins: dict[int, Any] = {}
-    found: dict[tuple[str, int], dict[int, int]] = {}
 
-    def port(name: str, period: int, position: int) -> Any:
-        if (name, period) not in found:
-            positions, columns = places[period].variables[name]
-            found[name, period] = dict(zip(positions.tolist(), columns.tolist(), strict=True))
-        column = found[name, period][position]
-        if column not in stand_ins:
-            stand_ins[column] = block.stand_in.add()
-        return stand_ins[column]
+    def __init__(self, horizon: Horizon, places: list[Places]) -> None:
+        block, handles = ConcreteModel(), Handles()
+        block.stand_in = VarList()
+        stand_ins: dict[int, Any] = {}
 
-    add_links(block, horizon, port, handles)
-    compiled = compile_model(block, block.cost.expr)
-    typical = compiled.program.typical
-    typical[:] = (
-        horizon.timeline.market.capacity.sum() / max(len(horizon.timeline.market.agents), 1) or 1
-    )
-    width, height = len(program.cost), len(program.lower)
-    extra = width + np.array([compiled.column[id(v)] for v in stand_ins.values()], dtype=np.int64)
-    same = np.fromiter(stand_ins, np.int64)
-    whole, position = merged(side_by_side([program, compiled.program]), extra, same)
-    links = Places.of(handles, compiled).moved(width, height)
-    variables = {name: (own, position[at]) for name, (own, at) in links.variables.items()}
-    return whole, replace(links, variables=variables)
+        @cache
+        def columns(name: str, period: int) -> dict[int, int]:
+            return dict(np.transpose(places[period].variables[name]).tolist())
+
+        def port(name: str, period: int, position: int) -> Any:
+            column = columns(name, period)[position]
+            if column not in stand_ins:
+                stand_ins[column] = block.stand_in.add()
+            return stand_ins[column]
+
+        add_links(block, horizon, port, handles)
+        compiled = compile_model(block, block.cost.expr)
+        self.program, self.places = compiled.program, Places.of(handles, compiled)
+        self.program.typical[:] = horizon.timeline.market.capacity.mean() or 1
+        self.extra = np.array([compiled.column[id(v)] for v in stand_ins.values()], dtype=np.int64)
+        self.same = np.fromiter(stand_ins, np.int64)
+
+    def join(self, periods: Program, horizon: Horizon) -> tuple[Program, Places]:
+        width, height = len(periods.cost), len(periods.lower)
+        both = side_by_side([periods, self.program])
+        whole, position = merged(both, width + self.extra, self.same)
+        links = self.places.moved(width, height)
+        variables = {name: (own, position[at]) for name, (own, at) in links.variables.items()}
+        for name, (_, values) in given(horizon).items():
+            whole.low[variables[name][1]] = whole.high[variables[name][1]] = values
+        return whole, replace(links, variables=variables)
