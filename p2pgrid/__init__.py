@@ -23,6 +23,7 @@ from p2pgrid.version import __version__
 if TYPE_CHECKING:
     from p2pgrid.allocation.table import allocation_matrix
     from p2pgrid.case.case import Case
+    from p2pgrid.clearing.assignment.match import match
     from p2pgrid.clearing.central import build, clear
     from p2pgrid.clearing.negotiation.links import Terms
     from p2pgrid.clearing.negotiation.negotiate import negotiate
@@ -35,12 +36,14 @@ if TYPE_CHECKING:
     from p2pgrid.io.save import save_case
     from p2pgrid.results.comparison import Comparison
     from p2pgrid.results.loading import load_result
+    from p2pgrid.results.matching import Matching
     from p2pgrid.results.result import Result
 
 # Imported on first use, so that `import p2pgrid` and `p2pgrid --help` are instant.
 _HOMES = {
     "Case": "case.case",
     "Comparison": "results.comparison",
+    "Matching": "results.matching",
     "Result": "results.result",
     "Terms": "clearing.negotiation.links",
     "allocation_matrix": "allocation.table",
@@ -52,6 +55,7 @@ _HOMES = {
     "load": "io.load",
     "load_result": "results.loading",
     "make_case": "io.load",
+    "match": "clearing.assignment.match",
     "negotiate": "clearing.negotiation.negotiate",
     "read_aemo": "io.aemo",
     "read_ausgrid": "io.ausgrid",
@@ -66,6 +70,7 @@ __all__ = [
     "ConvergenceError",
     "InfeasibleError",
     "InputError",
+    "Matching",
     "P2PGridError",
     "Result",
     "SolverError",
@@ -82,6 +87,7 @@ __all__ = [
     "load",
     "load_result",
     "make_case",
+    "match",
     "negotiate",
     "read_aemo",
     "read_ausgrid",

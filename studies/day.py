@@ -17,7 +17,7 @@ def main():
     out = parser.parse_args().out
     comparison = pg.compare(flagship_day(), shares=())
     rows = with_levels(comparison.policies, comparison.case)
-    hourly = rows.groupby(["level", "policy", "period"], sort=False).allocated_loss_mw.sum()
+    hourly = rows.groupby(["level", "policy", "period"]).allocated_loss_mw.sum()
     with writing(out) as folder:
         comparison._write(folder)
         write_tables(folder, {"hourly": hourly.reset_index(), "totals": comparison.totals})

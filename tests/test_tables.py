@@ -288,3 +288,20 @@ def test_doubtful_settings_are_refused(tmp_path, old, new, message):
 def test_p2papp_numbers_its_agents(tmp_path):
     text = "agent,pmin,pmax,a,b\n1.0,0,5,0.1,3\n1,0,5,0.1,3\n2.0,-5,0,0.1,8\n"
     assert pg.load(saved(tmp_path / "market.csv", text)).agents.agent.tolist() == ["1", "2"]
+
+
+def test_a_long_table_reads_as_its_short_pieces_do(tmp_path):
+    from p2pgrid.case.schema import ASSETS
+    from p2pgrid.errors import Faults
+    from p2pgrid.io.tables import read_table
+
+    def read(numbers, *more):
+        rows = [f"a{k},00{k},-{k}.500,{k}e-2" for k in numbers]
+        (tmp_path / "assets.csv").write_text(
+            "\n".join(["asset,agent,p_min_kw,p_max_mw", *rows, *more])
+        )
+        faults = Faults()
+        return read_table(tmp_path / "assets.csv", ASSETS, faults, []), faults.found
+
+    pd.testing.assert_frame_equal(read(range(1200))[0][:900], read(range(900))[0])
+    assert "row 1202, column p_max_mw" in read(range(1200), "last,one,0,5 MW")[1][0]

@@ -12,6 +12,7 @@ MOST = {
     "directed trades with a variable each": 2_000_000,
     "variables in one horizon": 5_000_000,
     "periods times agents": 200_000_000,
+    "pairs of a buyer and a seller": 25_000_000,
 }
 FEWER_TRADES = "Use the layout 'pool' or 'community', which have few trades."
 

@@ -47,24 +47,24 @@ class Schema:
         )
 
 
-def _name(name: str, *, required: bool = True) -> Column:
+def name_column(name: str, *, required: bool = True) -> Column:
     return Column(name, is_text=True, required=required, default="")
 
 
 AGENTS = Schema(
     "agents",
     (
-        _name("agent"),
-        _name("grid", required=False),
+        name_column("agent"),
+        name_column("grid", required=False),
         Column("bus"),
-        _name("community", required=False),
+        name_column("community", required=False),
     ),
 )
 ASSETS = Schema(
     "assets",
     (
-        _name("asset"),
-        _name("agent"),
+        name_column("asset"),
+        name_column("agent"),
         Column("p_min_mw", required=True, may_be_infinite=True, may_vary=True),
         Column("p_max_mw", required=True, may_be_infinite=True, may_vary=True),
         Column("q_min_mvar", default=0.0, may_be_infinite=True, may_vary=True),
@@ -79,8 +79,8 @@ ASSETS = Schema(
 STORAGE = Schema(
     "storage",
     (
-        _name("asset"),
-        _name("agent"),
+        name_column("asset"),
+        name_column("agent"),
         Column("energy_mwh", required=True),
         Column("power_mw", required=True),
         Column("charge_efficiency", default=1.0),
@@ -88,14 +88,14 @@ STORAGE = Schema(
         Column("initial_mwh", default=0.0),
     ),
 )
-PARTNERS = Schema("partners", (_name("agent"), _name("partner"), Column("fee_per_mwh")))
+PARTNERS = Schema("partners", (name_column("agent"), name_column("partner"), Column("fee_per_mwh")))
 
 
 TABLES = (AGENTS, ASSETS, PARTNERS, STORAGE)
 
 
 def check_agents(agents: pd.DataFrame, grids: Mapping[str, Grid], faults: Faults) -> None:
-    _check_unique(agents, ["agent"], faults)
+    check_unique(agents, ["agent"], faults)
     if not grids:
         return
     for origin, name, grid, bus, _ in agents.itertuples():
@@ -119,8 +119,8 @@ def no_such_bus(name: str, grid: Grid, bus: float) -> str:
 
 
 def check_assets(assets: pd.DataFrame, agents: pd.DataFrame, faults: Faults) -> None:
-    _check_unique(assets, ["asset"], faults)
-    _check_known(assets, "agent", agents.agent.tolist(), faults)
+    check_unique(assets, ["asset"], faults)
+    check_known(assets, "agent", agents.agent.tolist(), faults)
     for low, high in (("p_min_mw", "p_max_mw"), ("q_min_mvar", "q_max_mvar")):
         empty = (assets[low] > assets[high]) | (assets[low] == np.inf) | (assets[high] == -np.inf)
         for origin, row in assets[empty].iterrows():
@@ -170,10 +170,10 @@ def check_partners(
     partners: pd.DataFrame, agents: pd.DataFrame, faults: Faults, implied: Sequence[str] = ("pool",)
 ) -> None:
     """`implied` are the names that the layout brings."""
-    _check_unique(partners, ["agent", "partner"], faults)
+    check_unique(partners, ["agent", "partner"], faults)
     known = [*agents.agent, *agents.community[agents.community != ""].unique(), *implied]
-    _check_known(partners, "agent", known, faults)
-    _check_known(partners, "partner", known, faults)
+    check_known(partners, "agent", known, faults)
+    check_known(partners, "partner", known, faults)
     for origin, name in partners.agent[partners.agent == partners.partner].items():
         faults.add(f"{origin}: '{name}' cannot trade with itself. Remove the row.")
     for origin, fee in partners.fee_per_mwh[partners.fee_per_mwh < 0].items():
@@ -183,7 +183,7 @@ def check_partners(
         )
 
 
-def _check_unique(table: pd.DataFrame, key: list[str], faults: Faults) -> None:
+def check_unique(table: pd.DataFrame, key: list[str], faults: Faults) -> None:
     first: dict[tuple[str, ...], str] = {}
     for origin, *names in table.loc[table.duplicated(key, keep=False), key].itertuples():
         if tuple(names) in first:
@@ -192,9 +192,11 @@ def _check_unique(table: pd.DataFrame, key: list[str], faults: Faults) -> None:
         first.setdefault(tuple(names), origin)
 
 
-def _check_known(table: pd.DataFrame, column: str, agents: list[str], faults: Faults) -> None:
+def check_known(
+    table: pd.DataFrame, column: str, agents: list[str], faults: Faults, kind: str = "agent"
+) -> None:
     unknown = table.loc[~table[column].isin(agents) & (table[column] != ""), column]
     for count, (origin, name) in enumerate(unknown.items()):
         # Looking for near names is slow, and only the first faults are shown.
         hint = suggest(name, agents) if count < 25 else ""
-        faults.add(f"{origin}, column {column}: there is no agent '{name}'. {hint}".rstrip())
+        faults.add(f"{origin}, column {column}: there is no {kind} '{name}'. {hint}".rstrip())

@@ -117,6 +117,18 @@ def compare(arguments: Namespace) -> None:
     )
 
 
+def match(arguments: Namespace) -> None:
+    from p2pgrid.results import matching
+
+    if arguments.out is not None:
+        check_target(arguments.out, matching.FILES)
+    options = _given(arguments, ("payoff", "operator", "seed"))
+    result = pg.match(arguments.folder, settings=dict(arguments.settings), **options)
+    if arguments.out is not None:
+        result.save(arguments.out)
+    print(text.of_matching(result), text.of_output(arguments.out, "Tables"), sep="\n\n")
+
+
 def new(arguments: Namespace) -> None:
     from p2pgrid.io.flagship import NAME
     from p2pgrid.io.save import new_case

@@ -8,9 +8,11 @@ from typing import Any
 
 from p2pgrid.choices import (
     AGENT_KINDS,
+    BARGAINING,
     FORMS,
     GRID_MODELS,
     LOSS_MODELS,
+    PAYOFFS,
     POLICIES,
     SOLVERS,
     STOPPING_RULES,
@@ -66,6 +68,20 @@ def make_parser() -> argparse.ArgumentParser:
     compare = command("compare", "compare the loss policies, with tables and figures")
     _add_case(compare)
     _add_solving(compare)
+
+    match = command("match", "match buyers with sellers, in fair and stable contracts")
+    match.add_argument(
+        "folder", metavar="FOLDER", help="with buyers.csv and sellers.csv, or three-by-three"
+    )
+    match.add_argument("--out", metavar="DIR", help="where to write the results")
+    match.add_argument("--payoff", choices=PAYOFFS, default="tau", help="(default: tau)")
+    match.add_argument(
+        "--operator", choices=BARGAINING, default="projection", help="of the negotiation"
+    )
+    match.add_argument("--seed", type=int, default=0, help="for the negotiation's weights")
+    match.add_argument(
+        "--set", dest="settings", **_PAIRS, metavar="KEY=VALUE", help="a key of match.toml"
+    )
 
     new = command("new", "write an editable case folder")
     new.add_argument("folder", metavar="DIR")

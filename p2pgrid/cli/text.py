@@ -11,6 +11,7 @@ import pandas as pd
 from p2pgrid.case.case import Case, market_of, money_unit, period_hours, timeline_of
 from p2pgrid.results.ac import AcCheck
 from p2pgrid.results.comparison import Comparison
+from p2pgrid.results.matching import Matching
 from p2pgrid.results.periods import over_time
 from p2pgrid.results.result import Result
 from p2pgrid.results.trends import levels, with_levels
@@ -217,6 +218,35 @@ def of_ac_check(check: AcCheck) -> str:
         parts += ["", frame(worst, titles | {"ac_value": "in AC", "limit": "limit"})]
         parts += [f"and {len(broken) - len(worst):,} more"] * (len(broken) > len(worst))
     return "\n".join(parts)
+
+
+def of_matching(result: Matching) -> str:
+    own, money = result.summary, result.summary["currency"]
+    how = (
+        f"negotiated in {count(own['iterations'], 'round')}" if own["iterations"] else own["payoff"]
+    )
+    parts = [
+        f"{own['case']}: {count(own['buyers'], 'buyer')}, {count(own['sellers'], 'seller')}, "
+        f"{count(len(result.contracts), 'contract')}\nPayoffs are {how}, and lie in the core.",
+        f"Welfare  {own['welfare']:,.4f} {money}\nEnergy   {own['energy_kwh']:,.3f} kWh",
+    ]
+    if 0 < len(result.contracts) <= MOST_ROWS:
+        titles = {
+            "buyer": "buyer",
+            "seller": "seller",
+            "energy_kwh": "kWh",
+            "price_per_kwh": f"{money}/kWh",
+        }
+        parts.append(
+            frame(
+                result.contracts,
+                titles | {"buyer_payoff": "buyer's payoff", "seller_payoff": "seller's payoff"},
+            )
+        )
+    if len(result.participants) <= MOST_ROWS and result.participants.gain.notna().any():
+        titles = {"participant": "participant", "side": "side", "grid_kwh": "kWh with the grid"}
+        parts.append(frame(result.participants, titles | {"gain": f"gain over the grid, {money}"}))
+    return "\n\n".join(parts + of_notes(result.notes))
 
 
 def of_comparison(comparison: Comparison) -> str:

@@ -11,7 +11,7 @@ from p2pgrid.case.settings import Settings
 from p2pgrid.errors import InputError
 from p2pgrid.io.text import read_text
 
-_SOURCE = re.compile(r'(\bsource\s*=\s*)"(?!"")([^"\n]*)"')
+_SOURCE = re.compile(r'(\b(?:source|profiles|feeder)\s*=\s*)"(?!"")([^"\n]*)"')
 _ESCAPE = re.compile(r"\\(\\|u[0-9a-fA-F]{4}|U[0-9a-fA-F]{8})")
 # Text in quotes of any kind, a comment, or what lies between them.
 _PIECE = re.compile(
@@ -39,7 +39,7 @@ _REMEDIES = (
 
 
 def read_settings(path: Path, notes: list[str]) -> Settings:
-    raw = _parse(path, read_text(path, notes, has_comments=True))
+    raw = read_toml(path, notes)
     grids = raw.get("grids")
     for grid in grids.values() if isinstance(grids, dict) else ():
         if isinstance(grid, dict) and isinstance(grid.get("source"), str):
@@ -50,9 +50,9 @@ def read_settings(path: Path, notes: list[str]) -> Settings:
         raise InputError(*(f"{path.name}: {fault}" for fault in error.faults)) from None
 
 
-def _parse(path: Path, text: str) -> dict[str, Any]:
+def read_toml(path: Path, notes: list[str]) -> dict[str, Any]:
     """Only the lines that TOML refuses are mended, and only where their meaning is certain."""
-    written = text.split("\n")
+    written = read_text(path, notes, has_comments=True).split("\n")
     lines = [_SOURCE.sub(_windows_path, line) for line in written]
     mended = set()
     while True:
@@ -62,7 +62,7 @@ def _parse(path: Path, text: str) -> dict[str, Any]:
             raise InputError(f"{path.name} nests brackets too deeply. Remove some.") from None
         except ValueError as error:
             found = re.search(r"at line (\d+)", str(error))
-            number = int(found[1]) if found else len(text.rstrip().split("\n"))
+            number = int(found[1]) if found else len("\n".join(written).rstrip().split("\n"))
             if number in mended:
                 raise InputError(_fault(path, number, written[number - 1], str(error))) from None
             mended.add(number)

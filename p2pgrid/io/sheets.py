@@ -202,6 +202,10 @@ def cell_text(cell: str | float) -> str:
 
 def tidy_cell(cell: Any) -> str | float:
     """A typed cell as a number or as text; a missing value is empty text."""
+    if type(cell) is str:
+        return tidy_text(cell)
+    if type(cell) is float:
+        return cell if cell == cell else ""
     if cell is None or cell is pd.NA or cell != cell:
         return ""
     if isinstance(cell, Integral) and abs(int(cell)) >= 1e15:

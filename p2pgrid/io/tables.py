@@ -8,6 +8,7 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from p2pgrid.case.profiles import parse_reference, reference
@@ -32,6 +33,8 @@ KILO = (
     ("_mw", "_kw", 1e-3),
     ("_mvar", "_kvar", 1e-3),
 )
+
+_POINTED = re.compile(r"-?\d{1,30}(\.\d*)?(e[+-]?\d\d?)?", re.ASCII)
 
 # By position: the column, and the factor to its unit.
 Columns = dict[int, tuple[Column, float]]
@@ -88,10 +91,8 @@ def read_frame(
         return schema.frame([], [])
     if header_key(frame.index.name) in _spellings(schema) and frame.index.name not in frame:
         frame = frame.reset_index()
-    rows = [
-        (k, [tidy_cell(cell) for cell in cells])
-        for k, cells in enumerate(frame.to_numpy(object).tolist())
-    ]
+    columns = (map(tidy_cell, column.to_numpy(object).tolist()) for _, column in frame.items())
+    rows: list[Any] = list(enumerate(zip(*columns, strict=True)))
     return _typed(
         Sheet(schema.name, [str(c) for c in frame.columns], rows, ","), schema, faults, profiles
     )
@@ -104,6 +105,9 @@ def _spellings(schema: Schema) -> dict[str, tuple[Column, float]]:
             if column.name.endswith(mega):
                 known[column.name.removesuffix(mega) + kilo] = column, factor
                 break
+            if column.name.endswith(kilo):
+                known[column.name.removesuffix(kilo) + mega] = column, 1 / factor
+                break
     return known
 
 
@@ -114,7 +118,31 @@ def _typed(sheet: Sheet, schema: Schema, faults: Faults, profiles: Collection[st
         cell_faults = Faults()
         _rows(sheet, columns, cell_faults, profiles)
         raise InputError(*header_faults, *cell_faults.found)
-    return schema.frame(*_rows(sheet, columns, faults, profiles))
+    plain = _plain_table(sheet, schema, columns)
+    return schema.frame(*_rows(sheet, columns, faults, profiles)) if plain is None else plain
+
+
+def _plain_table(sheet: Sheet, schema: Schema, columns: Columns) -> pd.DataFrame | None:
+    """A long table in which nothing needs a second look, read a column at a time; else None."""
+    if len(sheet.rows) < 1000 or {len(cells) for _, cells in sheet.rows} != {len(sheet.header)}:
+        return None
+    found = {column.name: column.default for column in schema.columns}
+    for position, (column, factor) in columns.items():
+        cells = [row[position] for _, row in sheet.rows]
+        kinds = set(map(type, cells))
+        if column.is_text and kinds == {str} and not (column.required and "" in cells):
+            found[column.name] = np.array(cells, dtype=object)
+            continue
+        is_written = (
+            kinds == {str} and sheet.separator == "," and all(map(_POINTED.fullmatch, cells))
+        )
+        if column.is_text or not (kinds == {float} or is_written):
+            return None
+        found[column.name] = np.array(cells, dtype=float) * factor
+        if not (column.may_be_infinite or np.isfinite(found[column.name]).all()):
+            return None
+    origins = pd.Index([f"{sheet.name}, row {number}" for number, _ in sheet.rows], dtype=object)
+    return pd.DataFrame(found, origins)
 
 
 def _rows(

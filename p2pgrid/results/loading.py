@@ -3,20 +3,25 @@
 from __future__ import annotations
 
 import os
+from typing import Any
 
 import numpy as np
 
 from p2pgrid.allocation.matrix import Allocation
 from p2pgrid.case.case import market_of, timeline_of
+from p2pgrid.results.matching import GAME, Matching
 from p2pgrid.results.result import Result
 from p2pgrid.results.schedule import Schedule
 from p2pgrid.results.storage import opening
 from p2pgrid.results.verification import Tolerance
 
 
-def load_result(folder: str | os.PathLike[str]) -> Result:
-    """Open what `Result.save` or `p2pgrid clear --out` wrote, with its case."""
+def load_result(folder: str | os.PathLike[str]) -> Any:
+    """Open what `Result.save` or `Matching.save` wrote, or a command's `--out`, whole."""
     with opening(folder) as saved:
+        if (saved.folder / GAME).is_file():
+            return Matching._load(saved)
+        saved.unpack()
         market, timeline = market_of(saved.case), timeline_of(saved.case)
         state, tables = saved.state, saved.tables()
         history, bills = tables.pop("history", None), tables.pop("bills", None)

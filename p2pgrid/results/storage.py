@@ -29,17 +29,24 @@ ARCHIVE = "case.zip"
 STATE = "state.json"
 
 
+def column_types(tables: Mapping[str, pd.DataFrame]) -> dict[str, dict[str, str]]:
+    """Periods are left out, as the case knows them."""
+    kept = {name: table.dtypes.drop("period", errors="ignore") for name, table in tables.items()}
+    return {name: types.astype(str).to_dict() for name, types in kept.items()}
+
+
 def write_archive(
     folder: Path, case: Case, tables: Mapping[str, pd.DataFrame], state: Mapping[str, Any]
 ) -> None:
     """The case as a folder that stands alone, the tables' types, and `state`."""
     with tempfile.TemporaryDirectory() as scratch:
         files = write_case(case, Path(scratch), list_units=False, freeze=True)
-        types = {
-            name: table.dtypes.drop("period", errors="ignore").astype(str).to_dict()
-            for name, table in tables.items()
+        content = {
+            "files": files,
+            "case_notes": case._notes,
+            "types": column_types(tables),
+            **state,
         }
-        content = {"files": files, "case_notes": case._notes, "types": types, **state}
         if own := market_of(case).own_shares:
             parts = own.matrix.data, own.matrix.indices, own.matrix.indptr, own.lines
             content["policy"] = [own.by_agent, *(part.tolist() for part in parts)]
@@ -64,6 +71,9 @@ class Saved:
                 f"these results have format {self.summary['format']}, and this p2pgrid reads up "
                 f"to {FORMAT}. Upgrade p2pgrid."
             )
+
+    def unpack(self) -> None:
+        folder = self.folder
         if not (folder / ARCHIVE).is_file():
             raise InputError(
                 f"{folder} has no {ARCHIVE}, so it holds no whole result. Open its CSV files with "

@@ -73,7 +73,7 @@ class Verification:
     def __repr__(self) -> str:
         return "\n".join(map(str, self.checks))
 
-    def raise_if_failed(self) -> None:
+    def raise_if_failed(self, advice: str = "") -> None:
         failed = [check for check in self.checks if not check.passed]
         if not failed:
             return
@@ -83,7 +83,7 @@ class Verification:
                 "under an upper voltage limit, or where output that must run has no buyer. A "
                 "central clearing repairs that; a negotiation does not."
             )
-        else:
+        elif not advice:
             advice = "If its tables are unchanged, try another solver, and please report the case."
         lines = ["the result fails its checks, so it cannot be trusted.", *map(str, failed), advice]
         raise VerificationError("\n".join(lines), self)

@@ -1,0 +1,1 @@
+"""The assignment market of Raja and Grammatico."""

@@ -1,0 +1,57 @@
+"""An assignment game: its optimal matching (7), and the two ends of its core."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from p2pgrid.case.arrays import Floats, Ints
+from p2pgrid.errors import SolverError
+
+
+@dataclass(frozen=True)
+class Core:
+    """Arrays run over the matched pairs. The unmatched get nothing anywhere in the core."""
+
+    buyer: Ints
+    seller: Ints
+    value: Floats
+    buyer_least: Floats
+    buyer_most: Floats
+
+
+def solve_game(values: Floats) -> Core:
+    buyer, seller = linear_sum_assignment(values, maximize=True)
+    is_viable = values[buyer, seller] > 0
+    buyer, seller = buyer[is_viable], seller[is_viable]
+    value = values[buyer, seller]
+    least = np.minimum(_least_payoffs(values.T, seller, buyer), value)
+    most = np.maximum(value - _least_payoffs(values, buyer, seller), least)
+    return Core(buyer, seller, value, least, most)
+
+
+def _least_payoffs(values: Floats, rows: Ints, columns: Ints) -> Floats:
+    """The least that each matched column gets in the core: the best offer from another row.
+
+    A row whose partner gets more has less to lose, and so offers more elsewhere. Raising the
+    payoffs until no offer beats them finds longest paths, as Bellman and Ford do.
+    """
+    unmatched = np.setdiff1d(np.arange(len(values)), rows)
+    payoff = values[np.ix_(unmatched, columns)].max(axis=0, initial=0)
+    # What row i offers column k, beyond what its own partner gets.
+    offers = values[np.ix_(rows, columns)] - values[rows, columns][:, None]
+    noise, raised = 1e-14 * values.max(initial=0), np.ones(len(rows), dtype=bool)
+    for sweep in range(len(rows) + 2):
+        if not raised.any():
+            return payoff
+        # Taking rows by their payoff, up and then down, carries a rise along a whole chain.
+        for row in np.argsort(payoff, kind="stable")[:: -1 if sweep % 2 else 1].tolist():
+            if raised[row]:
+                offer = offers[row] + payoff[row]
+                is_better = offer > payoff + noise
+                payoff[is_better] = offer[is_better]
+                raised |= is_better
+                raised[row] = False
+    raise SolverError("the core's payoffs did not settle. Look for values many orders apart.")
