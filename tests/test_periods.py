@@ -265,3 +265,46 @@ def test_policies_compare_over_time(run, tmp_path):
     own = pg.clear(case, policy="capacity").agents.groupby("agent", sort=False).revenue.sum()
     assert comparison.totals.query("policy == 'capacity'").revenue.tolist() == approx(own.tolist())
     assert comparison.policies.columns[0] == "period"
+
+
+def test_a_horizon_within_a_day_gets_the_budget_that_its_limits_allow():
+    car = {"p_min_mw": "-plugged", "p_max_mw": 0, "daily_energy_mwh": -4}
+    profiles = {"price": [10, 20, 40, 30], "plugged": [0, 0, 1, 1]}
+    result = pg.clear(
+        timed({"grid": GRID, "car": car}, profiles, {"time.hours": 6, "time.horizon": 2})
+    )
+    assert series(result, "car") == approx([0, 0, 0, -4 / 6], abs=1e-9)
+
+
+@pytest.mark.parametrize("horizon", [1, 2])
+def test_a_ramp_that_is_too_slow_is_named(horizon):
+    slow = {"p_min_mw": 0, "p_max_mw": 9, "ramp_mw_per_h": 1}
+    assets = {"slow": slow, "home": {"p_min_mw": "load", "p_max_mw": "load"}}
+    with pytest.raises(
+        pg.InfeasibleError, match=r"'slow'.* needs to rise 3 MW faster.*ramp_mw_per_h"
+    ):
+        pg.clear(timed(assets, {"load": [-1, -5]}, {"time.horizon": horizon}))
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_negotiated_battery_goes_one_way_at_negative_prices(seed):
+    prices = np.random.default_rng(seed).uniform(-100, 30, 4)
+    case = with_battery(prices, BATTERY | {"initial_mwh": 0.9 * (seed % 3) / 2})
+    assert pg.negotiate(case, max_rounds=300).total_cost == approx(
+        pg.clear(case).total_cost, rel=0.02
+    )
+
+
+@pytest.mark.parametrize(
+    ("title", "labels"),
+    [
+        ("hour", [22, 23, 0, 1]),
+        ("t", [0, 0.5, 1, 1.5]),
+        ("minute", [0, 30, 60, 90]),
+        ("period", [2020, 2025, 2030, 2040]),
+    ],
+)
+def test_numbers_of_any_kind_name_periods(title, labels, tmp_path):
+    pg.save_case(with_battery([1, 2, 3, 4]), tmp_path)
+    pd.DataFrame({title: labels, "price": 10}).to_csv(tmp_path / "profiles.csv", index=False)
+    assert pg.clear(tmp_path).periods.period.tolist() == labels

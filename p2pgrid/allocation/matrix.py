@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
@@ -9,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from p2pgrid.allocation.policies import POLICIES
-from p2pgrid.case.arrays import Floats, Ints, sum_by
+from p2pgrid.case.arrays import Floats, Ints, Mask, positions_by, sum_by
 from p2pgrid.case.market import Market
 from p2pgrid.physics.usage import Usage, usages
 
@@ -87,7 +88,52 @@ class Allocation:
             losses += (owed / partners)[trades.agent] if own.by_agent else owed
         return losses
 
-    def _summed(self, row: Ints, size: int) -> sparse.csr_array:
+    def agent_losses(self, line_losses: Floats) -> Floats:
+        market = self.market
+        if not self._weights and not market.own_shares and line_losses.any():
+            members, pool = self._pools
+            return (
+                members @ sum_by(pool, line_losses, members.shape[1]) * market.graph.partner_count
+            )
+        return sum_by(market.graph.trades.agent, self.trade_losses(line_losses), len(market.agents))
+
+    def line_values(self, per_agent: Floats) -> Floats:
+        """For each line, the mean of some value over those who supply its loss."""
+        graph, (members, pool) = self.market.graph, self._pools
+        values = (per_agent * graph.partner_count @ members)[pool] * self._shared
+        if self._weights:
+            values += self._scale * self._used(per_agent[graph.trades.agent])
+        if own := self.market.own_shares:
+            by_row = per_agent if own.by_agent else per_agent[graph.trades.agent]
+            values += by_row @ own.matrix * (1 - self._blend)
+        return values
+
+    @cached_property
+    def is_pooled(self) -> Mask:
+        """For each line, whether all of its operator's losses are shared equally."""
+        operator = self.market.system.operator_of_line
+        return ~np.isin(operator, operator[self._shared < 1])
+
+    def pooled_shares(self) -> Iterator[tuple[Ints, Ints, Floats]]:
+        """For each pool of such lines: the lines, the agents who share them, and their shares."""
+        members, pool = self._pools
+        columns, partners = sparse.csc_array(members), self.market.graph.partner_count
+        for own, lines in enumerate(map(np.array, positions_by(pool, members.shape[1]))):
+            if self.is_pooled[lines[0]]:
+                part = slice(*columns.indptr[own : own + 2])
+                yield (
+                    lines,
+                    columns.indices[part],
+                    columns.data[part] * partners[columns.indices[part]],
+                )
+
+    def unpooled_shares(self) -> sparse.csr_array:
+        """Agents × lines, with the other lines only."""
+        return self._summed(
+            self.market.graph.trades.agent, len(self.market.agents), ~self.is_pooled
+        )
+
+    def _summed(self, row: Ints, size: int, lines: Mask | bool = True) -> sparse.csr_array:
         """A, with each trade's row added into `row`."""
         market, count = self.market, self.market.system.line_count
         if not count:
@@ -97,7 +143,7 @@ class Allocation:
             (np.ones(len(row)), (row, market.graph.trades.agent)), shape=(size, len(market.agents))
         )
         by_line = sparse.csr_array(
-            (self._shared, (pool, np.arange(count))), shape=(members.shape[1], count)
+            (self._shared * lines, (pool, np.arange(count))), shape=(members.shape[1], count)
         )
         by_line.eliminate_zeros()
         parts = [sparse.coo_array(by_agent @ members @ by_line)]
@@ -115,16 +161,23 @@ class Allocation:
     @cached_property
     def _scale(self) -> Floats:
         """Per line: (1 − χ) over its weighted usage; zero where no trade uses it."""
-        system = self.market.system
-        total = np.zeros(system.line_count)
+        total = self._used(None)
+        return np.divide(1 - self._blend, total, out=np.zeros_like(total), where=total > 0)
+
+    def _used(self, per_trade: Floats | None) -> Floats:
+        """Per line: its usage summed over the trades, by their weights times `per_trade`."""
+        total = np.zeros(self.market.system.line_count)
         for name, weight in self._weights.items():
-            own = self._policy_lines[name]
+            own, weight = (
+                self._policy_lines[name],
+                weight if per_trade is None else weight * per_trade,
+            )
             for usage in usages(self.market):
                 if own[usage.zone.lines].any():
                     by_route = sum_by(usage.route, weight[usage.trades], usage.ends.shape[1])
-                    for lines, used in usage.chunks():
-                        total[lines] += (by_route @ used) * own[lines]
-        return np.divide(1 - self._blend, total, out=np.zeros_like(total), where=total > 0)
+                    for routes, lines, used in usage.chunks():
+                        total[lines] += (by_route[routes] @ used) * own[lines]
+        return total
 
     @property
     def _blend(self) -> Floats:
@@ -143,11 +196,12 @@ class Allocation:
         A pool is one operator's lines on one island.
         """
         market, system = self.market, self.market.system
-        keys = np.array([system.operator_of_line, system.island[system.lines.start]])
-        pools, pool = np.unique(keys, axis=1, return_inverse=True)
+        islands = len(system.slack)
+        keys = system.operator_of_line * islands + system.island[system.lines.start]
+        pools, pool = np.unique(keys, return_inverse=True)
         partners = market.graph.partner_count * market.bears_losses
         rows, shares = [], []
-        for operator, island in pools.T:
+        for operator, island in zip(*np.divmod(pools, islands), strict=True):
             sharing = np.array(market.agents_on[operator], dtype=np.int64)
             sharing = sharing[(market.agents.island[sharing] == island) & (partners[sharing] > 0)]
             if not len(sharing):
@@ -166,14 +220,13 @@ def _usage_part(
     usage: Usage, weight: Floats, scale: Floats, row: Ints, size: int
 ) -> list[sparse.coo_array]:
     rows, local = np.unique(row[usage.trades], return_inverse=True)
-    by_route = sparse.csr_array(
+    by_route = sparse.csc_array(
         (weight[usage.trades], (local, usage.route)), shape=(len(rows), usage.ends.shape[1])
     )
-    parts = []
-    for lines, used in usage.chunks():
-        shares = (by_route @ used) * scale[lines]
-        i, j = np.nonzero(shares)
-        parts.append(
-            sparse.coo_array((shares[i, j], (rows[i], lines[j])), shape=(size, len(scale)))
-        )
-    return parts
+    shares = np.zeros((len(rows), len(usage.zone.lines)))
+    order = np.argsort(usage.zone.lines)
+    for routes, lines, used in usage.chunks():
+        columns = order[np.searchsorted(usage.zone.lines, lines, sorter=order)]
+        shares[:, columns] += (by_route[:, routes] @ used) * scale[lines]
+    i, j = np.nonzero(shares)
+    return [sparse.coo_array((shares[i, j], (rows[i], usage.zone.lines[j])), (size, len(scale)))]

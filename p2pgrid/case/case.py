@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import InitVar, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,7 @@ from p2pgrid.case.collective import OUTSIDE
 from p2pgrid.case.grid import Grid
 from p2pgrid.case.layouts import COLLECTIVE
 from p2pgrid.case.limits import check_size
-from p2pgrid.case.market import Market, make_market
+from p2pgrid.case.market import ASSET_COLUMNS, Market, make_market
 from p2pgrid.case.own_policy import own_shares
 from p2pgrid.case.profiles import Profiles
 from p2pgrid.case.settings import Settings, TimeSettings
@@ -49,10 +49,12 @@ class Case(Frozen):
     _notes: tuple[str, ...]
     _origin: Origin
     _policy: Any = None  # a user's own: a matrix, or a function from a case to one
+    # The case that this one was copied from, if only its assets' numbers may have changed.
+    _like: InitVar[Case | None] = None
     _market: Market = field(init=False)
     _timeline: Timeline | None = field(init=False)
 
-    def __post_init__(self) -> None:
+    def __post_init__(self, _like: Case | None) -> None:  # type: ignore[override]
         check_size("agents", len(self._agents))
         check_size("assets", len(self._assets))
         check_size("buses", sum(len(self._grids[name].buses) for name, _ in self.settings.grids))
@@ -66,7 +68,15 @@ class Case(Frozen):
         series = asset_series(assets, profiles)
         assets = envelope(assets, series)
         self._check(assets)
-        market = make_market(own, self._grids, self._agents, assets, self._partners)
+        if _like is not None and self._has_same_parties(_like, assets):
+            numbers = {
+                key: assets[name].to_numpy(float, copy=True) for key, name in ASSET_COLUMNS.items()
+            }
+            market = replace(
+                _like._market, assets=replace(_like._market.assets, **numbers), own_shares=None
+            )
+        else:
+            market = make_market(own, self._grids, self._agents, assets, self._partners)
         if (given := self._policy) is not None:
             matrix = given(replace(self, _policy=None)) if callable(given) else given
             market = replace(market, own_shares=own_shares(market, matrix))
@@ -83,6 +93,15 @@ class Case(Frozen):
             timeline.check(assets.index)
         object.__setattr__(self, "_market", market)
         object.__setattr__(self, "_timeline", timeline)
+
+    def _has_same_parties(self, other: Case, assets: pd.DataFrame) -> bool:
+        """Then the grids and the trade graph are shared, with all that was worked out from them."""
+        market, names = other._market, np.array(other._market.agents.name, dtype=object)
+        return (
+            all(grid is other._grids[name] for name, grid in self._grids.items())
+            and tuple(assets.asset) == market.assets.name
+            and (assets.agent.to_numpy() == names[market.assets.agent]).all()
+        )
 
     def _periods(self) -> Profiles:
         own = self.settings.time or TimeSettings()

@@ -31,6 +31,10 @@ class Collective(Frozen):
     def members(self, group: int) -> Ints:
         return np.flatnonzero(self.is_member & (self.group == group))
 
+    def may_trade(self, agent: Ints, partner: Ints) -> Mask:
+        """Across groups they may not, or one could have the other do its importing."""
+        return (self.group[agent] == self.group[partner]) & ~self.is_alone[agent]
+
     @property
     def is_alone(self) -> Mask:
         return np.equal(self.goals, "individual")[self.group]

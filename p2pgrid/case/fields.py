@@ -80,7 +80,10 @@ def section(kind: type) -> Reader:
         faults, values = Faults(), {}
         for name, raw in table(value, key).items():
             if name not in known:
-                faults.add(f"{prefix}{name} is not a setting. {suggest(name, known)}")
+                convert = " Multiply a price per kWh by 1,000." * (
+                    f"{name}".replace("_kwh", "_mwh") in known
+                )
+                faults.add(f"{prefix}{name} is not a setting. {suggest(name, known)}{convert}")
             elif raw is not None or known[name].default is not None:
                 with faults.collect():
                     values[name] = known[name].metadata["reader"](raw, prefix + name)

@@ -31,7 +31,7 @@ class Trades(Frozen):
     @cached_property
     def reverse(self) -> Ints:
         """For each trade (i, j), the position of (j, i)."""
-        return np.lexsort((self.agent, self.partner))
+        return np.argsort(self.partner, kind="stable")
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,6 +53,16 @@ class TradeGraph(Frozen):
             first, second = np.nonzero(~np.eye(len(peers), dtype=bool))
             parts.append(Trades(peers[first], peers[second], np.full(len(first), self.peer_fee)))
         return _sorted(stack(parts))
+
+    def trades_of(self, agents: Ints) -> Ints:
+        """The positions of some agents' trades."""
+        counts = self.partner_count[agents]
+        firsts = self._first_trade[agents] - (np.cumsum(counts) - counts)
+        return np.repeat(firsts, counts) + np.arange(counts.sum())
+
+    @cached_property
+    def _first_trade(self) -> Ints:
+        return np.cumsum(self.partner_count) - self.partner_count
 
     def find(self, agent: Ints, partner: Ints) -> Ints:
         """The positions of some pairs among `trades`."""
@@ -78,7 +88,7 @@ class TradeGraph(Frozen):
 
 
 def _sorted(trades: Trades) -> Trades:
-    return take(trades, np.lexsort((trades.partner, trades.agent)))
+    return take(trades, np.argsort((trades.agent << 32) + trades.partner, kind="stable"))
 
 
 @dataclass(frozen=True)
@@ -114,7 +124,8 @@ def _community(agents: pd.DataFrame, partners: pd.DataFrame) -> Layout:
             chain.append(manager[chain[-1]])
             if chain[-1] in chain[:-1]:
                 raise InputError(
-                    f"the communities {listing(chain[:-1])} are members of each other. "
+                    f"the communities {listing(chain[chain.index(chain[-1]) : -1])} are members of "
+                    f"each other. "
                     "Empty the community of one of them."
                 )
     everyone = dict.fromkeys([*agents.agent, *manager.values()])

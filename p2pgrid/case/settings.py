@@ -157,6 +157,8 @@ class Settings:
 
     def changed(self, changes: Mapping[str, Any]) -> Settings:
         """A copy with dotted keys set; `grids.*.policy` sets a key on every grid."""
+        if not changes:
+            return self
         raw = self.to_dict()
         faults = Faults()
         for key, value in changes.items():

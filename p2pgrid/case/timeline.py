@@ -38,9 +38,10 @@ class Series:
     """One column of the assets table, for any periods. Profiles are not copied per asset."""
 
     def __init__(self, cells: pd.Series, profiles: Profiles) -> None:
-        is_named = np.array([isinstance(cell, str) for cell in cells], dtype=bool)
-        named = [parse_reference(cell, profiles.table.columns) for cell in cells[is_named]]
-        self.fixed = cells.where(~is_named, np.nan).to_numpy(dtype=float)
+        values = cells.to_numpy()
+        is_named = np.array([type(cell) is str for cell in values.tolist()], dtype=bool)
+        named = [parse_reference(cell, profiles.table.columns) for cell in values[is_named]]
+        self.fixed = np.where(is_named, np.nan, values).astype(float)
         self.rows, self.factor = np.flatnonzero(is_named), np.array([f for f, _ in named])
         self.columns = profiles.table.columns.get_indexer([name for _, name in named])
         self.values = profiles.table.to_numpy(dtype=float)
@@ -95,7 +96,10 @@ class Timeline(Frozen):
         """Periods × (import price, export price)."""
         own = self.market.settings.collective
         prices = (own.import_price_per_mwh, own.export_price_per_mwh) if own else (0.0, 0.0)
-        return np.array([self.profiles.series(price) for price in prices]).T
+        try:
+            return np.array([self.profiles.series(price) for price in prices]).T
+        except InputError as error:
+            raise InputError(f"a price in [collective]: {error}") from None
 
     @cached_property
     def has_budget(self) -> Mask:
@@ -165,9 +169,11 @@ class Timeline(Frozen):
             covered = pd.Series(self.profiles.hours).groupby([horizon, day]).transform("sum")
             if (covered < lengths[day] - 1e-6).any():
                 notes.append(
-                    "Some horizons hold only part of a day, which gets that part of each daily "
+                    "Some horizons hold only part of a day, which gets only part of each daily "
                     "budget."
                 )
+        if len(self.storage) and (own is None or max(s.stop - s.start for s in self.spans) == 1):
+            notes.append("Batteries cannot shift energy in a horizon of one period. See [time].")
         if own and own.hours and not np.allclose(self.profiles.hours, own.hours):
             notes.append("The profiles give the periods' lengths, so time.hours has no effect.")
         return tuple(notes)
@@ -254,15 +260,29 @@ class Horizon(Frozen):
 
     @cached_property
     def budgets(self) -> list[Budget]:
-        """Part of a day gets the same part of its budget."""
-        day, lengths = self.timeline.days
-        daily, budgets = self.timeline.series["daily_energy_mwh"].over(self.span), []
-        for label in np.unique(day[self.span]) if self.timeline.has_budget.any() else ():
-            periods = np.flatnonzero(day[self.span] == label)
-            energy = self.hours[periods] @ daily[periods] / lengths[label]
+        """A horizon that holds part of a day gets a part of its budget, by what its limits allow."""
+        timeline, (day, lengths), budgets = self.timeline, self.timeline.days, []
+        own = np.flatnonzero(timeline.has_budget)
+        for label in np.unique(day[self.span]) if len(own) else ():
+            whole = slice(*np.searchsorted(day, [label, label + 1]))
+            hours, every = timeline.profiles.hours[whole], np.arange(whole.start, whole.stop)
+            is_inside = (every >= self.span.start) & (every < self.span.stop)
+            energy = (
+                hours @ timeline.series["daily_energy_mwh"].over(whole)[:, own] / lengths[label]
+            )
+            if not is_inside.all():
+                bounds = (
+                    timeline.series[key].over(whole)[:, own] for key in ("p_min_mw", "p_max_mw")
+                )
+                far = 1e3 * np.abs(energy) / hours.min() + 1e-9
+                least, most = (hours[:, None] * np.clip(bound, -far, far) for bound in bounds)
+                level = (energy - least.sum(axis=0)) / np.maximum(
+                    (most - least).sum(axis=0), 1e-300
+                )
+                energy = (least + level * (most - least))[is_inside].sum(axis=0)
+            periods = every[is_inside] - self.span.start
             budgets += [
-                Budget(asset, periods, float(energy[asset]))
-                for asset in np.flatnonzero(self.timeline.has_budget).tolist()
+                Budget(k, periods, e) for k, e in zip(own.tolist(), energy.tolist(), strict=True)
             ]
         return budgets
 

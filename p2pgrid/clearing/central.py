@@ -16,23 +16,26 @@ from pyomo.core import Block
 from p2pgrid.allocation.matrix import Allocation
 from p2pgrid.case.arrays import Floats
 from p2pgrid.case.case import Case, market_of, timeline_of
+from p2pgrid.case.market import Market
 from p2pgrid.clearing.failures import explained
 from p2pgrid.clearing.optimum import find_optimum
 from p2pgrid.clearing.periods.central import clear_model, clear_periods, with_bills
 from p2pgrid.clearing.periods.horizon import centrally
 from p2pgrid.clearing.reading import Places, limit_prices, read_equilibrium, store_solution
+from p2pgrid.clearing.template import template_for
 from p2pgrid.clearing.volume import at_fixed_point
 from p2pgrid.errors import InputError, listing
 from p2pgrid.io.load import load
 from p2pgrid.model.build import Built, build_model, typical_sizes
 from p2pgrid.model.extensions import Extensions, hand_out, take_back
 from p2pgrid.model.periods import BuiltPeriods, build_periods
+from p2pgrid.model.trading import Trading
 from p2pgrid.results.equilibrium import Equilibrium
 from p2pgrid.results.remarks import remarks
 from p2pgrid.results.result import Result
 from p2pgrid.results.settlement import settle, trade_volumes
-from p2pgrid.solvers.compile import compile_model
-from p2pgrid.solvers.program import Limits
+from p2pgrid.solvers.compile import compile_model, with_current_bounds
+from p2pgrid.solvers.program import Limits, Program, Solution
 
 
 def build(
@@ -79,8 +82,9 @@ def clear(
     `grid_model` and `settings` are as in `Case.with_settings`. The two limits apply to the
     solver; reaching one raises SolverError.
 
-    Over time, `trades` says whether to keep the table of trades (by default, unless it is very
-    long), and a run with the same `checkpoint` folder goes on where an interrupted one stopped.
+    `trades` says whether to save the table of trades, and over time whether to keep it at all; by
+    default, unless it is very long. A run with the same `checkpoint` folder goes on where an
+    interrupted one stopped.
     """
     limits = solver_limits(time_limit, max_iterations)
     if isinstance(case, Block):
@@ -92,8 +96,8 @@ def clear(
         built, extensions = take_back(case)
         if isinstance(built, BuiltPeriods):
             return clear_model(built, extensions, solver, limits)
-        solved = solve_model(built, solver, limits, extensions)
-        return cleared(built.case, lambda _: solved, started)
+        solved = _solve_model(built, solver, limits, extensions)
+        return cleared(built.case, lambda _: solved, started, trades)
     case = load(case).with_settings(settings, policy=policy, losses=losses, grid_model=grid_model)
     if timeline := timeline_of(case):
         keeping: dict[str, Any] = {
@@ -104,7 +108,9 @@ def clear(
         }
         mechanism = centrally(timeline, form or "compact", solver, limits)
         return with_bills(clear_periods(case, mechanism, **keeping), **keeping)
-    return cleared(case, solving(case, form or "compact", solver, limits), time.perf_counter())
+    return cleared(
+        case, solving(case, form or "compact", solver, limits), time.perf_counter(), trades
+    )
 
 
 def solving(case: Case, form: str, solver: str, limits: Limits) -> Callable[[Allocation], Solved]:
@@ -113,23 +119,25 @@ def solving(case: Case, form: str, solver: str, limits: Limits) -> Callable[[All
 
     def solve(allocation: Allocation) -> Solved:
         if not kept or form != "compact" or not market_of(case).is_frictionless:
-            kept[:] = [solve_model(build_model(case, form, allocation), solver, limits)]
+            kept[:] = [_solve_case(market_of(case), form, allocation, solver, limits)]
         return kept[0]
 
     return solve
 
 
-def cleared(case: Case, solve: Callable[[Allocation], Solved], started: float) -> Result:
+def cleared(
+    case: Case, solve: Callable[[Allocation], Solved], started: float, trades: bool | None = True
+) -> Result:
     market = market_of(case)
 
     def clearing(allocations: Sequence[Allocation]) -> tuple[Solved, Floats, Floats]:
         [allocation] = allocations
         solved = solve(allocation)
         found = solved.equilibrium
-        trades = (
+        volumes = (
             trade_volumes(market, allocation, found) if allocation.needs_volumes else np.zeros(0)
         )
-        return solved, trades[None], found.loss[None]
+        return solved, volumes[None], found.loss[None]
 
     [allocation], solved, facts, notes = at_fixed_point([Allocation(market)], clearing)
     books = settle(market, allocation, solved.equilibrium)
@@ -141,6 +149,7 @@ def cleared(case: Case, solve: Callable[[Allocation], Solved], started: float) -
         notes=[*solved.notes, *notes, *remarks(market, books)],
         constrained=solved.constrained,
     )
+    result._choose_trades(trades)
     result.verify()
     result.seconds = time.perf_counter() - started
     return result
@@ -164,27 +173,63 @@ class Solved:
     constrained: set[str]
 
 
-def solve_model(
-    built: Built, solver: str, limits: Limits, extensions: Extensions | None = None
+def _solve_case(
+    market: Market, form: str, allocation: Allocation, solver: str, limits: Limits
 ) -> Solved:
-    """`extensions` is given for a model that a user holds."""
-    market, added = built.trading.market, extensions or Extensions()
-    compiled = compile_model(
-        built.model, built.model.total_cost.expr, typical_sizes(market, built.handles)
+    template = template_for(market, form, allocation)
+    return _solve(template.trading, template.single(market), template.places, form, solver, limits)[
+        0
+    ]
+
+
+def _solve_model(built: Built, solver: str, limits: Limits, added: Extensions) -> Solved:
+    """A model that a user holds. Unless they added to it, it is compiled only once."""
+    original = built.model._p2pgrid
+    if original.compiled is not None and not added.changes_algebra:
+        compiled, places = original.compiled
+    else:
+        sizes = typical_sizes(built.trading.market, built.handles)
+        compiled = compile_model(built.model, built.model.total_cost.expr, sizes)
+        places = Places.of(built.handles, compiled)
+        original.compiled = None if added.changes_algebra else (compiled, places)
+    rows = [compiled.row[id(constraint)] for constraint in added.constraints]
+    solved, solution = _solve(
+        built.trading,
+        with_current_bounds(compiled),
+        places,
+        built.form,
+        solver,
+        limits,
+        added,
+        rows,
     )
-    places = Places.of(built.handles, compiled)
+    store_solution(built.model, compiled, solution)
+    return solved
+
+
+def _solve(
+    trading: Trading,
+    program: Program,
+    places: Places,
+    form: str,
+    solver: str,
+    limits: Limits,
+    added: Extensions | None = None,
+    own_rows: Sequence[int] = (),
+) -> tuple[Solved, Solution]:
+    market, added = trading.market, added or Extensions()
     notes = [f"The model includes your own {listing(added.names)}."] if added.names else []
     with explained(market, added.names):
-        optimum = find_optimum(market, compiled.program, [places], solver, limits)
+        optimum = find_optimum(market, program, [places], solver, limits)
     solution = optimum.solution
-    if extensions is not None:
-        store_solution(built.model, compiled, solution)
-    own_rows = [compiled.row[id(constraint)] for constraint in added.constraints]
-    prices = limit_prices(compiled.program, solution, [places], own_rows)
+    prices = limit_prices(program, solution, [places], own_rows)
     found = read_equilibrium(
-        market, built.trading, places, solution, prices, raw_trade_prices=added.touches_trading
+        market, trading, places, solution, prices, raw_trade_prices=added.touches_trading
     )
-    run = {"method": "central", "solver": optimum.solver, "form": built.form}
-    return Solved(
-        found, run | {"repaired": optimum.is_repaired}, notes + optimum.notes, added.agents
-    )
+    run = {
+        "method": "central",
+        "solver": optimum.solver,
+        "form": form,
+        "repaired": optimum.is_repaired,
+    }
+    return Solved(found, run, notes + optimum.notes, added.agents), solution

@@ -48,6 +48,9 @@ def diagnose(program: Program, parts: Parts) -> str:
     if options:
         causes = ["the grid cannot carry any dispatch within its limits"]
         options += [search.least("reactive"), search.least(*POWER)]
+    elif not causes and (ramps := search.least("ramp")):
+        causes = ["output cannot change fast enough from one period, or horizon, to the next"]
+        options = [ramps]
     else:
         mixed = search.least(*ADVICE)
         if any(remedy.kind not in POWER for remedy, _ in mixed) or not mixed:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from p2pgrid.case.market import Market
 from p2pgrid.case.timeline import Horizon
 from p2pgrid.clearing.diagnosis import Parts, diagnose, endless_assets, imbalances, is_feasible
 from p2pgrid.clearing.periods.problem import Problem
+from p2pgrid.clearing.reading import NOWHERE
 from p2pgrid.clearing.template import Template
 from p2pgrid.errors import InfeasibleError, SolverError, UnboundedError, listing
 from p2pgrid.solvers.program import Breakdown, Infeasible, LimitReached, Program, Unbounded
@@ -35,7 +37,15 @@ def explained_horizon(
             raise LookupError("this program holds a user's additions")
         labels = horizon.timeline.profiles.table.index[horizon.span].astype(str)
         names = labels if len(horizon) > 1 else [""]
-        return problem.program, list(zip(names, horizon.markets, problem.places, strict=True))
+        position, rows = problem.links.constraints.get("ramp", NOWHERE)
+        period, asset = np.divmod(position, len(horizon.assets.name))
+        places = [
+            replace(
+                own, constraints=own.constraints | {"ramp": (asset[period == k], rows[period == k])}
+            )
+            for k, own in enumerate(problem.places)
+        ]
+        return problem.program, list(zip(names, horizon.markets, places, strict=True))
 
     return _explaining(horizon.timeline.market, extensions, posed)
 

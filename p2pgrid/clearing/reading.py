@@ -17,7 +17,7 @@ from p2pgrid.results.equilibrium import Equilibrium
 from p2pgrid.solvers.compile import Compiled
 from p2pgrid.solvers.program import Program, Solution
 
-_NOWHERE = np.zeros(0, dtype=np.int64), np.zeros(0, dtype=np.int64)
+NOWHERE = np.zeros(0, dtype=np.int64), np.zeros(0, dtype=np.int64)
 
 
 @dataclass(frozen=True)
@@ -49,16 +49,16 @@ class Places:
         )
 
     def columns(self, *names: str) -> Ints:
-        return np.concatenate([self.variables.get(name, _NOWHERE)[1] for name in names])
+        return np.concatenate([self.variables.get(name, NOWHERE)[1] for name in names])
 
     def rows(self, *names: str) -> Ints:
-        return np.concatenate([self.constraints.get(name, _NOWHERE)[1] for name in names])
+        return np.concatenate([self.constraints.get(name, NOWHERE)[1] for name in names])
 
     def values(self, name: str, x: Floats, size: int, default: Any = 0.0) -> Floats:
-        return _spread(self.variables.get(name, _NOWHERE), x, size, default)
+        return _spread(self.variables.get(name, NOWHERE), x, size, default)
 
     def duals(self, name: str, duals: Floats, size: int, default: Any = 0.0) -> Floats:
-        return _spread(self.constraints.get(name, _NOWHERE), duals, size, default)
+        return _spread(self.constraints.get(name, NOWHERE), duals, size, default)
 
 
 def _spread(place: tuple[Ints, Ints], source: Floats, size: int, default: Any) -> Floats:
@@ -95,7 +95,7 @@ def read_grids(market: Market, parts: Iterable[tuple[Places, Solution, Floats]])
                 if key in found:
                     found[key][positions] = source[columns]
         for key, name in (("bus_grid_price", "bus"), ("bus_reactive_price", "reactive")):
-            positions, rows = places.constraints.get(f"{name}_balance", _NOWHERE)
+            positions, rows = places.constraints.get(f"{name}_balance", NOWHERE)
             found[key][positions] = solution.duals[rows]
     found["reactive_loss"] = series = found.pop("series_loss")
     if system.operators and system.is_exact.any():

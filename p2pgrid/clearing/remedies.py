@@ -23,6 +23,7 @@ ADVICE = {
     "voltage": "widen min_vm_pu and max_vm_pu",
     "angle": "raise max_angle_degree",
     "reactive": "widen q_min_mvar and q_max_mvar",
+    "ramp": "raise ramp_mw_per_h",
     "shortage": "raise p_max_mw",
     "surplus": "lower p_min_mw",
 }
@@ -70,6 +71,10 @@ def remedies(program: Program, label: str, market: Market, places: Places) -> It
             need = "a q_max_mvar {} higher" if is_upper else "a q_min_mvar {} lower"
             slack = Slack(column, False, is_upper, 2 + asset / len(assets) / 100)
             yield Remedy("reactive", slack, f"asset '{assets.name[asset]}'{when}", need, "Mvar")
+    for asset, row in _pairs(places.constraints, "ramp"):
+        for is_upper, need in ((True, "to rise {} faster"), (False, "to fall {} faster")):
+            slack = Slack(row, True, is_upper, 1 + asset / len(assets) / 100)
+            yield Remedy("ramp", slack, f"asset '{assets.name[asset]}'{when}", need, "MW")
     if market.system.line_count and market.settings.market.grid_limits:
         yield from _of_grids(program, when, market, places)
 

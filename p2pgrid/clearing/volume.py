@@ -34,7 +34,7 @@ def at_fixed_point(
     for count in range(1, MOST_ITERATIONS + 1):
         implied = following(np.abs(trades))
         moved = sum(
-            np.abs((new.per_agent - old.per_agent) @ own).sum()
+            np.abs(new.agent_losses(own) - old.agent_losses(own)).sum()
             for new, old, own in zip(implied, allocations, losses, strict=True)
         )
         gap = float(moved / (np.abs(losses).sum() or 1))

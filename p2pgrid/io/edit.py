@@ -48,11 +48,14 @@ def edit_case(
     faults.raise_any()
     if agents is not None or assets is not None:
         changes |= _with_units_listed(case, changes["settings"])
-    return replace(case, **changes)
+    is_like = agents is None and partners is None and not settings and own is case.settings
+    return replace(case, **changes, _like=case if is_like else None)
 
 
 def _with_units_listed(case: Case, settings: Settings) -> dict[str, Any]:
     """From now on the tables hold a grid's units, and the grid brings none."""
+    if not any(own.import_agents for _, own in settings.grids):
+        return {}
     unimported = {"grids.*.import_agents": False, "grids.*.ext_grid_price_per_mwh": None}
     return {
         "settings": settings.changed(unimported),

@@ -56,6 +56,8 @@ def import_net(net: Net, *, with_units: bool, price: Any = None) -> Imported:
     faults.raise_any()
     bare = _settle_islands(grid, None, [] if with_units else notes)
     grid = _settle_islands(grid, units, notes) if with_units else bare
+    if len(grid.buses) == len(bare.buses) and np.array_equal(grid.sources, bare.sources):
+        bare = grid
     return Imported(grid, [u for u in units if u.bus in grid.buses.position], notes, bare)
 
 

@@ -70,6 +70,8 @@ def _pieces(thing: Any) -> Iterator[bytes]:
         yield repr(list(thing)).encode() + pd.util.hash_pandas_object(thing).to_numpy().tobytes()
     elif isinstance(thing, np.ndarray):
         yield thing.tobytes()
+    elif isinstance(thing, tuple) and all(type(item) is str for item in thing):
+        yield repr(thing).encode()
     elif sparse.issparse(thing):
         yield from _pieces((thing.data, thing.indices, thing.indptr))
     elif is_dataclass(thing):

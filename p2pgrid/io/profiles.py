@@ -216,12 +216,16 @@ def _periods(
 
 
 def _counted(sheet: Sheet, labels: list[str], *, may_skip: bool) -> pd.Index:
-    """Whole numbers that count the periods."""
+    """Numbers that name the periods: a count, or hours, minutes or years."""
     title, key = sheet.header[0], header_key(sheet.header[0])
-    found = [re.fullmatch(r"(-?\d{1,15})(?:[.,]0{1,2})?", label) for label in labels]
-    numbers = np.array([int(match[1]) for match in found if match], "int64")
-    steps = np.diff(numbers)
-    if key not in ("", *PERIOD_NAMES) and not (all(found) and (steps == 1).all()):
+    found = [re.fullmatch(r"-?\d{1,15}(?:[.,]\d{1,6})?", label) for label in labels]
+    numbers = np.array([float(match[0].replace(",", ".")) for match in found if match])
+    numbers = numbers if (numbers % 1).any() else numbers.astype("int64")
+    steps = np.diff(numbers).round(6)
+    is_even = all(found) and (steps > 0).all() and (len(steps) > 1 or (steps == 1).all())
+    if key not in ("", "t", "year", "minute", *PERIOD_NAMES) and not (
+        is_even and len(set(steps)) < 2
+    ):
         raise InputError(
             f"{sheet.name}: the first column, '{title}', holds values and not periods. Put a "
             "column 'period' before it, with times, names or the numbers 1, 2, 3 and so on."
@@ -237,14 +241,19 @@ def _counted(sheet: Sheet, labels: list[str], *, may_skip: bool) -> pd.Index:
             )
     faults.raise_any()
     usual = steps[steps > 0].min() if (steps > 0).any() else 1
-    for k in np.flatnonzero((steps <= 0) | ((steps != usual) & (not may_skip))).tolist():
+    is_odd = (steps <= 0) | ((steps != usual) & (usual == 1) & (not may_skip))
+    if key == "hour" and len(set(numbers)) == len(numbers):  # the clock passes midnight
+        is_odd &= steps != usual - 24
+    for k in np.flatnonzero(is_odd).tolist():
         is_repeat = numbers[k + 1] in numbers[: k + 1]
         cause = (
             "is a repeat" if is_repeat else "is out of order" if steps[k] < 0 else "leaves a gap"
         )
         faults.add(
             f"{sheet.name}, row {sheet.rows[k + 1][0]}: period {numbers[k + 1]}, after "
-            f"{numbers[k]} in row {sheet.rows[k][0]}, {cause}. Give every period one row, in order."
+            f"{numbers[k]} in row {sheet.rows[k][0]}, {cause}. Give every period one row, in order"
+            + ", or give their lengths in a column hours" * (cause == "leaves a gap")
+            + "."
         )
     faults.raise_any()
     return pd.Index(numbers)

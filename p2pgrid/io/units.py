@@ -88,9 +88,9 @@ def read_units(net: Net, buses: pd.DataFrame, price: Any, notes: list[str]) -> l
                 if any(math.isnan(bound) for bound in bounds):
                     raise InputError("has no power set. Give it one, or take it out of service.")
                 found.append((kind, element, name, int(bus), _with_cost(asset, entry, SIGN[kind])))
-    for kind, element in costs:
-        entry = costs[kind, element]
-        if element not in table(net, kind).index:
+    known = {kind: table(net, kind).index for kind in {kind for kind, _ in costs}}
+    for (kind, element), entry in costs.items():
+        if element not in known[kind]:
             notes.append(f"The cost of {kind} {element} is left out, as there is no such element.")
         elif kind not in SIGN and ("points" in entry or any(entry.get(c) for c in _COEFFICIENTS)):
             faults.add(f"{kind} {element} has a cost, which is not supported. Remove its cost row.")

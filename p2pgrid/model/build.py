@@ -10,6 +10,7 @@ from pyomo.common.gc_manager import PauseGC
 from pyomo.core import Block, ConcreteModel, Expression, Objective, quicksum
 
 from p2pgrid.allocation.matrix import Allocation
+from p2pgrid.case.arrays import Floats
 from p2pgrid.case.case import Case, market_of
 from p2pgrid.case.market import Market
 from p2pgrid.choices import FORMS
@@ -34,11 +35,15 @@ class Built:
     handles: Handles
 
 
-def typical_sizes(market: Market, handles: Handles) -> list[tuple[Any, float]]:
+def typical_by_name(market: Market) -> dict[str, Floats]:
     """Rough magnitudes of the variables that get squared, for the solvers' scaling."""
     flow = loss_curves(market).typical_flow
     output = np.abs(market.assets.finite_bounds).max(axis=0)
-    sizes = {"flow": flow, "reactive_flow": flow, "output": output, "series_loss": flow / 100}
+    return {"flow": flow, "reactive_flow": flow, "output": output, "series_loss": flow / 100}
+
+
+def typical_sizes(market: Market, handles: Handles) -> list[tuple[Any, float]]:
+    sizes = typical_by_name(market)
     return [
         (variable, size[position])
         for name, size in sizes.items()

@@ -25,16 +25,14 @@ class CollectiveTrading(PerAgent):
         self.injected: dict[int, Any] = {}
 
     def prepare(self, agents: list[Any], handles: Handles) -> None:
-        trades, manager, is_alone = self.trades, self.collective.manager, self.collective.is_alone
+        trades, manager = self.trades, self.collective.manager
+        is_open = self.collective.may_trade(trades.agent, trades.partner)
         is_holder = (manager[trades.agent] == trades.partner) | (
             (manager[trades.partner] != trades.agent) & (trades.agent < trades.partner)
         )
         self.held = [[k for k in own if is_holder[k]] for own in self.trades_of]
-        for agent, (block, own) in enumerate(zip(agents, self.held, strict=True)):
-            bounds = {
-                self.names[partner]: (0, 0 if is_alone[agent] or is_alone[partner] else None)
-                for partner in trades.partner[own]
-            }
+        for block, own in zip(agents, self.held, strict=True):
+            bounds = {self.names[trades.partner[k]]: (0, None if is_open[k] else 0) for k in own}
             block.sale, block.purchase = variables(bounds), variables(bounds)
             handles.add_variables("sale", own, block.sale)
             handles.add_variables("sale", trades.reverse[own].tolist(), block.purchase)

@@ -23,6 +23,8 @@ class Extensions:
     names: list[str] = field(default_factory=list)
     agents: set[str] = field(default_factory=set)
     touches_trading: bool = False
+    # Whether more than bounds changed, so that the model must be compiled again.
+    changes_algebra: bool = False
     constraints: list[Any] = field(default_factory=list)
 
 
@@ -32,6 +34,8 @@ class Original:
     def __init__(self, built: Built | BuiltPeriods) -> None:
         model = built.model
         self.built: Any = built
+        self.compiled: Any = None
+        self.components = len(list(model.component_objects()))
         self.bounds = [(v, _bounds(v)) for v in model.component_data_objects(Var)]
         self.formulas = [
             (item, item.expr)
@@ -41,6 +45,7 @@ class Original:
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Original:
         twin = copy.copy(self)
+        twin.compiled = None
         twin.bounds, twin.formulas, model, handles = copy.deepcopy(
             (self.bounds, self.formulas, self.built.model, self.built.handles), memo
         )
@@ -88,6 +93,10 @@ def take_back(model: Any) -> tuple[Built | BuiltPeriods, Extensions]:
             touched.append((f"the bounds of {variable.name}", variable))
     extensions = _classify(touched, original, faults)
     extensions.constraints = list(active.values())
+    own = len(list(model.component_objects())) - (model.component("dual") is not None)
+    has_cost = any(name == "extra_cost" for name, _ in touched)
+    is_odd = any(variable.fixed or not variable.is_continuous() for variable, _ in original.bounds)
+    extensions.changes_algebra = bool(active) or has_cost or is_odd or own != original.components
     faults.raise_any()
     return original.built, extensions
 

@@ -39,15 +39,17 @@ def add_links(block: Any, horizon: Horizon, port: Port, handles: Handles) -> Non
         handles.add_variables(name, range(len(values)), block.component(name))
     _add_storage(block, horizon, port, handles)
 
-    ramps = {}
+    ramps, positions = {}, []
     for k, asset in enumerate(np.flatnonzero(np.isfinite(horizon.timeline.ramp)).tolist()):
         last = None if horizon.before is None else block.last_output[k]
         for period, length in enumerate(hours):
             now, most = port("output", period, asset), float(horizon.timeline.ramp[asset]) * length
             if last is not None:
                 ramps[names[asset], period] = (-most, now - last, most)
+                positions.append(period * len(names) + asset)
             last = now
     block.ramp = constraints(ramps)
+    handles.add_constraints("ramp", positions, block.ramp)
     block.budget = constraints(
         {
             (names[asset], int(periods[0])): weighted_sum(

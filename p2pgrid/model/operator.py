@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
+from p2pgrid.allocation.debts import Debt
 from p2pgrid.case.market import Market
-from p2pgrid.model.algebra import constraints, free_variables, total
+from p2pgrid.model.algebra import constraints, free_variables, total, weighted_sum
 from p2pgrid.model.branch_flow import add_branch_flow
 from p2pgrid.model.handles import Handles
 from p2pgrid.model.linear_ac import add_linear_ac
@@ -96,3 +97,17 @@ def _add_balance(block: Any, network: Network, handles: Handles, left_out: set[i
     buses = [bus for bus in range(len(terms)) if bus not in left_out]
     block.balance = constraints({network.key[bus]: total(terms[bus]) == 0 for bus in buses})
     handles.add_constraints("bus_balance", network.positions(buses), block.balance)
+
+
+def allocation_rows(owed: Iterable[tuple[Any, Any, Debt]], loss: dict[int, Any]) -> dict[Any, Any]:
+    """(5g) for each key, variable and debt. Debts in the same proportions share one long row."""
+    rows, models = {}, dict[int, tuple[Any, float]]()
+    for key, variable, debt in owed:
+        if id(debt.mix) in models:
+            model, size = models[id(debt.mix)]
+            rows[key] = weighted_sum([1, -debt.size / size], [variable, model]) == 0
+        else:
+            models[id(debt.mix)] = variable, debt.size
+            shares = (-debt.size * share for share in debt.mix)
+            rows[key] = weighted_sum([1, *shares], [variable, *map(loss.get, debt.lines)]) == 0
+    return rows

@@ -16,6 +16,7 @@ from p2pgrid.case.limits import FEWER_TRADES, check_size
 from p2pgrid.case.market import Market
 from p2pgrid.model.algebra import constraints, free_variables, total, weighted_sum
 from p2pgrid.model.handles import Handles
+from p2pgrid.model.operator import allocation_rows
 from p2pgrid.physics.losses import loss_curves
 
 
@@ -98,6 +99,7 @@ class PerAgent(Trading):
         if not fees:
             return 0
         block.volume = free_variables(fees)
+        handles.add_variables("volume", (k for k in own if self.trades.fee[k]), block.volume)
         block.volume_covers = constraints(
             {
                 (name, side): block.volume[name] >= sign * block.trade[name]
@@ -110,7 +112,7 @@ class PerAgent(Trading):
     def _add_losses(self, block: Any, agent: int, handles: Handles) -> None:
         # No bound of zero: (5g) implies it, and it would blur the loss prices.
         block.loss = free_variables(
-            self.market.operators[o].name for o, _, _ in self._shares[agent]
+            self.market.operators[debt.operator].name for debt in self._shares[agent]
         )
 
     @cached_property
@@ -133,13 +135,12 @@ class PerAgent(Trading):
         return self.names[self.trades.agent[trade]], self.names[self.trades.partner[trade]]
 
     def _allocation_rows(self, agents: list[Any], handles: Handles) -> dict[Any, Any]:
-        loss, rows = handles.variables["loss"], {}
-        for name, block, owed in zip(self.names, agents, self._shares, strict=True):
-            for grid, (_, lines, shares) in zip(block.loss, owed, strict=True):
-                rows[name, grid] = (
-                    block.loss[grid] - weighted_sum(shares, map(loss.get, lines)) == 0
-                )
-        return rows
+        owed = (
+            ((name, grid), variable, debt)
+            for name, block, own in zip(self.names, agents, self._shares, strict=True)
+            for (grid, variable), debt in zip(block.loss.items(), own, strict=True)
+        )
+        return allocation_rows(owed, handles.variables["loss"])
 
 
 class NettedPeers(PerAgent):
@@ -160,6 +161,7 @@ class NettedPeers(PerAgent):
         handles.add_variables("peer_trade", [agent], block.peer_trade)
         if self.market.graph.peer_fee:
             block.peer_volume = Var()
+            handles.add_variables("peer_volume", [agent], block.peer_volume)
             block.peer_volume_covers = Constraint(
                 ["sale", "purchase"],
                 rule={

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 from scipy import sparse
@@ -12,9 +12,11 @@ from scipy.sparse.linalg import splu
 from p2pgrid.case.arrays import Floats, Ints
 from p2pgrid.case.grid import Grid
 from p2pgrid.errors import InputError
+from p2pgrid.physics.triangular import BlockSolver
 
 # Transfer factors below this are rounding noise.
 NOISE = 1e-10
+LARGE_BLOCK = 200_000
 
 
 class PowerFlow:
@@ -55,23 +57,42 @@ class PowerFlow:
 
     def solve(self, injections: Floats) -> tuple[Floats, Floats]:
         """Line flows and bus angles, phase shifts included."""
-        flows, angles = self._solve(injections[:, None], self._shift[:, None])
-        return flows[:, 0], angles[:, 0]
-
-    def transfer_factors(self, buses: Ints) -> Floats:
-        """Lines × `buses`: the flow that 1 MW from each bus to its reference causes."""
-        injections = np.zeros((self._shape[1], len(buses)))
-        injections[buses, np.arange(len(buses))] = 1
-        factors = self._solve(injections, np.zeros((len(self._lines), len(buses))))[0]
-        factors[np.abs(factors) < NOISE] = 0
-        return factors
-
-    def _solve(self, injections: Floats, shift: Floats) -> tuple[Floats, Floats]:
-        flows, angles = (np.zeros((rows, injections.shape[1])) for rows in self._shape)
-        if len(self._lines) and injections.shape[1]:
-            solution = self._factors.solve(np.vstack([shift, injections[self._buses]]))
-            flows[self._lines], angles[self._buses] = np.split(solution, [len(self._lines)])
+        right = np.append(np.zeros(self._shape[0]), injections)
+        right[self._lines] = self._shift
+        flows, angles = np.split(self._solve(right[:, None])[:, 0], [self._shape[0]])
         return flows, angles
+
+    def transfer_factors(self, buses: Ints, sinks: Ints | None = None) -> Floats:
+        """Lines × `buses`: the flow that 1 MW from each causes, to its sink or its reference."""
+        right = np.zeros((sum(self._shape), len(buses)))
+        right[self._shape[0] + buses, np.arange(len(buses))] = 1
+        if sinks is not None:
+            right[self._shape[0] + sinks, np.arange(len(buses))] -= 1
+        return _without_noise(self._solve(right)[: self._shape[0]])
+
+    def line_factors(self, lines: Ints) -> Floats:
+        """Buses × `lines`: the same factors. The equations are symmetric, so these are as quick."""
+        right = np.zeros((sum(self._shape), len(lines)))
+        right[lines, np.arange(len(lines))] = 1
+        return _without_noise(self._solve(right)[self._shape[0] :])
+
+    def _solve(self, right: Floats) -> Floats:
+        """Rows run over all lines, then all buses."""
+        found = np.zeros(right.shape)
+        if len(self._lines) and right.shape[1]:
+            used = np.append(self._lines, self._shape[0] + self._buses)
+            solver = self._blockwise if right.size > LARGE_BLOCK else self._factors
+            found[used] = solver.solve(right[used])
+        return found
+
+    @cached_property
+    def _blockwise(self) -> BlockSolver:
+        return BlockSolver(self._factors)
+
+
+def _without_noise(factors: Floats) -> Floats:
+    factors[np.abs(factors) < NOISE] = 0
+    return factors
 
 
 @lru_cache(maxsize=32)

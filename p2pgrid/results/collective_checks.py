@@ -137,13 +137,12 @@ class CollectiveAudit:
                 better * applies, self.price, f"would gain {{}} per MWh at another {side}"
             )
         if self.trades:
-            size, pairs, is_alone = self.trades["p_mw"], self.pairs, self.own.is_alone
+            size, pairs = self.trades["p_mw"], self.pairs
             margin = self.trades["trade_price_per_mwh"] - own[:, pairs.agent]
             to_sell = np.where(size < -self.power, -1, 1) * pairs.fee
             to_buy = np.where(size > self.power, -1, 1) * pairs.fee
-            applies = (self.is_free & ~is_alone)[pairs.agent] & (self.is_free & ~is_alone)[
-                pairs.partner
-            ]
+            applies = self.is_free[pairs.agent] & self.is_free[pairs.partner]
+            applies &= self.own.may_trade(pairs.agent, pairs.partner)
             better = np.maximum(margin - to_sell, -margin - to_buy) * applies
             yield self._gap(
                 better, self.price, "would gain {} per MWh at another size", "a trade of"

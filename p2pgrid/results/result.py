@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 
 TABLES = ("agents", "assets", "trades", "buses", "lines", "operators", "exchanges")
 FILES = ("summary.json", ARCHIVE, *(f"{name}.csv" for name in (*TABLES, "history", "periods")))
+MOST_TRADE_ROWS = 1_000_000
 AC_TABLES = ("buses", "lines", "violations")
 AC_FILES = tuple(f"ac_{name}.csv" for name in AC_TABLES)
 
@@ -65,7 +66,19 @@ class Result:
         self.seconds: float = run["seconds"]
         self._allocation, self._books, self._run = allocation, books, dict(run)
         self._tolerance, self._constrained = tolerance or Tolerance(), frozenset(constrained)
+        self._saves_trades = True
         self._add_up()
+
+    def _choose_trades(self, wanted: bool | None) -> None:
+        """Unless asked for, a very long table of trades is not saved."""
+        rows = len(market_of(self.case).graph) * self._count
+        self._saves_trades = rows <= MOST_TRADE_ROWS if wanted is None else wanted
+        if wanted is None and not self._saves_trades:
+            self.notes += (
+                f"trades.csv is left out, as it would have {rows:,} rows. Ask for it with "
+                f"--trades, "
+                "or trades=True.",
+            )
 
     @property
     def _count(self) -> int:
@@ -96,7 +109,13 @@ class Result:
 
     def _frame(self, name: str) -> pd.DataFrame:
         rows = self._listed(name)
-        return pd.DataFrame({key: _tidy(c[rows]) for key, c in self._books[name].items()})
+        columns = {key: _tidy(c[rows]) for key, c in self._books[name].items()}
+        if name == "trades":
+            market = market_of(self.case)
+            names, pairs = np.array(market.agents.name, dtype=object), market.graph.trades
+            ends = {"agent": pairs.agent, "partner": pairs.partner}
+            columns = {key: np.tile(names[own], self._count) for key, own in ends.items()} | columns
+        return pd.DataFrame(columns)
 
     def _listed(self, table: str) -> Any:
         system = market_of(self.case).system
@@ -177,7 +196,8 @@ class Result:
         write_workbook(Path(path), sheets | self._tables())
 
     def _tables(self) -> dict[str, pd.DataFrame]:
-        names = [*self._books, *["history"] * (self.history is not None)]
+        names = [name for name in self._books if name != "trades" or self._saves_trades]
+        names += ["history"] * (self.history is not None)
         return {name: getattr(self, name) for name in names}
 
     def _write(self, folder: Path, ac: AcCheck | None = None) -> None:

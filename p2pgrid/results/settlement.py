@@ -59,7 +59,7 @@ def settle(market: Market, allocation: Allocation, found: Equilibrium) -> Books:
 
 def identities(market: Market) -> Books:
     """The first columns of the tables of agents, assets and trades."""
-    agents, trades, names = market.agents, market.graph.trades, _texts(market.agents.name)
+    agents, names = market.agents, _texts(market.agents.name)
     has_grid = bool(market.operators)
     return {
         "agents": {
@@ -70,7 +70,7 @@ def identities(market: Market) -> Books:
             else np.full(len(agents), np.nan),
         },
         "assets": {"asset": _texts(market.assets.name), "agent": names[market.assets.agent]},
-        "trades": {"agent": names[trades.agent], "partner": names[trades.partner]},
+        "trades": {},  # their names are only looked up for someone who asks for the table
     }
 
 
@@ -81,7 +81,7 @@ def no_grid_books() -> Books:
 def grid_books(market: Market, allocation: Allocation, found: Equilibrium, books: Books) -> Books:
     has_losses, trades = found.loss.any(), books["trades"]
     # Losses are supplied in kind, so an operator is credited with their grid value.
-    in_kind = (found.grid_price @ allocation.per_agent) * found.loss if has_losses else found.loss
+    in_kind = allocation.line_values(found.grid_price) * found.loss if has_losses else found.loss
     return {
         "buses": _buses(market, found, energy_prices(market, books["agents"], trades)),
         "lines": _lines(market, found),
@@ -110,7 +110,7 @@ def trade_volumes(market: Market, allocation: Allocation, found: Equilibrium) ->
 
 
 def _allocated(allocation: Allocation, found: Equilibrium) -> Floats:
-    return allocation.per_agent @ found.loss if found.loss.any() else np.zeros(len(found.price))
+    return allocation.agent_losses(found.loss) if found.loss.any() else np.zeros(len(found.price))
 
 
 def _trades(market: Market, allocation: Allocation, found: Equilibrium) -> Columns:

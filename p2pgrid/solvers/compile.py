@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -111,6 +111,11 @@ def compile_model(
     )
     row = {id(constraint): index for index, constraint in enumerate(constraints)}
     return Compiled(program, variables, constraints, column, row, signs)
+
+
+def with_current_bounds(compiled: Compiled) -> Program:
+    low, high = np.array([_range(variable) for variable in compiled.variables]).reshape(-1, 2).T
+    return replace(compiled.program, low=low.copy(), high=high.copy())
 
 
 def _refuse_unknown(block: Any, variables: list[Any], faults: Faults) -> None:

@@ -21,14 +21,14 @@ DAMPING = 1e-7
 REFINEMENTS = 8
 
 
-def polish(program: Program, start: Solution) -> tuple[Solution, float]:
+def polish(program: Program, start: Solution, steps: int = MOST_STEPS) -> tuple[Solution, float]:
     """The best point found, and its optimality error."""
     state = Optimality(program, start)
     best, best_error = start, state.error
     is_equality = np.append(program.lower == program.upper, program.low == program.high)
     side = _binding_sides(state.sides, is_equality)
     point, stalled = start, 0
-    for _ in range(MOST_STEPS):
+    for _ in range(steps):
         if best_error < TARGET or stalled > 3:
             break
         try:

@@ -47,6 +47,23 @@ def solve(
     raise Breakdown("; ".join(failures))
 
 
+def solve_from_zero(program: Program) -> Solution:
+    """For a program whose optimum is likely at or near zero, where Newton's method alone does."""
+
+    def guess(inner: Program, _: Limits) -> Solution:
+        found, error = polish(
+            inner, Solution(np.zeros(len(inner.cost)), np.zeros(len(inner.lower))), 2
+        )
+        if error > NEARLY_EXACT:
+            raise Breakdown
+        return found
+
+    try:
+        return _solve_with(guess, program, Limits(), NEARLY_EXACT)
+    except Breakdown:
+        return solve(program)[0]
+
+
 def _solve_with(
     adapter: Adapter, program: Program, limits: Limits, acceptable: float = ACCEPTABLE
 ) -> Solution:

@@ -11,7 +11,7 @@ from scipy import sparse
 from p2pgrid.case.arrays import Floats, Ints, Mask
 from p2pgrid.solvers.optimality import Optimality
 from p2pgrid.solvers.program import Breakdown, Infeasible, Program, Solution, Unbounded
-from p2pgrid.solvers.solve import ACCEPTABLE, solve
+from p2pgrid.solvers.solve import ACCEPTABLE, solve, solve_from_zero
 
 # A relative multiplier or slack below this counts as zero.
 ZERO = 1e-9
@@ -69,7 +69,9 @@ def choose_duals(
     if not loose.any():
         return optimum
     try:
-        step = solve(_aimed(face, optimum.duals, rows[loose], weights[loose], squared=True))[0].x
+        step = solve_from_zero(
+            _aimed(face, optimum.duals, rows[loose], weights[loose], squared=True)
+        ).x
     except (Breakdown, Infeasible, Unbounded):
         return None
     return _if_optimal(program, optimum, Solution(optimum.x, optimum.duals + step))

@@ -74,11 +74,12 @@ class HorizonTalks:
         return size, float(tariff or typical_price(market, own))
 
     def run(self, callback: Callable[[Round], Any] | None, progress: bool | None) -> Answer:
-        sharing, options, row = self.sharing, self.options, self.sharing.row
+        options, row = self.options, self.sharing.row
         accuracy = options.tolerance or ACCURACY
         offers, exactly = np.zeros(len(row)), False
         with progress_bar(progress, desc="Negotiating", unit=" rounds") as bar:
             for number in range(1, options.max_rounds + 1):
+                sharing = self.sharing
                 multiplier = sharing.supervise(offers, self.rho, exactly=exactly)
                 shift = (multiplier / self.rho)[row]
                 asked = offers - shift
@@ -100,7 +101,8 @@ class HorizonTalks:
                 offers = self._next(offers, proposals, shift, gap, apart)
         raise ConvergenceError(
             f"no agreement after {options.max_rounds} rounds: the parties are still "
-            f"{np.abs(gap).max():.3g} MW apart. Allow more rounds or a looser tolerance; a gap "
+            f"{np.abs(gap).max():.3g} MW and {price_gap:.3g} per MWh apart. Allow more rounds or a "
+            f"looser tolerance; a gap "
             f"that "
             "does not shrink means that the market is infeasible, which a central clearing "
             "explains.",

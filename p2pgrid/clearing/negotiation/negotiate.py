@@ -124,6 +124,7 @@ def negotiate(
             return horizon_by_horizon(case, options, callback, **keeping)
         return period_by_period(case, one_period, **keeping)
     result = one_period(market_of(case), warm_start)
+    result._choose_trades(trades)
     result.verify()
     result.seconds = time.perf_counter() - started
     return result

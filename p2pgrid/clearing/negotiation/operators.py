@@ -15,10 +15,10 @@ from p2pgrid.case.arrays import Floats, Ints
 from p2pgrid.case.market import Market
 from p2pgrid.clearing.negotiation.links import Links
 from p2pgrid.clearing.reading import Places
-from p2pgrid.model.algebra import constraints, free_variables, weighted_sum
+from p2pgrid.model.algebra import constraints, free_variables
 from p2pgrid.model.build import typical_sizes
 from p2pgrid.model.handles import Handles
-from p2pgrid.model.operator import add_operator
+from p2pgrid.model.operator import add_operator, allocation_rows
 from p2pgrid.solvers.clarabel import Session
 from p2pgrid.solvers.compile import compile_model
 from p2pgrid.solvers.program import Breakdown, Infeasible, Limits, Program, Solution, Unbounded
@@ -124,7 +124,9 @@ def end_variables(
         for a, kind in zip(subjects, kinds, strict=True)
         if kind == "loss"
     }
-    _add_allocation(block, debtors, handles.variables["loss"])
+    block.allocated = free_variables(debtors)
+    owes = ((name, block.allocated[name], debt) for name, debt in debtors.items())
+    block.allocation = constraints(allocation_rows(owes, handles.variables["loss"]))
 
     held = []
     of_agents = {"injection": "injection", "loss": "allocated", "reactive": "reactive_injection"}
@@ -140,24 +142,6 @@ def end_variables(
             ]
             held.append((angle, sign / angle_unit(market, subject)))
     return held
-
-
-def _add_allocation(block: Any, debtors: dict[str, Debt], loss: dict[int, Any]) -> None:
-    """Debts in the same proportions, as all socialised ones are, share one long row."""
-    block.allocated = free_variables(debtors)
-    rows = {}
-    models: dict[tuple[float, ...], tuple[Any, float]] = {}
-    for name, debt in debtors.items():
-        total = sum(debt.shares)
-        pattern = (*debt.lines, *np.round(np.divide(debt.shares, total), 14).tolist())
-        if pattern in models:
-            model, model_total = models[pattern]
-            owes = total / model_total * model
-        else:
-            models[pattern] = block.allocated[name], total
-            owes = weighted_sum(debt.shares, map(loss.get, debt.lines))
-        rows[name] = block.allocated[name] - owes == 0
-    block.allocation = constraints(rows)
 
 
 def angle_unit(market: Market, boundary: int) -> float:

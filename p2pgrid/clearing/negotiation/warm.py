@@ -45,7 +45,7 @@ def starting_point(parties: Parties, earlier: Result | None) -> tuple[Floats, Fl
         lines = pd.DataFrame({"grid": grids[system.operator_of_line], "line": system.lines.name})
         loss = lines.merge(earlier.lines, how="left").loss_mw.fillna(0.0).to_numpy()
         quantity[links.span["loss"]] = [
-            loss[d.lines] @ d.shares for own in parties.owed for d in own
+            d.size * loss[list(d.lines)] @ d.mix for own in parties.owed for d in own
         ]
         lower = system.boundary_buses[1]
         ends = {

@@ -17,7 +17,7 @@ from p2pgrid.case.limits import check_size
 from p2pgrid.case.market import ASSET_COLUMNS
 from p2pgrid.case.timeline import Horizon, Timeline
 from p2pgrid.clearing.reading import Places
-from p2pgrid.clearing.template import SUPERVISOR, Template
+from p2pgrid.clearing.template import SUPERVISOR, Template, template_for
 from p2pgrid.model.handles import Handles
 from p2pgrid.model.links import add_links, given
 from p2pgrid.model.trading import Trading
@@ -90,7 +90,7 @@ class Problems:
         for period, allocation in enumerate(allocations):
             market = horizon.markets[period] if whole.operators else whole
             if self.template is None or not self.template.fits(market, allocation):
-                self.template = Template.of(market, self.form, allocation)
+                self.template = template_for(market, self.form, allocation)
             templates.append(self.template)
         return templates
 

@@ -15,10 +15,8 @@ from p2pgrid.errors import ClearingError
 from p2pgrid.progress import progress_bar
 from p2pgrid.results.period_checks import verify_horizon
 from p2pgrid.results.periods import Part, next_horizon
+from p2pgrid.results.result import MOST_TRADE_ROWS
 from p2pgrid.results.schedule import Schedule
-
-# Unless asked for, a longer table of trades is left out.
-MOST_TRADE_ROWS = 2_000_000
 
 
 def run_horizons(
@@ -53,11 +51,7 @@ def run_horizons(
             bar.update(len(horizon))
             horizon = next_horizon(horizon, part.books)
     result = Schedule.of(case, parts, constrained)
-    if trades is None and not has_trades:
-        result.notes += (
-            f"The table of trades is left out, as it has {rows:,} rows. Ask for it with --trades, "
-            "or trades=True.",
-        )
+    result._choose_trades(trades)
     result.seconds = time.perf_counter() - started
     return result
 
