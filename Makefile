@@ -23,6 +23,7 @@ lint: $(READY)
 	$(BIN)/mypy
 
 benchmark: $(READY)
+	$(BIN)/python -m pip install --quiet --editable ".[benchmark]"
 	$(BIN)/python benchmarks/run.py
 
 install: $(READY)

@@ -6,7 +6,7 @@ import sys
 
 from common import hardware
 
-SECTIONS = ("forms", "negotiation", "periods", "assignment", "networks")
+SECTIONS = ("peers", "scaling", "forms", "negotiation", "periods", "assignment", "networks")
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from p2pgrid.clearing.negotiation.links import Terms
     from p2pgrid.clearing.negotiation.negotiate import negotiate
     from p2pgrid.clearing.policies import compare
+    from p2pgrid.clearing.sweeps import sweep
     from p2pgrid.io.aemo import read_aemo
     from p2pgrid.io.ausgrid import read_ausgrid
     from p2pgrid.io.edit import edit_case
@@ -60,6 +61,7 @@ _HOMES = {
     "read_aemo": "io.aemo",
     "read_ausgrid": "io.ausgrid",
     "save_case": "io.save",
+    "sweep": "clearing.sweeps",
     "thin": "io.generate",
 }
 
@@ -92,6 +94,7 @@ __all__ = [
     "read_aemo",
     "read_ausgrid",
     "save_case",
+    "sweep",
     "thin",
 ]
 

@@ -86,6 +86,7 @@ def main():
     parser.add_argument("--paper", action="store_true", help="a synthetic year")
     parser.add_argument("--ausgrid", nargs="+", metavar="FILE", help="its first 15 homes are used")
     parser.add_argument("--aemo", nargs="+", metavar="FILE")
+    parser.add_argument("--workers", type=int, help="Dask processes to start")
     parser.add_argument("--out", default="out/collectives")
     arguments = parser.parse_args()
     if bool(arguments.ausgrid) != bool(arguments.aemo):
@@ -95,12 +96,16 @@ def main():
         case = metered(arguments)
     else:
         case = home_collective(*synthetic_homes(days)) if days else pg.load("collective-15")
-    rows, periods, bills = zip(*run_all(under_goal, [(case, goal) for goal in GOALS]), strict=True)
+    rows, periods, bills = zip(
+        *run_all(under_goal, [(case, goal) for goal in GOALS], arguments.workers), strict=True
+    )
     tables = {
         "goals": pd.DataFrame(rows),
         "periods": pd.concat(periods),
         "bills": pd.concat(bills),
-        "penalties": pd.DataFrame(run_all(under_penalty, [(case, each) for each in PENALTIES])),
+        "penalties": pd.DataFrame(
+            run_all(under_penalty, [(case, each) for each in PENALTIES], arguments.workers)
+        ),
     }
     with writing(arguments.out) as folder:
         write_tables(folder, tables)

@@ -87,7 +87,7 @@ def medians(runs, by):
     )
 
 
-def conditions(seeds):
+def conditions(seeds, workers):
     """What the saving of the per-trade rule depends on."""
     variants = [
         (rho, limits, fees)
@@ -95,7 +95,7 @@ def conditions(seeds):
         for rho in (RHO / 10, RHO, RHO * 10)
     ]
     tasks = [(seed, 25, {"trade": [1e-5]}, *variant) for variant in variants for seed in seeds]
-    found = run_all(run, tasks)
+    found = run_all(run, tasks, workers)
     runs = pd.concat(
         rows.assign(rho=25 * task[3], sign_limits=task[4], preferences=task[5])
         for task, (rows, _) in zip(tasks, found, strict=True)
@@ -166,21 +166,25 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--samples", type=int, default=30, help="markets of 25 agents")
     parser.add_argument("--paper", action="store_true", help="1,000 markets")
+    parser.add_argument("--workers", type=int, help="Dask processes to start")
     parser.add_argument("--out", default="out/communication")
     arguments = parser.parse_args()
     seeds = range(1000 if arguments.paper else arguments.samples)
     few = seeds if arguments.paper else seeds[: max(1, len(seeds) // 6)]
     runs, reference = (
-        pd.concat(part) for part in zip(*run_all(run, [(seed,) for seed in seeds]), strict=True)
+        pd.concat(part)
+        for part in zip(*run_all(run, [(seed,) for seed in seeds], arguments.workers), strict=True)
     )
     larger = run_all(
-        run, [(seed, size, USUAL) for size in (50, 100, 125, 150, 175, 200) for seed in few]
+        run,
+        [(seed, size, USUAL) for size in (50, 100, 125, 150, 175, 200) for seed in few],
+        arguments.workers,
     )
     tables = {
         "rules": medians(runs, "rule"),
         "tolerances": medians(runs, ["rule", "tolerance"]),
         "sizes": medians(pd.concat(rows for rows, _ in larger), "agents"),
-        "conditions": conditions(few),
+        "conditions": conditions(few, arguments.workers),
     }
     with writing(arguments.out) as folder:
         write_tables(

@@ -57,12 +57,15 @@ def main():
     parser.add_argument("case", nargs="?", help="default: synthetic markets of 50 agents")
     parser.add_argument("--samples", type=int, default=10, help="of synthetic markets")
     parser.add_argument("--paper", action="store_true", help="one market, as in the paper")
+    parser.add_argument("--workers", type=int, help="Dask processes to start")
     parser.add_argument("--out", default="out/layouts")
     arguments = parser.parse_args()
     source = arguments.case and pg.load(arguments.case)
     seeds = range(1 if source or arguments.paper else arguments.samples)
     found = run_all(
-        run, [(source, seed, layout, fee) for seed in seeds for fee in FEES for layout in RHO]
+        run,
+        [(source, seed, layout, fee) for seed in seeds for fee in FEES for layout in RHO],
+        arguments.workers,
     )
     runs = pd.DataFrame(row for row, _ in found)
     communities = pd.concat(inside for _, inside in found if inside is not None)

@@ -39,12 +39,17 @@ def main():
     parser.add_argument("case", nargs="?", help="default: a synthetic market of 50 agents")
     parser.add_argument("--samples", type=int, default=6, help="graphs at each step of 5 %%")
     parser.add_argument("--paper", action="store_true", help="1,000 graphs at each step")
+    parser.add_argument("--workers", type=int, help="Dask processes to start")
     parser.add_argument("--out", default="out/sparsity")
     arguments = parser.parse_args()
     case = pg.load(arguments.case or pg.generate(50), {"market.fee_per_mwh": 10})
     seeds = range(1000 if arguments.paper else arguments.samples)
     runs = pd.DataFrame(
-        run_all(run, [(case, percent, seed) for percent in range(0, 100, 5) for seed in seeds])
+        run_all(
+            run,
+            [(case, percent, seed) for percent in range(0, 100, 5) for seed in seeds],
+            arguments.workers,
+        )
     )
     groups = runs.assign(cleared_percent=100 * (runs.status == "optimal")).drop(
         columns=["seed", "status"]

@@ -54,7 +54,7 @@ class Case(Frozen):
     _market: Market = field(init=False)
     _timeline: Timeline | None = field(init=False)
 
-    def __post_init__(self, _like: Case | None) -> None:  # type: ignore[override]
+    def __post_init__(self, _like: Case | None) -> None:
         check_size("agents", len(self._agents))
         check_size("assets", len(self._assets))
         check_size("buses", sum(len(self._grids[name].buses) for name, _ in self.settings.grids))
@@ -220,7 +220,7 @@ def changed_settings(settings: Settings, changes: Mapping[str, Any] | None) -> S
     if changes is not None and not isinstance(changes, Mapping):
         raise InputError("settings must be a dict, such as {'market.fee_per_mwh': 2}.")
     changed = settings.changed(changes) if changes else settings
-    if _loaded_from(changed) != _loaded_from(settings):
+    if loaded_from(changed) != loaded_from(settings):
         raise InputError(
             "what decides how files are read (a grid's source, import_agents, "
             "ext_grid_price_per_mwh "
@@ -230,7 +230,7 @@ def changed_settings(settings: Settings, changes: Mapping[str, Any] | None) -> S
     return changed
 
 
-def _loaded_from(settings: Settings) -> list[tuple[object, ...]]:
+def loaded_from(settings: Settings) -> list[tuple[object, ...]]:
     time = settings.time or TimeSettings()
     return [(time.profiles, time.timezone, time.date_order)] + [
         (

@@ -168,10 +168,7 @@ class Timeline(Frozen):
             horizon = np.repeat(np.arange(len(self.spans)), [s.stop - s.start for s in self.spans])
             covered = pd.Series(self.profiles.hours).groupby([horizon, day]).transform("sum")
             if (covered < lengths[day] - 1e-6).any():
-                notes.append(
-                    "Some horizons hold only part of a day, which gets only part of each daily "
-                    "budget."
-                )
+                notes.append("Some horizons hold only part of a day, and so of each daily budget.")
         if len(self.storage) and (own is None or max(s.stop - s.start for s in self.spans) == 1):
             notes.append("Batteries cannot shift energy in a horizon of one period. See [time].")
         if own and own.hours and not np.allclose(self.profiles.hours, own.hours):

@@ -1,13 +1,125 @@
-"""Running many independent tasks."""
+"""Running many independent tasks: in this process, or on Dask workers."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import logging
+import pickle
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from numbers import Integral
 from typing import Any
 
+from p2pgrid.errors import InputError, SolverError
 from p2pgrid.progress import progress_bar
 
+MOST_WORKERS = 512
+CONNECT_SECONDS = 15
+# Pyomo is not made for threads, so those of one worker take turns.
+_TURN = threading.RLock()
 
-def run_all(function: Callable[..., Any], tasks: Sequence[tuple[Any, ...]]) -> list[Any]:
-    """`function(*task)` for each task, in order."""
-    return [function(*task) for task in progress_bar(None, iterable=tasks, unit=" runs")]
+
+class Pool:
+    """Without a Dask client, tasks run here, in order."""
+
+    def __init__(self, client: Any = None) -> None:
+        self.client = client
+
+    def finished(
+        self, function: Callable[..., Any], tasks: Sequence[tuple[Any, ...]], *shared: Any
+    ) -> Iterator[tuple[int, Any]]:
+        """Each task's position, and `function(*shared, *task)`, as they finish.
+
+        A task that kept killing its worker gives a WorkerLost in place of its value.
+        """
+        if self.client is None:
+            yield from ((k, function(*shared, *task)) for k, task in enumerate(tasks))
+            return
+        import cloudpickle
+        from distributed import KilledWorker, as_completed
+
+        # As a task, unlike scattered data, this is made again if its worker dies.
+        job = self.client.submit(pickle.loads, cloudpickle.dumps((function, shared)), pure=False)
+        packed = [cloudpickle.dumps(task) for task in tasks]
+        futures = self.client.map(_in_turn, packed, job=job, pure=False)
+        position = {future.key: k for k, future in enumerate(futures)}
+        waiting = as_completed(futures)
+        del futures  # so that each value is dropped on its worker once we have it
+        try:
+            for future in waiting:
+                try:
+                    value = future.result()
+                except KilledWorker:
+                    value = WorkerLost("its worker died each time, perhaps for lack of memory.")
+                yield position[future.key], value
+        except OSError as error:
+            raise SolverError(f"the Dask scheduler was lost ({error}). Run this again.") from None
+        finally:
+            waiting.clear()
+
+
+class WorkerLost(SolverError):
+    pass
+
+
+def _in_turn(task: bytes, job: tuple[Callable[..., Any], tuple[Any, ...]]) -> Any:
+    function, shared = job
+    with _TURN:
+        return function(*shared, *pickle.loads(task))
+
+
+@contextmanager
+def open_pool(workers: Any = None) -> Iterator[Pool]:
+    """`workers` is a number of processes to start, a scheduler's address or a Dask client."""
+    if workers is None:
+        yield Pool()
+        return
+    try:
+        from distributed import Client, LocalCluster
+    except ImportError:
+        raise InputError(
+            "workers need Dask. Install p2pgrid with its extra, as in pip install '.[dask]', or "
+            "leave them out."
+        ) from None
+    with ExitStack() as stack:
+        if isinstance(workers, str):
+            try:
+                client = Client(workers, timeout=CONNECT_SECONDS, set_as_default=False)
+            except (OSError, ValueError) as error:
+                raise InputError(
+                    f"no Dask scheduler answers at '{workers}' ({error}). Check it."
+                ) from None
+            stack.callback(client.close)
+        elif isinstance(workers, Client):
+            client = workers
+        elif isinstance(workers, Integral) and 1 <= int(workers) <= MOST_WORKERS:
+            cluster = LocalCluster(
+                n_workers=int(workers),
+                threads_per_worker=1,
+                host="127.0.0.1",
+                dashboard_address=None,
+                memory_limit=0,
+                silence_logs=logging.CRITICAL,
+            )
+            client = Client(stack.enter_context(cluster), set_as_default=False)
+            stack.callback(client.close)
+        else:
+            raise InputError(
+                f"workers must be a number from 1 to {MOST_WORKERS}, an address or a Dask client, "
+                f"not {workers!r}."
+            )
+        yield Pool(client)
+
+
+def run_all(
+    function: Callable[..., Any], tasks: Sequence[tuple[Any, ...]], workers: Any = None
+) -> list[Any]:
+    """`function(*task)` for each task, in the tasks' order."""
+    with open_pool(workers) as pool:
+        done = progress_bar(
+            None, iterable=pool.finished(function, tasks), total=len(tasks), unit=" runs"
+        )
+        found = dict(iter(done))
+    if lost := next((value for value in found.values() if isinstance(value, WorkerLost)), None):
+        raise lost
+    return [found[k] for k in range(len(tasks))]

@@ -17,6 +17,7 @@ from p2pgrid.allocation.matrix import Allocation
 from p2pgrid.case.arrays import Floats
 from p2pgrid.case.case import Case, market_of, timeline_of
 from p2pgrid.case.market import Market
+from p2pgrid.clearing.batch import open_pool
 from p2pgrid.clearing.failures import explained
 from p2pgrid.clearing.optimum import find_optimum
 from p2pgrid.clearing.periods.central import clear_model, clear_periods, with_bills
@@ -75,6 +76,7 @@ def clear(
     trades: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
+    workers: Any = None,
 ) -> Result:
     """Find the equilibrium, and verify it.
 
@@ -84,7 +86,8 @@ def clear(
 
     `trades` says whether to save the table of trades, and over time whether to keep it at all; by
     default, unless it is very long. A run with the same `checkpoint` folder goes on where an
-    interrupted one stopped.
+    interrupted one stopped. `workers` spreads independent horizons over Dask workers: a number to
+    start, a scheduler's address or a client.
     """
     limits = solver_limits(time_limit, max_iterations)
     if isinstance(case, Block):
@@ -107,7 +110,10 @@ def clear(
             "options": (solver, form),
         }
         mechanism = centrally(timeline, form or "compact", solver, limits)
-        return with_bills(clear_periods(case, mechanism, **keeping), **keeping)
+        with open_pool(workers) as keeping["pool"]:
+            return with_bills(clear_periods(case, mechanism, **keeping), **keeping)
+    if workers is not None:
+        raise InputError("a single period is cleared in one process. Leave out the workers.")
     return cleared(
         case, solving(case, form or "compact", solver, limits), time.perf_counter(), trades
     )

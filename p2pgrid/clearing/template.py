@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from pyomo.common.gc_manager import PauseGC
 from scipy import sparse
 
 from p2pgrid.allocation.debts import debts
@@ -38,6 +39,11 @@ class Template:
 
     @classmethod
     def of(cls, market: Market, form: str, allocation: Allocation) -> Template:
+        with PauseGC():
+            return cls._of(market, form, allocation)
+
+    @classmethod
+    def _of(cls, market: Market, form: str, allocation: Allocation) -> Template:
         model, trading, handles = market_model(market, form, allocation)
         compiled = compile_model(model, model.total_cost.expr, typical_sizes(market, handles))
         owner = {id(b): k for k, b in enumerate([*model.agent.values(), *model.operator.values()])}

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import sys
+import time
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -53,7 +54,11 @@ def clear(arguments: Namespace) -> None:
     with _resumable(arguments.out if case.settings.time else None) as progress:
         try:
             result = mechanism(
-                case, **_given(arguments, own), trades=arguments.trades, checkpoint=progress
+                case,
+                **_given(arguments, own),
+                trades=arguments.trades,
+                checkpoint=progress,
+                workers=arguments.workers,
             )
         except pg.ConvergenceError as error:
             if arguments.out is not None:
@@ -81,8 +86,9 @@ def _resumable(out: str | None) -> Iterator[Path | None]:
                 file=sys.stderr,
             )
         raise
-    except pg.ClearingError:
-        discard(folder)
+    except pg.ClearingError as error:
+        if not isinstance(error, pg.SolverError):  # which a lost worker or a time limit can cause
+            discard(folder)
         raise
     discard(folder)
 
@@ -115,6 +121,41 @@ def compare(arguments: Namespace) -> None:
         text.of_output(arguments.out, "Tables and figures"),
         sep="\n\n",
     )
+
+
+def sweep(arguments: Namespace) -> None:
+    vary = dict(arguments.vary)
+    if len(vary) < len(arguments.vary):
+        raise pg.InputError("--vary names a key twice. List all its values at once, as in KEY=A,B.")
+    if arguments.out is not None:
+        check_target(arguments.out, ("sweep.csv", "summary.json"))
+    fixed = dict(arguments.settings) | _given(
+        arguments, (*SOLVING, "method", "policy", "losses", "grid_model")
+    )
+    started = time.perf_counter()
+    with _resumable(arguments.out) as progress:
+        table = pg.sweep(
+            arguments.case,
+            vary,
+            seeds=arguments.seeds,
+            settings=fixed,
+            workers=arguments.workers,
+            checkpoint=progress,
+        )
+        seconds = time.perf_counter() - started
+        if arguments.out is not None:
+            about = {"format": results.FORMAT, "version": pg.__version__, "case": arguments.case}
+            about |= {
+                "vary": vary,
+                "settings": fixed,
+                "runs": table.status.value_counts().to_dict(),
+            }
+            with writing(arguments.out) as folder:
+                write_tables(folder, {"sweep": table})
+                write_json(folder / "summary.json", about | {"seconds": seconds})
+    print(text.of_sweep(table, seconds), text.of_output(arguments.out, "Rows"), sep="\n\n")
+    if not (table.status == "optimal").any():
+        raise pg.ClearingError(f"no run cleared. The first: {table.reason[0]}")
 
 
 def match(arguments: Namespace) -> None:

@@ -62,12 +62,30 @@ def make_parser() -> argparse.ArgumentParser:
         "--check-ac", action="store_true", help="check the dispatch by an AC power flow"
     )
     _add_negotiation(clear)
+    _add_workers(clear, "for independent horizons, or for ADMM's operators")
 
     _add_case(command("check", "validate and describe a case, without solving it"))
 
     compare = command("compare", "compare the loss policies, with tables and figures")
     _add_case(compare)
     _add_solving(compare)
+
+    sweep = command("sweep", "clear a case for every combination of some settings")
+    _add_case(sweep)
+    sweep.add_argument(
+        "--vary",
+        action="extend",
+        nargs="+",
+        default=[],
+        type=_values,
+        metavar="KEY=A,B,C",
+        help="a key of case.toml; or policy, losses, method, sparsity, rho and so on",
+    )
+    sweep.add_argument("--seeds", type=int, metavar="N", help="repeat with seeds 0 to N-1")
+    sweep.add_argument("--method", choices=("central", "admm"), help="(default: central)")
+    sweep.add_argument("--policy", choices=POLICIES, help="the loss policy of every grid")
+    _add_solving(sweep)
+    _add_workers(sweep, "for the runs")
 
     match = command("match", "match buyers with sellers, in fair and stable contracts")
     match.add_argument(
@@ -136,6 +154,12 @@ def _add_negotiation(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=int, help="for lost and late messages")
 
 
+def _add_workers(parser: argparse.ArgumentParser, purpose: str) -> None:
+    add = parser.add_argument_group(f"Dask, {purpose}").add_mutually_exclusive_group().add_argument
+    add("--workers", type=int, metavar="N", help="start so many processes")
+    add("--scheduler", dest="workers", metavar="ADDRESS", help="use a running scheduler")
+
+
 def _add_case(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "case",
@@ -174,6 +198,15 @@ def _assignment(text: str) -> tuple[str, Any]:
     if not equals or not key.strip():
         raise argparse.ArgumentTypeError(f"'{text}' is not KEY=VALUE, such as market.fee_per_mwh=2")
     return key.strip(), setting_value(value)
+
+
+def _values(text: str) -> tuple[str, list[Any]]:
+    key, equals, values = text.partition("=")
+    if not equals or not key.strip() or not all(value.strip() for value in values.split(",")):
+        raise argparse.ArgumentTypeError(
+            f"'{text}' is not KEY=A,B,C, such as market.fee_per_mwh=0,1,2"
+        )
+    return key.strip(), [setting_value(value) for value in values.split(",")]
 
 
 def setting_value(text: str) -> Any:

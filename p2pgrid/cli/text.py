@@ -220,6 +220,19 @@ def of_ac_check(check: AcCheck) -> str:
     return "\n".join(parts)
 
 
+def of_sweep(rows: pd.DataFrame, seconds: float) -> str:
+    tally = ", ".join(
+        f"{amount:,} {status}" for status, amount in rows.status.value_counts().items()
+    )
+    keys = list(rows.columns[: rows.columns.get_loc("status") + 1])
+    shown = rows[:MOST_ROWS].astype(
+        dict.fromkeys(keys, str) | {"total_cost": float, "losses_mw": float}
+    )
+    titles = {key: key for key in (*keys, "total_cost", "losses_mw")}
+    rest = f"\nand {len(rows) - MOST_ROWS:,} more" * (len(rows) > MOST_ROWS)
+    return f"{count(len(rows), 'run')} in {seconds:.1f} s: {tally}\n\n{frame(shown, titles)}{rest}"
+
+
 def of_matching(result: Matching) -> str:
     own, money = result.summary, result.summary["currency"]
     how = (

@@ -74,6 +74,8 @@ def _pieces(thing: Any) -> Iterator[bytes]:
         yield repr(thing).encode()
     elif sparse.issparse(thing):
         yield from _pieces((thing.data, thing.indices, thing.indptr))
+    elif callable(thing) and not isinstance(thing, type):
+        yield _code(thing)
     elif is_dataclass(thing):
         yield from _pieces([getattr(thing, item.name) for item in fields(thing)])
     elif isinstance(thing, Mapping | list | tuple):
@@ -82,3 +84,11 @@ def _pieces(thing: Any) -> Iterator[bytes]:
         yield b"]"
     else:
         yield repr(thing).encode()
+
+
+def _code(function: Any) -> bytes:
+    """A function as it would be sent to a worker, with the values that it closes over."""
+    import cloudpickle
+
+    code = getattr(function, "__code__", None)
+    return cloudpickle.dumps(function) + (code.co_code if code else b"")

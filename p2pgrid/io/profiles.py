@@ -223,6 +223,7 @@ def _counted(sheet: Sheet, labels: list[str], *, may_skip: bool) -> pd.Index:
     numbers = numbers if (numbers % 1).any() else numbers.astype("int64")
     steps = np.diff(numbers).round(6)
     is_even = all(found) and (steps > 0).all() and (len(steps) > 1 or (steps == 1).all())
+    is_even = is_even and numbers.dtype.kind == "i"
     if key not in ("", "t", "year", "minute", *PERIOD_NAMES) and not (
         is_even and len(set(steps)) < 2
     ):

@@ -6,24 +6,30 @@ import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from pyomo.core import Constraint, Var
+from pyomo.core import Constraint, SetOf, Var
 from pyomo.core.expr.numeric_expr import LinearExpression
 
 FREE = (None, None)
 
 
+def _index(keys: Iterable[Any]) -> Any:
+    """A view of a short list is made in half the time of a Set, but is slower to search."""
+    listed = list(keys)
+    return SetOf(listed) if len(listed) <= 50 else listed
+
+
 def variables(bounds: Mapping[Any, tuple[float | None, float | None]]) -> Any:
     """One variable per key, in the dictionary's order."""
-    return Var(list(bounds), bounds=lambda _, *key: bounds[key if len(key) > 1 else key[0]])
+    return Var(_index(bounds), bounds=dict(bounds))
 
 
 def free_variables(keys: Iterable[Any]) -> Any:
-    return Var(list(keys))
+    return Var(_index(keys))
 
 
 def constraints(rows: Mapping[Any, Any]) -> Any:
     """One constraint per key, in the dictionary's order."""
-    return Constraint(list(rows), rule=lambda _, *key: rows[key if len(key) > 1 else key[0]])
+    return Constraint(_index(rows), rule=dict(rows))
 
 
 def between(low: float, high: float) -> tuple[float | None, float | None]:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from pyomo.common.gc_manager import PauseGC
 from pyomo.core import Constraint, Var, value
+from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression
 from pyomo.repn import generate_standard_repn
 from scipy import sparse
 
@@ -143,7 +144,23 @@ class _Terms:
     products: list[tuple[int, int, float]]
 
 
+def _plain_sum(expression: Any, column: dict[int, int]) -> _Terms | None:
+    """Most rows are flat sums of numbers times variables, which need no general walk."""
+    if type(expression) is not LinearExpression:
+        return None
+    columns, values = [], []
+    for term in expression.args:
+        weight, variable = term.args if type(term) is MonomialTermExpression else (1, term)
+        if type(weight) not in (int, float) or id(variable) not in column or variable.fixed:
+            return None
+        columns.append(column[id(variable)])
+        values.append(weight)
+    return _Terms(0.0, columns, values, []) if math.isfinite(sum(values)) else None
+
+
 def _terms(expression: Any, column: dict[int, int]) -> _Terms:
+    if plain := _plain_sum(expression, column):
+        return plain
     form = generate_standard_repn(expression, quadratic=True)
     if form.nonlinear_expr is not None:
         raise InputError(f"is neither linear nor quadratic. {_REMEDY}")

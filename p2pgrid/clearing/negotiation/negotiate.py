@@ -14,6 +14,7 @@ from p2pgrid.allocation.matrix import Allocation
 from p2pgrid.case.arrays import Floats, sum_by
 from p2pgrid.case.case import Case, market_of, timeline_of
 from p2pgrid.case.market import Market
+from p2pgrid.clearing.batch import open_pool
 from p2pgrid.clearing.failures import explained
 from p2pgrid.clearing.negotiation.algorithms import Algorithm
 from p2pgrid.clearing.negotiation.netting import least_trades
@@ -57,6 +58,7 @@ def negotiate(
     progress: bool | None = None,
     trades: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    workers: Any = None,
 ) -> Result:
     """Find the equilibrium by ADMM. The result has the tables of `clear`, and a `history`.
 
@@ -64,7 +66,7 @@ def negotiate(
     algorithm. `stop` is "auto", "global", "agent", "trade", "agent_relative" or
     "trade_relative". `callback` gets each Round, and stops the negotiation by returning False.
     Without agreement, raises ConvergenceError with the history. `trades` and `checkpoint` are
-    as in `clear`.
+    as in `clear`. With `workers`, the operators' blocks live on Dask workers.
     """
     options = Options(
         rho,
@@ -90,7 +92,11 @@ def negotiate(
             everywhere = is_scaled and stop in ("auto", "global")
             with explained(market):
                 parties = Parties(
-                    market, allocations[0], sign_limits=sign_limits, balance_everywhere=everywhere
+                    market,
+                    allocations[0],
+                    sign_limits=sign_limits,
+                    balance_everywhere=everywhere,
+                    client=pool.client,
                 )
                 rule = RULES[stop](market, parties.links, tolerance, dual_tolerance)
                 talks = Talks(parties, chosen, rule, is_scaled=is_scaled)
@@ -120,10 +126,12 @@ def negotiate(
                 "warm_start is for a single period, and your own algorithm for periods that "
                 "nothing links. Leave them out."
             )
-        if is_whole:
-            return horizon_by_horizon(case, options, callback, **keeping)
-        return period_by_period(case, one_period, **keeping)
-    result = one_period(market_of(case), warm_start)
+        with open_pool(workers) as pool:
+            if is_whole:
+                return horizon_by_horizon(case, options, callback, pool=pool, **keeping)
+            return period_by_period(case, one_period, **keeping)
+    with open_pool(workers) as pool:
+        result = one_period(market_of(case), warm_start)
     result._choose_trades(trades)
     result.verify()
     result.seconds = time.perf_counter() - started

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from p2pgrid.case.market import Market
 from p2pgrid.clearing.negotiation.links import Terms, make_links
 from p2pgrid.clearing.negotiation.operators import operator_steps
 from p2pgrid.clearing.negotiation.prosumers import Prosumers
+from p2pgrid.clearing.negotiation.remote import placed
 from p2pgrid.clearing.reading import limit_prices, read_grids
 from p2pgrid.results.equilibrium import Equilibrium
 
@@ -24,23 +26,31 @@ class Parties:
     """
 
     def __init__(
-        self, market: Market, allocation: Allocation, *, sign_limits: bool, balance_everywhere: bool
+        self,
+        market: Market,
+        allocation: Allocation,
+        *,
+        sign_limits: bool,
+        balance_everywhere: bool,
+        client: Any = None,
     ) -> None:
         self.market, self.owed = market, debts(allocation)
         self.balance_everywhere = balance_everywhere
         self.links = make_links(market, self.owed)
         self.prosumers = Prosumers(market, self.links, sign_limits=sign_limits)
         self.operators = operator_steps(market, self.links, self.owed, balance_everywhere)
+        self.begin = placed([own for own, _ in self.operators], client if self.operators else None)
         self.proposals = np.zeros((2, len(self.links)))
 
     def step(self, terms: Terms, frozen: Mask, *, exactly: bool = False) -> Floats:
         target, self.proposals = terms.target, self.proposals.copy()
+        under_way = [
+            begin(target.ravel()[own.ends], terms.rho[own.ends % len(self.links)], exactly)
+            for begin, (own, _) in zip(self.begin, self.operators, strict=True)
+        ]
         self.prosumers.step(target, terms.rho, self.proposals, frozen)
-        for own, _ in self.operators:
-            rho = terms.rho[own.ends % len(self.links)]
-            self.proposals.ravel()[own.ends] = own.step(
-                target.ravel()[own.ends], rho, exactly=exactly
-            )
+        for wait, (own, _) in zip(under_way, self.operators, strict=True):
+            self.proposals.ravel()[own.ends], own.solution = wait()
         return self.proposals
 
     def cost_and_imbalance(self) -> tuple[float, float]:

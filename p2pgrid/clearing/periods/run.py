@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import os
 import time
-from collections.abc import Callable, Collection
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 from p2pgrid.case.case import Case, timeline_of
-from p2pgrid.case.timeline import Horizon
+from p2pgrid.case.timeline import Horizon, Timeline
+from p2pgrid.clearing.batch import Pool, WorkerLost
 from p2pgrid.clearing.periods.checkpoint import Checkpoint
-from p2pgrid.errors import ClearingError
+from p2pgrid.errors import ClearingError, InputError
 from p2pgrid.progress import progress_bar
 from p2pgrid.results.period_checks import verify_horizon
 from p2pgrid.results.periods import Part, next_horizon
@@ -27,7 +28,7 @@ def run_horizons(
     checkpoint: str | os.PathLike[str] | None = None,
     options: Any = None,
     progress: bool | None = None,
-    constrained: Collection[str] = (),
+    pool: Pool | None = None,
 ) -> Schedule:
     """Finished horizons are kept in `checkpoint`, for a run of the same case and `options`."""
     started, timeline = time.perf_counter(), timeline_of(case)
@@ -35,36 +36,64 @@ def run_horizons(
     rows = len(timeline) * len(timeline.market.graph)
     has_trades = rows <= MOST_TRADE_ROWS if trades is None else trades
     kept = None if checkpoint is None else Checkpoint(checkpoint, case, (options, has_trades))
-    parts, horizon = [], timeline.first_horizon()
-    with progress_bar(progress, total=len(timeline), desc="Clearing", unit=" periods") as bar:
-        for _ in timeline.spans:
-            part = kept.read(horizon.number) if kept else None
-            if part is None:
-                part = _verified(horizon, clear, constrained)
-                if not has_trades:
-                    part = replace(
-                        part, books={k: v for k, v in part.books.items() if k != "trades"}
-                    )
-                if kept:
-                    kept.write(horizon.number, part)
-            parts.append(part)
-            bar.update(len(horizon))
-            horizon = next_horizon(horizon, part.books)
-    result = Schedule.of(case, parts, constrained)
+    work = _Work(timeline, clear, has_trades)
+    read = (kept.read(number) if kept else None for number in range(len(timeline.spans)))
+    parts = {number: part for number, part in enumerate(read) if part is not None}
+    done = sum(len(part.books["periods"]["hours"]) for part in parts.values())
+    with progress_bar(
+        progress, total=len(timeline), initial=done, desc="Clearing", unit=" periods"
+    ) as bar:
+        for number, part in (
+            work.spread(pool, parts) if pool and pool.client else work.in_order(parts)
+        ):
+            parts[number] = part
+            if kept:
+                kept.write(number, part)
+            bar.update(len(part.books["periods"]["hours"]))
+    result = Schedule.of(case, [parts[number] for number in sorted(parts)])
     result._choose_trades(trades)
     result.seconds = time.perf_counter() - started
     return result
 
 
-def _verified(
-    horizon: Horizon, clear: Callable[[Horizon], Part], constrained: Collection[str]
-) -> Part:
-    try:
-        part = clear(horizon)
-        verify_horizon(horizon, part.books, part.tolerance, constrained).raise_if_failed()
-    except ClearingError as error:
-        if len(horizon.timeline.spans) > 1:
-            where = "in" if len(horizon) == 1 else "in the horizon that begins with"
-            error.args = (f"{where} {horizon.label(0)}, {error}",)
-        raise
-    return part
+@dataclass(frozen=True)
+class _Work:
+    timeline: Timeline
+    clear: Callable[[Horizon], Part]
+    has_trades: bool
+
+    def in_order(self, done: Mapping[int, Part]) -> Iterator[tuple[int, Part]]:
+        horizon = self.timeline.first_horizon()
+        for number in range(len(self.timeline.spans)):
+            if (part := done.get(number)) is None:
+                yield number, (part := self.verified(horizon))
+            horizon = next_horizon(horizon, part.books)
+
+    def spread(self, pool: Pool, done: Mapping[int, Part]) -> Iterator[tuple[int, Part]]:
+        if self.timeline.has_memory.any():
+            raise InputError(
+                "batteries and ramp limits make each horizon wait for the last. Leave out the "
+                "workers."
+            )
+        left = [(number,) for number in range(len(self.timeline.spans)) if number not in done]
+        for position, part in pool.finished(self.alone, left):
+            if isinstance(part, WorkerLost):
+                raise part
+            yield left[position][0], part
+
+    def alone(self, number: int) -> Part:
+        return self.verified(replace(self.timeline.first_horizon(), number=number))
+
+    def verified(self, horizon: Horizon) -> Part:
+        try:
+            part = self.clear(horizon)
+            verify_horizon(horizon, part.books, part.tolerance).raise_if_failed()
+        except ClearingError as error:
+            if len(self.timeline.spans) > 1:
+                where = "in" if len(horizon) == 1 else "in the horizon that begins with"
+                error.args = (f"{where} {horizon.label(0)}, {error}",)
+            raise
+        books = {
+            name: own for name, own in part.books.items() if name != "trades" or self.has_trades
+        }
+        return replace(part, books=books)

@@ -1,0 +1,56 @@
+"""One tool on one case, in a process of its own: python peer.py TOOL FILE OUT."""
+
+import json
+import pickle
+import resource
+import sys
+import time
+from pathlib import Path
+
+
+def ours(path, out, *options):
+    import p2pgrid.clearing.central
+    import p2pgrid.cli.commands  # noqa: F401
+    from p2pgrid.cli.main import main
+
+    def run():
+        main(["clear", path, "--set", "market.layout=pool", "--out", out, *options])
+        return json.loads(Path(out, "summary.json").read_text())["total_cost"]
+
+    return run
+
+
+def pypsa(path, out, segments):
+    import pypsa
+
+    def run():
+        tables, fixed_cost = pickle.loads(Path(path).read_bytes())
+        network = pypsa.Network()
+        for component, table in tables.items():
+            network.add(component, table.index, **table)
+        network.optimize(transmission_losses=int(segments), solver_name="highs")
+        network.export_to_csv_folder(out)
+        return network.objective + fixed_cost
+
+    return run
+
+
+def pandapower(path, out):
+    import pandapower
+
+    def run():
+        net = pandapower.from_json(path)
+        pandapower.rundcopp(net)
+        return net.res_cost
+
+    return run
+
+
+if __name__ == "__main__":
+    tool, path, out, *options = sys.argv[1:]
+    run = {"p2pgrid": ours, "pypsa": pypsa, "pandapower": pandapower}[tool](path, out, *options)
+    started = time.perf_counter()
+    cost = float(run())
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    megabytes = peak / (1e6 if sys.platform == "darwin" else 1e3)
+    Path(f"{out}.json").write_text(json.dumps([time.perf_counter() - started, megabytes, cost]))

@@ -1,0 +1,151 @@
+"""Sweeps, reuse of compiled models, large markets, and Dask workers on loopback."""
+
+import os
+import signal
+
+import numpy as np
+import pandas as pd
+import pytest
+from cases import assert_same, random_case
+from conftest import need
+from pandas.testing import assert_frame_equal
+from pytest import approx
+
+import p2pgrid as pg
+from p2pgrid.allocation.matrix import Allocation
+from p2pgrid.case.case import market_of
+from p2pgrid.clearing import sweeps, template
+from p2pgrid.physics import flows, usage
+from p2pgrid.results import result as results
+
+VARY = {
+    "market.fee_per_mwh": [0, 2],
+    "grids.dso.rating_percent": [100, 20],
+    "policy": ["capacity", "fair"],
+}
+
+
+def test_each_row_is_that_clearing_or_its_reason():
+    table = pg.sweep("five-bus", VARY)
+    assert table.status.tolist() == ["optimal", "invalid", "infeasible", "invalid"] * 2
+    expected = pg.clear("five-bus", policy="capacity", settings={"market.fee_per_mwh": 2})
+    assert table.loc[4, ["total_cost", "losses_mw"]].tolist() == [
+        expected.total_cost,
+        expected.losses_mw,
+    ]
+    assert "'fair'" in table.reason[1]
+    assert "needs" in table.reason[2]
+
+
+def test_a_setting_that_changes_how_a_grid_is_read():
+    table = pg.sweep(
+        "pandapower:simple_four_bus_system", {"grids.grid.ext_grid_price_per_mwh": [10, 30]}
+    )
+    assert table.total_cost[1] == approx(3 * table.total_cost[0])
+
+
+def test_seeds_and_measures():
+    table = pg.sweep(
+        lambda seed: pg.generate(8, seed=seed),
+        {"method": ["central", "admm"]},
+        seeds=2,
+        measure=lambda r: {"n": len(r.agents)},
+    )
+    expected = [pg.clear(pg.generate(8, seed=seed)).total_cost for seed in (0, 1)]
+    assert table.total_cost.tolist() == approx(expected * 2, rel=1e-5)
+    assert (table.n.tolist(), table.iterations.count()) == ([8] * 4, 2)
+
+
+def test_the_command_resumes_and_reports_bad_keys(run, tmp_path, monkeypatch):
+    real, seen = sweeps._clear, []
+
+    def fragile(source, own):
+        seen.append(own["market.fee_per_mwh"])
+        if seen == [0, 1, 2]:
+            raise KeyboardInterrupt
+        return real(source, own)
+
+    monkeypatch.setattr(sweeps, "_clear", fragile)
+    command = "sweep", "five-bus", "--out", tmp_path / "out", "--vary"
+    assert [run(*command, "market.fee_per_mwh=0,1,2,3")[0] for _ in range(2)] == [130, 0]
+    assert seen == [0, 1, 2, 2, 3]
+    assert pd.read_csv(tmp_path / "out/sweep.csv").total_cost.is_monotonic_increasing
+    code, printed = run(*command, "market.fee=0,1")
+    assert (code, "'fee_per_mwh'" in printed or "not a setting" in printed) == (2, True)
+    assert [path.name for path in tmp_path.iterdir()] == ["out"]
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_reused_model_gives_a_new_ones_result(seed, monkeypatch):
+    case = random_case(seed, settings={"grids.*.policy": "individual"})
+    assets, fees = case.assets, case.settings.market
+    assets[["p_min_mw", "p_max_mw", "q_min_mvar", "q_max_mvar"]] *= 0.8
+    assets[["cost_per_mwh", "cost_per_mw2h"]] *= [1.1, 0.5]
+    changes = {
+        "grids.*.rating_percent": 70,
+        "grids.east.min_vm_pu": 0.985,
+        "market.fee_per_mwh": 2 * fees.fee_per_mwh,
+        "market.community_fee_per_mwh": 3 * fees.community_fee_per_mwh,
+    }
+    changed = pg.edit_case(case, assets=assets, settings=changes)
+    template.forget()
+    fresh = pg.clear(changed)
+    template.forget()
+    pg.clear(case)
+    monkeypatch.setattr(template, "compile_model", None)
+    reused = pg.clear(changed)
+    assert_frame_equal(reused.agents, fresh.agents, check_exact=True)
+    assert_same(reused, pg.clear(pg.build(changed)))
+
+
+@pytest.mark.parametrize("layout", ["p2p", "pool"])
+@pytest.mark.parametrize("policy", ["socialized", "individual", "capacity"])
+def test_the_ways_for_large_grids_give_the_same_numbers(layout, policy, monkeypatch):
+    def numbers():
+        case = pg.load("rts96", {"market.layout": layout, "grids.*.policy": policy})
+        market, allocation = market_of(case), Allocation(market_of(case))
+        losses, prices = (
+            np.arange(market.system.line_count) * 1.0,
+            np.arange(len(market.agents)) * 1.0,
+        )
+        matrix = allocation.per_agent
+        assert allocation.agent_losses(losses) == approx(matrix @ losses)
+        assert allocation.line_values(prices) == approx(prices @ matrix)
+        return np.append(matrix.toarray(), usage.trade_distances(market))
+
+    usual = numbers()
+    monkeypatch.setattr(usage, "CHUNK", 4000)
+    monkeypatch.setattr(flows, "LARGE_BLOCK", 100)
+    np.testing.assert_allclose(numbers(), usual, atol=1e-10)
+
+
+def test_a_very_long_table_of_trades_is_left_out_unless_asked_for(run, tmp_path, monkeypatch):
+    monkeypatch.setattr(results, "MOST_TRADE_ROWS", 10)
+    code, printed = run("clear", "five-bus", "--out", tmp_path)
+    assert (code, "--trades" in printed, (tmp_path / "trades.csv").exists()) == (0, True, False)
+    assert pg.load_result(tmp_path).verify()
+    run("clear", "five-bus", "--out", tmp_path, "--trades")
+    assert len(pd.read_csv(tmp_path / "trades.csv")) == 12
+
+
+def test_on_dask_with_a_worker_killed_midway(tmp_path):
+    """One test, as each worker takes seconds to start."""
+    need("distributed", "dask")
+    from distributed import Client, LocalCluster
+
+    def kill_once(result):
+        if result.case.settings.market.fee_per_mwh == 3 and not (tmp_path / "killed").exists():
+            (tmp_path / "killed").touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        return {}
+
+    vary = {"market.fee_per_mwh": range(8), "grids.dso.rating_percent": [100, 20]}
+    homes = pg.load("collective-15", {"time.periods": 48, "collective.goal": "peak_shaving"})
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
+        here, there = pg.negotiate("five-bus"), pg.negotiate("five-bus", workers=client)
+        assert_frame_equal(there.history, here.history)
+        assert_frame_equal(pg.clear(homes, workers=client).agents, pg.clear(homes).agents)
+        table = pg.sweep("five-bus", vary, measure=kill_once, scheduler=cluster.scheduler_address)
+    assert (tmp_path / "killed").exists()
+    assert_frame_equal(table, pg.sweep("five-bus", vary), check_exact=True)
