@@ -49,6 +49,11 @@ def in_own_process(function, *arguments):
 
 
 def _with_peak(function, *arguments):
-    found = function(*arguments)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return found, peak / (1e6 if platform.system() == "Darwin" else 1e3)
+    return function(*arguments), peak_megabytes()
+
+
+def peak_megabytes():
+    """Linux's ru_maxrss starts from the parent's size, so its own record comes first."""
+    if (status := Path("/proc/self/status")).exists():
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) / 1e3
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6

@@ -2,10 +2,11 @@
 
 import json
 import pickle
-import resource
 import sys
 import time
 from pathlib import Path
+
+from common import peak_megabytes
 
 
 def ours(path, out, *options):
@@ -51,6 +52,5 @@ if __name__ == "__main__":
     run = {"p2pgrid": ours, "pypsa": pypsa, "pandapower": pandapower}[tool](path, out, *options)
     started = time.perf_counter()
     cost = float(run())
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    megabytes = peak / (1e6 if sys.platform == "darwin" else 1e3)
-    Path(f"{out}.json").write_text(json.dumps([time.perf_counter() - started, megabytes, cost]))
+    found = [time.perf_counter() - started, peak_megabytes(), cost]
+    Path(f"{out}.json").write_text(json.dumps(found))
