@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from p2pgrid.clearing.sweeps import sweep
     from p2pgrid.io.aemo import read_aemo
     from p2pgrid.io.ausgrid import read_ausgrid
+    from p2pgrid.io.bundled import bundled
     from p2pgrid.io.edit import edit_case
     from p2pgrid.io.generate import generate, thin
     from p2pgrid.io.load import load, make_case
@@ -49,6 +50,7 @@ _HOMES = {
     "Terms": "clearing.negotiation.links",
     "allocation_matrix": "allocation.table",
     "build": "clearing.central",
+    "bundled": "io.bundled",
     "clear": "clearing.central",
     "compare": "clearing.policies",
     "edit_case": "io.edit",
@@ -82,6 +84,7 @@ __all__ = [
     "__version__",
     "allocation_matrix",
     "build",
+    "bundled",
     "clear",
     "compare",
     "edit_case",

@@ -3,7 +3,6 @@
 import argparse
 
 import p2pgrid as pg
-from p2pgrid.cli.text import of_comparison
 from p2pgrid.io.flagship import flagship_day
 from p2pgrid.io.output import write_tables, writing
 from p2pgrid.plots.policies import save_figures
@@ -33,7 +32,7 @@ def main():
                     ylim=(0, None),
                 )
             axes[0].legend()
-    print(of_comparison(comparison))
+    print(comparison)
 
 
 if __name__ == "__main__":

@@ -3,9 +3,7 @@
 import argparse
 
 import p2pgrid as pg
-from p2pgrid.cli.text import of_comparison
 from p2pgrid.io.output import write_tables, writing
-from p2pgrid.plots.policies import payment_changes
 from p2pgrid.plots.style import figure
 
 
@@ -16,9 +14,9 @@ def main() -> None:
     with writing(parser.parse_args().out) as folder:
         write_tables(folder, {"policies": comparison.policies})
         with figure(folder / "payment_changes", columns=2) as (left, right):
-            payment_changes(comparison, ax=left)
-            payment_changes(comparison, percent=True, ax=right)
-    print(of_comparison(comparison))
+            comparison.plot.policies(ax=left)
+            comparison.plot.policies(percent=True, ax=right)
+    print(comparison)
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ import pandas as pd
 
 import p2pgrid as pg
 from p2pgrid.io.output import write_tables, writing
-from p2pgrid.plots.grid import line_loading, price_map, trade_distances
+from p2pgrid.plots.grid import line_loading, trade_distances
 from p2pgrid.plots.style import figure
 from p2pgrid.results.trends import levels, with_levels
 
@@ -48,7 +48,7 @@ def main() -> None:
             line_loading(results, level="transmission", ax=left)
             line_loading(results, level="distribution", ax=right)
         with figure(folder / "price_change", inches=(8, 6)) as (ax,):
-            price_map(limited, against=free, ax=ax)
+            limited.plot.grid(against=free, ax=ax)
         with figure(folder / "trade_distances", inches=(5.5, 3.6)) as (ax,):
             trade_distances(results, level="transmission", ax=ax)
     print(overview.to_string(float_format="{:.6g}".format))

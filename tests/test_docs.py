@@ -19,7 +19,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 LAYERS = [
     "case", "io", "physics", "allocation", "model", "solvers", "results", "clearing", "plots",
-    "cli", "app",
+    "report", "app", "cli",
 ]  # fmt: skip
 
 

@@ -22,6 +22,7 @@ from p2pgrid.case.profiles import Profiles
 from p2pgrid.case.settings import Settings, TimeSettings
 from p2pgrid.case.timeline import Timeline, asset_series, envelope, make_storage
 from p2pgrid.errors import Faults, InputError
+from p2pgrid.views import Summarised
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class Origin:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Case(Frozen):
+class Case(Frozen, Summarised):
     """A validated market that never changes. Get one from `p2pgrid.load`."""
 
     name: str
@@ -138,6 +139,14 @@ class Case(Frozen):
     def partners(self) -> pd.DataFrame:
         """A copy of the listed partnerships."""
         return self._partners.reset_index(drop=True)
+
+    @property
+    def links(self) -> pd.DataFrame:
+        """Every directed trade that the layout allows, managers' too, with the agent's fee."""
+        names, pairs = np.array(self._market.agents.name, dtype=object), self._market.graph.trades
+        return pd.DataFrame(
+            {"agent": names[pairs.agent], "partner": names[pairs.partner], "fee_per_mwh": pairs.fee}
+        )
 
     @property
     def storage(self) -> pd.DataFrame:

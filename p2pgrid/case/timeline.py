@@ -257,7 +257,7 @@ class Horizon(Frozen):
 
     @cached_property
     def budgets(self) -> list[Budget]:
-        """A horizon that holds part of a day gets a part of its budget, by what its limits allow."""
+        """A horizon with part of a day gets a part of its budget, by what its limits allow."""
         timeline, (day, lengths), budgets = self.timeline, self.timeline.days, []
         own = np.flatnonzero(timeline.has_budget)
         for label in np.unique(day[self.span]) if len(own) else ():

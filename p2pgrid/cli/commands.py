@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import importlib.util
 import os
 import sys
 import time
@@ -16,10 +17,11 @@ from p2pgrid.cli import text
 from p2pgrid.cli.parser import setting_value
 from p2pgrid.io.ledger import discard
 from p2pgrid.io.output import check_target, write_json, write_tables, writing
+from p2pgrid.report.markup import count
 from p2pgrid.results import comparison as comparisons
 from p2pgrid.results import result as results
-from p2pgrid.results.ac import require_grid
 
+REPORT = "report.html"
 SOLVING = ("solver", "time_limit", "max_iterations")
 CENTRAL = (*SOLVING, "form")
 NEGOTIATING = (
@@ -35,14 +37,16 @@ NEGOTIATING = (
 
 
 def check(arguments: Namespace) -> None:
-    print(text.of_check(_case(arguments)))
+    print(_case(arguments), "The case is valid. It has not been cleared.", sep="\n\n")
 
 
 def clear(arguments: Namespace) -> None:
     if arguments.excel and arguments.out is None:
         raise pg.InputError("--excel needs --out DIR, in which it writes results.xlsx.")
     if arguments.out is not None:
-        check_target(arguments.out, results.FILES + results.AC_FILES * arguments.check_ac)
+        check_target(
+            arguments.out, (*results.FILES, REPORT, *results.AC_FILES * arguments.check_ac)
+        )
     own, other = (NEGOTIATING, CENTRAL) if arguments.method == "admm" else (CENTRAL, NEGOTIATING)
     if misplaced := _given(arguments, other):
         flags = ", ".join("--" + name.replace("_", "-") for name in misplaced)
@@ -50,6 +54,8 @@ def clear(arguments: Namespace) -> None:
     mechanism = pg.negotiate if arguments.method == "admm" else pg.clear
     case = _case(arguments)
     if arguments.check_ac:
+        from p2pgrid.results.ac import require_grid
+
         require_grid(case)
     with _resumable(arguments.out if case.settings.time else None) as progress:
         try:
@@ -98,15 +104,16 @@ def _report(result: pg.Result, arguments: Namespace) -> None:
     if arguments.out is not None:
         with writing(arguments.out) as folder:
             result._write(folder, ac)
+            result.report(folder / REPORT, figures=arguments.figures)
             if arguments.excel:
                 result.to_excel(folder / "results.xlsx")
     findings = [text.of_ac_check(ac)] if ac else []
-    print(text.of_result(result), *findings, text.of_output(arguments.out, "Tables"), sep="\n\n")
+    print(result, *findings, text.of_output(arguments.out, "Tables and report"), sep="\n\n")
 
 
 def compare(arguments: Namespace) -> None:
     if arguments.out is not None:
-        check_target(arguments.out, comparisons.FILES)
+        check_target(arguments.out, (*comparisons.FILES, REPORT))
     comparison = pg.compare(_case(arguments), **_given(arguments, SOLVING))
     if arguments.out is not None:
         from p2pgrid.plots.policies import save_figures
@@ -116,9 +123,10 @@ def compare(arguments: Namespace) -> None:
             comparison._write(folder)
             write_tables(folder, {"trends": trend_table(comparison)})
             save_figures(comparison, folder)
+            comparison.report(folder / REPORT, figures=True)
     print(
-        text.of_comparison(comparison),
-        text.of_output(arguments.out, "Tables and figures"),
+        comparison,
+        text.of_output(arguments.out, "Tables, figures and report"),
         sep="\n\n",
     )
 
@@ -167,7 +175,17 @@ def match(arguments: Namespace) -> None:
     result = pg.match(arguments.folder, settings=dict(arguments.settings), **options)
     if arguments.out is not None:
         result.save(arguments.out)
-    print(text.of_matching(result), text.of_output(arguments.out, "Tables"), sep="\n\n")
+    print(result, text.of_output(arguments.out, "Tables"), sep="\n\n")
+
+
+def app(arguments: Namespace) -> None:
+    if any(importlib.util.find_spec(name) is None for name in ("dash", "dash_cytoscape")):
+        raise pg.InputError(
+            "the app needs Dash. Install p2pgrid with its extra: pip install '.[app]'."
+        )
+    from p2pgrid.app.server import serve
+
+    serve(arguments.host, arguments.port)
 
 
 def new(arguments: Namespace) -> None:
@@ -211,7 +229,7 @@ def generate(arguments: Namespace) -> None:
             folder = scratch / case.name if arguments.cases else scratch
             folder.mkdir(exist_ok=True)
             write_case(case, folder, list_units=True)
-    print(f"Wrote {text.count(arguments.cases or 1, 'synthetic case')} in {arguments.folder}")
+    print(f"Wrote {count(arguments.cases or 1, 'synthetic case')} in {arguments.folder}")
 
 
 def _case(arguments: Namespace) -> pg.Case:

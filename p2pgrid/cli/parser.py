@@ -57,6 +57,11 @@ def make_parser() -> argparse.ArgumentParser:
         action=argparse.BooleanOptionalAction,
         help="write trades.csv (default: unless very long)",
     )
+    clear.add_argument(
+        "--figures",
+        action=argparse.BooleanOptionalAction,
+        help="in report.html (default: unless very large)",
+    )
     clear.add_argument("--excel", action="store_true", help="also write results.xlsx")
     clear.add_argument(
         "--check-ac", action="store_true", help="check the dispatch by an AC power flow"
@@ -100,6 +105,10 @@ def make_parser() -> argparse.ArgumentParser:
     match.add_argument(
         "--set", dest="settings", **_PAIRS, metavar="KEY=VALUE", help="a key of match.toml"
     )
+
+    app = command("app", "design, run and compare markets in a browser")
+    app.add_argument("--port", type=int, default=8050, metavar="N", help="(default: 8050)")
+    app.add_argument("--host", default="127.0.0.1", help="(default: this machine only)")
 
     new = command("new", "write an editable case folder")
     new.add_argument("folder", metavar="DIR")

@@ -12,3 +12,8 @@ def bundled_cases(marker: str = "case.toml") -> dict[str, Path]:
         package / "networks" if (package / "networks").is_dir() else package.parent / "networks"
     )
     return {path.parent.name: path.parent for path in sorted(folder.glob(f"*/{marker}"))}
+
+
+def bundled() -> list[str]:
+    """The names of the bundled cases, for `load`."""
+    return list(bundled_cases())

@@ -12,6 +12,7 @@ from p2pgrid.case.case import Case
 from p2pgrid.case.settings import GridSettings, Settings, TimeSettings
 from p2pgrid.errors import InputError, suggest
 from p2pgrid.io import p2papp
+from p2pgrid.io.archive import check_inside, unpacked
 from p2pgrid.io.assemble import PANDAPOWER, assemble
 from p2pgrid.io.bundled import bundled_cases
 from p2pgrid.io.settings_file import read_settings
@@ -23,8 +24,8 @@ MARKET_READERS = {".csv": p2papp.read_csv, ".pyp2p": p2papp.read_graph}
 def load(source: Any, settings: Mapping[str, Any] | None = None) -> Case:
     """Open a case.
 
-    `source` is a bundled name, a case folder, a grid file, a P2PApp file, "pandapower:NAME" or
-    a pandapower net.
+    `source` is a bundled name, a case folder or a zip file of one, a grid file, a P2PApp file,
+    "pandapower:NAME" or a pandapower net.
     `settings` maps dotted keys of `case.toml` to the values that replace the case's own.
     """
     if isinstance(source, Case):
@@ -50,6 +51,11 @@ def load(source: Any, settings: Mapping[str, Any] | None = None) -> Case:
         return assemble(
             path.stem, Settings().changed(given).changed(changes), frames=frames, notes=notes
         )
+    if path.is_file() and path.suffix.lower() == ".zip":
+        with unpacked(path, SETTINGS_FILE) as folder:
+            own = read_settings(folder / SETTINGS_FILE, notes).changed(changes)
+            check_inside(own, folder)
+            return assemble(path.stem, own, folder=folder, notes=notes)
     if path.is_file():
         return assemble(path.stem, _bare_settings(str(path)).changed(changes))
     own = read_settings(path / SETTINGS_FILE, notes).changed(changes)

@@ -2,14 +2,32 @@
 
 from __future__ import annotations
 
-import networkx
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import breadth_first_order, depth_first_order, shortest_path
 
-from p2pgrid.case.arrays import Floats
+from p2pgrid.case.arrays import Floats, Ints
 from p2pgrid.case.grid import Grid
+from p2pgrid.case.system import System
 
-# Above this many buses the better layout takes too long.
-FEW_BUSES = 400
+# Above this many buses, distances are taken from some pivots only.
+FEW_BUSES, PIVOTS = 400, 60
+
+
+def _graph(grid: Grid, weight: Floats | None = None) -> sparse.csr_array:
+    weight = np.ones(len(grid.lines)) if weight is None else weight
+    size = len(grid.buses)
+    return sparse.csr_array((weight, (grid.lines.start, grid.lines.end)), shape=(size, size))
+
+
+def tree(grid: Grid) -> tuple[Ints, Ints]:
+    """The buses in an order in which each follows its parent, and each one's parent (or itself)."""
+    order, parent = [], np.arange(len(grid.buses))
+    for root in grid.references(grid.island):
+        nodes, before = breadth_first_order(_graph(grid), root, directed=False)
+        order += nodes.tolist()
+        parent[nodes[1:]] = before[nodes[1:]]
+    return np.array(order), parent
 
 
 def bus_positions(grid: Grid) -> Floats:
@@ -17,11 +35,81 @@ def bus_positions(grid: Grid) -> Floats:
     own = grid.buses.coordinates
     if np.isfinite(own).all() and np.ptp(own, axis=0).any():
         return own
-    graph = networkx.Graph()
-    graph.add_nodes_from(range(len(grid.buses)))
-    graph.add_edges_from(zip(grid.lines.start.tolist(), grid.lines.end.tolist(), strict=True))
-    if len(graph) <= FEW_BUSES and networkx.is_connected(graph):
-        places = networkx.kamada_kawai_layout(graph)
-    else:
-        places = networkx.spring_layout(graph, seed=0)
-    return np.array([places[bus] for bus in range(len(graph))])
+    if grid.is_radial:
+        depth, across = _tree_layout(grid)
+        return np.column_stack([depth, across * max(depth.max(), 1) * 0.6])
+    return _by_distance(grid)
+
+
+def _tree_layout(grid: Grid) -> tuple[Floats, Floats]:
+    """Each bus's depth, and a place from 0 to 1 across the tree at which no branches cross."""
+    order, parent = tree(grid)
+    depth, across, size = np.zeros(len(parent)), np.zeros(len(parent)), len(parent)
+    for bus in order:
+        depth[bus] = depth[parent[bus]] + (parent[bus] != bus)
+    links = sparse.csr_array((np.ones(size), (parent, np.arange(size))), shape=(size, size))
+    walk = np.concatenate([depth_first_order(links, root)[0] for root in order[depth[order] == 0]])
+    leaves = walk[~np.isin(walk, parent[parent != np.arange(size)])]
+    across[leaves], below = (
+        (np.arange(len(leaves)) + 0.5) / len(leaves),
+        np.isin(np.arange(size), leaves) * 1.0,
+    )
+    for bus in order[::-1]:
+        if parent[bus] != bus:
+            across[parent[bus]] += across[bus]
+            below[parent[bus]] += below[bus]
+    return depth, across / below
+
+
+def _by_distance(grid: Grid) -> Floats:
+    """Places whose distances are as near as may be to the number of lines between the buses."""
+    size = len(grid.buses)
+    pivots = np.arange(size) if size <= FEW_BUSES else np.linspace(0, size - 1, PIVOTS).astype(int)
+    hops = shortest_path(_graph(grid), directed=False, unweighted=True, indices=pivots)
+    hops = np.where(np.isfinite(hops), hops, hops[np.isfinite(hops)].max() + 2)
+    squares = hops**2 - (hops**2).mean(axis=0)
+    _, strength, axes = np.linalg.svd(squares - squares.mean(axis=1)[:, None], full_matrices=False)
+    places = axes[:2].T * np.sqrt(strength[:2])
+    if size > FEW_BUSES:
+        return places
+    places += np.random.default_rng(0).normal(0, 0.05, places.shape)
+    weight = np.divide(1, hops**2, out=np.zeros(hops.shape), where=hops > 0)
+    for _ in range(150):  # stress majorisation
+        apart = places[:, None] - places
+        reach = hops / np.maximum(np.hypot(apart[..., 0], apart[..., 1]), 1e-9)
+        pull = weight @ places + np.einsum("ij,ijk->ik", weight * reach, apart)
+        places = (places + pull / weight.sum(axis=1)[:, None]) / 2
+    return places
+
+
+def system_positions(system: System) -> Floats:
+    """The top grids side by side, and each other one fanned out from the bus that it hangs from."""
+    places, right = np.full((len(system.buses), 2), np.nan), 0.0
+    above: dict[int, tuple[int, int]] = {}
+    for boundary, upper in zip(system.boundaries, system.boundary_buses[0], strict=True):
+        if system.operators[boundary.upper].grid.buses.listed[boundary.upper_bus]:  # not a tie
+            above.setdefault(boundary.lower, (int(upper), boundary.lower_bus))
+    reach: dict[int, float] = {}
+    for index, operator in enumerate(system.operators):
+        if index not in above:
+            own = bus_positions(operator.grid)
+            own = (own - own.min(axis=0)) / (np.ptp(own, axis=0).max() or 1)
+            places[operator.buses] = own + np.array([right, 0])
+            share = np.sqrt(len(operator.grid.buses))
+            right, reach[index] = right + 1.3, float(np.clip(1.2 / share, 0.16, 1))
+    centre, turns = np.nanmean(places, axis=0), dict[int, int]()
+    while waiting := [
+        k for k, (bus, _) in above.items() if k not in reach and np.isfinite(places[bus, 0])
+    ]:
+        for index in waiting:
+            operator, (bus, _) = system.operators[index], above[index]
+            depth, across = _tree_layout(operator.grid)
+            length, outward = reach[system.operator_of_bus[bus]], places[bus] - centre
+            turns[bus] = turns.get(bus, -1) + 1
+            angle = np.arctan2(outward[1], outward[0]) + 2.4 * turns[bus] + 1.3 * (across - 0.5)
+            radius = length * (0.15 + depth / max(depth.max(), 1))
+            places[operator.buses] = places[bus] + radius[:, None] * np.column_stack(
+                [np.cos(angle), np.sin(angle)]
+            )
+            reach[index] = length / 2
+    return places

@@ -19,7 +19,7 @@ def convergence(history: pd.DataFrame | None, *, ax: Axes) -> Axes:
         ("imbalance_mw", "Imbalance", ":"),
     ):
         size = history[column].abs()
-        ax.plot(history["round"], size.where(size > 0), style, label=label)
+        ax.plot(range(1, len(size) + 1), size.where(size > 0), style, label=label)
     ax.set(xlabel="Round", ylabel="MW", yscale="log")
     ax.legend()
     return ax

@@ -10,6 +10,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from p2pgrid.case.case import money_unit
+from p2pgrid.plots.snapshot import at_level, power_unit
 from p2pgrid.plots.style import COLOURS, GREY, MARKERS, drawing, empty, figure, legend_below, plain
 from p2pgrid.results.comparison import Comparison
 from p2pgrid.results.trends import against_socialized, fences, trend, with_levels
@@ -24,13 +25,6 @@ def _look(comparison: Comparison, policy: str) -> tuple[str, str]:
     return COLOURS[index], MARKERS[index]
 
 
-def _at_level(rows: pd.DataFrame, level: str | None, ax: Axes) -> pd.DataFrame:
-    if level is None:
-        return rows
-    ax.set_title(f"{level.capitalize()} agents")
-    return rows[rows.level == level]
-
-
 def _money(comparison: Comparison) -> str:
     return plain(money_unit(comparison.case))
 
@@ -40,12 +34,13 @@ def payment_changes(
     comparison: Comparison, *, percent: bool = False, level: str | None = None, ax: Axes
 ) -> Axes:
     """What losses do to each agent's revenue: (12) and (13), as in Fig. 3."""
-    rows = _at_level(with_levels(comparison.totals, comparison.case), level, ax)
+    rows = at_level(with_levels(comparison.totals, comparison.case), level, ax)
     column = "payment_change_percent" if percent else "payment_change"
     ax.set_ylabel(f"Revenue change from losses ({'%' if percent else _money(comparison)})")
     groups = {policy: own[column] for policy, own in rows.groupby("policy", sort=False)}
     if not rows[column].count():
         return empty(ax, "No agent has a revenue")
+    ax.use_sticky_edges = False
     ax.axhline(0, color=GREY, linewidth=0.8)
     ax.grid(axis="x", visible=False)
     names = rows.agent.unique()
@@ -53,14 +48,14 @@ def payment_changes(
         width = 0.8 / len(groups)
         for count, (policy, values) in enumerate(groups.items()):
             shifted = np.arange(len(names)) - 0.4 + (count + 0.5) * width
-            ax.bar(shifted, values, width, label=policy, color=_look(comparison, policy)[0])
+            ax.bar(shifted, values, width, label=plain(policy), color=_look(comparison, policy)[0])
         slant: Any = {"rotation": 40, "ha": "right"} if sum(map(len, names)) > 44 else {}
         ax.set_xticks(range(len(names)), [plain(name, 18) for name in names], **slant)
         ax.legend()
         return ax
     boxes = ax.boxplot(
         [values.dropna() for values in groups.values()],
-        tick_labels=list(groups),
+        tick_labels=list(map(plain, groups)),
         whis=(5, 95),
         showfliers=False,
         patch_artist=True,
@@ -92,7 +87,7 @@ def _scatter(comparison: Comparison, rows: pd.DataFrame, x: str, y: str, ax: Axe
             marker=marker,
             alpha=0.65,
             linewidths=0,
-            label=policy,
+            label=plain(policy),
         )
         line, ends = trend(own[x], own[y]), np.array([seen[x].min(), seen[x].max()])
         ax.plot(ends, line.intercept + line.slope * ends, "--", color=colour, linewidth=1.4)
@@ -105,8 +100,8 @@ def _scatter(comparison: Comparison, rows: pd.DataFrame, x: str, y: str, ax: Axe
 @drawing
 def loss_against_distance(comparison: Comparison, *, level: str | None = None, ax: Axes) -> Axes:
     """Fig. 8."""
-    rows = _at_level(with_levels(comparison.totals, comparison.case), level, ax)
-    unit, factor = ("kW", 1000) if rows.allocated_loss_mw.max() < 0.5 else ("MW", 1)
+    rows = at_level(with_levels(comparison.totals, comparison.case), level, ax)
+    unit, factor = power_unit(rows.allocated_loss_mw.max())
     ax.set(xlabel=DISTANCE, ylabel=f"Allocated loss ({unit})")
     return _scatter(
         comparison,
@@ -120,7 +115,7 @@ def loss_against_distance(comparison: Comparison, *, level: str | None = None, a
 @drawing
 def cost_against_distance(comparison: Comparison, *, level: str | None = None, ax: Axes) -> Axes:
     """Fig. 7."""
-    rows = _at_level(against_socialized(comparison), level, ax)
+    rows = at_level(against_socialized(comparison), level, ax)
     ax.set(xlabel=DISTANCE, ylabel="Extra cost against socialized (%)")
     return _scatter(comparison, rows, "electrical_distance_pu", "extra_cost_percent", ax)
 
@@ -130,7 +125,7 @@ def cost_against_volume(
     comparison: Comparison, *, percent: bool = True, level: str | None = None, ax: Axes
 ) -> Axes:
     """Fig. 9."""
-    rows = _at_level(against_socialized(comparison), level, ax)
+    rows = at_level(against_socialized(comparison), level, ax)
     unit = "%" if percent else _money(comparison)
     ax.set(xlabel="Net power traded (MW)", ylabel=f"Extra cost against socialized ({unit})")
     return _scatter(
@@ -141,12 +136,12 @@ def cost_against_volume(
 @drawing
 def blend(comparison: Comparison, *, level: str | None = None, ax: Axes) -> Axes:
     """How the agents' allocated losses draw together as χ of (11) rises."""
-    rows = _at_level(
+    rows = at_level(
         with_levels(comparison._over_time(comparison.blend), comparison.case), level, ax
     )
     if rows.empty:
         return empty(ax, "No blend was cleared")
-    unit, factor = ("kW", 1000) if rows.allocated_loss_mw.max() < 0.5 else ("MW", 1)
+    unit, factor = power_unit(rows.allocated_loss_mw.max())
     for policy, own in rows.groupby("policy", sort=False):
         colour, marker = _look(comparison, policy)
         spread = (
@@ -156,7 +151,14 @@ def blend(comparison: Comparison, *, level: str | None = None, ax: Axes) -> Axes
         ax.fill_between(
             spread.index, spread[0.05], spread[0.95], color=colour, alpha=0.2, linewidth=0
         )
-        ax.plot(spread.index, spread[0.5], color=colour, marker=marker, markersize=4, label=policy)
+        ax.plot(
+            spread.index,
+            spread[0.5],
+            color=colour,
+            marker=marker,
+            markersize=4,
+            label=plain(policy),
+        )
     ax.set(xlabel="Socialized share χ", ylabel=f"Allocated loss ({unit})")
     ax.legend(title="Median, and 5 % to 95 % of agents", title_fontsize=8)
     return ax

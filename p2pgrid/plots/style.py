@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any
 
 import matplotlib
 from matplotlib.axes import Axes
@@ -19,6 +19,7 @@ BLUE, ORANGE, GREEN, RED, PURPLE, SKY, GREY = (
 )  # fmt: skip
 COLOURS = (BLUE, ORANGE, GREEN, PURPLE, SKY, RED, "#000000")
 MARKERS = "os^Dv<>"
+CONGESTED_PERCENT = 99.99
 PANEL_INCHES = 4.6, 3.4
 
 STYLE: Any = {
@@ -36,7 +37,7 @@ STYLE: Any = {
     "pdf.fonttype": 42,
 }
 
-Draw = TypeVar("Draw", bound=Callable[..., Axes])
+Draw = Callable[..., Axes]
 
 
 def drawing(draw: Draw) -> Draw:
@@ -51,7 +52,17 @@ def drawing(draw: Draw) -> Draw:
                 ax = plt.subplots(figsize=(6.4, 4.2), layout="constrained")[1]
             return draw(*args, ax=ax, **options)
 
-    return cast(Draw, styled)
+    return styled
+
+
+@contextmanager
+def canvas(
+    columns: int = 1, rows: int = 1, *, inches: tuple[float, float]
+) -> Iterator[tuple[Figure, list[Axes]]]:
+    with matplotlib.rc_context(STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        page = Figure(figsize=(inches[0] * columns, inches[1] * rows), layout="constrained")
+        yield page, list(page.subplots(rows, columns, squeeze=False).flat)
 
 
 @contextmanager
@@ -59,10 +70,8 @@ def figure(
     path: Path, columns: int = 1, rows: int = 1, *, inches: tuple[float, float] = PANEL_INCHES
 ) -> Iterator[list[Axes]]:
     """Yield panels to draw on, then save them as PNG and PDF. Opens no window."""
-    with matplotlib.rc_context(STYLE), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        page = Figure(figsize=(inches[0] * columns, inches[1] * rows), layout="constrained")
-        yield list(page.subplots(rows, columns, squeeze=False).flat)
+    with canvas(columns, rows, inches=inches) as (page, axes):
+        yield axes
         page.savefig(path.with_suffix(".png"), dpi=170)
         page.set_layout_engine("none")
         page.savefig(path.with_suffix(".pdf"), metadata={"CreationDate": None})
@@ -71,7 +80,9 @@ def figure(
 def plain(text: object, most: int = 28) -> str:
     """A user's text as a label: never read as maths, and never too long."""
     label = str(text)
-    return (label if len(label) <= most else label[: most - 1] + "…").replace("$", r"\$")
+    label = (label if len(label) <= most else label[: most - 1] + "…").replace("$", r"\$")
+    # matplotlib leaves a label that begins with an underscore out of legends.
+    return " " + label if label.startswith("_") else label
 
 
 def legend_below(ax: Axes, **options: Any) -> None:
@@ -92,5 +103,5 @@ def legend_below(ax: Axes, **options: Any) -> None:
 
 def empty(ax: Axes, reason: str) -> Axes:
     ax.text(0.5, 0.5, reason, ha="center", va="center", color=GREY, transform=ax.transAxes)
-    ax.set(xticks=[], yticks=[])
+    ax.set(xticks=[], yticks=[], xlabel="", ylabel="", frame_on=False)
     return ax

@@ -16,6 +16,7 @@ from p2pgrid.io.output import write_json, write_tables, writing
 from p2pgrid.results.fairness import fairness
 from p2pgrid.results.periods import over_time
 from p2pgrid.results.result import Result
+from p2pgrid.views import ComparisonViews
 
 FILES = (
     "summary.json",
@@ -28,7 +29,7 @@ FILES = (
 )
 
 
-class Comparison:
+class Comparison(ComparisonViews):
     """`policies` has a row per policy and agent, `overview` per policy, `operators` per policy and
     grid, and `blend` per policy, χ and agent. `after_the_fact` is like `policies`, for the
     allocations `pro_rata` and `marginal` of the first policy's dispatch. `fairness` has a row per

@@ -17,6 +17,7 @@ from p2pgrid.io.output import write_json, write_tables, writing
 from p2pgrid.results.storage import FORMAT, Saved, column_types
 from p2pgrid.results.verification import Check, Gap, Verification
 from p2pgrid.version import __version__
+from p2pgrid.views import Summarised
 
 GAME = "game.npz"
 TABLES = ("contracts", "participants", "gains", "history", "grid")
@@ -30,7 +31,7 @@ class Game(Frozen):
     seller: Ints
 
 
-class Matching:
+class Matching(Summarised):
     """`contracts` has a row per buyer and seller who trade, `participants` per participant, `gains`
     per scenario and participant, and `history` per pair and round. `grid` is None without a feeder.
     """

@@ -22,6 +22,7 @@ from p2pgrid.results.settlement import Books
 from p2pgrid.results.storage import ARCHIVE, FORMAT, write_archive
 from p2pgrid.results.verification import Tolerance, Verification
 from p2pgrid.version import __version__
+from p2pgrid.views import ResultViews
 
 if TYPE_CHECKING:
     from p2pgrid.results.ac import AcCheck
@@ -33,7 +34,7 @@ AC_TABLES = ("buses", "lines", "violations")
 AC_FILES = tuple(f"ac_{name}.csv" for name in AC_TABLES)
 
 
-class Result:
+class Result(ResultViews):
     """The tables are DataFrames, with the columns of the files that `save` writes.
 
     `history` has a row for each round of a negotiation, and is None otherwise.

@@ -20,9 +20,9 @@ from p2pgrid.case.case import Case, market_of
 from p2pgrid.case.own_policy import OwnShares
 from p2pgrid.case.settings import Settings
 from p2pgrid.errors import InputError, P2PGridError
+from p2pgrid.io.archive import pack, unpacked
 from p2pgrid.io.load import load
 from p2pgrid.io.save import write_case
-from p2pgrid.io.text import MOST_BYTES
 
 FORMAT = 1
 ARCHIVE = "case.zip"
@@ -51,11 +51,7 @@ def write_archive(
             parts = own.matrix.data, own.matrix.indices, own.matrix.indptr, own.lines
             content["policy"] = [own.by_agent, *(part.tolist() for part in parts)]
         Path(scratch, STATE).write_text(json.dumps(content), encoding="utf-8")
-        with zipfile.ZipFile(
-            folder / ARCHIVE, "w", zipfile.ZIP_DEFLATED, compresslevel=1
-        ) as packed:
-            for path in sorted(Path(scratch).iterdir()):
-                packed.write(path, path.name)
+        pack(Path(scratch), folder / ARCHIVE)
 
 
 class Saved:
@@ -79,12 +75,9 @@ class Saved:
                 f"{folder} has no {ARCHIVE}, so it holds no whole result. Open its CSV files with "
                 "pandas, or clear the case again."
             )
-        with zipfile.ZipFile(folder / ARCHIVE) as packed, tempfile.TemporaryDirectory() as scratch:
-            if sum(item.file_size for item in packed.infolist()) > 4 * MOST_BYTES:
-                raise ValueError(f"{ARCHIVE} is too large")
-            packed.extractall(scratch)
-            self.state = json.loads(Path(scratch, STATE).read_text(encoding="utf-8"))
-            self.case = self._as_it_was(load(scratch))
+        with unpacked(folder / ARCHIVE, STATE) as scratch:
+            self.state = json.loads((scratch / STATE).read_text(encoding="utf-8"))
+        self.case = self._as_it_was(load(folder / ARCHIVE))
 
     def _as_it_was(self, case: Case) -> Case:
         sources = {old: case._origin.sources[new] for old, new in self.state["files"].items()}

@@ -1,0 +1,1 @@
+"""The browser workbench. It uses only what `import p2pgrid` offers."""

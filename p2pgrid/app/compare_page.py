@@ -1,0 +1,114 @@
+"""The page on which runs stand side by side."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pandas as pd
+from dash import Dash, Input, Output, State, html
+
+import p2pgrid as pg
+from p2pgrid.app.widgets import card, chart, choice, hint, label, plot, row, table
+from p2pgrid.app.workspace import Workspace
+
+MEASURES = {
+    "price_per_mwh": "Price per MWh",
+    "p_mw": "Power, MW",
+    "revenue": "Revenue",
+    "allocated_loss_mw": "Allocated loss, MW",
+}
+# Up to so many agents get bars, and so many runs are chosen at first.
+FEW_AGENTS, FIRST_RUNS = 30, 4
+NOTHING = "Run a case, then choose its runs here"
+
+
+def layout() -> Any:
+    measures = [{"label": title, "value": key} for key, title in MEASURES.items()]
+    return html.Div(
+        [
+            card(
+                "Runs side by side",
+                row(choice("Runs", "compared", multi=True, placeholder="No run has cleared yet")),
+                html.Div(id="totals"),
+            ),
+            card(
+                "Agent by agent",
+                row(choice("Show", "measure", measures, "price_per_mwh")),
+                plot("by-agent"),
+                html.Div(id="agents"),
+            ),
+        ]
+    )
+
+
+def _totals(result: pg.Result) -> dict[str, Any]:
+    own, prices = result.summary, result.agents.price_per_mwh
+    return {
+        "Total cost": result.total_cost,
+        "Losses, MW": result.losses_mw,
+        "Lowest price per MWh": prices.min(),
+        "Highest price per MWh": prices.max(),
+        "Fees": result.agents.fees.sum(),
+        "Operators' surplus": float(result.operators.surplus.sum()),
+        "Rounds": own.get("iterations", ""),
+        "Messages": own.get("messages", ""),
+        "Seconds": result.seconds,
+    }
+
+
+def register(app: Dash, space: Workspace) -> None:
+    @app.callback(
+        Output("compared", "options"),
+        Output("compared", "value"),
+        Input("finished", "data"),
+        State("compared", "options"),
+        State("compared", "value"),
+    )
+    def choices(
+        _: Any, before: list[str] | None, chosen: list[str] | None
+    ) -> tuple[list[str], list[str]]:
+        cleared = [run.label for run in space.runs if run.result is not None]
+        kept = [name for name in cleared if name in (chosen or ()) or name not in (before or ())]
+        return cleared, kept[-max(FIRST_RUNS, len(chosen or ())) :]
+
+    @app.callback(
+        Output("totals", "children"),
+        Output("by-agent", "figure"),
+        Output("agents", "children"),
+        Input("compared", "value"),
+        Input("measure", "value"),
+    )
+    def compare(chosen: list[str] | None, measure: str) -> tuple[Any, ...]:
+        results = {
+            run.label: run.result
+            for run in space.runs
+            if run.result and run.label in (chosen or ())
+        }
+        if not results or measure not in MEASURES:
+            return hint(f"{NOTHING}."), chart([], {}, {}, NOTHING), None
+        totals = [_totals(result) for result in results.values()]
+        how = "sum" if measure == "revenue" else "mean"
+        agents = pd.concat(
+            {
+                name: own.agents.groupby("agent", sort=False)[measure].agg(how)
+                for name, own in results.items()
+            },
+            axis=1,
+        )
+        is_few, names = len(agents) <= FEW_AGENTS, [label(name) for name in agents.index]
+        look = {"type": "bar"} if is_few else {"mode": "markers", "marker": {"size": 5}}
+        traces = [
+            {"x": names, "y": own.tolist(), "name": label(name), **look}
+            for name, own in agents.items()
+        ]
+        x = {
+            "type": "category",
+            "showticklabels": is_few,
+            "showgrid": False,
+            "title": {"text": "Agents"},
+        }
+        return (
+            table(["", *results], ([key, *(own[key] for own in totals)] for key in totals[0])),
+            chart(traces, x, {"title": {"text": MEASURES[measure]}}, NOTHING),
+            table(["Agent", *results], agents.itertuples()),
+        )

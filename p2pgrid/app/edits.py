@@ -1,0 +1,81 @@
+"""Changes to a case. Each gives a new one, or raises InputError and leaves the old one be."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+import p2pgrid as pg
+
+
+def _with_row(table: pd.DataFrame, row: Mapping[str, Any], *key: str) -> list[dict[str, Any]]:
+    rows = table.to_dict("records")
+    for own in rows:
+        if all(own[column] == row[column] for column in key):
+            own.update(row)
+            return rows
+    return [*rows, dict(row)]
+
+
+def set_agent(case: pg.Case, row: Mapping[str, Any]) -> pg.Case:
+    """A manager is an agent too: listing it gives it a bus, or a community to belong to."""
+    return pg.edit_case(case, agents=_with_row(case.agents, row, "agent"))
+
+
+def remove_agent(case: pg.Case, name: str) -> pg.Case:
+    """With its assets and links. A manager's members leave its community."""
+    agents, assets, partners, storage = case.agents, case.assets, case.partners, case.storage
+    if name not in {*agents.agent, *agents.community} - {""}:
+        raise pg.InputError(f"there is no agent '{name}' to remove. Choose one on the graph.")
+    return pg.edit_case(
+        case,
+        agents=agents[agents.agent != name].replace({"community": {name: ""}}),
+        assets=assets[assets.agent != name],
+        storage=storage[storage.agent != name],
+        partners=partners[(partners.agent != name) & (partners.partner != name)],
+    )
+
+
+def set_asset(case: pg.Case, row: Mapping[str, Any]) -> pg.Case:
+    return pg.edit_case(case, assets=_with_row(case.assets, row, "asset"))
+
+
+def remove_asset(case: pg.Case, name: str) -> pg.Case:
+    if name not in set(case.assets.asset):
+        raise pg.InputError(f"there is no asset '{name}' to remove. Choose one from the list.")
+    return pg.edit_case(case, assets=case.assets[case.assets.asset != name])
+
+
+def _is_linked(case: pg.Case, one: str, other: str) -> bool:
+    links = case.links
+    return bool(((links.agent == one) & (links.partner == other)).any())
+
+
+def _as_custom(case: pg.Case) -> pg.Case:
+    if case.settings.collective is not None:
+        raise pg.InputError("a collective's links follow its communities. Change those instead.")
+    return case if case.settings.market.layout == "custom" else pg.thin(case, 0)
+
+
+def set_link(case: pg.Case, one: str, other: str, fee: Any, fee_back: Any) -> pg.Case:
+    """A link that the layout does not have makes the layout `custom`."""
+    if not one or not other:
+        raise pg.InputError("a link needs two agents. Choose both, or click a link on the graph.")
+    case = case if _is_linked(case, one, other) else _as_custom(case)
+    rows = case.partners
+    for agent, partner, own in ((one, other, fee), (other, one, fee_back)):
+        row = {"agent": agent, "partner": partner, "fee_per_mwh": own}
+        rows = pd.DataFrame(_with_row(rows, row, "agent", "partner"))
+    return pg.edit_case(case, partners=rows)
+
+
+def remove_link(case: pg.Case, one: str, other: str) -> pg.Case:
+    if not _is_linked(case, one, other):
+        raise pg.InputError("there is no such link to remove. Click one on the graph.")
+    case = _as_custom(case)
+    rows = case.partners
+    return pg.edit_case(
+        case, partners=rows[~(rows.agent.isin([one, other]) & rows.partner.isin([one, other]))]
+    )

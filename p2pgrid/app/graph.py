@@ -1,0 +1,139 @@
+"""The market graph, as Cytoscape draws it."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import pandas as pd
+
+import p2pgrid as pg
+
+MOST_NODES, MOST_EDGES, MOST_LABELS = 1500, 700, 80
+STYLESHEET: list[dict[str, Any]] = [
+    {
+        "selector": "node",
+        "style": {
+            "label": "data(label)",
+            "font-size": 13,
+            "width": 24,
+            "height": 24,
+            "text-margin-y": -3,
+            "text-background-color": "white",
+            "text-background-opacity": 0.8,
+        },
+    },
+    {"selector": ".producer", "style": {"background-color": "#0072B2", "shape": "triangle"}},
+    {"selector": ".consumer", "style": {"background-color": "#E69F00"}},
+    {"selector": ".prosumer", "style": {"background-color": "#009E73", "shape": "diamond"}},
+    {"selector": ".manager", "style": {"background-color": "#333333", "shape": "rectangle"}},
+    {"selector": "edge", "style": {"width": "data(width)", "line-color": "#C8C8C8"}},
+    {"selector": ".fee", "style": {"line-style": "dashed", "line-color": "#909090"}},
+    {
+        "selector": ":selected",
+        "style": {"line-color": "#D55E00", "border-color": "#D55E00", "border-width": 4},
+    },
+]
+
+
+def names(case: pg.Case) -> list[str]:
+    """The listed agents, then the managers that the layout adds."""
+    return list(dict.fromkeys([*case.agents.agent, *case.links.agent.unique()]))
+
+
+def _kinds(case: pg.Case) -> dict[str, str]:
+    def signs(cell: Any) -> float:
+        return (-1.0 if cell.startswith("-") else 1.0) if isinstance(cell, str) else cell
+
+    assets = case.assets
+    sells, buys = (
+        set(assets.agent[assets.p_max_mw.map(signs) > 0]),
+        set(assets.agent[assets.p_min_mw.map(signs) < 0]),
+    )
+    kinds = dict.fromkeys(assets.agent, "consumer") | dict.fromkeys(sells, "producer")
+    return kinds | dict.fromkeys((sells & buys) | set(case.storage.agent), "prosumer")
+
+
+def _positions(case: pg.Case, everyone: list[str]) -> dict[str, dict[str, float]]:
+    """Members on a ring around their manager; those groups and all other agents on one ring."""
+    community, groups = (
+        dict(zip(case.agents.agent, case.agents.community, strict=True)),
+        dict[str, list[str]](),
+    )
+    for name in everyone:
+        if (
+            community.get(name) in everyone
+            and community[name] != name
+            and name not in community.values()
+        ):
+            groups.setdefault(community[name], []).append(name)
+    hubs = [name for name in everyone if name not in community and name not in groups]
+    inside = {name for members in groups.values() for name in members}
+    ring = [name for name in everyone if name not in inside and name not in hubs]
+    spacing = 110 if len(everyone) <= 20 else 60 if len(everyone) <= MOST_LABELS else 30
+    radii = {
+        name: max(spacing * len(groups[name]) / 6.3, 1.2 * spacing) if name in groups else 0
+        for name in ring
+    }
+    widths = [2 * radii[name] + spacing for name in ring]
+    reach, turned, places = max(sum(widths) / 5.2, 150), 0.0, dict.fromkeys(hubs, (0.0, 0.0))
+    for name, width in zip(ring, widths, strict=True):
+        angle = 2 * math.pi * (turned + width / 2) / sum(widths)
+        places[name] = x, y = 1.25 * reach * math.sin(angle), -reach * math.cos(angle)
+        for count, member in enumerate(groups.get(name, ())):
+            around = 2 * math.pi * (count + 0.25) / len(groups[name])
+            places[member] = (
+                x + 1.25 * radii[name] * math.sin(around),
+                y - radii[name] * math.cos(around),
+            )
+        turned += width
+    return {name: {"x": x, "y": y} for name, (x, y) in places.items()}
+
+
+def elements(case: pg.Case, focus: str | None) -> tuple[list[dict[str, Any]], str]:
+    """The nodes and edges, and a line on what is left out. `focus` gets all its links."""
+    everyone, links, kinds = names(case), case.links, _kinds(case)
+    if len(everyone) > MOST_NODES:
+        return [], f"{len(everyone):,} agents are too many to draw. Choose them from the lists."
+    places, number = _positions(case, everyone), {name: k for k, name in enumerate(everyone)}
+    # Names are users' text, so the ids are positions.
+    nodes = [
+        {
+            "data": {
+                "id": f"{number[name]}",
+                "name": name,
+                "label": name * (len(everyone) <= MOST_LABELS or name == focus),
+            },
+            "position": places[name],
+            "classes": kinds.get(name, "manager"),
+        }
+        for name in everyone
+    ]
+    ends = pd.DataFrame({"one": links.agent.map(number), "other": links.partner.map(number)})
+    pairs = links.fee_per_mwh.groupby([ends.min(axis=1), ends.max(axis=1)]).sum()
+    total, note = len(pairs), ""
+    if total > MOST_EDGES:
+        community = dict(zip(case.agents.agent, case.agents.community, strict=True))
+        pairs = pairs[
+            [
+                focus in (everyone[a], everyone[b]) or community.get(everyone[a]) == everyone[b]
+                for a, b in pairs.index
+            ]
+        ]
+        note = (
+            f"{len(pairs):,} of {total:,} links are drawn. Choose an agent to see all of its own."
+        )
+    edges = [
+        {
+            "data": {
+                "id": f"{a}-{b}",
+                "source": f"{a}",
+                "target": f"{b}",
+                "ends": [everyone[a], everyone[b]],
+                "width": 4 if total < 40 else 1.5,
+            },
+            "classes": "fee" * bool(fee),
+        }
+        for (a, b), fee in pairs.items()
+    ]
+    return nodes + edges, note

@@ -1,0 +1,253 @@
+"""The page on which a market is edited: its graph, agents, assets, links and terms."""
+
+from __future__ import annotations
+
+import time
+from typing import Any
+
+import dash_cytoscape
+from dash import Dash, Input, Output, State, ctx, html, no_update
+
+import p2pgrid as pg
+from p2pgrid.app import edits, graph
+from p2pgrid.app.widgets import button, card, cell, choice, entry, guarded, hint, parsed, row, say
+from p2pgrid.app.workspace import Workspace
+from p2pgrid.choices import GOALS, LAYOUTS, LOSS_MODELS, POLICIES
+
+AGENT = {"agent": "Name", "community": "Community (its manager)", "grid": "Grid", "bus": "Bus"}
+ASSET = {
+    "asset": "Name",
+    "p_min_mw": "Least MW",
+    "p_max_mw": "Most MW",
+    "cost_per_mwh": "Cost per MWh",
+    "cost_per_mw2h": "Cost per MW²h",
+}
+LINK = ("link-from", "link-to", "link-fee", "link-back")
+TERMS = ("layout", "fee", "community-fee", "policy", "losses", "goal")
+ACTIONS = (
+    "save-agent",
+    "remove-agent",
+    "save-asset",
+    "remove-asset",
+    "save-link",
+    "remove-link",
+    "save-terms",
+)
+KEY = "▲ produces   ● consumes   ◆ does both   ■ manager   ┄ link with a fee"
+
+
+def layout() -> Any:
+    drawing = dash_cytoscape.Cytoscape(
+        id="graph",
+        layout={"name": "preset", "padding": 40},
+        stylesheet=graph.STYLESHEET,
+        elements=[],
+        style={"height": "430px", "width": "100%"},
+        maxZoom=1.6,
+        responsive=True,
+    )
+    terms = card(
+        "Terms",
+        row(
+            choice("Layout", "layout", LAYOUTS),
+            entry("Peer fee per MWh", "fee"),
+            entry("Community fee per MWh", "community-fee"),
+        ),
+        row(
+            choice("Loss policy", "policy", POLICIES, placeholder="Each grid's own"),
+            choice("Loss model", "losses", LOSS_MODELS),
+            choice("Collective's goal", "goal", GOALS, placeholder="No collective"),
+            button("Apply", "save-terms", main=True),
+        ),
+    )
+    forms = [
+        card(
+            "Agent or manager",
+            row(choice("Choose one, or type a new name below", "agent-choice", clearable=True)),
+            row(*(entry(title, f"agent-{key}") for key, title in AGENT.items())),
+            row(button("Save agent", "save-agent", main=True), button("Remove", "remove-agent")),
+        ),
+        card(
+            "Its assets",
+            row(choice("Choose one, or type a new name below", "asset-choice", clearable=True)),
+            row(*(entry(title, f"asset-{key}") for key, title in ASSET.items())),
+            row(
+                button("Save asset", "save-asset", main=True),
+                button("Remove", "remove-asset"),
+                hint("Consumption is negative."),
+            ),
+        ),
+        card(
+            "Link",
+            row(choice("Between", "link-from"), choice("And", "link-to")),
+            row(
+                entry("The first's fee per MWh", "link-fee"),
+                entry("The second's fee per MWh", "link-back"),
+            ),
+            row(button("Save link", "save-link", main=True), button("Remove", "remove-link")),
+        ),
+    ]
+    shown = card("Market graph", hint(id="graph-note"), drawing, hint(KEY))
+    return html.Div([html.Div([shown, terms]), html.Div(forms)], className="columns")
+
+
+def _edited(case: pg.Case, action: str, form: dict[str, Any]) -> pg.Case:
+    agent, link = (form["agent-agent"] or "").strip(), [form[key] for key in LINK]
+    if action == "save-agent":
+        return edits.set_agent(
+            case, {key: form[f"agent-{key}"] for key in AGENT} | {"agent": agent}
+        )
+    if action == "remove-agent":
+        return edits.remove_agent(case, agent)
+    if action == "save-asset":
+        typed = {key: (form[f"asset-{key}"] or "").strip() for key in ASSET}
+        return edits.set_asset(case, typed | {"agent": agent})
+    if action == "remove-asset":
+        return edits.remove_asset(case, form["asset-asset"])
+    if action == "save-link":
+        return edits.set_link(case, *link)
+    if action == "remove-link":
+        return edits.remove_link(case, *link[:2])
+    settings = {
+        "market.layout": form["layout"],
+        "market.fee_per_mwh": parsed(form["fee"]) or 0,
+        "market.community_fee_per_mwh": parsed(form["community-fee"]) or 0,
+    }
+    if case.settings.collective is not None:
+        settings["collective.goal"] = form["goal"]
+    return case.with_settings(
+        settings, policy=form["policy"] and str(form["policy"]), losses=form["losses"]
+    )
+
+
+def _terms(case: pg.Case) -> list[Any]:
+    own, policies = case.settings, {grid.policy for _, grid in case.settings.grids}
+    fees = map(cell, (own.market.fee_per_mwh, own.market.community_fee_per_mwh))
+    policy = policies.pop() if len(policies) == 1 else None
+    return [
+        own.market.layout,
+        *fees,
+        policy,
+        own.losses.model,
+        own.collective and own.collective.goal,
+    ]
+
+
+def register(app: Dash, space: Workspace) -> None:
+    fields = [*(f"agent-{key}" for key in AGENT), *(f"asset-{key}" for key in ASSET), *LINK, *TERMS]
+
+    @app.callback(
+        Output("edited", "data", allow_duplicate=True),
+        [Input(key, "n_clicks") for key in ACTIONS],
+        [State(key, "value") for key in fields],
+        prevent_initial_call=True,
+    )
+    @guarded
+    def edit(*given: Any) -> float:
+        before = space.case.settings.market.layout
+        space.replace(
+            _edited(
+                space.case, ctx.triggered_id, dict(zip(fields, given[len(ACTIONS) :], strict=True))
+            )
+        )
+        verb, noun = ctx.triggered_id.split("-")
+        is_custom = noun == "link" and space.case.settings.market.layout != before
+        say(
+            f"{verb.capitalize()}d the {noun}."
+            + " The layout is now custom, with each link's own fee." * is_custom
+        )
+        return time.time()
+
+    @app.callback(
+        [Output(key, "options") for key in ("agent-choice", *LINK[:2])],
+        [Output(key, "value") for key in TERMS],
+        Output("goal", "disabled"),
+        Input("shown", "data"),
+    )
+    def lists(_: float) -> list[Any]:
+        if not space.cases:
+            return [[], [], [], None, "", "", None, None, None, True]
+        return [
+            *[graph.names(space.case)] * 3,
+            *_terms(space.case),
+            not space.case.settings.collective,
+        ]
+
+    @app.callback(
+        Output("graph", "elements"),
+        Output("graph", "layout"),
+        Output("graph-note", "children"),
+        Input("shown", "data"),
+        Input("agent-choice", "value"),
+        Input("pages", "value"),
+    )
+    def draw(_: float, focus: str | None, page: str) -> tuple[Any, ...]:
+        if page != "market":
+            return no_update, no_update, no_update
+        found, note = (
+            graph.elements(space.case, focus)
+            if space.cases
+            else ([], "No case is open. Open one under Cases.")
+        )
+        places = {own["data"]["id"]: own["position"] for own in found if "position" in own}
+        # A layout that differs from the last is run again, which fits the graph to its frame.
+        fitted = {"name": "preset", "padding": 40, "positions": places, "time": time.time()}
+        is_refocus = list(ctx.triggered_prop_ids) == ["agent-choice.value"]
+        return (
+            found,
+            no_update if is_refocus else fitted,
+            note or "Click an agent or a link to edit it.",
+        )
+
+    @app.callback(
+        Output("agent-choice", "value"), Input("graph", "tapNodeData"), prevent_initial_call=True
+    )
+    def pick_agent(node: dict[str, Any]) -> str:
+        return node["name"]
+
+    @app.callback(
+        [Output(key, "value") for key in LINK[:2]],
+        Input("graph", "tapEdgeData"),
+        prevent_initial_call=True,
+    )
+    def pick_link(edge: dict[str, Any]) -> list[str]:
+        return edge["ends"]
+
+    @app.callback(
+        [Output(f"agent-{key}", "value") for key in AGENT],
+        Output("asset-choice", "options"),
+        Output("asset-choice", "value"),
+        Input("agent-choice", "value"),
+        Input("shown", "data"),
+        State("asset-choice", "value"),
+    )
+    def agent_form(name: str | None, _: float, asset: str | None) -> list[Any]:
+        if not space.cases or name not in graph.names(space.case):
+            return [*[""] * len(AGENT), [], None]
+        agents, assets = space.case.agents, space.case.assets
+        found = next(iter(agents[agents.agent == name].to_dict("records")), {"agent": name})
+        own = assets.asset[assets.agent == name].tolist()
+        return [
+            *(cell(found.get(key)) for key in AGENT),
+            own,
+            asset if asset in own else next(iter(own), None),
+        ]
+
+    @app.callback(
+        [Output(f"asset-{key}", "value") for key in ASSET], Input("asset-choice", "value")
+    )
+    def asset_form(name: str | None) -> list[str]:
+        assets = space.case.assets.to_dict("records") if space.cases else []
+        found: Any = next((own for own in assets if own["asset"] == name), {})
+        return [cell(found.get(key)) for key in ASSET]
+
+    @app.callback(
+        [Output(key, "value") for key in LINK[2:]],
+        [Input(key, "value") for key in LINK[:2]],
+        Input("shown", "data"),
+    )
+    def link_form(one: str | None, other: str | None, _: float) -> list[str]:
+        if not space.cases or not one or not other:
+            return ["", ""]
+        fees = space.case.links.set_index(["agent", "partner"]).fee_per_mwh
+        return [cell(fees.get(ends)) for ends in ((one, other), (other, one))]

@@ -1,0 +1,55 @@
+"""A case folder in a zip file."""
+
+from __future__ import annotations
+
+import tempfile
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from p2pgrid.case.settings import Settings
+from p2pgrid.errors import InputError
+from p2pgrid.io.text import MOST_BYTES
+
+MOST_FILES = 10_000
+
+
+@contextmanager
+def unpacked(path: Path, marker: str) -> Iterator[Path]:
+    """The folder in the archive that holds the file `marker`."""
+    with tempfile.TemporaryDirectory() as scratch:
+        try:
+            with zipfile.ZipFile(path) as packed:
+                items = packed.infolist()
+                if len(items) > MOST_FILES or sum(i.file_size for i in items) > 4 * MOST_BYTES:
+                    raise InputError(f"{path.name} unpacks to too much. Keep only the case in it.")
+                packed.extractall(scratch)  # which keeps every name inside `scratch`
+        except (OSError, RuntimeError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+            raise InputError(
+                f"{path.name} is not a readable zip file ({error}). Pack it again."
+            ) from None
+        found = [file for file in Path(scratch).rglob(marker) if file.is_file()]
+        if len(found) != 1:
+            raise InputError(
+                f"{path.name} holds {len(found)} files named {marker}. Pack one case folder."
+            )
+        yield found[0].parent
+
+
+def check_inside(settings: Settings, folder: Path) -> None:
+    """An archive may come from anyone, so it cannot make us read a file outside it."""
+    names = [own.source for _, own in settings.grids]
+    names += [settings.time.profiles] if settings.time and settings.time.profiles else []
+    for name in names:
+        if "\0" in name or not (folder / name).resolve().is_relative_to(folder.resolve()):
+            raise InputError(
+                f"the case names '{name}', outside its own folder. Put that file in it."
+            )
+
+
+def pack(folder: Path, path: Path) -> None:
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as packed:
+        for file in sorted(folder.iterdir()):
+            packed.write(file, file.name)

@@ -1,0 +1,133 @@
+"""What prices are made of, and how they run along a feeder."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+
+from p2pgrid.case.case import market_of
+from p2pgrid.plots.layout import tree
+from p2pgrid.plots.snapshot import check_grid, price_unit, table_at
+from p2pgrid.plots.style import (
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    PURPLE,
+    RED,
+    drawing,
+    empty,
+    legend_below,
+    plain,
+)
+from p2pgrid.results.result import Result
+
+PARTS = {"congestion": RED, "loss": BLUE, "voltage": GREEN}
+LABELLED = 35
+
+
+@drawing
+def price_components(
+    result: Result, *, grid: str | None = None, period: Any = None, ax: Axes
+) -> Axes:
+    """Each bus's price, as its parts stacked on the energy price."""
+    check_grid(result, grid)
+    buses = table_at(result, "buses", period, ax)
+    buses = (buses[buses.grid == grid] if grid else buses).dropna(subset="price_per_mwh")
+    if buses.empty:
+        return empty(ax, "This market has no grid")
+    is_few, ax.use_sticky_edges = len(buses) <= LABELLED, False
+    buses = buses if is_few else buses.sort_values("price_per_mwh")
+    x, energy = np.arange(len(buses)), buses.energy_part_per_mwh.to_numpy()
+    top, bottom, edges = energy.copy(), energy.copy(), np.arange(len(buses) + 1) - 0.5
+    for name, colour in PARTS.items():
+        part = buses[f"{name}_part_per_mwh"].to_numpy()
+        base = np.where(part >= 0, top, bottom)
+        look: Any = {"color": colour, "label": name.capitalize()}
+        if np.abs(part).max() > 1e-7 * np.abs(energy).max():
+            if is_few:
+                ax.bar(x, part, 0.7, bottom=base, **look)
+            else:
+                ax.stairs(base + part, edges, baseline=base, fill=True, **look)
+        top, bottom = top + np.maximum(part, 0), bottom + np.minimum(part, 0)
+    ax.stairs(energy, edges, baseline=None, color=GREY, linestyle="--", label="Energy")
+    ax.plot(
+        x, buses.price_per_mwh, "o" if is_few else "-", color="black", markersize=4, label="Price"
+    )
+    if is_few:
+        has_grids = buses.grid.nunique() > 1
+        names = [
+            f"{plain(g, 10)} " * has_grids + str(bus)
+            for g, bus in zip(buses.grid, buses.bus, strict=True)
+        ]
+        ax.set_xticks(x, names, rotation=90 * (sum(map(len, names)) > 50))
+    ax.set(
+        xlabel="Bus" if is_few else "Buses, cheapest first", ylabel=f"Price ({price_unit(result)})"
+    )
+    ax.grid(axis="x", visible=False)
+    ax.legend(ncols=5, loc="lower center", bbox_to_anchor=(0.5, 1.04), columnspacing=1)
+    return ax
+
+
+@drawing
+def feeder_profile(
+    result: Result, grid: str | None = None, *, period: Any = None, ax: Axes
+) -> Axes:
+    """Voltage, and price on a second axis, from the root outwards.
+
+    The default is the feeder whose voltages spread most.
+    """
+    check_grid(result, grid)
+    buses, market = table_at(result, "buses", period, ax), market_of(result.case)
+    spread = buses.dropna(subset="vm_pu").groupby("grid").vm_pu.agg(np.ptp)
+    if spread.empty or (grid is not None and grid not in spread):
+        return empty(ax, "No voltages are modelled here")
+    operator = next(o for o in market.operators if o.name == (grid or spread.idxmax()))
+    own, (order, parent) = operator.grid, tree(operator.grid)
+    ohm = (
+        np.hypot(own.lines.resistance, own.lines.reactance)
+        * own.buses.voltage_kv[own.lines.end] ** 2
+    )
+    length = {
+        frozenset(ends): z for *ends, z in zip(own.lines.start, own.lines.end, ohm, strict=True)
+    }
+    distance = np.zeros(len(parent))
+    for bus in order:
+        distance[bus] = distance[parent[bus]] + length.get(frozenset((bus, parent[bus])), 0)
+
+    rows, twin, keys = buses[buses.grid == operator.name], ax.twinx(), []
+    for axes, column, colour, marker, label in (
+        (ax, "vm_pu", BLUE, "o", "Voltage"),
+        (twin, "price_per_mwh", ORANGE, "s", "Price"),
+    ):
+        values = np.full(len(parent), np.nan)
+        values[own.buses.listed] = rows[column]
+        for bus in order[~own.buses.listed[order]]:
+            values[bus] = values[parent[bus]]
+        points = np.column_stack([distance, values])
+        axes.add_collection(
+            LineCollection(
+                list(np.stack([points, points[parent]], axis=1)), colors=colour, linewidths=1
+            )
+        )
+        keys += axes.plot(distance, values, marker, color=colour, markersize=3.5, label=label)
+        axes.ticklabel_format(axis="y", useOffset=False)
+    for limit in (
+        own.buses.min_vm[1:].max(initial=-np.inf),
+        own.buses.max_vm[1:].min(initial=np.inf),
+    ):
+        if market.settings.market.grid_limits and (rows.vm_pu - limit).abs().min() < 0.02:
+            line = ax.axhline(
+                limit, color=PURPLE, linestyle="--", linewidth=1, label="Voltage limit"
+            )
+            keys[2:] = [line]
+    ax.set(title=plain(operator.name), xlabel="Impedance from the root (Ω)")
+    ax.set_ylabel("Voltage (pu)", color=BLUE)
+    twin.set_ylabel(f"Price ({price_unit(result)})", color="#9A6A00")
+    twin.grid(visible=False)
+    twin.spines.right.set_visible(True)
+    legend_below(ax, handles=keys)
+    return ax

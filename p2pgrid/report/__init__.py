@@ -1,0 +1,1 @@
+"""Results in words: summaries for terminals and notebooks, and the HTML report."""

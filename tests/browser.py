@@ -1,0 +1,95 @@
+"""The workbench in headless Chromium, as a user works it."""
+
+import shutil
+import subprocess
+import sys
+from contextlib import contextmanager
+
+import pytest
+from conftest import need
+
+SECONDS = 60
+
+
+@contextmanager
+def workbench(downloads):
+    need("dash", "app")
+    browser = shutil.which("chromium") or shutil.which("chromium-browser")
+    if not (browser and shutil.which("chromedriver")):
+        pytest.skip("no browser was found; install chromium and chromium-driver")
+    from selenium import webdriver
+
+    options = webdriver.ChromeOptions()
+    options.binary_location = browser
+    for flag in (
+        "headless=new",
+        "no-sandbox",
+        "disable-dev-shm-usage",
+        "window-size=1400,1000",
+        "disable-background-networking",
+    ):
+        options.add_argument(f"--{flag}")
+    options.add_experimental_option("prefs", {"download.default_directory": str(downloads)})
+    service = webdriver.ChromeService(shutil.which("chromedriver"))
+    command = [sys.executable, "-m", "p2pgrid", "app", "--port", "0"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as server:
+        try:
+            address = next(word for word in server.stdout.readline().split() if "://" in word)
+            with webdriver.Chrome(options, service) as driver:
+                driver.get(address)
+                yield User(driver, address)
+        finally:
+            server.terminate()
+
+
+class User:
+    def __init__(self, driver, address):
+        self.driver, self.address = driver, address
+
+    def until(self, condition):
+        from selenium.common import WebDriverException
+        from selenium.webdriver.support.ui import WebDriverWait
+
+        wait = WebDriverWait(self.driver, SECONDS, 0.1, [WebDriverException])
+        return wait.until(lambda _: condition())
+
+    def find(self, selector):
+        return self.driver.find_element("css selector", selector)
+
+    def click(self, key):
+        self.until(lambda: self.find(f"#{key}").click() or True)
+
+    def type(self, key, text):
+        from selenium.webdriver import Keys
+
+        self.find(f"#{key}").send_keys(Keys.CONTROL, "a", Keys.NULL, Keys.DELETE, text)
+
+    def choose(self, key, text):
+        self.click(key)
+
+        def pick():
+            options = self.driver.find_elements("css selector", "[role=option]")
+            return next((own.click() or True for own in options if own.text == text), False)
+
+        self.until(pick)
+
+    def reads(self, key, text):
+        return self.until(lambda: text in (found := self.find(f"#{key}").text) and found)
+
+    def holds(self, key, value):
+        self.until(lambda: self.find(f"#{key}").get_attribute("value") == value)
+
+    def click_link(self, one, other):
+        """With the mouse, half way along the link on the graph's canvas."""
+        from selenium.webdriver import ActionChains
+
+        script = """
+            const graph = document.getElementById('graph')._cyreg.cy;
+            const link = graph.edges().filter(e => e.data('ends').join() == arguments[0])[0];
+            const middle = link.renderedMidpoint();
+            return [middle.x - graph.width() / 2, middle.y - graph.height() / 2];
+        """
+        x, y = self.until(lambda: self.driver.execute_script(script, f"{one},{other}"))
+        ActionChains(self.driver).move_to_element_with_offset(
+            self.find("#graph"), round(x), round(y)
+        ).click().perform()

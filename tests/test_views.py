@@ -1,0 +1,137 @@
+"""Figures, summaries and the report."""
+
+import re
+from html.parser import HTMLParser
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from cases import market, net, no_grid
+from matplotlib.figure import Figure
+from pytest import approx
+
+import p2pgrid as pg
+from p2pgrid.case.case import market_of
+from p2pgrid.plots.layout import bus_positions
+
+PLOTS = (
+    "grid", "price_components", "feeder", "line_loading", "trade_matrix", "trade_graph",
+    "losses_against_distance", "convergence", "series",
+)  # fmt: skip
+ODD = ("<b>x</b>", "$\\nonsense{$", "_under")
+
+
+def odd_names():
+    agents = {
+        ODD[0]: (ODD[1], 1, 0, 9, 10),
+        ODD[1]: (ODD[1], 2, 0, 9, 30),
+        ODD[2]: (ODD[1], 2, -5, -5),
+    }
+    return market(agents, {ODD[1]: net([(1, 2, 1e-3, 1e-3, 3)])}, {"currency": "<i>$</i>"})
+
+
+RESULTS = {
+    "odd names": lambda: pg.negotiate(odd_names()),
+    "no grid, no trade": lambda: pg.clear(no_grid({"a": (0, 1, 50), "b": (-1, 0, 10)})),
+    "collective": lambda: pg.clear("collective-15", settings={"time.periods": 6}),
+    "split, with a star point": lambda: pg.clear(
+        "pandapower:example_multivoltage",
+        settings={
+            "grids.grid.split_below_kv": [110, 1],
+            "market.grid_limits": False,
+            "time.periods": 2,
+        },
+    ),
+}
+
+
+@pytest.mark.parametrize("name", RESULTS)
+def test_every_plot_draws_on_the_axes_that_it_is_given(name):
+    result, page = RESULTS[name](), Figure()
+    for plot, ax in zip(PLOTS, page.subplots(3, 3).flat, strict=True):
+        assert getattr(result.plot, plot)(ax=ax) is ax
+        assert ax.has_data() or ax.texts, plot
+    page.draw_without_rendering()
+
+
+def test_figures_show_the_tables_numbers(flagship_result):
+    result = flagship_result
+    folded, opened = (result.plot.grid(feeders=how) for how in ("folded", "open"))
+    dots = [next(c for c in ax.collections if c.get_array() is not None) for ax in (folded, opened)]
+    assert dots[0].get_array().tolist() == result.buses.price_per_mwh[:73].tolist()
+    assert len(dots[1].get_offsets()) == len(result.buses)
+    assert np.isfinite(dots[1].get_offsets()).all()
+    assert len(folded.collections[1].get_segments()) == 6  # the congested lines
+    assert result.plot.price_components().lines[0].get_ydata().tolist() == sorted(
+        result.buses.price_per_mwh
+    )
+    voltages = result.plot.feeder("feeder_103").lines[0].get_ydata()
+    assert voltages.tolist() == result.buses.vm_pu[result.buses.grid == "feeder_103"].tolist()
+    small = pg.clear("five-bus")
+    assert small.plot.trade_matrix().images[0].get_array()[0, 1] == small.trades.p_mw[0]
+    assert len(small.plot.policies().patches) == 16
+    with pytest.raises(pg.InputError, match="'feeder_103'"):
+        result.plot.feeder("feeder103")
+    plt.close("all")
+
+
+def test_a_grid_without_coordinates_gets_a_layout():
+    ring = net([(k, (k + 1) % 12, 0, 1, None) for k in range(12)])
+    case = market({"a": ("g", 0, 0, 1), "b": ("g", 5, -1, 0)}, {"g": ring})
+    places = bus_positions(market_of(case).operators[0].grid)
+    radii = np.hypot(*(places - places.mean(axis=0)).T)
+    assert radii == approx(radii.mean(), rel=0.02)
+
+
+class Page(HTMLParser):
+    def __init__(self, source):
+        super().__init__()
+        self.tags, self.text, self.links = set(), "", []
+        self.feed(source)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.links += [value for key, value in attributes if key in ("src", "href")]
+
+    def handle_data(self, data):
+        self.text += data
+
+
+@pytest.mark.parametrize("command", ["clear", "compare"])
+def test_the_report_stands_alone_and_keeps_names_as_text(command, run, tmp_path):
+    pg.save_case(odd_names(), tmp_path / "case")
+    assert run(command, tmp_path / "case", "--out", tmp_path / "out")[0] == 0
+    page = Page((tmp_path / "out/report.html").read_text(encoding="utf-8"))
+    assert not page.tags & {"b", "i", "script", "link"}
+    assert len(page.links) >= 3
+    assert all(link.startswith("data:image/png") for link in page.links)
+    for part in (ODD[0], "Findings", "Who gains and who pays", "equilibrium", "market.layout"):
+        assert part in page.text
+
+
+def test_the_findings_follow_from_the_result(tmp_path):
+    result = pg.clear(odd_names(), losses="none")
+    text = Page(result.report(figures=False)).text
+    assert "produce 5.000 MW, at a total cost of 90.00" in text
+    assert re.search(r"from 10\.00 \S+ for <b>x</b> to 30\.00", text)
+    assert re.search(r"1 line is at its rating.*: 20\.00", text)
+    result.agents.loc[0, "revenue"] += 1
+    assert "FAILED" in result.report(figures=False)
+    (tmp_path / "mine.html").write_text("mine")
+    with pytest.raises(pg.InputError, match="not a report"):
+        result.report(tmp_path / "mine.html", figures=False)
+
+
+def test_summaries_in_text_and_html():
+    case = odd_names()
+    for thing, fact in (
+        (case, "3 agents"),
+        (pg.clear(case), ODD[0]),
+        (pg.compare(case, shares=()), "volume"),
+        (pg.match("three-by-three"), "3 contracts"),
+    ):
+        page = Page(thing._repr_html_())
+        assert fact in str(thing)
+        assert fact in page.text
+        assert "table" in page.tags
+        assert not page.tags & {"b", "i"}
