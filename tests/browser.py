@@ -1,5 +1,6 @@
 """The workbench in headless Chromium, as a user works it."""
 
+import os
 import shutil
 import subprocess
 import sys
@@ -23,12 +24,16 @@ def workbench(downloads):
     options.binary_location = browser
     for flag in (
         "headless=new",
-        "no-sandbox",
         "disable-dev-shm-usage",
         "window-size=1400,1000",
         "disable-background-networking",
+        "disable-component-update",
+        "disable-sync",
+        "no-first-run",
     ):
         options.add_argument(f"--{flag}")
+    if hasattr(os, "geteuid") and os.geteuid() == 0:  # Chromium does not start as root otherwise
+        options.add_argument("--no-sandbox")
     options.add_experimental_option("prefs", {"download.default_directory": str(downloads)})
     service = webdriver.ChromeService(shutil.which("chromedriver"))
     command = [sys.executable, "-m", "p2pgrid", "app", "--port", "0"]

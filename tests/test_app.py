@@ -27,6 +27,9 @@ def test_end_to_end(run, folder, tmp_path):
         )
     with workbench(tmp_path) as user:
         user.reads("about", "No case is open")
+        user.click("tab-market")
+        user.reads("graph-note", "No case is open")
+        user.click("tab-cases")
         user.click("open")
         user.reads("about", "five-bus: 4 agents")
         user.find("#upload input").send_keys("\n".join(map(str, folder.iterdir())))

@@ -16,8 +16,8 @@ STYLESHEET: list[dict[str, Any]] = [
         "style": {
             "label": "data(label)",
             "font-size": 13,
-            "width": 24,
-            "height": 24,
+            "width": "data(size)",
+            "height": "data(size)",
             "text-margin-y": -3,
             "text-background-color": "white",
             "text-background-opacity": 0.8,
@@ -102,6 +102,7 @@ def elements(case: pg.Case, focus: str | None) -> tuple[list[dict[str, Any]], st
             "data": {
                 "id": f"{number[name]}",
                 "name": name,
+                "size": 24 if name in kinds or len(everyone) <= MOST_LABELS else 70,
                 "label": name * (len(everyone) <= MOST_LABELS or name == focus),
             },
             "position": places[name],
@@ -130,7 +131,7 @@ def elements(case: pg.Case, focus: str | None) -> tuple[list[dict[str, Any]], st
                 "source": f"{a}",
                 "target": f"{b}",
                 "ends": [everyone[a], everyone[b]],
-                "width": 4 if total < 40 else 1.5,
+                "width": 1.5 if total >= 40 and len(everyone) <= MOST_LABELS else 4,
             },
             "classes": "fee" * bool(fee),
         }

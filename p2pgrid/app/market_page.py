@@ -14,7 +14,7 @@ from p2pgrid.app.widgets import button, card, cell, choice, entry, guarded, hint
 from p2pgrid.app.workspace import Workspace
 from p2pgrid.choices import GOALS, LAYOUTS, LOSS_MODELS, POLICIES
 
-AGENT = {"agent": "Name", "community": "Community (its manager)", "grid": "Grid", "bus": "Bus"}
+AGENT = {"agent": "Name", "community": "Its manager", "grid": "Grid", "bus": "Bus"}
 ASSET = {
     "asset": "Name",
     "p_min_mw": "Least MW",
@@ -34,6 +34,12 @@ ACTIONS = (
     "save-terms",
 )
 KEY = "▲ produces   ● consumes   ◆ does both   ■ manager   ┄ link with a fee"
+# Cytoscape's own `responsive` divides by the frame's size, which is zero on a hidden page.
+FOLLOW_FRAME = """() => {
+    const graph = document.getElementById("graph")._cyreg.cy;
+    graph.follows ??= graph.on("resize", () => graph.width() && graph.fit(40));
+    graph.resize();
+}"""
 
 
 def layout() -> Any:
@@ -44,7 +50,6 @@ def layout() -> Any:
         elements=[],
         style={"height": "430px", "width": "100%"},
         maxZoom=1.6,
-        responsive=True,
     )
     terms = card(
         "Terms",
@@ -135,6 +140,7 @@ def _terms(case: pg.Case) -> list[Any]:
 
 def register(app: Dash, space: Workspace) -> None:
     fields = [*(f"agent-{key}" for key in AGENT), *(f"asset-{key}" for key in ASSET), *LINK, *TERMS]
+    app.clientside_callback(FOLLOW_FRAME, Input("graph", "layout"), prevent_initial_call=True)
 
     @app.callback(
         Output("edited", "data", allow_duplicate=True),
@@ -190,13 +196,13 @@ def register(app: Dash, space: Workspace) -> None:
             else ([], "No case is open. Open one under Cases.")
         )
         places = {own["data"]["id"]: own["position"] for own in found if "position" in own}
-        # A layout that differs from the last is run again, which fits the graph to its frame.
+        # A layout that differs from the last is run again, and the graph fitted to its frame.
         fitted = {"name": "preset", "padding": 40, "positions": places, "time": time.time()}
         is_refocus = list(ctx.triggered_prop_ids) == ["agent-choice.value"]
         return (
             found,
             no_update if is_refocus else fitted,
-            note or "Click an agent or a link to edit it.",
+            note or "Click an agent or a link to edit it. Scroll to zoom.",
         )
 
     @app.callback(

@@ -9,6 +9,7 @@ from dash import Dash, Input, Output, State, ctx, dcc, html, no_update
 import p2pgrid as pg
 from p2pgrid.app.cases_page import file_name
 from p2pgrid.app.widgets import (
+    COLOURS,
     button,
     card,
     chart,
@@ -60,7 +61,9 @@ def layout() -> Any:
             choice("Run", "run-choice", placeholder="No run has cleared yet"),
             button("Download results", "save-result"),
         ),
-        html.Iframe(id="report", sandbox="", title="Report"),
+        dcc.Loading(
+            html.Iframe(id="report", sandbox="allow-same-origin", title="Report"), color=COLOURS[0]
+        ),
         dcc.Download(id="result-file"),
     )
     return html.Div(
