@@ -96,6 +96,7 @@ def ieee33():
     net.line["max_i_ka"] = (1.3 * flow).clip(lower=0.5).round(3) / (math.sqrt(3) * 12.66)
     net.load["name"] = [f"load_{bus}" for bus in net.load.bus]
     net.ext_grid["name"] = "substation"
+    net.bus["geo"] = None  # pandapower's made-up coordinates cross the feeder's branches
     net.std_types = {kind: {} for kind in net.std_types}
     pp.toolbox.clear_result_tables(net)
     return net

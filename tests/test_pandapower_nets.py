@@ -247,7 +247,7 @@ OFFERS = {
     "piecewise": lambda net, k: pp.create_pwl_cost(net, k, "sgen", [[0, 1, 20], [1, 3, 45]]),
     "scaling spares limits": lambda net, k: (
         pp.create_poly_cost(net, k, "sgen", 5),
-        net.sgen.__setitem__("scaling", 0.5),
+        net.update(sgen=net.sgen.assign(scaling=0.5)),
     ),
     "second ext_grid": lambda net, k: (
         pp.create_poly_cost(net, k, "sgen", 40),

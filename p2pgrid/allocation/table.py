@@ -2,23 +2,26 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import pandas as pd
 
 from p2pgrid.allocation.matrix import Allocation
-from p2pgrid.case.case import Case, market_of
+from p2pgrid.case.case import market_of
 from p2pgrid.case.own_policy import line_labels, row_labels
 from p2pgrid.errors import InputError
+from p2pgrid.io.load import load
 
 MOST_CELLS = 200_000_000
 
 
-def allocation_matrix(case: Case, by: str = "trade") -> pd.DataFrame:
+def allocation_matrix(case: Any, by: str = "trade") -> pd.DataFrame:
     """The share of each line's loss that each directed trade, or each agent, supplies.
 
     Columns are (grid, line), and each sums to 1. Rows are (agent, partner), or with
     `by="agent"` the sum over each agent's trades.
     """
-    return labelled(Allocation(market_of(case)), by)
+    return labelled(Allocation(market_of(load(case))), by)
 
 
 def labelled(allocation: Allocation, by: str) -> pd.DataFrame:

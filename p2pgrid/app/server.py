@@ -74,11 +74,13 @@ def make_app(*, is_local: bool = True) -> Dash:
 
 def serve(host: str, port: int) -> None:
     logging.getLogger("werkzeug").setLevel(logging.WARNING)
+    if not 0 <= port <= 65535:
+        raise pg.InputError(f"there is no port {port}. Choose another --port, up to 65535.")
     try:
         listener = socket.create_server(
             (host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET
         )
-    except (OSError, OverflowError) as error:
+    except OSError as error:
         raise pg.InputError(
             f"cannot listen on {host}, port {port} ({error}). Choose another --port."
         ) from None

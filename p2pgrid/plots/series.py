@@ -14,6 +14,7 @@ from p2pgrid.errors import InputError, listing, suggest
 from p2pgrid.plots.snapshot import power_unit, price_unit
 from p2pgrid.plots.style import BLUE, COLOURS, drawing, empty, legend_below, plain
 from p2pgrid.results.result import Result
+from p2pgrid.results.trends import with_levels
 
 # For each: its table, its column, the column that names a series, and its label.
 SERIES = {
@@ -49,6 +50,8 @@ def series(
         if unknown := [name for name in names if name not in wide]:
             raise InputError(f"there is no {listing(unknown)}. {suggest(unknown[0], wide)}")
         wide = wide[names]
+    elif key == "agent":  # managers have no power of their own, and would pull the median to zero
+        wide = wide[with_levels(rows.iloc[: len(wide.columns)], result.case).agent]
     unit, factor = (
         (price_unit(result), 1.0) if what == "price" else power_unit(wide.abs().max().max())
     )

@@ -40,16 +40,30 @@ STYLE: Any = {
 Draw = Callable[..., Axes]
 
 
+def _dress(ax: Axes) -> None:
+    """The parts of the style that axes take on when they are made."""
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.set_axisbelow(True)
+    ax.set_prop_cycle(color=COLOURS)
+    ax.grid(visible=True, color=STYLE["grid.color"])
+    ax.tick_params(labelsize=STYLE["font.size"])
+    for label in (ax.xaxis.label, ax.yaxis.label):
+        label.set_fontsize(STYLE["font.size"])
+
+
 def drawing(draw: Draw) -> Draw:
     """Run a plot in our style, on new axes unless `ax` is given."""
 
     @functools.wraps(draw)
     def styled(*args: Any, ax: Axes | None = None, **options: Any) -> Axes:
-        with matplotlib.rc_context(STYLE):
-            if ax is None:
-                import matplotlib.pyplot as plt
+        if ax is None:
+            import matplotlib.pyplot as plt
 
-                ax = plt.subplots(figsize=(6.4, 4.2), layout="constrained")[1]
+            # Outside the context below, which would undo a notebook's switch to showing figures.
+            ax = plt.subplots(figsize=(6.4, 4.2), layout="constrained")[1]
+        if not ax.has_data():
+            _dress(ax)
+        with matplotlib.rc_context(STYLE):
             return draw(*args, ax=ax, **options)
 
     return styled
