@@ -43,7 +43,7 @@ class Pool:
         packed = [cloudpickle.dumps(task) for task in tasks]
         futures = self.client.map(_in_turn, packed, job=job, pure=False)
         position = {future.key: k for k, future in enumerate(futures)}
-        waiting = as_completed(futures)
+        waiting = as_completed(futures, loop=self.client.loop)
         del futures  # so that each value is dropped on its worker once we have it
         try:
             for future in waiting:

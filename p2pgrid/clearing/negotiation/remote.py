@@ -35,7 +35,8 @@ def placed(blocks: Sequence[BlockStep], client: Any) -> list[Begin]:
     started = [
         client.submit(Resident, b, actor=True, workers=[home], pure=False) for b, home in homes
     ]
-    return [_there(future.result()) for future in started]
+    with client.as_current():  # an actor binds to the current client when it arrives
+        return [_there(future.result()) for future in started]
 
 
 def _here(resident: Resident) -> Begin:
