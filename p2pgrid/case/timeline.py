@@ -117,12 +117,16 @@ class Timeline(Frozen):
 
     @property
     def has_links(self) -> bool:
-        return bool(self.is_linked.any() or self._goals_link)
+        own = self.market.collective
+        return bool(self.is_linked.any() or (own and set(own.goals) & set(LINKING_GOALS)))
 
     @property
-    def _goals_link(self) -> bool:
+    def _goals_see_horizons(self) -> bool:
+        """An l1 norm is a plain sum over the periods, wherever a horizon ends."""
         own = self.market.collective
-        return own is not None and bool(set(own.goals) & set(LINKING_GOALS))
+        return own is not None and (
+            "peak_shaving" in own.goals or ("autonomy" in own.goals and own.settings.norm != "l1")
+        )
 
     @cached_property
     def days(self) -> tuple[Ints, Floats]:
@@ -152,7 +156,7 @@ class Timeline(Frozen):
         elif self.market.operators:
             length = 1
         starts, day = np.arange(0, len(self), length), self.days[0]
-        is_daily = self.has_links and not self.has_memory.any() and not self._goals_link
+        is_daily = self.has_links and not self.has_memory.any() and not self._goals_see_horizons
         if (
             is_daily
             and not self.market.operators

@@ -43,13 +43,16 @@ class Session:
 
         self.limits = limits
         self.row_count, count = program.matrix.shape
-        rows = sparse.vstack([program.matrix, sparse.eye_array(count)], format="csr")
+        rows = sparse.vstack([program.matrix, sparse.eye_array(count, format="csr")], format="csr")
         lower, upper = np.append(program.lower, program.low), np.append(program.upper, program.high)
         is_range = np.append(~program.is_quadratic, np.ones(count, dtype=bool)) & (lower != upper)
         self.equal = equal = np.flatnonzero(lower == upper)
         self.capped = capped = np.flatnonzero(is_range & (upper < 1e19))
         self.floored = floored = np.flatnonzero(is_range & (lower > -1e19))
         self.cones = cones = _Cones(program)
+
+        linear = rows[np.concatenate([equal, capped, floored])]
+        linear.data[linear.indptr[len(equal) + len(capped)] :] *= -1
 
         settings = clarabel.DefaultSettings()
         settings.verbose = settings.presolve_enable = False
@@ -63,7 +66,7 @@ class Session:
         self.solver = clarabel.DefaultSolver(
             sparse.triu(program.cost_hessian, format="csc"),
             program.cost,
-            sparse.vstack([rows[equal], rows[capped], -rows[floored], cones.matrix], format="csc"),
+            sparse.vstack([linear, cones.matrix], format="csr").tocsc(),
             np.concatenate([upper[equal], upper[capped], -lower[floored], cones.right]),
             [
                 clarabel.ZeroConeT(len(equal)),

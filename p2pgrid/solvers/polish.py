@@ -70,10 +70,10 @@ def _newton_step(program: Program, point: Solution, state: Optimality, side: Int
     column = np.where(free, np.cumsum(free) - 1, -1)
     row = np.where(rows, len(force) + np.cumsum(rows) - 1, -1)
     curvature, slopes = program.hessian(x, duals).tocoo(), jacobian.tocoo()
-    first = np.concatenate([column[curvature.row], row[slopes.row], column[slopes.col]])
-    second = np.concatenate([column[curvature.col], column[slopes.col], row[slopes.row]])
-    kept = (first >= 0) & (second >= 0)
-    entries = np.concatenate([curvature.data, slopes.data, slopes.data])[kept]
+    first = column[np.append(curvature.row, slopes.col)]
+    second = np.append(column[curvature.col], row[slopes.row])
+    kept = (first >= 0) & (second >= first)
+    entries = np.append(curvature.data, slopes.data)[kept]
     step = _solve(entries, first[kept], second[kept], stiffness, np.append(-force, gap))
     x[free] += step[: len(force)]
     duals[rows] -= step[len(force) :]
@@ -81,13 +81,15 @@ def _newton_step(program: Program, point: Solution, state: Optimality, side: Int
 
 
 def _solve(entries: Floats, first: Ints, second: Ints, stiffness: Floats, right: Floats) -> Floats:
+    """Solve the symmetric equations whose upper triangle is given."""
     scale, each = 1 / np.sqrt(np.abs(stiffness)), np.arange(len(right))
     damping = DAMPING * np.sign(stiffness)
     values = np.append(entries * scale[first] * scale[second], damping)
-    damped = sparse.csc_matrix((values, (np.append(first, each), np.append(second, each))))
-    factors, step = qdldl.Solver(damped), np.zeros(len(right))
+    upper = sparse.csc_matrix((values, (np.append(first, each), np.append(second, each))))
+    lower, surplus = upper.T, upper.diagonal() + damping
+    factors, step = qdldl.Solver(upper, upper=True), np.zeros(len(right))
     for _ in range(REFINEMENTS):
-        step += factors.solve(scale * right - damped @ step + damping * step)
+        step += factors.solve(scale * right - upper @ step - lower @ step + surplus * step)
     return scale * step
 
 
