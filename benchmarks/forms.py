@@ -5,12 +5,17 @@ from importlib.util import find_spec
 from common import print_table, target, timed
 
 import p2pgrid as pg
+from p2pgrid.clearing import template
 
 
 def clear(form, solver):
-    # A case of its own for each run, so that none finds another's work cached.
+    def afresh():
+        template.forget()
+        return pg.clear(cases.pop(), form=form, solver=solver)
+
+    # A case and a model of its own for each run, so that none finds another's work cached.
     cases = [pg.load("rts96-ieee33") for _ in range(1 if form == "literal" else 3)]
-    return timed(lambda: pg.clear(cases.pop(), form=form, solver=solver), len(cases))
+    return timed(afresh, len(cases))
 
 
 def run():
