@@ -130,6 +130,7 @@ def draw_residuals(folder):
             strict=True,
         ):
             ax.set(title=title, xlabel="Messages", ylabel="MW", yscale="log", ylim=(1e-11, 10))
+            ax.locator_params(axis="x", nbins=4)
     frozen = pg.negotiate(case, rho=RHO * 25, stop="trade", tolerance=1e-5).trades.frozen_in_round
     with figure(folder / "final_rounds") as (ax,):
         ax.hist(frozen, np.arange(frozen.max() + 1) + 0.5)

@@ -2,9 +2,6 @@
 
 import copy
 import importlib
-import json
-import sys
-from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -13,82 +10,31 @@ import pandapower.networks as pn
 import pandas as pd
 import pytest
 from cases import by_agent
-from pandapower.control import ConstControl
-from pandapower.toolbox import nets_equal, reindex_buses
+from nets import (
+    CABLE,
+    add_offers,
+    add_three_windings,
+    add_transformers,
+    assert_as_rundcpp,
+    has_note,
+    lossless,
+    ring,
+)
+from pandapower.toolbox import reindex_buses
 
 import p2pgrid as pg
-
-pytestmark = pytest.mark.filterwarnings("ignore:::pandapower")
-CABLE = "NA2XS2Y 1x185 RM/25 12/20 kV"
-
-
-@cache
-def _ring():
-    net = pp.create_empty_network()
-    pp.create_buses(net, 4, 20.0)
-    pp.create_ext_grid(net, 0)
-    for bus in range(4):
-        pp.create_line(net, bus, (bus + 1) % 4, 2 + bus, CABLE)
-    pp.create_loads(net, [1, 2, 3], [1.0, 2.0, 0.5], q_mvar=0.2)
-    return net
 
 
 @pytest.fixture
 def net():
     """A 20 kV ring of four buses, fed at bus 0."""
-    return copy.deepcopy(_ring())
+    return copy.deepcopy(ring())
 
 
 @pytest.fixture
 def benchmark_script(monkeypatch):
     monkeypatch.syspath_prepend(Path(__file__).parents[1] / "benchmarks")
     return importlib.import_module("networks")
-
-
-def lossless(net, **settings):
-    return pg.clear(net, losses="none", grid_model="ptdf", settings=settings)
-
-
-def assert_as_rundcpp(net):
-    """With nothing to choose, the market's flows and imports are the power flow's."""
-    result = lossless(net)
-    pp.rundcpp(net)
-    for line in result.lines.itertuples():
-        column, sign = "p_hv_mw" if line.kind.startswith("trafo") else "p_from_mw", 1
-        if line.kind == "trafo3w" and not line.line.endswith("_hv"):
-            column, sign = f"p_{line.line[-2:]}_mw", -1
-        flows = net["res_" + line.kind.removesuffix("_impedance")]
-        assert line.p_mw == pytest.approx(sign * flows.at[line.element, column], abs=1e-6), line
-    imported = by_agent(result, "p_mw")["ext_grid_0"]
-    assert imported == pytest.approx(net.res_ext_grid.p_mw[0], abs=1e-6)
-    return result
-
-
-def has_note(net, words):
-    return any(words in note for note in pg.load(net).notes)
-
-
-def add_transformers(net, **taps):
-    """Feed the ring from 110 kV through two transformers, of which the second has `taps`."""
-    high = net.ext_grid.at[0, "bus"] = pp.create_bus(net, 110)
-    pp.create_transformer(net, high, 0, "25 MVA 110/20 kV")
-    pp.create_transformer(net, high, 2, "40 MVA 110/20 kV")
-    for column, value in taps.items():
-        net.trafo.at[1, column] = value
-
-
-def add_three_windings(net):
-    add_transformers(net)
-    low = pp.create_bus(net, 10)
-    pp.create_transformer3w(net, 4, 1, low, "63/25/38 MVA 110/20/10 kV", tap_pos=1)
-    net.trafo3w[["shift_mv_degree", "shift_lv_degree"]] = 150.0
-    pp.create_load(net, low, 3)
-
-
-def add_offers(net):
-    net.line["max_loading_percent"] = 20.0
-    pp.create_poly_cost(net, 0, "ext_grid", 30)
-    return pp.create_sgen(net, 2, 0, controllable=True, min_p_mw=0, max_p_mw=3)
 
 
 ELEMENTS = {
@@ -327,93 +273,6 @@ def test_what_cannot_be_modelled_is_refused_by_name(net, words):
     REFUSALS[words](net)
     with pytest.raises(pg.InputError, match=words):
         pg.load(net)
-
-
-def frame(rows):
-    return {
-        "_module": "pandas.core.frame",
-        "_class": "DataFrame",
-        "_object": rows.to_json(orient="split"),
-        "orient": "split",
-        "dtype": rows.dtypes.astype(str).to_dict(),
-    }
-
-
-def saved(tmp_path, content):
-    document = {"_module": "pandapower.auxiliary", "_class": "pandapowerNet", "_object": content}
-    (tmp_path / "net.json").write_text(json.dumps(document))
-    return tmp_path / "net.json"
-
-
-def test_json_gives_the_objects_result_and_the_object_stays_as_it_was(net, tmp_path):
-    add_three_windings(net)
-    OFFERS["piecewise"](net, add_offers(net))
-    net.line["max_loading_percent"] = 100.0
-    ConstControl(net, "load", "p_mw", 0)
-    net.converged = np.True_
-    pp.to_json(net, tmp_path / "net.json")
-    before = copy.deepcopy(net)
-    from_object, from_file = pg.clear(net), pg.clear(tmp_path / "net.json")
-    pd.testing.assert_frame_equal(from_file.agents, from_object.agents, atol=1e-6)
-    assert set(net) == set(before)
-    assert nets_equal(net, before)
-    assert has_note(tmp_path / "net.json", "Controllers are not run")
-
-
-@pytest.mark.parametrize("version", ["2.14.0", "2.0.1", "1.6.1"])
-def test_older_formats_give_the_same_flows(net, tmp_path, version):
-    add_transformers(net, tap_pos=3)
-    pp.create_sgen(net, 2, 0.7)
-    tables = {kind: net[kind].copy() for kind in ("bus", "line", "trafo", "ext_grid")}
-    tables |= {kind: net[kind][["bus", "p_mw", "type", "in_service"]] for kind in ("load", "sgen")}
-    del tables["bus"]["geo"], tables["line"]["geo"], tables["trafo"]["tap_changer_type"]
-    tables["trafo"]["tap_phase_shifter"] = False
-    if version < "2":  # kW, with consumption positive everywhere
-        for kind, factor in (("load", 1e3), ("sgen", -1e3)):
-            tables[kind] = (
-                tables[kind].assign(p_kw=net[kind].p_mw * factor, q_kvar=0.0).drop(columns="p_mw")
-            )
-        tables["gen"] = pd.DataFrame(columns=["bus", "p_kw", "in_service"])
-        tables["trafo"]["sn_kva"] = tables["trafo"].pop("sn_mva") * 1e3
-    content = {kind: frame(rows) for kind, rows in tables.items()} | {"version": version}
-    path = saved(tmp_path, content if version > "2.1" else json.dumps(content))
-    np.testing.assert_allclose(lossless(path).lines.p_mw, lossless(net).lines.p_mw, atol=1e-7)
-
-
-@pytest.mark.parametrize("version", ["3.1.0", "2.14.0"])
-@pytest.mark.parametrize("place", ["top", "cell", "escaped", "table"])
-def test_json_that_names_foreign_code_is_refused_unimported(
-    net, tmp_path, monkeypatch, version, place
-):
-    (tmp_path / "shapely_lookalike.py").write_text("class Thing: ...")
-    monkeypatch.syspath_prepend(tmp_path)
-    foreign = {"_module": "shapely_lookalike", "_class": "Thing", "_object": "{}"}
-    in_cell = frame(pd.DataFrame({"object": [foreign]}))
-    extra = {
-        "top": foreign,
-        "cell": in_cell,
-        "escaped": in_cell | {"_object": in_cell["_object"].replace("_", "\\u005f")},
-        "table": in_cell | {"_object": str(tmp_path / "other.json")},
-    }[place]
-    content = {"bus": frame(net.bus), "version": version, "format_version": version}
-    with pytest.raises(pg.InputError, match=r"could run code|points elsewhere"):
-        pg.load(saved(tmp_path, content | {"controller": extra}))
-    assert "shapely_lookalike" not in sys.modules
-
-
-@pytest.mark.parametrize(
-    "text", ["", "[]", "{}", '{"bus": 1}', '{"_object": 1}', "[" * 10**5], ids=range(6)
-)
-def test_json_that_is_no_net_is_refused(tmp_path, text):
-    (tmp_path / "net.json").write_text(text)
-    with pytest.raises(pg.InputError, match=r"net\.json"):
-        pg.load(tmp_path / "net.json")
-
-
-def test_pickles_are_refused(net, tmp_path):
-    pp.to_pickle(net, str(tmp_path / "net.p"))
-    with pytest.raises(pg.InputError, match="pickles"):
-        pg.load(tmp_path / "net.p")
 
 
 @pytest.mark.parametrize(
