@@ -46,7 +46,7 @@ def saved(tmp_path, content):
 
 def test_json_gives_the_objects_result_and_the_object_stays_as_it_was(net, tmp_path):
     add_three_windings(net)
-    OFFERS["piecewise"](net, add_offers(net))
+    pp.create_pwl_cost(net, add_offers(net), "sgen", [[0, 1, 20], [1, 3, 45]])
     net.line["max_loading_percent"] = 100.0
     ConstControl(net, "load", "p_mw", 0)
     net.converged = np.True_

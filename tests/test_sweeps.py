@@ -1,7 +1,9 @@
 """Sweeps, reuse of compiled models, large markets, and Dask workers on loopback."""
 
+import importlib
 import os
 import signal
+import sys
 
 import numpy as np
 import pandas as pd
@@ -59,11 +61,11 @@ def test_seeds_and_measures():
 def test_the_command_resumes_and_reports_bad_keys(run, tmp_path, monkeypatch):
     real, seen = sweeps._clear, []
 
-    def fragile(source, own):
+    def fragile(case, own):
         seen.append(own["market.fee_per_mwh"])
         if seen == [0, 1, 2]:
             raise KeyboardInterrupt
-        return real(source, own)
+        return real(case, own)
 
     monkeypatch.setattr(sweeps, "_clear", fragile)
     command = "sweep", "five-bus", "--out", tmp_path / "out", "--vary"
@@ -73,6 +75,60 @@ def test_the_command_resumes_and_reports_bad_keys(run, tmp_path, monkeypatch):
     code, printed = run(*command, "market.fee=0,1")
     assert (code, "'fee_per_mwh'" in printed or "not a setting" in printed) == (2, True)
     assert [path.name for path in tmp_path.iterdir()] == ["out"]
+
+
+def test_a_checkpoint_never_outlives_an_edit(folder, tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+
+    def swept(factor):
+        (tmp_path / "own_study.py").write_text(
+            f"def draw(seed): return {str(folder)!r}\n"
+            f"def measure(result): return {{'scaled': {factor} * result.total_cost}}\n"
+        )
+        monkeypatch.delitem(sys.modules, "own_study", raising=False)
+        own = importlib.import_module("own_study")
+        return pg.sweep(own.draw, seeds=1, measure=own.measure, checkpoint=tmp_path / "kept")
+
+    first = swept(2)
+    with monkeypatch.context() as patch:
+        patch.setattr(sweeps, "_clear", None)
+        assert_frame_equal(swept(2), first)
+    assert swept(3).scaled[0] == approx(3 * first.total_cost[0])
+    assets = pd.read_csv(folder / "assets.csv")
+    assets.assign(cost_per_mwh=2 * assets.cost_per_mwh).to_csv(folder / "assets.csv", index=False)
+    assert swept(3).total_cost[0] == pg.clear(folder).total_cost != first.total_cost[0]
+
+
+def test_a_failed_run_is_tried_again(tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(sweeps, "_clear", None)
+        assert pg.sweep("five-bus", seeds=1, checkpoint=tmp_path).status[0] == "failed"
+    assert pg.sweep("five-bus", seeds=1, checkpoint=tmp_path).status[0] == "optimal"
+
+
+@pytest.mark.parametrize(
+    ("vary", "more", "words"),
+    [
+        ({"losses": ["none"]}, {"settings": {"losses.model": "linear"}}, "overrule"),
+        ({"solver": ["highs"]}, {"settings": {"rho": 1}}, "no run uses it"),
+        ({"rho": [1]}, {"settings": {"method": "central"}}, "no run uses it"),
+        ({"seed": [5]}, {"seeds": 1}, "not both"),
+        ({}, {"seeds": 10**11}, "at most"),
+    ],
+)
+def test_what_would_have_no_effect_is_refused(vary, more, words):
+    with pytest.raises(pg.InputError, match=words):
+        pg.sweep("five-bus", vary, **more)
+
+
+def test_keys_that_loading_needs_can_be_varied():
+    prices = {"collective.import_price_per_mwh": [50, 100]}
+    table = pg.sweep("five-bus", prices, settings={"collective.goal": "market"})
+    assert table.status.tolist() == ["optimal"] * 2
+    prices = {"grids.*.ext_grid_price_per_mwh": [10, 30]}
+    table = pg.sweep(lambda seed: "pandapower:simple_four_bus_system", prices)
+    assert table.total_cost[1] == approx(3 * table.total_cost[0])
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -8,6 +8,8 @@ from dataclasses import MISSING, field, fields
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
+
 from p2pgrid.errors import Faults, InputError, suggest
 
 FORMAT = 1
@@ -46,9 +48,9 @@ def number(low: float = -math.inf, high: float = math.inf, *, whole: bool = Fals
 
 
 def flag(value: Any, key: str) -> bool:
-    if not isinstance(value, bool):
+    if not isinstance(value, bool | np.bool_):
         raise InputError(f"{key} must be true or false, not {value!r}.")
-    return value
+    return bool(value)
 
 
 def text(value: Any, key: str) -> str:

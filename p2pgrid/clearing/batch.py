@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import logging
 import pickle
+import signal
 import threading
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
 from numbers import Integral
 from typing import Any
@@ -38,6 +40,8 @@ class Pool:
         import cloudpickle
         from distributed import KilledWorker, as_completed
 
+        if not self.client.nthreads():  # a cluster may start its workers on demand
+            logging.getLogger("p2pgrid").warning("The Dask scheduler has no worker yet; waiting.")
         # As a task, unlike scattered data, this is made again if its worker dies.
         job = self.client.submit(pickle.loads, cloudpickle.dumps((function, shared)), pure=False)
         packed = [cloudpickle.dumps(task) for task in tasks]
@@ -52,8 +56,14 @@ class Pool:
                 except KilledWorker:
                     value = WorkerLost("its worker died each time, perhaps for lack of memory.")
                 yield position[future.key], value
-        except OSError as error:
-            raise SolverError(f"the Dask scheduler was lost ({error}). Run this again.") from None
+        except ImportError as error:
+            raise InputError(
+                f"a worker cannot import what the job needs ({error}). Install that there too."
+            ) from None
+        except (OSError, CancelledError):
+            raise SolverError(
+                "the Dask scheduler was lost. Check it, and run this again."
+            ) from None
         finally:
             waiting.clear()
 
@@ -66,6 +76,20 @@ def _in_turn(task: bytes, job: tuple[Callable[..., Any], tuple[Any, ...]]) -> An
     function, shared = job
     with _TURN:
         return function(*shared, *pickle.loads(task))
+
+
+@contextmanager
+def _deaf_to_interrupts() -> Iterator[None]:
+    """Processes started meanwhile stay so. Ctrl+C then reaches only us, and we close them."""
+    before = signal.getsignal(signal.SIGINT)
+    if before is None or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, before)
 
 
 @contextmanager
@@ -93,14 +117,15 @@ def open_pool(workers: Any = None) -> Iterator[Pool]:
         elif isinstance(workers, Client):
             client = workers
         elif isinstance(workers, Integral) and 1 <= int(workers) <= MOST_WORKERS:
-            cluster = LocalCluster(
-                n_workers=int(workers),
-                threads_per_worker=1,
-                host="127.0.0.1",
-                dashboard_address=None,
-                memory_limit=0,
-                silence_logs=logging.CRITICAL,
-            )
+            with _deaf_to_interrupts():
+                cluster = LocalCluster(
+                    n_workers=int(workers),
+                    threads_per_worker=1,
+                    host="127.0.0.1",
+                    dashboard_address=None,
+                    memory_limit=0,
+                    silence_logs=logging.CRITICAL,
+                )
             client = Client(stack.enter_context(cluster), set_as_default=False)
             stack.callback(client.close)
         else:

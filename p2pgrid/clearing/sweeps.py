@@ -6,7 +6,7 @@ import json
 import math
 import os
 from collections.abc import Callable, Iterable, Mapping
-from itertools import product
+from itertools import islice, product
 from numbers import Integral
 from typing import Any
 
@@ -22,11 +22,13 @@ from p2pgrid.errors import (
     InputError,
     P2PGridError,
     UnboundedError,
+    listing,
 )
 from p2pgrid.io.generate import thin
 from p2pgrid.io.ledger import Ledger, fingerprint
 from p2pgrid.io.load import load
 from p2pgrid.io.output import plain
+from p2pgrid.io.portable import Portable
 from p2pgrid.progress import progress_bar
 from p2pgrid.results.result import Result
 
@@ -38,6 +40,10 @@ NEGOTIATING = (
     "message_loss", "max_delay", "seed", "sign_limits",
 )  # fmt: skip
 OPTIONS = ("method", "sparsity", *SHORTHANDS, *SOLVING, *NEGOTIATING)
+# A setting wins over its shorthand.
+SPELT_OUT = {"losses": "losses.model", "policy": "grids.*.policy", "grid_model": "grids.*.model"}
+# In a kept row: the fingerprint of the case that a function gave.
+MARK = "_case"
 STATUS = {
     InputError: "invalid",
     InfeasibleError: "infeasible",
@@ -88,19 +94,24 @@ def sweep(
     runs = _combinations(vary, seeds)
     if not isinstance(settings, Mapping | None):
         raise InputError("settings must be a dict, such as {'market.fee_per_mwh': 2}.")
-    cases, tasks = _prepared(case, [{**(settings or {}), **run} for run in runs])
+    whole = [{**(settings or {}), **run} for run in runs]
+    _check_options(runs[0], whole)
+    cases, tasks = _prepared(case, whole)
+    measure = measure and Portable(measure)
     ledger = None if checkpoint is None else Ledger(checkpoint, fingerprint(cases, measure))
     names = [f"{fingerprint(task)[:24]}.json" for task in tasks] if ledger else []
-    rows = {k: row for k, name in enumerate(names) if ledger and (row := _kept(ledger, name))}
+    kept = (_kept(ledger, name, cases[0], whole[k]) for k, name in enumerate(names) if ledger)
+    rows = {k: row for k, row in enumerate(kept) if row}
     left = [k for k in range(len(runs)) if k not in rows]
     with (
         open_pool(*places if left else ()) as pool,
         progress_bar(progress, total=len(runs), initial=len(rows), unit=" runs") as bar,
     ):
-        for k, row in pool.finished(_run, [tasks[k] for k in left], cases, measure):
+        marks = ledger is not None and callable(case)
+        for k, row in pool.finished(_run, [tasks[k] for k in left], cases, measure, marks):
             if isinstance(row, WorkerLost):
                 row = {"status": "failed", "reason": str(row)}
-            elif ledger and row["status"] != "invalid":
+            elif ledger and row["status"] not in ("invalid", "failed"):  # whose cause may pass
                 with ledger.writing(names[left[k]]) as file:
                     file.write(json.dumps(row).encode())
             rows[left[k]] = row
@@ -108,6 +119,7 @@ def sweep(
     if all(row["status"] == "invalid" for row in rows.values()):
         raise InputError(rows[0]["reason"])
     table = pd.DataFrame(run | rows[k] for k, run in enumerate(runs))
+    table = table.drop(columns=MARK, errors="ignore")
     first = [*runs[0], "status", "total_cost", "losses_mw"]
     return table.reindex(
         columns=[*first, *table.columns.difference([*first, "reason"], sort=False), "reason"]
@@ -119,10 +131,14 @@ def _combinations(vary: Any, seeds: Any) -> list[dict[str, Any]]:
         raise InputError("vary must be a dict of lists, such as {'market.fee_per_mwh': [0, 1]}.")
     given = dict(vary or {})
     if seeds is not None:
+        if "seed" in given:
+            raise InputError("give seeds, or vary seed, but not both.")
         given["seed"] = range(int(seeds)) if isinstance(seeds, Integral) else seeds
     for key, values in given.items():
         given[key] = (
-            [] if isinstance(values, str) or not isinstance(values, Iterable) else list(values)
+            []
+            if isinstance(values, str) or not isinstance(values, Iterable)
+            else list(islice(values, MOST_RUNS + 1))
         )
         if not given[key]:
             raise InputError(f"{key} needs a list of one or more values, not {values!r}.")
@@ -132,6 +148,25 @@ def _combinations(vary: Any, seeds: Any) -> list[dict[str, Any]]:
     return [dict(zip(given, values, strict=True)) for values in product(*given.values())]
 
 
+def _check_options(varied: Mapping[str, Any], runs: list[dict[str, Any]]) -> None:
+    """No row may carry a label that had no effect on any run."""
+    for short, key in SPELT_OUT.items():
+        if short in varied and key in runs[0]:
+            raise InputError(f"{key} would overrule the varied {short}. Leave one of them out.")
+    methods = [_method(run) for run in runs]
+    for method, other, names in (("central", "admm", SOLVING), ("admm", "central", NEGOTIATING)):
+        unused = [name for name in names if name in runs[0] and name != "seed"]
+        if unused and all(own == other for own in methods):
+            raise InputError(
+                f"only the method {method} takes {listing(unused)}, and no run uses it. Remove one."
+            )
+
+
+def _method(run: Mapping[str, Any]) -> Any:
+    is_negotiated = any(name in run for name in NEGOTIATING if name != "seed")
+    return run.get("method", "admm" if is_negotiated else "central")
+
+
 def _settings(run: Mapping[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in run.items() if key not in OPTIONS}
 
@@ -139,9 +174,13 @@ def _settings(run: Mapping[str, Any]) -> dict[str, Any]:
 def _prepared(source: Any, runs: list[dict[str, Any]]) -> tuple[list[Any], list[tuple[int, Any]]]:
     """Files are read here, once for each way of reading them, so that workers need none."""
     if callable(source):
-        return [source], [(0, run) for run in runs]
+        return [Portable(source)], [(0, run) for run in runs]
     shared = {k: v for k, v in _settings(runs[0]).items() if all(run[k] == v for run in runs)}
-    cases, tasks = [load(source, shared)], list[tuple[int, Any]]()
+    try:
+        first = load(source, shared)
+    except InputError:  # a varied key may be one that the case cannot do without
+        first = load(source, _settings(runs[0]))
+    cases, tasks = [first], list[tuple[int, Any]]()
     known = {repr(loaded_from(cases[0].settings)): 0}
     for run in runs:
         try:
@@ -155,40 +194,52 @@ def _prepared(source: Any, runs: list[dict[str, Any]]) -> tuple[list[Any], list[
     return cases, tasks
 
 
-def _kept(ledger: Ledger, name: str) -> Any:
+def _kept(ledger: Ledger, name: str, source: Any, run: Mapping[str, Any]) -> Any:
+    """A function may read files, so its row counts only if it still gives the same case."""
     try:
-        return json.loads(ledger.path(name).read_bytes())
-    except (OSError, ValueError):
+        row = json.loads(ledger.path(name).read_bytes())
+        is_current = not callable(source) or row.get(MARK) == fingerprint(_case(source, run))
+    except (OSError, ValueError, P2PGridError):
         return None
+    return row if is_current else None
 
 
-def _run(cases: list[Any], measure: Measure | None, position: int, run: Any) -> dict[str, Any]:
+def _run(
+    cases: list[Any], measure: Measure | None, marks: bool, position: int, run: Any
+) -> dict[str, Any]:
+    mark: dict[str, Any] = {}
     try:
         if isinstance(run, InputError):
             raise run
-        result = _clear(cases[position], run)
+        case = _case(cases[position], run)
+        mark = {MARK: fingerprint(case)} if marks else {}
+        result = _clear(case, run)
         summary, prices = result.summary, result.agents.price_per_mwh
         row = {"status": result.status} | {key: summary[key] for key in FIGURES if key in summary}
         row |= {f"{how}_price_per_mwh": prices.agg(how) for how in ("min", "mean", "max")}
         row["operator_surplus"] = result.operators.surplus.sum()
-        return json.loads(json.dumps(plain(row | dict(measure(result) if measure else {}))))
+        return json.loads(json.dumps(plain(mark | row | dict(measure(result) if measure else {}))))
     except P2PGridError as error:
-        return {"status": STATUS.get(type(error), "failed"), "reason": " ".join(str(error).split())}
+        reason = " ".join(str(error).split())
+        return mark | {"status": STATUS.get(type(error), "failed"), "reason": reason}
     except Exception as error:  # one run's fault must not cost the others
         return {"status": "failed", "reason": f"{type(error).__name__}: {error}"}
 
 
-def _clear(source: Any, run: Mapping[str, Any]) -> Result:
-    def given(names: tuple[str, ...]) -> dict[str, Any]:
-        return {name: run[name] for name in names if name in run}
+def _given(run: Mapping[str, Any], names: tuple[str, ...]) -> dict[str, Any]:
+    return {name: run[name] for name in names if name in run}
 
-    case: Case = load(source(run.get("seed", 0)) if callable(source) else source)
-    case = case.with_settings(_settings(run), **given(SHORTHANDS))
-    if "sparsity" in run:
-        case = thin(case, run["sparsity"], seed=run.get("seed", 0))
-    method = run.get("method", "admm" if given(NEGOTIATING).keys() - {"seed"} else "central")
-    if method not in ("central", "admm"):
+
+def _case(source: Any, run: Mapping[str, Any]) -> Case:
+    seed, settings = run.get("seed", 0), _settings(run)
+    case = load(source(seed), settings) if callable(source) else source
+    case = case.with_settings(settings, **_given(run, SHORTHANDS))
+    return thin(case, run["sparsity"], seed=seed) if "sparsity" in run else case
+
+
+def _clear(case: Case, run: Mapping[str, Any]) -> Result:
+    if (method := _method(run)) not in ("central", "admm"):
         raise InputError(f"method cannot be {method!r}. Choose 'central' or 'admm'.")
     if method == "admm":
-        return negotiate(case, progress=False, **given(NEGOTIATING))
-    return clear(case, progress=False, **given(SOLVING))
+        return negotiate(case, progress=False, **_given(run, NEGOTIATING))
+    return clear(case, progress=False, **_given(run, SOLVING))

@@ -61,7 +61,8 @@ def write_flagship(folder: Path, feeders: int) -> None:
         folder / "case.toml",
         Settings.from_dict({"market": {"layout": "community"}, "grids": grids}),
     )
-    write_tables(folder, {"agents": pd.concat(agents), "assets": pd.concat(assets)})
+    if feeders:
+        write_tables(folder, {"agents": pd.concat(agents), "assets": pd.concat(assets)})
 
 
 def _prosumers(names: list[str], loads: pd.DataFrame, random: np.random.Generator) -> pd.DataFrame:

@@ -90,5 +90,4 @@ def _code(function: Any) -> bytes:
     """A function as it would be sent to a worker, with the values that it closes over."""
     import cloudpickle
 
-    code = getattr(function, "__code__", None)
-    return cloudpickle.dumps(function) + (code.co_code if code else b"")
+    return cloudpickle.dumps(function)

@@ -26,8 +26,8 @@ RESERVED = (*TABLES, "summary", "state")
 
 def new_case(folder: str | os.PathLike[str], source: Any, feeders: int | None = None) -> None:
     """An editable copy of a case, in which a grid's own units are rows of the tables."""
-    if feeders is not None and (source != flagship.NAME or not 1 <= feeders <= 10_000):
-        raise InputError(f"--feeders takes a number from 1 to 10,000, with --from {flagship.NAME}.")
+    if feeders is not None and (source != flagship.NAME or not 0 <= feeders <= 10_000):
+        raise InputError(f"--feeders takes a number from 0 to 10,000, with --from {flagship.NAME}.")
     with writing(folder, kind="draft") as scratch:
         if feeders is None:
             write_case(load(source), scratch, list_units=True)

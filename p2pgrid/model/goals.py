@@ -42,5 +42,5 @@ def norm_by_period(norm: str, power: Floats, hours: Floats) -> Floats:
         return hours * power
     if norm == "l2":
         return hours * power**2 / np.sqrt(hours @ power**2)
-    is_peak = power >= power.max() * (1 - 1e-6)
+    is_peak = power >= power.max() * (1 - 1e-3)  # wider than a negotiation's residuals
     return power.max() * is_peak / is_peak.sum()

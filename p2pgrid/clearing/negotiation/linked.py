@@ -26,6 +26,10 @@ from p2pgrid.solvers.program import Solution
 
 ACCURACY = 2e-5
 DEPTH = 15
+TIES = (
+    "A negotiation ends at any of the equally good schedules. Costs are those of a central "
+    "clearing, but who imports when, and so QoS and MiM, may differ."
+)
 
 
 class HorizonTalks:
@@ -102,10 +106,8 @@ class HorizonTalks:
         raise ConvergenceError(
             f"no agreement after {options.max_rounds} rounds: the parties are still "
             f"{np.abs(gap).max():.3g} MW and {price_gap:.3g} per MWh apart. Allow more rounds or a "
-            f"looser tolerance; a gap "
-            f"that "
-            "does not shrink means that the market is infeasible, which a central clearing "
-            "explains.",
+            "looser tolerance; a gap that does not shrink means that the market is infeasible, "
+            "which a central clearing explains.",
             self.history,
         )
 
@@ -197,4 +199,5 @@ class HorizonTalks:
             "negotiation": self.options.to_dict(),
         }
         tolerance = Tolerance(mismatch_mw=mismatch, price_per_mwh=4 * price_gap + 1e-9)
-        return Answer(self.problem, solution, facts, [], tolerance, history)
+        notes = [TIES] if self.market.collective else []
+        return Answer(self.problem, solution, facts, notes, tolerance, history)
