@@ -78,6 +78,11 @@ class User:
 
         self.until(pick)
 
+    def upload(self, *paths):
+        field = self.find("#upload input")
+        self.driver.execute_script("arguments[0].value = ''", field)  # as a file dialog does
+        field.send_keys("\n".join(map(str, paths)))
+
     def reads(self, key, text):
         return self.until(lambda: text in (found := self.find(f"#{key}").text) and found)
 

@@ -7,6 +7,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 from browser import workbench
+from cases import timed
 from conftest import need
 from pytest import approx
 
@@ -32,8 +33,13 @@ def test_end_to_end(run, folder, tmp_path):
         user.click("tab-cases")
         user.click("open")
         user.reads("about", "five-bus: 4 agents")
-        user.find("#upload input").send_keys("\n".join(map(str, folder.iterdir())))
+        user.upload(*folder.iterdir())
         user.reads("about", "upload: 4 agents")
+        (tmp_path / "bad.json").write_text("{}")
+        user.upload(tmp_path / "bad.json")
+        user.reads("message", "bad.json")
+        time.sleep(0.5)
+        assert "bad.json" in user.find("#message").text
 
         user.click("tab-market")
         user.until(
@@ -46,6 +52,19 @@ def test_end_to_end(run, folder, tmp_path):
         user.type("link-fee", "2")
         user.click("save-link")
         user.reads("message", "Saved the link")
+        user.choose("agent-choice", "generator")
+        user.holds("agent-agent", "generator")
+        user.type("agent-agent", "roof")
+        user.click("save-agent")
+        user.reads("agent-choice", "roof")
+        user.holds("asset-asset", "")
+        for key, text in {"asset": "turbine", "p_min_mw": "0", "p_max_mw": "1"}.items():
+            user.type(f"asset-{key}", text)
+        user.click("save-asset")
+        user.reads("message", "'generator' has an asset 'turbine' already")
+        user.type("asset-asset", "panels")
+        user.click("save-asset")
+        user.reads("asset-choice", "panels")
 
         user.click("tab-run")
         user.click("central")
@@ -91,6 +110,7 @@ def test_end_to_end(run, folder, tmp_path):
     assert run("clear", tmp_path / "upload.zip", "--out", tmp_path / "out", "--no-figures")[0] == 0
     trades = pd.read_csv(tmp_path / "out/trades.csv").set_index(["agent", "partner"])
     assert trades.fee_per_mwh["generator", MARKUP] == 2
+    assert pd.read_csv(tmp_path / "out/assets.csv").set_index("asset").agent["panels"] == "roof"
     assert totals.count(f"{pg.clear(tmp_path / 'upload.zip').total_cost:,.2f}") >= 2
 
 
@@ -147,6 +167,19 @@ def test_edits_of_agents_assets_managers_and_links():
     assert len(nodes_and_edges) == 6 + len(links) // 2
     case = edits.remove_asset(edits.remove_agent(case, "hill"), "pv")
     assert (graph.names(case)[-1], len(case.assets)) == ("roof", 4)
+
+
+def test_means_over_time_go_by_the_periods_lengths():
+    need("dash", "app")
+    from p2pgrid.app.compare_page import _by_agent
+
+    assets = {
+        "plant": {"p_min_mw": 0, "p_max_mw": 9, "cost_per_mwh": 10},
+        "town": {"p_min_mw": "-load", "p_max_mw": "-load"},
+    }
+    result = pg.clear(timed(assets, {"load": [1, 5], "hours": [3, 1]}))
+    assert _by_agent(result, "p_mw").tolist() == approx([2, -2])
+    assert _by_agent(result, "revenue").tolist() == approx([80, -80])
 
 
 def test_stopping_a_batch_leaves_the_rest_unrun():

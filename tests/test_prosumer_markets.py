@@ -118,7 +118,7 @@ def test_generated_markets_clear(count):
 def test_thinning_is_nested_and_keeps_fees():
     case = pg.generate(20, communities=4, settings={"market.fee_per_mwh": 2})
     half, fifth = (
-        {*map(tuple, pg.thin(case, share, seed=3).partners.to_numpy())} for share in (0.5, 0.8)
+        {*map(tuple, pg.thin(case, share, seed=3).links.to_numpy())} for share in (0.5, 0.8)
     )
     assert (len(half), len(fifth)) == (190, 76) and fifth < half
     grouped = case.with_settings({"market.layout": "community"})
@@ -133,3 +133,16 @@ def test_the_generate_command(run, tmp_path):
     assert run("generate", tmp_path, *options.split())[0] == 0
     made = pg.generate({"producer": 4, "shop": (2, 3)}, seed=8, ranges={"shop.solar_kw": (1, 2)})
     assert_same(pg.clear(pg.thin(made, 0.1, seed=8)), pg.clear(tmp_path / "synthetic-8"))
+
+
+@pytest.mark.parametrize("layout", ["p2p", "pool", "community"])
+def test_thinning_keeps_each_fee(layout):
+    fees = {"market.layout": layout, "market.fee_per_mwh": 2, "market.community_fee_per_mwh": 1}
+    case = pg.generate(9, communities=2, settings=fees)
+    case = pg.edit_case(case, partners=case.links[:1].assign(fee_per_mwh=7))
+    assert pg.thin(case, 0).links.equals(case.links)
+
+
+def test_a_thinned_market_still_follows_the_markets_fee():
+    thinned = pg.thin(pg.generate(9), 0.3).with_settings({"market.fee_per_mwh": 5})
+    assert set(thinned.links.fee_per_mwh) == {5}

@@ -135,3 +135,8 @@ def test_summaries_in_text_and_html():
         assert fact in page.text
         assert "table" in page.tags
         assert not page.tags & {"b", "i"}
+
+
+def test_prices_are_only_held_against_the_same_buses():
+    with pytest.raises(pg.InputError, match="other buses"):
+        pg.clear("five-bus").plot.grid(against=pg.clear("ieee33"), ax=Figure().subplots())

@@ -7,7 +7,7 @@ import re
 import time
 from typing import Any
 
-from dash import Dash, Input, Output, State, ctx, dcc, html, set_props
+from dash import Dash, Input, Output, State, ctx, dcc, html, no_update, set_props
 
 import p2pgrid as pg
 from p2pgrid.app.widgets import button, card, choice, entry, guarded, hint, parsed, row, say
@@ -73,24 +73,23 @@ def file_name(name: str) -> str:
 
 def _generated(counts: list[Any], ranges: list[str]) -> list[pg.Case]:
     agents, communities, seed, cases = map(parsed, counts)
-    for name, value, most in (
-        ("agents", agents, MOST_AGENTS),
-        ("cases", cases, MOST_CASES),
-        ("the seed", seed, 2**31),
+    for name, value, least, most in (
+        ("agents", agents, 2, MOST_AGENTS),
+        ("cases", cases, 1, MOST_CASES),
+        ("the seed", seed, 0, 2**31),
     ):
-        if not isinstance(value, int) or not (name != "the seed") <= value <= most:
+        if not isinstance(value, int) or not least <= value <= most:
             raise pg.InputError(
-                f"{name} must be a whole number, of at most {most:,}, not {value!r}."
+                f"{name} must be a whole number from {least} to {most:,}, not {value!r}."
             )
     chosen = {
         key: tuple(map(parsed, text.split(",")))
         for key, text in zip(RANGES, ranges, strict=True)
         if text
     }
-    return [
-        pg.generate(agents, seed=seed + k, communities=communities or 0, ranges=chosen)
-        for k in range(cases)
-    ]
+    options: dict[str, Any] = {"communities": communities or 0, "ranges": chosen}
+    options["settings"] = {"market.layout": "community"} if communities else {}
+    return [pg.generate(agents, seed=seed + k, **options) for k in range(cases)]
 
 
 def register(app: Dash, space: Workspace) -> None:
@@ -113,7 +112,7 @@ def register(app: Dash, space: Workspace) -> None:
         names: Any,
         bundled: str,
         *typed: Any,
-    ) -> float:
+    ) -> Any:
         if ctx.triggered_id == "close":
             space.close()
         elif ctx.triggered_id == "generate":
@@ -122,7 +121,9 @@ def register(app: Dash, space: Workspace) -> None:
             if bundled not in pg.bundled():  # anything else could be a path on this machine
                 raise pg.InputError("choose one of the bundled cases, or upload yours.")
             space.add(pg.load(bundled))
-        elif contents:
+        elif not contents:  # emptied below, and any fault is still on show
+            return no_update
+        else:
             set_props("upload", {"contents": None})  # so that a mended file can be chosen again
             data = (base64.b64decode(content.partition(",")[2]) for content in contents)
             space.add(uploaded_case(list(zip(names, data, strict=True))))

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, cast
 
 import pandas as pd
 from dash import Dash, Input, Output, State, html
 
 import p2pgrid as pg
-from p2pgrid.app.widgets import card, chart, choice, hint, label, plot, row, table
+from p2pgrid.app.widgets import card, chart, choice, hint, label, money, plot, row, table
 from p2pgrid.app.workspace import Workspace
 
 MEASURES = {
@@ -34,6 +34,7 @@ def layout() -> Any:
             card(
                 "Agent by agent",
                 row(choice("Show", "measure", measures, "price_per_mwh")),
+                hint("Over several periods, revenue is the total, and the others are means."),
                 plot("by-agent"),
                 html.Div(id="agents"),
             ),
@@ -44,6 +45,7 @@ def layout() -> Any:
 def _totals(result: pg.Result) -> dict[str, Any]:
     own, prices = result.summary, result.agents.price_per_mwh
     return {
+        "Money in": money(result.case),
         "Total cost": result.total_cost,
         "Losses, MW": result.losses_mw,
         "Lowest price per MWh": prices.min(),
@@ -54,6 +56,15 @@ def _totals(result: pg.Result) -> dict[str, Any]:
         "Messages": own.get("messages", ""),
         "Seconds": result.seconds,
     }
+
+
+def _by_agent(result: pg.Result, measure: str) -> pd.Series:
+    """Over time, revenue is summed, and the others are means by the periods' lengths."""
+    rows, weight = result.agents, 1.0
+    if "period" in rows and measure != "revenue":
+        hours = cast(Any, result).periods.hours
+        weight = (hours / hours.sum()).repeat(len(rows) // len(hours)).to_numpy()
+    return (rows[measure] * weight).groupby(rows.agent, sort=False).sum()
 
 
 def register(app: Dash, space: Workspace) -> None:
@@ -87,14 +98,7 @@ def register(app: Dash, space: Workspace) -> None:
         if not results or measure not in MEASURES:
             return hint(f"{NOTHING}."), chart([], {}, {}, NOTHING), None
         totals = [_totals(result) for result in results.values()]
-        how = "sum" if measure == "revenue" else "mean"
-        agents = pd.concat(
-            {
-                name: own.agents.groupby("agent", sort=False)[measure].agg(how)
-                for name, own in results.items()
-            },
-            axis=1,
-        )
+        agents = pd.concat({name: _by_agent(own, measure) for name, own in results.items()}, axis=1)
         is_few, names = len(agents) <= FEW_AGENTS, [label(name) for name in agents.index]
         look = {"type": "bar"} if is_few else {"mode": "markers", "marker": {"size": 5}}
         traces = [

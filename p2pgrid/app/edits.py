@@ -28,6 +28,8 @@ def remove_agent(case: pg.Case, name: str) -> pg.Case:
     """With its assets and links. A manager's members leave its community."""
     agents, assets, partners, storage = case.agents, case.assets, case.partners, case.storage
     if name not in {*agents.agent, *agents.community} - {""}:
+        if name in set(case.links.agent):
+            raise pg.InputError(f"'{name}' comes with the layout. Choose another layout instead.")
         raise pg.InputError(f"there is no agent '{name}' to remove. Choose one on the graph.")
     return pg.edit_case(
         case,
@@ -39,6 +41,13 @@ def remove_agent(case: pg.Case, name: str) -> pg.Case:
 
 
 def set_asset(case: pg.Case, row: Mapping[str, Any]) -> pg.Case:
+    owner = dict(zip(case.assets.asset, case.assets.agent, strict=True)).get(row["asset"])
+    if not row["agent"]:
+        raise pg.InputError("an asset needs an agent. Choose one, or save a new one first.")
+    if owner not in (None, row["agent"]):
+        raise pg.InputError(
+            f"'{owner}' has an asset '{row['asset']}' already. Choose another name."
+        )
     return pg.edit_case(case, assets=_with_row(case.assets, row, "asset"))
 
 
@@ -54,9 +63,8 @@ def _is_linked(case: pg.Case, one: str, other: str) -> bool:
 
 
 def _as_custom(case: pg.Case) -> pg.Case:
-    if case.settings.collective is not None:
-        raise pg.InputError("a collective's links follow its communities. Change those instead.")
-    return case if case.settings.market.layout == "custom" else pg.thin(case, 0)
+    is_custom = case.settings.market.layout == "custom" and case.settings.collective is None
+    return case if is_custom else pg.thin(case, 0)
 
 
 def set_link(case: pg.Case, one: str, other: str, fee: Any, fee_back: Any) -> pg.Case:

@@ -15,7 +15,7 @@ STYLESHEET: list[dict[str, Any]] = [
         "selector": "node",
         "style": {
             "label": "data(label)",
-            "font-size": 13,
+            "font-size": "data(font)",
             "width": "data(size)",
             "height": "data(size)",
             "text-margin-y": -3,
@@ -72,7 +72,7 @@ def _positions(case: pg.Case, everyone: list[str]) -> dict[str, dict[str, float]
     ring = [name for name in everyone if name not in inside and name not in hubs]
     spacing = 110 if len(everyone) <= 20 else 60 if len(everyone) <= MOST_LABELS else 30
     radii = {
-        name: max(spacing * len(groups[name]) / 6.3, 1.2 * spacing) if name in groups else 0
+        name: max(spacing * len(groups[name]) / 4.7, 1.2 * spacing) if name in groups else 0
         for name in ring
     }
     widths = [2 * radii[name] + spacing for name in ring]
@@ -81,7 +81,8 @@ def _positions(case: pg.Case, everyone: list[str]) -> dict[str, dict[str, float]
         angle = 2 * math.pi * (turned + width / 2) / sum(widths)
         places[name] = x, y = 1.25 * reach * math.sin(angle), -reach * math.cos(angle)
         for count, member in enumerate(groups.get(name, ())):
-            around = 2 * math.pi * (count + 0.25) / len(groups[name])
+            # An arc that opens to the centre, where the links to other managers run.
+            around = angle + 1.5 * math.pi * ((count + 0.5) / len(groups[name]) - 0.5)
             places[member] = (
                 x + 1.25 * radii[name] * math.sin(around),
                 y - radii[name] * math.cos(around),
@@ -96,13 +97,17 @@ def elements(case: pg.Case, focus: str | None) -> tuple[list[dict[str, Any]], st
     if len(everyone) > MOST_NODES:
         return [], f"{len(everyone):,} agents are too many to draw. Choose them from the lists."
     places, number = _positions(case, everyone), {name: k for k, name in enumerate(everyone)}
+    # Fitting the graph to its frame shrinks the labels, so they start larger.
+    heights = [place["y"] for place in places.values()]
+    scale = min(max((max(heights) - min(heights)) / 450, 1), 2.2)
     # Names are users' text, so the ids are positions.
     nodes = [
         {
             "data": {
                 "id": f"{number[name]}",
                 "name": name,
-                "size": 24 if name in kinds or len(everyone) <= MOST_LABELS else 70,
+                "size": 24 * scale**0.5 if name in kinds or len(everyone) <= MOST_LABELS else 90,
+                "font": 13 * scale,
                 "label": name * (len(everyone) <= MOST_LABELS or name == focus),
             },
             "position": places[name],

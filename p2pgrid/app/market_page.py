@@ -6,7 +6,7 @@ import time
 from typing import Any
 
 import dash_cytoscape
-from dash import Dash, Input, Output, State, ctx, html, no_update
+from dash import Dash, Input, Output, State, ctx, html, no_update, set_props
 
 import p2pgrid as pg
 from p2pgrid.app import edits, graph
@@ -151,17 +151,14 @@ def register(app: Dash, space: Workspace) -> None:
     @guarded
     def edit(*given: Any) -> float:
         before = space.case.settings.market.layout
-        space.replace(
-            _edited(
-                space.case, ctx.triggered_id, dict(zip(fields, given[len(ACTIONS) :], strict=True))
-            )
-        )
+        form = dict(zip(fields, given[len(ACTIONS) :], strict=True))
+        space.replace(_edited(space.case, ctx.triggered_id, form))
         verb, noun = ctx.triggered_id.split("-")
+        if verb == "save" and noun in ("agent", "asset"):  # so that the forms stay with it
+            name = form[f"{noun}-{noun}"].strip()
+            set_props(f"{noun}-choice", {"options": [name], "value": name})
         is_custom = noun == "link" and space.case.settings.market.layout != before
-        say(
-            f"{verb.capitalize()}d the {noun}."
-            + " The layout is now custom, with each link's own fee." * is_custom
-        )
+        say(f"{verb.capitalize()}d the {noun}." + " The layout is now custom." * is_custom)
         return time.time()
 
     @app.callback(

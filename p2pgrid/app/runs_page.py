@@ -17,6 +17,7 @@ from p2pgrid.app.widgets import (
     entry,
     guarded,
     hint,
+    money,
     parsed,
     plot,
     row,
@@ -118,6 +119,10 @@ def _batch(
         raise pg.InputError(
             "choose a key to vary and list its values, such as 0, 1, 2. ADMM's keys need ADMM."
         )
+    section = key.partition(".")[0]
+    needed = {"grids": "grids", "losses": "grids", "collective": "collective"}.get(section)
+    if needed and (bare := [case for case in cases if not getattr(case.settings, needed)]):
+        raise pg.InputError(f"'{bare[0].name}' has no {needed}, so vary another key.")
     return [
         Run(
             f"{case.name}, {how}, {key} = {value}",
@@ -134,7 +139,7 @@ def _status(run: Run | None) -> str:
         return "Nothing has run yet."
     detail = f", round {len(run.rounds):,}" * bool(run.rounds)
     if run.result is not None:
-        detail += f", total cost {run.result.total_cost:,.2f}"
+        detail += f", total cost {run.result.total_cost:,.2f} {money(run.case)}"
     return f"{run.label}: {run.status}{detail}.\n{run.reason}"
 
 
@@ -200,14 +205,18 @@ def register(app: Dash, space: Workspace) -> None:
             [
                 run.label,
                 run.status,
-                *((run.result.total_cost, run.result.losses_mw) if run.result else ("", "")),
+                *(
+                    (run.result.total_cost, money(run.case), run.result.losses_mw)
+                    if run.result
+                    else ("", "", "")
+                ),
                 run.reason,
             ]
             for run in reversed(space.runs)
         ]
         cleared = [run.label for run in space.runs if run.result is not None]
         shown = (
-            table(["Run", "Status", "Total cost", "Losses, MW", "Reason"], rows)
+            table(["Run", "Status", "Total cost", "", "Losses, MW", "Reason"], rows)
             if rows
             else hint("Nothing has run yet.")
         )

@@ -69,10 +69,10 @@ def parsed(text: Any) -> Any:
 
 
 def table(titles: Sequence[str], rows: Iterable[Sequence[Any]]) -> Any:
-    def one(value: Any) -> Any:
+    def one(value: Any, among_numbers: bool) -> Any:
         if not isinstance(value, int | float):
-            return html.Td(cell(value))
-        digits = 2 if abs(value) >= 100 else 4
+            return html.Td(cell(value), className="number" * among_numbers)
+        digits = 2 if abs(value) >= 100 else 7 if 1e-7 <= abs(value) < 0.01 else 4
         text = (
             ""
             if math.isnan(value)
@@ -87,9 +87,14 @@ def table(titles: Sequence[str], rows: Iterable[Sequence[Any]]) -> Any:
     head = html.Tr(
         [html.Th(t, className="number" * flag) for t, flag in zip(titles, is_number, strict=True)]
     )
-    body = [html.Tr([one(value) for value in own]) for own in rows[:MOST_ROWS]]
+    body = [html.Tr(list(map(one, own, is_number))) for own in rows[:MOST_ROWS]]
     rest = [hint(f"and {len(rows) - MOST_ROWS:,} more")] * (len(rows) > MOST_ROWS)
     return html.Div([html.Table([html.Thead(head), html.Tbody(body)]), *rest], className="scroll")
+
+
+def money(case: pg.Case) -> str:
+    """The unit of costs and revenues: a total over time, and else a rate."""
+    return case.settings.currency + "/h" * (case.settings.time is None)
 
 
 def label(text: str) -> str:

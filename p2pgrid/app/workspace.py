@@ -124,8 +124,10 @@ def uploaded_case(files: Sequence[tuple[str, bytes]]) -> pg.Case:
         re.split(r"[/\\]", name)[-1].replace("\0", "")[-120:].strip(". "): data
         for name, data in files
     }
+    if "case.toml" not in named and len(named) != 1:
+        raise pg.InputError("several files need their case.toml. Add it, or upload one at a time.")
     with tempfile.TemporaryDirectory() as scratch:
-        if "case.toml" not in named and len(named) == 1:
+        if "case.toml" not in named:
             [(name, data)] = named.items()
             path = Path(scratch, name or "upload")
             path.write_bytes(data)

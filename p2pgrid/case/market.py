@@ -96,7 +96,7 @@ class Market(Frozen):
         """
         groups = self.graph.component.max() + 1
         is_free = self.collective is None and not self.graph.has_fees
-        return is_free and groups == len(np.unique(self.agents.island))
+        return bool(is_free and groups == len(np.unique(self.agents.island)))
 
     @property
     def bears_losses(self) -> Mask:

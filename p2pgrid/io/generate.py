@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from p2pgrid.case.case import Case, market_of
-from p2pgrid.case.schema import AGENTS, PARTNERS
+from p2pgrid.case.schema import AGENTS
 from p2pgrid.choices import AGENT_KINDS
 from p2pgrid.errors import Faults, InputError, suggest
 from p2pgrid.io.load import load, make_case
@@ -151,21 +151,14 @@ def thin(case: Any, sparsity: float, *, seed: int = 0) -> Case:
     _check_whole(seed=seed)
     case = load(case)
     market = market_of(case)
+    if market.collective is not None:
+        raise InputError("a collective's links follow its communities. Change those instead.")
     trades, names = market.graph.trades, np.array(market.agents.name, dtype=object)
     once = np.random.default_rng(seed).permutation(np.flatnonzero(trades.agent < trades.partner))
     kept = once[: round((1 - sparsity) * len(once))]
     kept = np.sort(np.append(kept, trades.reverse[kept]))
-    partners = PARTNERS.frame(
-        [
-            {
-                "agent": names[trades.agent[k]],
-                "partner": names[trades.partner[k]],
-                "fee_per_mwh": trades.fee[k],
-            }
-            for k in kept
-        ],
-        [f"partnership {k}" for k in kept],
-    )
+    links = case.links.iloc[kept].set_axis([f"partnership {k}" for k in kept])
+    listed = links[["agent", "partner"]].merge(case.partners, how="left").set_axis(links.index)
     managers = []
     for k in range(len(case._agents), len(names)):
         managers.append({"agent": names[k]})
@@ -176,4 +169,10 @@ def thin(case: Any, sparsity: float, *, seed: int = 0) -> Case:
             }
     agents = pd.concat([case._agents, AGENTS.frame(managers, ["a manager"] * len(managers))])
     settings = case.settings.changed({"market.layout": "custom"})
-    return replace(case, settings=settings, _agents=agents, _partners=partners)
+    thinned = replace(case, settings=settings, _agents=agents, _partners=listed)
+    # Links keep following the market's fees, but for those that `custom` would price otherwise.
+    fees = links[["agent", "partner"]].merge(thinned.links, how="left").fee_per_mwh.to_numpy()
+    if (is_same := fees == links.fee_per_mwh).all():
+        return thinned
+    own = listed.fee_per_mwh.where(is_same, links.fee_per_mwh)
+    return replace(thinned, _partners=listed.assign(fee_per_mwh=own))

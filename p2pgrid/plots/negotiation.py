@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
-from p2pgrid.plots.style import drawing, empty, plain
+from p2pgrid.plots.style import drawing, empty, legend_below, plain
 
 
 @drawing
@@ -21,7 +22,11 @@ def convergence(history: pd.DataFrame | None, *, ax: Axes) -> Axes:
         size = history[column].abs()
         ax.plot(range(1, len(size) + 1), size.where(size > 0), style, label=label)
     ax.set(xlabel="Round", ylabel="MW", yscale="log")
-    ax.legend()
+    if len(starts := np.flatnonzero(history["round"] == 1)) > 1:
+        ax.set_xlabel(f"Rounds of {len(starts):,} negotiations, one after another")
+        legend_below(ax, fontsize=7)
+    else:
+        ax.legend()
     return ax
 
 

@@ -48,9 +48,13 @@ def price_map(
     names = np.array([operator.name for operator in system.operators])
     drawn = names == grid if grid else ~hangs | is_open
     places = system_positions(system)
+    upper, lower = system.boundary_buses
     if grid:
         own = system.operators[int(drawn.argmax())]
         places[own.buses] = bus_positions(own.grid)
+    else:  # a tie ends at a copy of the other grid's bus
+        is_tie = ~system.buses.listed[upper]
+        places[upper[is_tie]] = places[lower[is_tie]]
 
     listed, shown = system.lines.listed, drawn[system.operator_of_line]
     flow, is_full = np.zeros(len(listed)), np.zeros(len(listed), dtype=bool)
@@ -61,8 +65,10 @@ def price_map(
     segments = np.stack([places[system.lines.start], places[system.lines.end]], axis=1)
     for chosen, colour in ((shown & ~is_full, PALE), (shown & is_full, RED)):
         thick = np.maximum(widths, 1.6 * (colour == RED))[chosen]
-        ax.add_collection(LineCollection(list(segments[chosen]), colors=colour, linewidths=thick))
-    upper, lower = system.boundary_buses
+        layer = 4 if colour == RED and size < 20 else 2  # crowded buses would hide them
+        ax.add_collection(
+            LineCollection(list(segments[chosen]), colors=colour, linewidths=thick, zorder=layer)
+        )
     is_joined, is_fed = drawn[system.operator_of_bus[upper]], drawn[system.operator_of_bus[lower]]
     joints = np.stack([places[upper], places[lower]], axis=1)[is_joined & is_fed]
     ax.add_collection(LineCollection(list(joints), colors=PALE, linestyles=":"))
@@ -72,7 +78,10 @@ def price_map(
     is_flat = not values[is_shown].max() - values[is_shown].min() > half
     scale: Any = {"cmap": "viridis", "norm": Normalize(middle - 1, middle + 1) if is_flat else None}
     if against is not None:
-        before = table_at(against, "buses", period).price_per_mwh
+        other = table_at(against, "buses", period)
+        if not other[["grid", "bus"]].equals(buses[["grid", "bus"]]):
+            raise InputError("`against` has other buses. Give a result on the same grids.")
+        before = other.price_per_mwh
         values, label = 100 * (values - before) / before.abs(), "Change in nodal price (%)"
         scale = {"cmap": "PuOr_r", "norm": CenteredNorm()}
     x, y = places[system.buses.listed][is_shown].T

@@ -25,6 +25,13 @@ def _look(comparison: Comparison, policy: str) -> tuple[str, str]:
     return COLOURS[index], MARKERS[index]
 
 
+def _one_level(rows: pd.DataFrame, level: str | None, ax: Axes) -> pd.DataFrame:
+    """The levels differ a thousandfold in size, so many agents of both share no axes."""
+    if level is None and rows.level.nunique() > 1 and rows.agent.nunique() > FEW_AGENTS:
+        level = str(rows.level.mode()[0])
+    return at_level(rows, level, ax)
+
+
 def _money(comparison: Comparison) -> str:
     return plain(money_unit(comparison.case))
 
@@ -34,7 +41,7 @@ def payment_changes(
     comparison: Comparison, *, percent: bool = False, level: str | None = None, ax: Axes
 ) -> Axes:
     """What losses do to each agent's revenue: (12) and (13), as in Fig. 3."""
-    rows = at_level(with_levels(comparison.totals, comparison.case), level, ax)
+    rows = _one_level(with_levels(comparison.totals, comparison.case), level, ax)
     column = "payment_change_percent" if percent else "payment_change"
     ax.set_ylabel(f"Revenue change from losses ({'%' if percent else _money(comparison)})")
     groups = {policy: own[column] for policy, own in rows.groupby("policy", sort=False)}
@@ -100,7 +107,7 @@ def _scatter(comparison: Comparison, rows: pd.DataFrame, x: str, y: str, ax: Axe
 @drawing
 def loss_against_distance(comparison: Comparison, *, level: str | None = None, ax: Axes) -> Axes:
     """Fig. 8."""
-    rows = at_level(with_levels(comparison.totals, comparison.case), level, ax)
+    rows = _one_level(with_levels(comparison.totals, comparison.case), level, ax)
     unit, factor = power_unit(rows.allocated_loss_mw.max())
     ax.set(xlabel=DISTANCE, ylabel=f"Allocated loss ({unit})")
     return _scatter(
@@ -115,7 +122,7 @@ def loss_against_distance(comparison: Comparison, *, level: str | None = None, a
 @drawing
 def cost_against_distance(comparison: Comparison, *, level: str | None = None, ax: Axes) -> Axes:
     """Fig. 7."""
-    rows = at_level(against_socialized(comparison), level, ax)
+    rows = _one_level(against_socialized(comparison), level, ax)
     ax.set(xlabel=DISTANCE, ylabel="Extra cost against socialized (%)")
     return _scatter(comparison, rows, "electrical_distance_pu", "extra_cost_percent", ax)
 
@@ -125,7 +132,7 @@ def cost_against_volume(
     comparison: Comparison, *, percent: bool = True, level: str | None = None, ax: Axes
 ) -> Axes:
     """Fig. 9."""
-    rows = at_level(against_socialized(comparison), level, ax)
+    rows = _one_level(against_socialized(comparison), level, ax)
     unit = "%" if percent else _money(comparison)
     ax.set(xlabel="Net power traded (MW)", ylabel=f"Extra cost against socialized ({unit})")
     return _scatter(
@@ -136,11 +143,11 @@ def cost_against_volume(
 @drawing
 def blend(comparison: Comparison, *, level: str | None = None, ax: Axes) -> Axes:
     """How the agents' allocated losses draw together as χ of (11) rises."""
-    rows = at_level(
+    rows = _one_level(
         with_levels(comparison._over_time(comparison.blend), comparison.case), level, ax
     )
     if rows.empty:
-        return empty(ax, "No blend was cleared")
+        return empty(ax, "No agent is here" if len(comparison.blend) else "No blend was cleared")
     unit, factor = power_unit(rows.allocated_loss_mw.max())
     for policy, own in rows.groupby("policy", sort=False):
         colour, marker = _look(comparison, policy)

@@ -18,7 +18,7 @@ from p2pgrid.plots.style import BLUE, GREY, ORANGE, drawing, empty, legend_below
 from p2pgrid.results.result import Result
 from p2pgrid.results.trends import with_levels
 
-NAMED, MOST_CELLS, MOST_EDGES = 30, 200, 400
+NAMED, MOST_CELLS, MOST_EDGES, MOST_ARROWS = 30, 200, 400, 60
 
 
 def _trades(result: Result, period: Any, ax: Axes) -> tuple[pd.DataFrame, Ints, Ints, Floats]:
@@ -61,9 +61,9 @@ def trade_matrix(result: Result, *, period: Any = None, ax: Axes) -> Axes:
         extent=(-0.5, edge, edge, -0.5),
         interpolation="nearest",
     )
-    bar = ax.figure.colorbar(
-        image, ax=ax, label=f"Sold by the row to the column ({unit})", shrink=0.8
-    )
+    summed = f",\nsummed over blocks of {block} × {block} agents" * (block > 1)
+    label = f"Sold by the row to the column ({unit}){summed}"
+    bar = ax.figure.colorbar(image, ax=ax, label=label, shrink=0.8)
     bar.ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     ax.set_facecolor("#D9D9D9")
     ax.grid(visible=False)
@@ -73,6 +73,14 @@ def trade_matrix(result: Result, *, period: Any = None, ax: Axes) -> Axes:
         ax.set_yticks(range(len(names)), names, fontsize=small)
     ax.set(xlabel="Partner (grey: no link)", ylabel="Agent")
     return ax
+
+
+def _arrows(segments: Floats, ax: Axes) -> None:
+    """A head on each trade, from seller to buyer. Off the middle, where many cross."""
+    for start, end in segments:
+        tail, head = (tuple(start + share * (end - start)) for share in (0.69, 0.7))
+        look = {"arrowstyle": "-|>", "color": "#505050", "shrinkA": 0, "shrinkB": 0}
+        ax.annotate("", head, tail, arrowprops=look | {"mutation_scale": 13})
 
 
 @drawing
@@ -104,18 +112,23 @@ def trade_graph(result: Result, *, period: Any = None, ax: Axes) -> Axes:
         LineCollection(
             list(segments),
             colors=GREY,
-            linewidths=widths * (1 if is_few else 0.4),
+            linewidths=widths * (1 if len(shown) <= MOST_ARROWS else 0.4),
             alpha=0.4 if len(shown) < 300 else 0.15,
         )
     )
 
+    if 0 < len(shown) <= MOST_ARROWS:
+        _arrows(segments, ax)
+
     power = agents.p_mw.to_numpy()
+    noise = 1e-7 * np.abs(power).max()
     area = (0.15 + np.sqrt(np.abs(power) / (np.abs(power).max() or 1))) * np.clip(
         4000 / len(agents), 30, 200
     )
     for chosen, colour, marker, label in (
-        (~is_manager & (power > 0), BLUE, "^", "Produces"),
-        (~is_manager & (power <= 0), ORANGE, "v", "Consumes"),
+        (~is_manager & (power > noise), BLUE, "^", "Produces"),
+        (~is_manager & (power < -noise), ORANGE, "v", "Consumes"),
+        (~is_manager & (np.abs(power) <= noise), GREY, "o", "Idle"),
         (is_manager, "black", "s", "Manager"),
     ):
         if chosen.any():
@@ -133,7 +146,7 @@ def trade_graph(result: Result, *, period: Any = None, ax: Axes) -> Axes:
         zip(agents.agent, places, is_manager, strict=True) if is_few else ()
     ):
         side = "center" if inside or abs(x) < 0.05 else "left" if x > 0 else "right"
-        offset = (0, 9) if inside else (10 * x, 13 * y)
+        offset = (0, 9) if inside else (10 * x, (17 if side == "center" else 9) * y)
         ax.annotate(
             plain(name, 18),
             (x, y),
@@ -148,7 +161,7 @@ def trade_graph(result: Result, *, period: Any = None, ax: Axes) -> Axes:
     about = (
         f"{some}; the widest is {size.max() * factor:.3g} {unit}" if len(sales) else "Nobody trades"
     )
-    ax.legend(loc="upper center", bbox_to_anchor=(0.5, 0), ncols=3, title=about)
+    ax.legend(loc="upper center", bbox_to_anchor=(0.5, 0), ncols=4, columnspacing=1, title=about)
     ax.set(aspect="equal", xlim=(-1.25, 1.25), ylim=(-1.2, 1.2))
     ax.set_axis_off()
     return ax

@@ -12,7 +12,7 @@ from p2pgrid.report.summaries import agents_table, bills_table, congested, opera
 from p2pgrid.results.comparison import Comparison
 from p2pgrid.results.periods import over_time
 from p2pgrid.results.result import Result
-from p2pgrid.results.trends import with_levels
+from p2pgrid.results.trends import levels, with_levels
 
 EXTREMES = 6
 
@@ -51,16 +51,17 @@ def of_result(result: Result) -> Iterator[str]:
         yield f"The parties agreed after {count(len(result.history), 'round')} of negotiation."
 
 
+def _losses(result: Result) -> str:
+    return f"{amount(result.losses_mw)} MW" + " on average" * (result._count > 1)
+
+
 def _of_grids(result: Result, made: float) -> Iterator[str]:
     full, currency = congested(result), result.case.settings.currency
     if result.losses_mw:
         lost = result.losses_mw * period_hours(result.case).sum()
         share = f", {lost / made:.1%} of production" if made > lost else ""
         policies = " and ".join(f"'{name}'" for name in result.operators.policy.unique())
-        yield (
-            f"The lines lose {amount(result.losses_mw)} MW{share}, shared out by the policy "
-            f"{policies}."
-        )
+        yield (f"The lines lose {_losses(result)}{share}, shared out by the policy {policies}.")
     if not result.case.settings.market.grid_limits:
         yield (
             f"Grid limits are switched off, and {count(len(full), 'line')} would be at or over a "
@@ -115,10 +116,12 @@ def of_comparison(comparison: Comparison) -> Iterator[str]:
     (name, first), money = next(iter(comparison.results.items())), money_unit(comparison.case)
     extra = first.total_cost - comparison.lossless.total_cost
     yield (
-        f"The lines lose {amount(first.losses_mw)} MW, which {'adds' if extra >= 0 else 'takes'} "
+        f"The lines lose {_losses(first)}, which {'adds' if extra >= 0 else 'takes'} "
         f"{amount(abs(extra))} {money} {'to' if extra >= 0 else 'off'} the market's cost."
     )
     costs = comparison.overview.set_index("policy").total_cost
+    if len(costs) == 1:
+        return
     if costs.max() - costs.min() <= 1e-9 * costs.abs().max():
         yield (
             "The total cost is the same under every policy: the choice only moves money between "
@@ -137,12 +140,15 @@ def of_comparison(comparison: Comparison) -> Iterator[str]:
             f"'{policy}' in place of '{name}' leaves {count(better, 'agent')} better off and "
             f"{worse:,} worse off{most}."
         )
-    gini = comparison.fairness.groupby("policy").gini.median().reindex(costs.index).dropna()
-    if len(gini) > 1 and gini.max() - gini.min() > 0.005:
-        yield (
-            f"On the median grid, '{gini.idxmin()}' spreads the cost of losses per MWh most evenly "
-            f"(Gini {gini.min():.2f}), and '{gini.idxmax()}' least ({gini.max():.2f})."
-        )
+    rows = comparison.fairness
+    for level, own in reversed(list(rows.groupby(rows.grid.map(levels(comparison.case))))):
+        gini = own.groupby("policy").gini.median().reindex(costs.index).dropna()
+        if len(gini) > 1 and gini.max() - gini.min() > 0.005:
+            yield (
+                f"Among {level} agents, the policy '{gini.idxmin()}' spreads the cost of losses "
+                f"per MWh most evenly (Gini {gini.min():.2f}), and '{gini.idxmax()}' least "
+                f"({gini.max():.2f})."
+            )
 
 
 def payers_of_comparison(comparison: Comparison) -> list[Block]:

@@ -23,6 +23,11 @@ from p2pgrid.version import __version__
 # Past this many buses or agents, drawing takes about as long as clearing, and is left to a request.
 MOST_DRAWN = 1000
 MOST_SETTINGS = 150
+AFTER_THE_FACT = (
+    "pro_rata and marginal are no market policies. They share the same losses out afterwards: by "
+    "each agent's power, or by the losses that its last MW causes."
+)
+RESALE = " Without fees, many sets of trades are equally good, and agents may pass power on."
 MARK = (
     '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
     '<meta name="generator" content="p2pgrid">'
@@ -49,7 +54,8 @@ def report(
     market = market_of(thing.case)
     if isinstance(thing, Comparison):
         sentences, payers = findings.of_comparison(thing), findings.payers_of_comparison(thing)
-        tables, drawings, results = comparison_tables(thing), _of_comparison(thing), thing.results
+        tables: list[Block] = [*comparison_tables(thing), AFTER_THE_FACT]
+        drawings, results = _of_comparison(thing), thing.results
     else:
         sentences, payers = findings.of_result(thing), findings.payers_of_result(thing)
         tables, drawings, results = [key_figures(thing)], _of_result(thing), {"": thing}
@@ -99,7 +105,7 @@ def _of_result(result: Result) -> Iterator[Drawing]:
         if result.lines.loading_percent.any():
             yield "How heavily the lines are loaded.", "line_loading", {}
     if "trades" in result._books:
-        yield "Who trades with whom.", "trade_graph", {}
+        yield f"Who trades with whom.{RESALE * market.is_frictionless}", "trade_graph", {}
     if result.history is not None:
         yield "How the negotiation converged.", "convergence", {}
 

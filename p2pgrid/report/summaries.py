@@ -103,7 +103,7 @@ def congested(result: Result) -> pd.DataFrame:
 
 
 def key_figures(result: Result) -> Table:
-    own, prices = result.summary, result.agents.price_per_mwh
+    own, prices = result.summary, with_levels(result.agents, result.case).price_per_mwh
     found = {
         "Total cost": f"{amount(result.total_cost)} {money_unit(result.case)}",
         "Prices": f"{number(prices.min())} to {number(prices.max())} {own['currency']}/MWh",
