@@ -16,8 +16,7 @@ studies: $(READY)
 test: $(READY)
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4
 
-lint: $(READY)
-	$(BIN)/python -m pip install --quiet mypy ruff
+lint: $(VENV)/linters
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
@@ -27,6 +26,10 @@ benchmark: $(READY)
 	$(BIN)/python benchmarks/run.py
 
 install: $(READY)
+
+$(VENV)/linters: $(READY)
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check mypy ruff
+	@touch $@
 
 $(READY): setup.cfg pyproject.toml
 	$(PYTHON) -m venv $(VENV)

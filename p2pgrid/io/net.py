@@ -225,4 +225,8 @@ def _decoded(key: str, value: Any) -> Any:
     else:
         rows = pd.DataFrame(cells).rename(index=int)
     types = value.get("dtype") or {}
-    return rows.astype({c: float for c in rows if str(types.get(c)).startswith("float")})
+    # Column by column, as pandas is slow to cast a table, and most are empty or right already.
+    for column, kind in rows.dtypes.items() if len(rows) else ():
+        if kind != np.float64 and str(types.get(column)).startswith("float"):
+            rows[column] = rows[column].astype(float)
+    return rows
