@@ -150,7 +150,8 @@ class Settings:
 
     def to_dict(self) -> dict[str, Any]:
         """The settings as `case.toml` nests them; unset ones are left out."""
-        raw = asdict(self) | {"grids": {name: asdict(own) for name, own in self.grids}}
+        raw: dict[str, Any] = asdict(self)
+        raw["grids"] = {name: asdict(own) for name, own in self.grids}
         if self.collective is not None:
             raw["collective"]["goals"] = dict(self.collective.goals) or None
         return _without_unset(raw)
