@@ -8,9 +8,10 @@ from p2pgrid.io.flagship import flagship_day
 from p2pgrid.io.homes import home_collective, synthetic_homes
 
 
-def year(goal):
+def year(goal, norm="l1"):
     case = home_collective(*synthetic_homes(365))
-    return pg.clear(case, settings={"collective.goal": goal}, progress=False).seconds
+    settings = {"collective.goal": goal, "collective.norm": norm}
+    return pg.clear(case, settings=settings, progress=False).seconds
 
 
 def day():
@@ -19,13 +20,16 @@ def day():
 
 def run():
     years = {f"A year of 15 homes, `{goal}`": in_own_process(year, goal) for goal in GOALS}
+    norms = {norm: in_own_process(year, "autonomy", norm) for norm in ("linf", "l2")}
     seconds, megabytes = linked = in_own_process(day)
-    found = years | {"24 linked hours of the flagship, with storage": linked}
+    found = years | {f"A year of 15 homes, `autonomy` by `{n}`": run for n, run in norms.items()}
+    found["24 linked hours of the flagship, with storage"] = linked
     print_table(
         ["Case", "Seconds", "Peak memory, MB"],
         ([name, f"{took:.1f}", f"{peak:.0f}"] for name, (took, peak) in found.items()),
     )
     return [
         target("a year in under 30 s per goal", max(took for took, _ in years.values()) < 30),
+        *(target(f"the same by the norm {norm}", took < 30) for norm, (took, _) in norms.items()),
         target("the linked day in under 30 s and 2 GB", seconds < 30 and megabytes < 2000),
     ]

@@ -7,6 +7,7 @@ import tempfile
 import time
 from pathlib import Path
 
+import numpy as np
 from common import in_own_process, print_table, target, timed
 
 import p2pgrid as pg
@@ -30,6 +31,12 @@ def with_feeders(count):
         return time.perf_counter() - started
 
 
+def in_turns(measure, counts):
+    """Each count's median of three runs. They take turns, as a machine's speed drifts."""
+    rounds = [[measure(count) for count in counts] for _ in range(3)]
+    return dict(zip(counts, np.median(rounds, axis=0), strict=True))
+
+
 def command(*arguments):
     line = [sys.executable, "-m", "p2pgrid", *map(str, arguments)]
     return timed(lambda: subprocess.run(line, check=True, capture_output=True), 1)[0]
@@ -38,10 +45,10 @@ def command(*arguments):
 def run():
     (first, repeated), _ = in_own_process(again)
     helping = statistics.median(command("--help") for _ in range(5))
-    sizes = {count: in_own_process(with_feeders, count) for count in (10, 100, 1000)}
+    sizes = in_turns(lambda count: in_own_process(with_feeders, count), (10, 100, 1000))
     ratings = ",".join(f"{60 + step / 10:g}" for step in range(300))
     vary = ["sweep", "rts96-ieee33", "--vary", f"grids.tso.rating_percent={ratings}"]
-    one, two = (command(*vary, "--workers", count) for count in (1, 2))
+    one, two = in_turns(lambda count: command(*vary, "--workers", count), (1, 2)).values()
     print_table(
         ["Job", "Seconds", "Peak MB"],
         [

@@ -28,9 +28,13 @@ def polish(program: Program, start: Solution, steps: int = MOST_STEPS) -> tuple[
     is_equality = np.append(program.lower == program.upper, program.low == program.high)
     side = _binding_sides(state.sides, is_equality)
     point, stalled = start, 0
+    tried: set[bytes] = set()
     for _ in range(steps):
-        if best_error < TARGET or stalled > 3:
+        # The same constraints from the same point would only go round in a circle.
+        binding = side.astype(np.int8).tobytes()
+        if best_error < TARGET or stalled > 3 or binding in tried:
             break
+        tried.add(binding)
         try:
             trial = _newton_step(program, point, state, side)
         except (RuntimeError, ValueError):  # a singular matrix
@@ -42,6 +46,7 @@ def polish(program: Program, start: Solution, steps: int = MOST_STEPS) -> tuple[
         if _revise(side, state.sides, after.sides, is_equality):
             continue
         point, state, stalled = trial, after, 0 if is_better else stalled + 1
+        tried.clear()
     return best, best_error
 
 
@@ -57,7 +62,7 @@ def _newton_step(program: Program, point: Solution, state: Optimality, side: Int
     rows, free = row_side != 0, column_side == 0
     bound = np.where(column_side < 0, program.low, program.high)
     x, duals = np.where(free, point.x, bound), np.where(rows, point.duals, 0)
-    jacobian = program.jacobian(x)
+    jacobian = state.jacobian if np.array_equal(x, point.x) else program.jacobian(x)
     force = (program.gradient(x) - jacobian.T @ duals)[free]
     gap = (np.where(row_side < 0, program.lower, program.upper) - program.activity(x))[rows]
     if not len(force) + len(gap):

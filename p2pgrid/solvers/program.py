@@ -55,6 +55,10 @@ class Program:
         return np.bincount(self.square_row, minlength=len(self.lower)) > 0
 
     @cached_property
+    def _first_square(self) -> Ints:
+        return np.searchsorted(self.square_row, np.arange(len(self.lower) + 1))
+
+    @cached_property
     def cost_hessian(self) -> sparse.csr_array:
         return sparse.csr_array(2 * self.cost_squares.T @ self.cost_squares)
 
@@ -81,29 +85,31 @@ class Program:
         return self.matrix @ x + sum_by(self.square_row, terms, len(self.lower))
 
     def jacobian(self, x: Floats) -> sparse.csr_array:
-        count = len(self.square_row)
-        if not count:
+        if not len(self.square_row):
             return self.matrix
-        slopes = sparse.csr_array(
-            (2 * (self.squares @ x) / self.divisor(x), (self.square_row, np.arange(count))),
-            shape=(len(self.lower), count),
+        bent = self._bent(x, 0.5)
+        slopes = _weighted(bent, 2 * (self.squares @ x) / self.divisor(x))
+        # A row's squares are adjacent, so dropping the borders between them adds them up.
+        summed = sparse.csr_array(
+            (slopes, bent.indices.copy(), bent.indptr[self._first_square]), shape=self.matrix.shape
         )
-        return self.matrix + slopes @ self._bent(x, 0.5)
+        summed.sum_duplicates()
+        return self.matrix + summed
 
     def _bent(self, x: Floats, share: float = 1.0) -> sparse.csr_array:
         """The squares' linear forms, less what the divisors' own change accounts for."""
         if self.divisors is None:
             return self.squares
         ratio = share * (self.squares @ x) / self.divisor(x)
-        return sparse.csr_array(self.squares - sparse.diags_array(ratio) @ self.divisors)
+        return self.squares - _scaled(self.divisors, ratio)
 
     def hessian(self, x: Floats, duals: Floats) -> sparse.csr_array:
         """Of the Lagrangian."""
         if not len(self.square_row):
             return self.cost_hessian
-        weights = sparse.diags_array(2 * np.maximum(-duals[self.square_row], 0) / self.divisor(x))
+        weights = 2 * np.maximum(-duals[self.square_row], 0) / self.divisor(x)
         bent = self._bent(x)
-        return self.cost_hessian + bent.T @ weights @ bent
+        return self.cost_hessian + bent.T @ _scaled(bent, weights)
 
     def with_squares(self, terms: Mask) -> Program:
         return replace(
@@ -146,6 +152,17 @@ class Program:
             low=self.low - x,
             high=self.high - x,
         )
+
+
+def _weighted(matrix: sparse.csr_array, weights: Floats) -> Floats:
+    """The matrix's entries, each times its row's weight."""
+    return matrix.data * np.repeat(weights, np.diff(matrix.indptr))
+
+
+def _scaled(matrix: sparse.csr_array, weights: Floats) -> sparse.csr_array:
+    """Several times as fast as a product with a diagonal matrix."""
+    parts = _weighted(matrix, weights), matrix.indices.copy(), matrix.indptr.copy()
+    return sparse.csr_array(parts, shape=matrix.shape)
 
 
 @dataclass(frozen=True)
