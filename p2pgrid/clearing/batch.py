@@ -19,6 +19,12 @@ MOST_WORKERS = 512
 CONNECT_SECONDS = 15
 # Pyomo is not made for threads, so those of one worker take turns.
 _TURN = threading.RLock()
+# For the workers that we start. Sampling for a dashboard, and handing memory back to the system
+# after every array, each cost several per cent of a run.
+_LEAN_WORKERS = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
+}
 
 
 class Pool:
@@ -99,6 +105,7 @@ def open_pool(workers: Any = None) -> Iterator[Pool]:
         yield Pool()
         return
     try:
+        from dask import config
         from distributed import Client, LocalCluster
     except ImportError:
         raise InputError(
@@ -117,7 +124,7 @@ def open_pool(workers: Any = None) -> Iterator[Pool]:
         elif isinstance(workers, Client):
             client = workers
         elif isinstance(workers, Integral) and 1 <= int(workers) <= MOST_WORKERS:
-            with _deaf_to_interrupts():
+            with _deaf_to_interrupts(), config.set(_LEAN_WORKERS):
                 cluster = LocalCluster(
                     n_workers=int(workers),
                     threads_per_worker=1,
