@@ -55,8 +55,11 @@ class Program:
         return np.bincount(self.square_row, minlength=len(self.lower)) > 0
 
     @cached_property
-    def _first_square(self) -> Ints:
-        return np.searchsorted(self.square_row, np.arange(len(self.lower) + 1))
+    def _summing(self) -> sparse.csr_array:
+        """Rows × squares: adds up each row's own."""
+        count = len(self.square_row)
+        entries = np.ones(count), (self.square_row, np.arange(count))
+        return sparse.csr_array(entries, shape=(len(self.lower), count))
 
     @cached_property
     def cost_hessian(self) -> sparse.csr_array:
@@ -87,14 +90,8 @@ class Program:
     def jacobian(self, x: Floats) -> sparse.csr_array:
         if not len(self.square_row):
             return self.matrix
-        bent = self._bent(x, 0.5)
-        slopes = _weighted(bent, 2 * (self.squares @ x) / self.divisor(x))
-        # A row's squares are adjacent, so dropping the borders between them adds them up.
-        summed = sparse.csr_array(
-            (slopes, bent.indices.copy(), bent.indptr[self._first_square]), shape=self.matrix.shape
-        )
-        summed.sum_duplicates()
-        return self.matrix + summed
+        slopes = 2 * (self.squares @ x) / self.divisor(x)
+        return self.matrix + self._summing @ _scaled(self._bent(x, 0.5), slopes)
 
     def _bent(self, x: Floats, share: float = 1.0) -> sparse.csr_array:
         """The squares' linear forms, less what the divisors' own change accounts for."""
@@ -154,15 +151,10 @@ class Program:
         )
 
 
-def _weighted(matrix: sparse.csr_array, weights: Floats) -> Floats:
-    """The matrix's entries, each times its row's weight."""
-    return matrix.data * np.repeat(weights, np.diff(matrix.indptr))
-
-
 def _scaled(matrix: sparse.csr_array, weights: Floats) -> sparse.csr_array:
-    """Several times as fast as a product with a diagonal matrix."""
-    parts = _weighted(matrix, weights), matrix.indices.copy(), matrix.indptr.copy()
-    return sparse.csr_array(parts, shape=matrix.shape)
+    """Each row times its weight, faster than by a product with a diagonal matrix."""
+    values = matrix.data * np.repeat(weights, np.diff(matrix.indptr))
+    return sparse.csr_array((values, matrix.indices.copy(), matrix.indptr.copy()), matrix.shape)
 
 
 @dataclass(frozen=True)
