@@ -28,7 +28,7 @@ benchmark: $(READY)
 install: $(READY)
 
 $(VENV)/linters: $(READY)
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check mypy ruff
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[lint]"
 	@touch $@
 
 $(READY): setup.cfg pyproject.toml

@@ -15,9 +15,9 @@ import pandapower.topology
 from common import print_table, target
 
 import p2pgrid as pg
-from p2pgrid.io.branches import UNRATED_MVA
-from p2pgrid.io.net import quiet_pandapower
-from p2pgrid.io.units import SIGN
+from p2pgrid.io.grids.branches import UNRATED_MVA
+from p2pgrid.io.grids.net import quiet_pandapower
+from p2pgrid.io.grids.units import SIGN
 
 MOST_BUSES = 3000
 MOST_PEERS = 100  # larger markets trade through a pool

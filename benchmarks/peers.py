@@ -15,8 +15,8 @@ from common import print_table, target
 
 import p2pgrid as pg
 from p2pgrid.case.case import market_of
-from p2pgrid.io.matpower import case_net
-from p2pgrid.io.matpower_script import read_variables
+from p2pgrid.io.grids.matpower import case_net
+from p2pgrid.io.grids.matpower_script import read_variables
 
 CASES = ("case73_ieee_rts", "case1354_pegase", "case2869_pegase")
 LOSSLESS = ("--losses", "none")

@@ -4,8 +4,8 @@ from common import in_own_process, print_table, target
 
 import p2pgrid as pg
 from p2pgrid.choices import GOALS
-from p2pgrid.io.flagship import flagship_day
-from p2pgrid.io.homes import home_collective, synthetic_homes
+from p2pgrid.examples.flagship import flagship_day
+from p2pgrid.examples.homes import home_collective, synthetic_homes
 
 
 def year(goal, norm="l1"):

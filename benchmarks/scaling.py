@@ -11,7 +11,7 @@ import numpy as np
 from common import in_own_process, print_table, target, timed
 
 import p2pgrid as pg
-from p2pgrid.io.flagship import write_flagship
+from p2pgrid.examples.flagship import write_flagship
 
 
 def again():

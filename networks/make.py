@@ -5,9 +5,9 @@ from pathlib import Path
 
 import pandapower as pp
 import pandapower.networks as pn
-
 from p2pgrid.io.flagship import write_flagship
 from p2pgrid.io.homes import home_collective, synthetic_homes
+
 from p2pgrid.io.save import write_case
 
 HERE = Path(__file__).parent

@@ -18,53 +18,54 @@ from p2pgrid.errors import (
     UnboundedError,
     VerificationError,
 )
+from p2pgrid.moved import keep_old_names
 from p2pgrid.version import __version__
 
 if TYPE_CHECKING:
-    from p2pgrid.allocation.table import allocation_matrix
     from p2pgrid.case.case import Case
     from p2pgrid.clearing.assignment.match import match
+    from p2pgrid.clearing.assignment.matching import Matching
     from p2pgrid.clearing.central import build, clear
+    from p2pgrid.clearing.load_result import load_result
     from p2pgrid.clearing.negotiation.links import Terms
     from p2pgrid.clearing.negotiation.negotiate import negotiate
-    from p2pgrid.clearing.policies import compare
-    from p2pgrid.clearing.sweeps import sweep
-    from p2pgrid.io.aemo import read_aemo
-    from p2pgrid.io.ausgrid import read_ausgrid
+    from p2pgrid.examples.generate import generate, thin
+    from p2pgrid.experiments.compare import compare
+    from p2pgrid.experiments.comparison import Comparison
+    from p2pgrid.experiments.sweep import sweep
     from p2pgrid.io.bundled import bundled
+    from p2pgrid.io.datasets.aemo import read_aemo
+    from p2pgrid.io.datasets.ausgrid import read_ausgrid
     from p2pgrid.io.edit import edit_case
-    from p2pgrid.io.generate import generate, thin
     from p2pgrid.io.load import load, make_case
     from p2pgrid.io.save import save_case
-    from p2pgrid.results.comparison import Comparison
-    from p2pgrid.results.loading import load_result
-    from p2pgrid.results.matching import Matching
+    from p2pgrid.market.allocation.table import allocation_matrix
     from p2pgrid.results.result import Result
 
 # Imported on first use, so that `import p2pgrid` and `p2pgrid --help` are instant.
 _HOMES = {
     "Case": "case.case",
-    "Comparison": "results.comparison",
-    "Matching": "results.matching",
+    "Comparison": "experiments.comparison",
+    "Matching": "clearing.assignment.matching",
     "Result": "results.result",
     "Terms": "clearing.negotiation.links",
-    "allocation_matrix": "allocation.table",
+    "allocation_matrix": "market.allocation.table",
     "build": "clearing.central",
     "bundled": "io.bundled",
     "clear": "clearing.central",
-    "compare": "clearing.policies",
+    "compare": "experiments.compare",
     "edit_case": "io.edit",
-    "generate": "io.generate",
+    "generate": "examples.generate",
     "load": "io.load",
-    "load_result": "results.loading",
+    "load_result": "clearing.load_result",
     "make_case": "io.load",
     "match": "clearing.assignment.match",
     "negotiate": "clearing.negotiation.negotiate",
-    "read_aemo": "io.aemo",
-    "read_ausgrid": "io.ausgrid",
+    "read_aemo": "io.datasets.aemo",
+    "read_ausgrid": "io.datasets.ausgrid",
     "save_case": "io.save",
-    "sweep": "clearing.sweeps",
-    "thin": "io.generate",
+    "sweep": "experiments.sweep",
+    "thin": "examples.generate",
 }
 
 __all__ = [
@@ -100,6 +101,8 @@ __all__ = [
     "sweep",
     "thin",
 ]
+
+keep_old_names()
 
 
 def __getattr__(name: str) -> Any:

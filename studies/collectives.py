@@ -7,9 +7,9 @@ import pandas as pd
 
 import p2pgrid as pg
 from p2pgrid.choices import GOALS
-from p2pgrid.clearing.batch import run_all
-from p2pgrid.io.homes import home_collective, synthetic_homes
+from p2pgrid.examples.homes import home_collective, synthetic_homes
 from p2pgrid.io.output import write_tables, writing
+from p2pgrid.jobs.workers import run_all
 from p2pgrid.plots.style import MARKERS, figure
 
 PENALTIES = (0, 1, 2, 5, 10, 20, 50, 100)

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 import p2pgrid as pg
-from p2pgrid.clearing.batch import run_all
 from p2pgrid.io.output import write_tables, writing
+from p2pgrid.jobs.workers import run_all
 from p2pgrid.plots.negotiation import band
 from p2pgrid.plots.style import COLOURS, figure
 

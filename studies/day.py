@@ -3,11 +3,11 @@
 import argparse
 
 import p2pgrid as pg
-from p2pgrid.io.flagship import flagship_day
+from p2pgrid.examples.flagship import flagship_day
+from p2pgrid.experiments.trends import with_levels
 from p2pgrid.io.output import write_tables, writing
 from p2pgrid.plots.policies import save_figures
 from p2pgrid.plots.style import figure
-from p2pgrid.results.trends import with_levels
 
 
 def main():

@@ -5,10 +5,10 @@ import argparse
 import pandas as pd
 
 import p2pgrid as pg
+from p2pgrid.experiments.trends import levels, with_levels
 from p2pgrid.io.output import write_tables, writing
 from p2pgrid.plots.grid import line_loading, trade_distances
 from p2pgrid.plots.style import figure
-from p2pgrid.results.trends import levels, with_levels
 
 
 def findings(result: pg.Result) -> dict[str, float]:

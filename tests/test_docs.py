@@ -18,8 +18,8 @@ from p2pgrid.choices import FORMS, GRID_MODELS
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 LAYERS = [
-    "case", "io", "physics", "allocation", "model", "solvers", "results", "clearing", "plots",
-    "report", "app", "cli",
+    "solvers", "case", "io", "examples", "grid", "market", "results", "jobs", "clearing",
+    "experiments", "plots", "report", "app", "cli",
 ]  # fmt: skip
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from p2pgrid.case.arrays import stack, take
+from p2pgrid.arrays import stack, take
 from p2pgrid.case.grid import Grid, Lines
 from p2pgrid.case.schema import no_such_bus
 from p2pgrid.case.settings import GridSettings, Settings, Tie

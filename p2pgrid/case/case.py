@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from p2pgrid.arrays import Frozen
 from p2pgrid.case import schema
-from p2pgrid.case.arrays import Frozen
 from p2pgrid.case.collective import OUTSIDE
 from p2pgrid.case.grid import Grid
 from p2pgrid.case.layouts import COLLECTIVE

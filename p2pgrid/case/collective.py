@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from p2pgrid.case.arrays import Floats, Frozen, Ints, Mask
+from p2pgrid.arrays import Floats, Frozen, Ints, Mask
 from p2pgrid.case.settings import CollectiveSettings
 from p2pgrid.errors import InputError, suggest
 

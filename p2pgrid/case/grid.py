@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from p2pgrid.case.arrays import Floats, Frozen, Ints, Mask, components
+from p2pgrid.arrays import Floats, Frozen, Ints, Mask, components
 
 
 @dataclass(frozen=True, eq=False)

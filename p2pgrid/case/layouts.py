@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from p2pgrid.case.arrays import Floats, Frozen, Ints, components, positions_by, stack, take
+from p2pgrid.arrays import Floats, Frozen, Ints, components, positions_by, stack, take
 from p2pgrid.case.limits import FEWER_TRADES, check_size
 from p2pgrid.case.settings import MarketSettings
 from p2pgrid.errors import InputError, listing

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from p2pgrid.case.arrays import Floats, Frozen, Ints, Mask, positions_by, sum_by
+from p2pgrid.arrays import Floats, Frozen, Ints, Mask, positions_by, sum_by
 from p2pgrid.case.collective import OUTSIDE, Collective, make_collective
 from p2pgrid.case.grid import Grid
 from p2pgrid.case.layouts import LAYOUTS, Layout, TradeGraph, collective_layout, make_graph

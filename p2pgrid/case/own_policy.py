@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from p2pgrid.case.arrays import Frozen, Ints, Mask
+from p2pgrid.arrays import Frozen, Ints, Mask
 from p2pgrid.errors import Faults, InputError, listing
 
 if TYPE_CHECKING:

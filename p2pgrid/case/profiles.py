@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from p2pgrid.case.arrays import Floats, Frozen
+from p2pgrid.arrays import Floats, Frozen
 from p2pgrid.errors import InputError, suggest
 
 _NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"

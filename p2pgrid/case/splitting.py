@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from p2pgrid.case.arrays import Ints, Mask, components, positions_by, take
+from p2pgrid.arrays import Ints, Mask, components, positions_by, take
 from p2pgrid.case.boundaries import connection_buses
 from p2pgrid.case.grid import Grid
 from p2pgrid.case.settings import Connection, GridSettings, Settings

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from p2pgrid.case.arrays import Frozen, Ints, Mask, components, stack
+from p2pgrid.arrays import Frozen, Ints, Mask, components, stack
 from p2pgrid.case.boundaries import Boundary, make_boundaries
 from p2pgrid.case.grid import Buses, Grid, Lines
 from p2pgrid.case.settings import GridSettings, Settings

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from p2pgrid.case.arrays import Floats, Frozen, Ints, Mask
+from p2pgrid.arrays import Floats, Frozen, Ints, Mask
 from p2pgrid.case.market import ASSET_COLUMNS, Assets, Market
 from p2pgrid.case.profiles import Profiles, parse_reference
 from p2pgrid.errors import Faults, InputError

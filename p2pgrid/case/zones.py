@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from p2pgrid.case.arrays import Frozen, Ints, components, positions_by, stack
+from p2pgrid.arrays import Frozen, Ints, components, positions_by, stack
 from p2pgrid.case.boundaries import Boundary
 from p2pgrid.case.grid import Grid, Lines
 

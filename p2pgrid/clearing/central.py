@@ -13,11 +13,9 @@ from typing import Any
 import numpy as np
 from pyomo.core import Block
 
-from p2pgrid.allocation.matrix import Allocation
-from p2pgrid.case.arrays import Floats
+from p2pgrid.arrays import Floats
 from p2pgrid.case.case import Case, market_of, timeline_of
 from p2pgrid.case.market import Market
-from p2pgrid.clearing.batch import open_pool
 from p2pgrid.clearing.failures import explained
 from p2pgrid.clearing.optimum import find_optimum
 from p2pgrid.clearing.periods.central import clear_model, clear_periods, with_bills
@@ -27,10 +25,12 @@ from p2pgrid.clearing.template import template_for
 from p2pgrid.clearing.volume import at_fixed_point
 from p2pgrid.errors import InputError, listing
 from p2pgrid.io.load import load
-from p2pgrid.model.build import Built, build_model, typical_sizes
-from p2pgrid.model.extensions import Extensions, hand_out, take_back
-from p2pgrid.model.periods import BuiltPeriods, build_periods
-from p2pgrid.model.trading import Trading
+from p2pgrid.jobs.workers import open_pool
+from p2pgrid.market.allocation.matrix import Allocation
+from p2pgrid.market.build import Built, build_model, typical_sizes
+from p2pgrid.market.extensions import Extensions, hand_out, take_back
+from p2pgrid.market.periods import BuiltPeriods, build_periods
+from p2pgrid.market.trading import Trading
 from p2pgrid.results.equilibrium import Equilibrium
 from p2pgrid.results.remarks import remarks
 from p2pgrid.results.result import Result

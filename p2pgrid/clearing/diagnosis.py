@@ -8,7 +8,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from p2pgrid.case.arrays import Floats, positions_by
+from p2pgrid.arrays import Floats, positions_by
 from p2pgrid.case.market import Market
 from p2pgrid.clearing.optimum import relaxed_rows
 from p2pgrid.clearing.reading import Places

@@ -8,7 +8,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from p2pgrid.allocation.matrix import Allocation
 from p2pgrid.case.market import Market
 from p2pgrid.case.timeline import Horizon
 from p2pgrid.clearing.diagnosis import Parts, diagnose, endless_assets, imbalances, is_feasible
@@ -16,6 +15,7 @@ from p2pgrid.clearing.periods.problem import Problem
 from p2pgrid.clearing.reading import NOWHERE
 from p2pgrid.clearing.template import Template
 from p2pgrid.errors import InfeasibleError, SolverError, UnboundedError, listing
+from p2pgrid.market.allocation.matrix import Allocation
 from p2pgrid.solvers.program import Breakdown, Infeasible, LimitReached, Program, Unbounded
 
 Posed = Callable[[], tuple[Program, Parts]]

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from p2pgrid.case.arrays import Floats, Ints
+from p2pgrid.arrays import Floats, Ints
 from p2pgrid.case.market import Market
 from p2pgrid.case.timeline import Storage
 from p2pgrid.clearing.reading import Places

@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from pyomo.core import Suffix
 
-from p2pgrid.case.arrays import Floats, Ints
+from p2pgrid.arrays import Floats, Ints
 from p2pgrid.case.market import Market
-from p2pgrid.model.handles import Handles
-from p2pgrid.model.trading import Literal, NettedPeers, PerAgent, Trading
+from p2pgrid.market.trading import Literal, NettedPeers, PerAgent, Trading
 from p2pgrid.results.equilibrium import Equilibrium
 from p2pgrid.solvers.compile import Compiled
+from p2pgrid.solvers.handles import Handles
 from p2pgrid.solvers.program import Program, Solution
 
 NOWHERE = np.zeros(0, dtype=np.int64), np.zeros(0, dtype=np.int64)

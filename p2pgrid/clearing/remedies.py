@@ -10,8 +10,8 @@ import numpy as np
 
 from p2pgrid.case.market import Market
 from p2pgrid.clearing.reading import Places
-from p2pgrid.model.branch_flow import LEAST_VM_PU
-from p2pgrid.physics.losses import loss_curves
+from p2pgrid.grid.losses import loss_curves
+from p2pgrid.grid.models.branch_flow import LEAST_VM_PU
 from p2pgrid.solvers.elastic import Slack
 from p2pgrid.solvers.program import Program
 

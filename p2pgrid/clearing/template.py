@@ -11,16 +11,16 @@ import numpy as np
 from pyomo.common.gc_manager import PauseGC
 from scipy import sparse
 
-from p2pgrid.allocation.debts import debts
-from p2pgrid.allocation.matrix import Allocation
-from p2pgrid.case.arrays import Floats, Ints
+from p2pgrid.arrays import Floats, Ints
 from p2pgrid.case.market import ASSET_COLUMNS, Assets, Market
 from p2pgrid.clearing.reading import NOWHERE, Places
-from p2pgrid.io.ledger import fingerprint
-from p2pgrid.model.branch_flow import LEAST_VM_PU
-from p2pgrid.model.build import choose_form, market_model, typical_by_name, typical_sizes
-from p2pgrid.model.trading import PerAgent, Trading, WithoutTrades
-from p2pgrid.physics.losses import loss_curves
+from p2pgrid.grid.losses import loss_curves
+from p2pgrid.grid.models.branch_flow import LEAST_VM_PU
+from p2pgrid.jobs.ledger import fingerprint
+from p2pgrid.market.allocation.debts import debts
+from p2pgrid.market.allocation.matrix import Allocation
+from p2pgrid.market.build import choose_form, market_model, typical_by_name, typical_sizes
+from p2pgrid.market.trading import PerAgent, Trading, WithoutTrades
 from p2pgrid.solvers.compile import compile_model
 from p2pgrid.solvers.program import Program
 from p2pgrid.solvers.stack import side_by_side

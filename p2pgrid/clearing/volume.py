@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from p2pgrid.allocation.matrix import Allocation
-from p2pgrid.case.arrays import Floats
+from p2pgrid.arrays import Floats
+from p2pgrid.market.allocation.matrix import Allocation
 
 MOST_ITERATIONS = 60
 # How far the allocated losses may still move, as a share of all losses. Negotiated trades are only

@@ -15,10 +15,10 @@ from typing import Any
 import p2pgrid as pg
 from p2pgrid.cli import text
 from p2pgrid.cli.parser import setting_value
-from p2pgrid.io.ledger import discard
+from p2pgrid.experiments import comparison as comparisons
 from p2pgrid.io.output import check_target, write_json, write_tables, writing
+from p2pgrid.jobs.ledger import discard
 from p2pgrid.report.markup import count
-from p2pgrid.results import comparison as comparisons
 from p2pgrid.results import result as results
 
 REPORT = "report.html"
@@ -116,8 +116,8 @@ def compare(arguments: Namespace) -> None:
         check_target(arguments.out, (*comparisons.FILES, REPORT))
     comparison = pg.compare(_case(arguments), **_given(arguments, SOLVING))
     if arguments.out is not None:
+        from p2pgrid.experiments.trends import trend_table
         from p2pgrid.plots.policies import save_figures
-        from p2pgrid.results.trends import trend_table
 
         with writing(arguments.out) as folder:
             comparison._write(folder)
@@ -167,7 +167,7 @@ def sweep(arguments: Namespace) -> None:
 
 
 def match(arguments: Namespace) -> None:
-    from p2pgrid.results import matching
+    from p2pgrid.clearing.assignment import matching
 
     if arguments.out is not None:
         check_target(arguments.out, matching.FILES)
@@ -189,8 +189,8 @@ def app(arguments: Namespace) -> None:
 
 
 def new(arguments: Namespace) -> None:
-    from p2pgrid.io.flagship import NAME
-    from p2pgrid.io.save import new_case
+    from p2pgrid.examples.flagship import NAME
+    from p2pgrid.examples.new import new_case
 
     source = arguments.source or ("five-bus" if arguments.feeders is None else NAME)
     new_case(arguments.folder, source, arguments.feeders)

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from p2pgrid.case.settings import Settings
 from p2pgrid.errors import InputError
-from p2pgrid.io.text import MOST_BYTES
+from p2pgrid.io.tables.text import MOST_BYTES
 
 MOST_FILES = 10_000
 

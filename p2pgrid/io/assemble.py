@@ -15,14 +15,14 @@ from p2pgrid.case.profiles import Profiles
 from p2pgrid.case.schema import AGENTS, ASSETS, TABLES
 from p2pgrid.case.settings import GridSettings, Settings, TimeSettings
 from p2pgrid.errors import Faults, InputError, listing
-from p2pgrid.io.excel_net import read_excel_net
-from p2pgrid.io.grids import Imported, import_net
-from p2pgrid.io.matpower_files import read_m_net, read_mat_net
-from p2pgrid.io.net import Net, named_net, read_json_net
-from p2pgrid.io.profiles import read_profiles
-from p2pgrid.io.tables import find_table, read_frame, read_table
-from p2pgrid.io.text import read_bytes
-from p2pgrid.io.units import DEFAULT_PRICE_PER_MWH, Unit, has_costs
+from p2pgrid.io.grids.excel_net import read_excel_net
+from p2pgrid.io.grids.importing import Imported, import_net
+from p2pgrid.io.grids.matpower_files import read_m_net, read_mat_net
+from p2pgrid.io.grids.net import Net, named_net, read_json_net
+from p2pgrid.io.grids.units import DEFAULT_PRICE_PER_MWH, Unit, has_costs
+from p2pgrid.io.tables.profiles import read_profiles
+from p2pgrid.io.tables.reading import find_table, read_frame, read_table
+from p2pgrid.io.tables.text import read_bytes
 
 PANDAPOWER = "pandapower:"
 GRID_READERS: dict[str, Callable[[Path, list[str]], Net]] = {

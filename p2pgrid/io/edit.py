@@ -11,8 +11,8 @@ from p2pgrid.case.schema import TABLES
 from p2pgrid.case.settings import Settings, TimeSettings
 from p2pgrid.errors import Faults
 from p2pgrid.io.load import load
-from p2pgrid.io.profiles import read_profiles
-from p2pgrid.io.tables import read_frame
+from p2pgrid.io.tables.profiles import read_profiles
+from p2pgrid.io.tables.reading import read_frame
 
 
 def edit_case(

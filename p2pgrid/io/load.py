@@ -11,10 +11,10 @@ from typing import Any
 from p2pgrid.case.case import Case
 from p2pgrid.case.settings import GridSettings, Settings, TimeSettings
 from p2pgrid.errors import InputError, suggest
-from p2pgrid.io import p2papp
 from p2pgrid.io.archive import check_inside, unpacked
 from p2pgrid.io.assemble import PANDAPOWER, assemble
 from p2pgrid.io.bundled import bundled_cases
+from p2pgrid.io.datasets import p2papp
 from p2pgrid.io.settings_file import read_settings
 
 SETTINGS_FILE = "case.toml"

@@ -12,30 +12,15 @@ import pandas as pd
 
 from p2pgrid.case.case import Case, market_of
 from p2pgrid.errors import InputError
-from p2pgrid.io import flagship
 from p2pgrid.io.assemble import PANDAPOWER
+from p2pgrid.io.grids.net import Net, quiet_pandapower
 from p2pgrid.io.load import SETTINGS_FILE, load
-from p2pgrid.io.net import Net, quiet_pandapower
 from p2pgrid.io.output import check_target, write_tables, writing
-from p2pgrid.io.profiles import write_profiles
+from p2pgrid.io.tables.profiles import write_profiles
 from p2pgrid.io.toml import write_settings
 
 TABLES = ("agents", "assets", "partners", "storage", "profiles")
 RESERVED = (*TABLES, "summary", "state")
-
-
-def new_case(folder: str | os.PathLike[str], source: Any, feeders: int | None = None) -> None:
-    """An editable copy of a case, in which a grid's own units are rows of the tables."""
-    if feeders is not None and (source != flagship.NAME or not 0 <= feeders <= 10_000):
-        raise InputError(f"--feeders takes a number from 0 to 10,000, with --from {flagship.NAME}.")
-    with writing(folder, kind="draft") as scratch:
-        if feeders is None:
-            write_case(load(source), scratch, list_units=True)
-        else:
-            made = scratch.with_name("made")
-            made.mkdir()
-            flagship.write_flagship(made, feeders)
-            write_case(load(made), scratch, list_units=True)
 
 
 def save_case(case: Any, folder: str | os.PathLike[str]) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 
 from p2pgrid.case.settings import Settings
 from p2pgrid.errors import InputError
-from p2pgrid.io.text import read_text
+from p2pgrid.io.tables.text import read_text
 
 _SOURCE = re.compile(r'(\b(?:source|profiles|feeder)\s*=\s*)"(?!"")([^"\n]*)"')
 _ESCAPE = re.compile(r"\\(\\|u[0-9a-fA-F]{4}|U[0-9a-fA-F]{8})")

@@ -7,10 +7,10 @@ from typing import Any
 
 from matplotlib.axes import Axes
 
-from p2pgrid.clearing.policies import compare
+from p2pgrid.experiments.compare import compare
+from p2pgrid.experiments.comparison import Comparison
 from p2pgrid.plots import grid as lines
 from p2pgrid.plots import negotiation, network, policies, prices, series, trades
-from p2pgrid.results.comparison import Comparison
 from p2pgrid.results.result import Result
 
 

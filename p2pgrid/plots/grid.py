@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from p2pgrid.experiments.trends import levels, with_levels
 from p2pgrid.plots.snapshot import at_level, table_at
 from p2pgrid.plots.style import BLUE, CONGESTED_PERCENT, GREY, RED, drawing, empty, plain
 from p2pgrid.results.result import Result
-from p2pgrid.results.trends import levels, with_levels
 
 NAMED = 20
 

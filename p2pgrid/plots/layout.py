@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order, depth_first_order, shortest_path
 
-from p2pgrid.case.arrays import Floats, Ints
+from p2pgrid.arrays import Floats, Ints
 from p2pgrid.case.grid import Grid
 from p2pgrid.case.system import System
 

@@ -10,10 +10,10 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from p2pgrid.case.case import money_unit
+from p2pgrid.experiments.comparison import Comparison
+from p2pgrid.experiments.trends import against_socialized, fences, trend, with_levels
 from p2pgrid.plots.snapshot import at_level, power_unit
 from p2pgrid.plots.style import COLOURS, GREY, MARKERS, drawing, empty, figure, legend_below, plain
-from p2pgrid.results.comparison import Comparison
-from p2pgrid.results.trends import against_socialized, fences, trend, with_levels
 
 # Up to this many agents are drawn one by one.
 FEW_AGENTS = 16

@@ -11,10 +11,10 @@ from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 from matplotlib.ticker import MaxNLocator
 
 from p2pgrid.errors import InputError, listing, suggest
+from p2pgrid.experiments.trends import with_levels
 from p2pgrid.plots.snapshot import power_unit, price_unit
 from p2pgrid.plots.style import BLUE, COLOURS, drawing, empty, legend_below, plain
 from p2pgrid.results.result import Result
-from p2pgrid.results.trends import with_levels
 
 # For each: its table, its column, the column that names a series, and its label.
 SERIES = {

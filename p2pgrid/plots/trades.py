@@ -11,12 +11,12 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import CenteredNorm, SymLogNorm
 from matplotlib.ticker import FuncFormatter
 
-from p2pgrid.case.arrays import Floats, Ints
+from p2pgrid.arrays import Floats, Ints
 from p2pgrid.case.case import market_of
+from p2pgrid.experiments.trends import with_levels
 from p2pgrid.plots.snapshot import power_unit, table_at
 from p2pgrid.plots.style import BLUE, GREY, ORANGE, drawing, empty, legend_below, plain
 from p2pgrid.results.result import Result
-from p2pgrid.results.trends import with_levels
 
 NAMED, MOST_CELLS, MOST_EDGES, MOST_ARROWS = 30, 200, 400, 60
 

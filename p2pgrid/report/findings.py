@@ -7,12 +7,12 @@ from collections.abc import Iterator
 import pandas as pd
 
 from p2pgrid.case.case import market_of, money_unit, period_hours
+from p2pgrid.experiments.comparison import Comparison
+from p2pgrid.experiments.trends import levels, with_levels
 from p2pgrid.report.markup import MOST_ROWS, Block, amount, count, frame, more, number
 from p2pgrid.report.summaries import agents_table, bills_table, congested, operators_table
-from p2pgrid.results.comparison import Comparison
 from p2pgrid.results.periods import over_time
 from p2pgrid.results.result import Result
-from p2pgrid.results.trends import levels, with_levels
 
 EXTREMES = 6
 

@@ -12,12 +12,12 @@ from typing import Any
 
 from p2pgrid.case.case import market_of
 from p2pgrid.errors import InputError
+from p2pgrid.experiments.comparison import Comparison
+from p2pgrid.experiments.trends import with_levels
 from p2pgrid.report import findings
 from p2pgrid.report.markup import Block, Note, Table, more, tag, to_html
 from p2pgrid.report.summaries import comparison_tables, headline, key_figures
-from p2pgrid.results.comparison import Comparison
 from p2pgrid.results.result import Result
-from p2pgrid.results.trends import with_levels
 from p2pgrid.version import __version__
 
 # Past this many buses or agents, drawing takes about as long as clearing, and is left to a request.

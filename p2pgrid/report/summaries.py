@@ -8,6 +8,9 @@ from functools import singledispatch
 import pandas as pd
 
 from p2pgrid.case.case import Case, market_of, money_unit, period_hours, timeline_of
+from p2pgrid.clearing.assignment.matching import Matching
+from p2pgrid.experiments.comparison import Comparison
+from p2pgrid.experiments.trends import levels, with_levels
 from p2pgrid.report.markup import (
     MOST_ROWS,
     Block,
@@ -23,11 +26,8 @@ from p2pgrid.report.markup import (
     to_html,
     to_text,
 )
-from p2pgrid.results.comparison import Comparison
-from p2pgrid.results.matching import Matching
 from p2pgrid.results.periods import over_time
 from p2pgrid.results.result import Result
-from p2pgrid.results.trends import levels, with_levels
 
 
 def as_text(thing: object) -> str:

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from p2pgrid.case.arrays import Floats, components, sum_by
+from p2pgrid.arrays import Floats, components, sum_by
 from p2pgrid.case.case import Case, market_of
 from p2pgrid.case.market import Market
 from p2pgrid.case.system import System
 from p2pgrid.errors import InputError
-from p2pgrid.results.ac_dispatch import Dispatch, make_dispatch
-from p2pgrid.results.ac_flow import AcFlow, run_ac
+from p2pgrid.grid.ac_flow import AcFlow, Dispatch, run_ac
+from p2pgrid.results.ac_dispatch import make_dispatch
 from p2pgrid.results.settlement import Books
 
 # A limit counts as broken beyond these.

@@ -3,35 +3,21 @@
 from __future__ import annotations
 
 import tempfile
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from p2pgrid.case.arrays import Floats, Ints, Mask, stack, sum_by
+from p2pgrid.arrays import Floats, Ints, stack, sum_by
 from p2pgrid.case.case import Case, market_of
 from p2pgrid.case.grid import Grid, Lines
 from p2pgrid.case.market import Market
+from p2pgrid.grid.ac_flow import Dispatch
+from p2pgrid.grid.flows import angle_solver
+from p2pgrid.grid.laws import angle_drops
 from p2pgrid.io.assemble import open_net
-from p2pgrid.io.net import Net, flags, numbers, table
-from p2pgrid.physics.flows import angle_solver
-from p2pgrid.physics.laws import angle_drops
+from p2pgrid.io.grids.net import Net, flags, numbers, table
 from p2pgrid.results.settlement import Books
-
-
-@dataclass(frozen=True)
-class Dispatch:
-    """Arrays by bus, in MW and Mvar, unless said otherwise."""
-
-    grid: Grid  # the whole system; its last lines are ideal, and stand for the wired boundaries
-    is_wired: Mask  # by boundary: one bus in two grids, with no tap changer between them
-    is_copy: Mask  # the second appearance of such a bus
-    slacks: Ints  # one for each synchronous area
-    power: Any  # complex; without the exchanges, and the reactive power that holds a voltage
-    held_vm: Floats  # NaN where nothing holds the voltage
-    q_range: Floats  # 2 × buses: what holding it may take
-    angle: Floats  # a first guess
 
 
 def make_dispatch(case: Case, books: Books, market: Market) -> Dispatch:

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from p2pgrid.allocation.matrix import Allocation
-from p2pgrid.case.arrays import Floats, Ints, sum_by
+from p2pgrid.arrays import Floats, Ints, sum_by
 from p2pgrid.case.timeline import Horizon
-from p2pgrid.model.goals import GOALS, norm_by_period
-from p2pgrid.physics.usage import trade_distances
+from p2pgrid.grid.usage import trade_distances
+from p2pgrid.market.allocation.matrix import Allocation
+from p2pgrid.market.goals import GOALS, norm_by_period
 from p2pgrid.results.equilibrium import Equilibrium
 from p2pgrid.results.indicators import indicators
 from p2pgrid.results.periods import cut, stacked

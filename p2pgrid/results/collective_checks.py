@@ -6,10 +6,10 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 
 import numpy as np
 
-from p2pgrid.case.arrays import Floats
+from p2pgrid.arrays import Floats
 from p2pgrid.case.timeline import Horizon
+from p2pgrid.results.checks.grids import gain, outside
 from p2pgrid.results.collective import goal_costs, summed
-from p2pgrid.results.grid_checks import gain, outside
 from p2pgrid.results.settlement import Books
 from p2pgrid.results.verification import Gap, Tolerance
 

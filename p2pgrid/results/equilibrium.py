@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from p2pgrid.case.arrays import Floats, Frozen
+from p2pgrid.arrays import Floats, Frozen
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from p2pgrid.case.arrays import Floats
+from p2pgrid.arrays import Floats
 
 NAMES = ("qos", "qoe", "mim")
 # Power below this share of the largest is noise, and must not become a denominator.

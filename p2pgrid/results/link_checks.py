@@ -7,10 +7,10 @@ from collections.abc import Collection, Iterator
 import numpy as np
 from scipy import sparse
 
-from p2pgrid.case.arrays import Floats, Ints
+from p2pgrid.arrays import Floats, Ints
 from p2pgrid.case.timeline import Horizon
+from p2pgrid.results.checks.grids import outside
 from p2pgrid.results.collective_checks import timed_gap
-from p2pgrid.results.grid_checks import outside
 from p2pgrid.results.settlement import Books
 from p2pgrid.results.verification import Gap, Tolerance
 from p2pgrid.solvers import highs

@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Collection, Iterable
 
 from p2pgrid.case.timeline import Horizon
-from p2pgrid.results.checks import CLAIMS, Audit, report
+from p2pgrid.results.checks.grids import GridAudit
+from p2pgrid.results.checks.market import CLAIMS, Audit, report
 from p2pgrid.results.collective_checks import CollectiveAudit
-from p2pgrid.results.grid_checks import GridAudit
 from p2pgrid.results.link_checks import LinkAudit
 from p2pgrid.results.periods import cut, per_hour
 from p2pgrid.results.settlement import Books

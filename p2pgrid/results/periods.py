@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from p2pgrid.case.arrays import Floats
+from p2pgrid.arrays import Floats
 from p2pgrid.case.timeline import Horizon
 from p2pgrid.results.settlement import Books
 from p2pgrid.results.verification import Tolerance

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from p2pgrid.case.arrays import Floats, sum_by
+from p2pgrid.arrays import Floats, sum_by
 from p2pgrid.case.market import Market
-from p2pgrid.physics.losses import loss_curves
-from p2pgrid.physics.sensitivity import sensitivity
+from p2pgrid.grid.losses import loss_curves
+from p2pgrid.grid.sensitivity import sensitivity
 from p2pgrid.results.equilibrium import Equilibrium
 
 

@@ -11,15 +11,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from p2pgrid.allocation.matrix import Allocation
-from p2pgrid.allocation.table import labelled
 from p2pgrid.case.case import Case, market_of
 from p2pgrid.case.market import Market
 from p2pgrid.errors import VerificationError
 from p2pgrid.io.output import write_json, write_tables, writing
-from p2pgrid.results.checks import verify_books
+from p2pgrid.market.allocation.matrix import Allocation
+from p2pgrid.market.allocation.table import labelled
+from p2pgrid.results.checks.market import verify_books
+from p2pgrid.results.saving import ARCHIVE, FORMAT, write_archive
 from p2pgrid.results.settlement import Books
-from p2pgrid.results.storage import ARCHIVE, FORMAT, write_archive
 from p2pgrid.results.verification import Tolerance, Verification
 from p2pgrid.version import __version__
 from p2pgrid.views import ResultViews
@@ -187,7 +187,7 @@ class Result(ResultViews):
 
     def to_excel(self, path: str | os.PathLike[str]) -> None:
         """Write the summary and the tables as the sheets of one workbook."""
-        from p2pgrid.io.excel import write_workbook
+        from p2pgrid.io.tables.excel import write_workbook
 
         summary = pd.json_normalize(self.summary).iloc[0].explode()
         facts = [

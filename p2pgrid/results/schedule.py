@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from p2pgrid.allocation.matrix import Allocation
-from p2pgrid.allocation.table import labelled
 from p2pgrid.case.case import Case, market_of, timeline_of
 from p2pgrid.case.market import Market
 from p2pgrid.case.timeline import Horizon, Timeline
 from p2pgrid.errors import InputError
-from p2pgrid.results.checks import CLAIMS, report
+from p2pgrid.market.allocation.matrix import Allocation
+from p2pgrid.market.allocation.table import labelled
+from p2pgrid.results.checks.market import CLAIMS, report
 from p2pgrid.results.indicators import NAMES
 from p2pgrid.results.period_checks import verify_horizon
 from p2pgrid.results.periods import Part, cut, next_horizon, per_hour, stacked

@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from p2pgrid.allocation.matrix import Allocation
-from p2pgrid.case.arrays import Floats, sum_by
+from p2pgrid.arrays import Floats, sum_by
 from p2pgrid.case.market import Market
-from p2pgrid.physics.flows import angle_solver
-from p2pgrid.physics.laws import angle_drops
-from p2pgrid.physics.usage import trade_distances
+from p2pgrid.grid.flows import angle_solver
+from p2pgrid.grid.laws import angle_drops
+from p2pgrid.grid.usage import trade_distances
+from p2pgrid.market.allocation.matrix import Allocation
+from p2pgrid.market.nearest import nearest_trades
+from p2pgrid.market.trades import free_trades, netted_trades, trade_prices
 from p2pgrid.results.equilibrium import Equilibrium
-from p2pgrid.results.nearest import nearest_trades
 from p2pgrid.results.prices import band_prices, price_parts, rating_prices
-from p2pgrid.results.trades import free_trades, netted_trades, trade_prices
 
 Columns = dict[str, Any]
 # Table name to its columns. Bus and line rows include those that users never see.

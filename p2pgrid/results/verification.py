@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from p2pgrid.case.arrays import Floats
+from p2pgrid.arrays import Floats
 from p2pgrid.errors import VerificationError
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from p2pgrid.case.arrays import Floats, sum_by
+from p2pgrid.arrays import Floats, sum_by
 from p2pgrid.solvers.program import (
     Breakdown,
     Infeasible,

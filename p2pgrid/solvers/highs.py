@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from p2pgrid.case.arrays import Floats, Ints
+from p2pgrid.arrays import Floats, Ints
 from p2pgrid.solvers.program import (
     Breakdown,
     Infeasible,

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from p2pgrid.case.arrays import Floats
+from p2pgrid.arrays import Floats
 from p2pgrid.errors import InputError
 from p2pgrid.solvers.program import (
     Breakdown,

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from p2pgrid.case.arrays import Floats
+from p2pgrid.arrays import Floats
 from p2pgrid.solvers.program import Program, Solution
 
 # A quantity is measured against its own size plus this share of the largest of its kind.

@@ -10,7 +10,7 @@ import numpy as np
 import qdldl
 from scipy import sparse
 
-from p2pgrid.case.arrays import Floats, Ints
+from p2pgrid.arrays import Floats, Ints
 from p2pgrid.solvers.optimality import Optimality, Sides
 from p2pgrid.solvers.program import Program, Solution
 

@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from p2pgrid.case.arrays import Floats, Ints, Mask, sum_by
+from p2pgrid.arrays import Floats, Ints, Mask, sum_by
 
 
 @dataclass(frozen=True, eq=False)

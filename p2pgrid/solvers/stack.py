@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from p2pgrid.case.arrays import Ints
+from p2pgrid.arrays import Ints
 from p2pgrid.solvers.program import Program
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from p2pgrid.case.arrays import Floats, Ints, Mask
+from p2pgrid.arrays import Floats, Ints, Mask
 from p2pgrid.solvers.optimality import Optimality
 from p2pgrid.solvers.program import Breakdown, Infeasible, Program, Solution, Unbounded
 from p2pgrid.solvers.solve import ACCEPTABLE, solve, solve_from_zero

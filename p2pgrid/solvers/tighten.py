@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from p2pgrid.case.arrays import Floats, Ints, sum_by
+from p2pgrid.arrays import Floats, Ints, sum_by
 from p2pgrid.solvers.optimality import Optimality
 from p2pgrid.solvers.polish import polish
 from p2pgrid.solvers.program import Breakdown, Program, Solution, Unbounded

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from p2pgrid.case.arrays import Floats
+from p2pgrid.arrays import Floats
 from p2pgrid.choices import BARGAINING
 from p2pgrid.errors import InputError, suggest
 

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from p2pgrid.case.arrays import Floats, Ints
-from p2pgrid.case.assignment import Assignment
+from p2pgrid.arrays import Floats, Ints
 from p2pgrid.case.case import market_of
 from p2pgrid.case.schema import no_such_bus
+from p2pgrid.clearing.assignment.case import Assignment
 from p2pgrid.clearing.central import clear
 from p2pgrid.errors import Faults, InputError
+from p2pgrid.grid.flows import transfer_flow
 from p2pgrid.io.edit import edit_case
-from p2pgrid.physics.flows import transfer_flow
 
 
 class Feeder:

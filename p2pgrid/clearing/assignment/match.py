@@ -9,16 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from p2pgrid.case.arrays import Floats, sum_by
-from p2pgrid.case.assignment import Assignment
+from p2pgrid.arrays import Floats, sum_by
 from p2pgrid.choices import PAYOFFS
 from p2pgrid.clearing.assignment.bargaining import bargain
+from p2pgrid.clearing.assignment.case import Assignment
+from p2pgrid.clearing.assignment.contracts import Deals, history_table, settle_deals
 from p2pgrid.clearing.assignment.feeder import Feeder
 from p2pgrid.clearing.assignment.game import solve_game
+from p2pgrid.clearing.assignment.matching import Game, Matching
+from p2pgrid.clearing.assignment.reading import load_assignment
 from p2pgrid.errors import ConvergenceError, InputError, listing, suggest
-from p2pgrid.io.assignment import load_assignment
-from p2pgrid.results.contracts import Deals, history_table, settle_deals
-from p2pgrid.results.matching import Game, Matching
 
 
 def match(

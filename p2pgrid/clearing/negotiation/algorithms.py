@@ -6,7 +6,7 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
-from p2pgrid.case.arrays import Floats
+from p2pgrid.arrays import Floats
 from p2pgrid.clearing.negotiation.anderson import Anderson
 from p2pgrid.clearing.negotiation.channel import Channel
 from p2pgrid.clearing.negotiation.links import Links, Terms

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from p2pgrid.case.arrays import Floats
+from p2pgrid.arrays import Floats
 
 # Damp the mix where the steps are nearly parallel, or where the residual hardly changes.
 RIDGE, DRIFT = 1e-10, 1e-6

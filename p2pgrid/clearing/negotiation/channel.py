@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from p2pgrid.case.arrays import Floats, Mask
+from p2pgrid.arrays import Floats, Mask
 
 
 class Channel:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from p2pgrid.case.arrays import Floats, sum_by
+from p2pgrid.arrays import Floats, sum_by
 from p2pgrid.clearing.negotiation.anderson import Anderson
 from p2pgrid.clearing.negotiation.links import agent_sizes, typical_price
 from p2pgrid.clearing.negotiation.options import Options

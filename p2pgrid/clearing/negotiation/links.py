@@ -7,9 +7,9 @@ from functools import cached_property
 
 import numpy as np
 
-from p2pgrid.allocation.debts import Debt
-from p2pgrid.case.arrays import Floats, Frozen, Ints, sum_by
+from p2pgrid.arrays import Floats, Frozen, Ints, sum_by
 from p2pgrid.case.market import Market
+from p2pgrid.market.allocation.debts import Debt
 
 KINDS = ("trade", "injection", "loss", "reactive", "exchange", "angle")
 

@@ -10,14 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from p2pgrid.allocation.matrix import Allocation
-from p2pgrid.case.arrays import Floats, sum_by
+from p2pgrid.arrays import Floats, sum_by
 from p2pgrid.case.case import Case, market_of, timeline_of
 from p2pgrid.case.market import Market
-from p2pgrid.clearing.batch import open_pool
 from p2pgrid.clearing.failures import explained
 from p2pgrid.clearing.negotiation.algorithms import Algorithm
-from p2pgrid.clearing.negotiation.netting import least_trades
 from p2pgrid.clearing.negotiation.options import Options
 from p2pgrid.clearing.negotiation.over_time import horizon_by_horizon, period_by_period
 from p2pgrid.clearing.negotiation.parties import Parties
@@ -27,10 +24,13 @@ from p2pgrid.clearing.negotiation.warm import starting_point
 from p2pgrid.clearing.volume import NEGOTIATED_TOLERANCE, at_fixed_point
 from p2pgrid.errors import InputError
 from p2pgrid.io.load import load
+from p2pgrid.jobs.workers import open_pool
+from p2pgrid.market.allocation.matrix import Allocation
+from p2pgrid.market.netting import least_trades
+from p2pgrid.market.trades import trade_prices
 from p2pgrid.results.remarks import remarks
 from p2pgrid.results.result import Result
 from p2pgrid.results.settlement import settle
-from p2pgrid.results.trades import trade_prices
 from p2pgrid.results.verification import Tolerance
 
 

@@ -10,17 +10,17 @@ import numpy as np
 from pyomo.core import ConcreteModel
 from scipy import sparse
 
-from p2pgrid.allocation.debts import Debt
-from p2pgrid.case.arrays import Floats, Ints
+from p2pgrid.arrays import Floats, Ints
 from p2pgrid.case.market import Market
 from p2pgrid.clearing.negotiation.links import Links
 from p2pgrid.clearing.reading import Places
-from p2pgrid.model.algebra import constraints, free_variables
-from p2pgrid.model.build import typical_sizes
-from p2pgrid.model.handles import Handles
-from p2pgrid.model.operator import add_operator, allocation_rows
+from p2pgrid.market.allocation.debts import Debt
+from p2pgrid.market.build import typical_sizes
+from p2pgrid.market.operator import add_operator, allocation_rows
+from p2pgrid.solvers.algebra import constraints, free_variables
 from p2pgrid.solvers.clarabel import Session
 from p2pgrid.solvers.compile import compile_model
+from p2pgrid.solvers.handles import Handles
 from p2pgrid.solvers.program import Breakdown, Infeasible, Limits, Program, Solution, Unbounded
 from p2pgrid.solvers.solve import solve
 

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from p2pgrid.allocation.matrix import Allocation
 from p2pgrid.case.case import Case, timeline_of
 from p2pgrid.case.market import Market
 from p2pgrid.case.timeline import Horizon
@@ -20,6 +19,7 @@ from p2pgrid.clearing.periods.problem import Problems
 from p2pgrid.clearing.periods.run import run_horizons
 from p2pgrid.clearing.volume import NEGOTIATED_TOLERANCE
 from p2pgrid.errors import InputError
+from p2pgrid.market.allocation.matrix import Allocation
 from p2pgrid.results.periods import Part, with_periods
 from p2pgrid.results.result import Result
 from p2pgrid.results.schedule import Schedule

@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from p2pgrid.allocation.debts import debts
-from p2pgrid.allocation.matrix import Allocation
-from p2pgrid.case.arrays import Floats, Mask
+from p2pgrid.arrays import Floats, Mask
 from p2pgrid.case.market import Market
 from p2pgrid.clearing.negotiation.links import Terms, make_links
 from p2pgrid.clearing.negotiation.operators import operator_steps
 from p2pgrid.clearing.negotiation.prosumers import Prosumers
 from p2pgrid.clearing.negotiation.remote import placed
 from p2pgrid.clearing.reading import limit_prices, read_grids
+from p2pgrid.market.allocation.debts import debts
+from p2pgrid.market.allocation.matrix import Allocation
 from p2pgrid.results.equilibrium import Equilibrium
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from p2pgrid.case.arrays import Floats
+from p2pgrid.arrays import Floats
 
 ADAPT_EVERY = 10
 # How far ρ may move at once, and in all.

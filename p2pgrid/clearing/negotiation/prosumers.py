@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from p2pgrid.case.arrays import Floats, Ints, Mask, sum_by
+from p2pgrid.arrays import Floats, Ints, Mask, sum_by
 from p2pgrid.case.market import Market
 from p2pgrid.clearing.negotiation.links import Links
 from p2pgrid.clearing.negotiation.supply import Supply

@@ -6,10 +6,10 @@ from collections.abc import Callable, Sequence
 from itertools import cycle
 from typing import Any
 
-from p2pgrid.case.arrays import Floats
-from p2pgrid.clearing.batch import CONNECT_SECONDS
+from p2pgrid.arrays import Floats
 from p2pgrid.clearing.negotiation.operators import BlockStep
 from p2pgrid.errors import SolverError
+from p2pgrid.jobs.workers import CONNECT_SECONDS
 from p2pgrid.solvers.program import Solution
 
 # Starts a step, and returns what waits for its proposals and its solution.

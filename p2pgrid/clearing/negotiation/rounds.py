@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from p2pgrid.case.arrays import Floats, Mask
+from p2pgrid.arrays import Floats, Mask
 from p2pgrid.clearing.negotiation.algorithms import Algorithm
 from p2pgrid.clearing.negotiation.links import Terms
 from p2pgrid.clearing.negotiation.parties import Parties

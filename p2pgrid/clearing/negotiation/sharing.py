@@ -13,7 +13,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from p2pgrid.case.arrays import Floats, Ints, Mask, sum_by
+from p2pgrid.arrays import Floats, Ints, Mask, sum_by
 from p2pgrid.clearing.negotiation.operators import BlockStep
 from p2pgrid.solvers.program import Program, Solution
 from p2pgrid.solvers.stack import side_by_side

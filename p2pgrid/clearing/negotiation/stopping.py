@@ -9,7 +9,7 @@ from functools import partial
 
 import numpy as np
 
-from p2pgrid.case.arrays import Floats, Mask, sum_by
+from p2pgrid.arrays import Floats, Mask, sum_by
 from p2pgrid.case.market import Market
 from p2pgrid.clearing.negotiation.links import Links, agent_sizes
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from p2pgrid.case.arrays import Floats
+from p2pgrid.arrays import Floats
 from p2pgrid.clearing.negotiation.parties import Parties
 from p2pgrid.errors import InputError
 from p2pgrid.results.result import Result

@@ -7,10 +7,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from p2pgrid.allocation.matrix import Allocation
-from p2pgrid.case.arrays import Floats
+from p2pgrid.arrays import Floats
 from p2pgrid.clearing.periods.problem import Problem
 from p2pgrid.clearing.reading import limit_prices, read_equilibrium
+from p2pgrid.market.allocation.matrix import Allocation
 from p2pgrid.results.collective import Outcome
 from p2pgrid.results.equilibrium import Equilibrium
 from p2pgrid.results.settlement import Columns

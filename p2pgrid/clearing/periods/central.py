@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from p2pgrid.allocation.matrix import Allocation
 from p2pgrid.case.case import Case, market_of, timeline_of
 from p2pgrid.clearing.periods.horizon import Mechanism, centrally, clear_horizon, solved
 from p2pgrid.clearing.periods.problem import Problem
@@ -17,9 +16,10 @@ from p2pgrid.clearing.periods.run import run_horizons
 from p2pgrid.clearing.reading import Places, store_solution
 from p2pgrid.clearing.volume import TOLERANCE
 from p2pgrid.errors import ClearingError, listing
-from p2pgrid.model.build import typical_sizes
-from p2pgrid.model.extensions import Extensions
-from p2pgrid.model.periods import BuiltPeriods
+from p2pgrid.market.allocation.matrix import Allocation
+from p2pgrid.market.build import typical_sizes
+from p2pgrid.market.extensions import Extensions
+from p2pgrid.market.periods import BuiltPeriods
 from p2pgrid.results.bills import bills
 from p2pgrid.results.schedule import Schedule
 from p2pgrid.solvers.compile import compile_model

@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from p2pgrid.allocation.matrix import Allocation
-from p2pgrid.case.arrays import Floats
+from p2pgrid.arrays import Floats
 from p2pgrid.case.timeline import Horizon, Timeline
 from p2pgrid.clearing.failures import explained_horizon
-from p2pgrid.clearing.negotiation.netting import least_trades
 from p2pgrid.clearing.optimum import find_optimum
 from p2pgrid.clearing.periods.books import equilibria, outcome, storage_columns
 from p2pgrid.clearing.periods.problem import Problem, Problems
 from p2pgrid.clearing.volume import TOLERANCE, at_fixed_point
+from p2pgrid.market.allocation.matrix import Allocation
+from p2pgrid.market.netting import least_trades
 from p2pgrid.results.collective import settle_collective
 from p2pgrid.results.periods import Part, stacked, with_periods
 from p2pgrid.results.remarks import remarks

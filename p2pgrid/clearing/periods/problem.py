@@ -11,17 +11,17 @@ from typing import Any
 import numpy as np
 from pyomo.core import ConcreteModel, VarList
 
-from p2pgrid.allocation.matrix import Allocation
-from p2pgrid.case.arrays import Floats, Ints
+from p2pgrid.arrays import Floats, Ints
 from p2pgrid.case.limits import check_size
 from p2pgrid.case.market import ASSET_COLUMNS
 from p2pgrid.case.timeline import Horizon, Timeline
 from p2pgrid.clearing.reading import Places
 from p2pgrid.clearing.template import SUPERVISOR, Template, template_for
-from p2pgrid.model.handles import Handles
-from p2pgrid.model.links import add_links, given
-from p2pgrid.model.trading import Trading
+from p2pgrid.market.allocation.matrix import Allocation
+from p2pgrid.market.links import add_links, given
+from p2pgrid.market.trading import Trading
 from p2pgrid.solvers.compile import compile_model
+from p2pgrid.solvers.handles import Handles
 from p2pgrid.solvers.program import Program, Solution
 from p2pgrid.solvers.stack import merged, side_by_side
 

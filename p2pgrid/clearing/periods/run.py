@@ -10,9 +10,9 @@ from typing import Any
 
 from p2pgrid.case.case import Case, timeline_of
 from p2pgrid.case.timeline import Horizon, Timeline
-from p2pgrid.clearing.batch import Pool, WorkerLost
-from p2pgrid.clearing.periods.checkpoint import Checkpoint
 from p2pgrid.errors import ClearingError, InputError
+from p2pgrid.jobs.checkpoint import Checkpoint
+from p2pgrid.jobs.workers import Pool, WorkerLost
 from p2pgrid.progress import progress_bar
 from p2pgrid.results.period_checks import verify_horizon
 from p2pgrid.results.periods import Part, next_horizon

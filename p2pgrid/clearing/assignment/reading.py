@@ -1,0 +1,72 @@
+"""Opening an assignment market: a folder, a bundled name or DataFrames."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from p2pgrid.case.fields import FORMAT, format_version, section
+from p2pgrid.clearing.assignment.case import TABLES, Assignment, MatchSettings
+from p2pgrid.errors import Faults, InputError, suggest
+from p2pgrid.io.bundled import bundled_cases
+from p2pgrid.io.load import load
+from p2pgrid.io.settings_file import read_toml
+from p2pgrid.io.tables.reading import find_table, read_frame, read_table
+
+SETTINGS_FILE = "match.toml"
+
+
+def load_assignment(
+    source: Any, frames: Mapping[str, Any], feeder: Any, changes: Mapping[str, Any] | None
+) -> Assignment:
+    """`frames`, `feeder` and `changes` take the place of what the folder holds."""
+    folder, notes = _locate(source), list[str]()
+    if not isinstance(changes, Mapping | None):
+        raise InputError("settings must be a dict, such as {'grid_sells_per_kwh': 0.17}.")
+    has_file = folder is not None and (folder / SETTINGS_FILE).is_file()
+    raw = (read_toml(folder / SETTINGS_FILE, notes) if folder and has_file else {}) | dict(
+        changes or {}
+    )
+    format_version(raw.get("format", FORMAT), "format")
+    settings = section(MatchSettings)(raw, "")
+
+    faults, cell_faults, tables = Faults(), Faults(), []
+    for schema in TABLES:
+        with faults.collect():
+            if frames[schema.name] is not None:
+                tables.append(read_frame(frames[schema.name], schema, cell_faults))
+            elif folder and (path := find_table(folder, schema.name)):
+                tables.append(read_table(path, schema, cell_faults, notes))
+            elif schema.name in ("buyers", "sellers"):
+                faults.add(f"there is no table of {schema.name}. Add {schema.name}.csv.")
+            else:
+                tables.append(schema.frame([], []))
+    if feeder is None and settings.feeder is not None:
+        beside = (folder or Path()) / settings.feeder.replace("\\", "/")
+        feeder = beside if beside.exists() else settings.feeder
+    with faults.collect("feeder: "):
+        feeder = None if feeder is None else load(feeder, {"market.layout": "pool"})
+    if faults.found:
+        raise InputError(*faults.found, *cell_faults.found)
+    with cell_faults.collect():
+        name = folder.resolve().name if folder else "market"
+        market = Assignment(name, settings, *tables, feeder, tuple(notes))  # type: ignore[call-arg]
+    cell_faults.raise_any()
+    return market
+
+
+def _locate(source: Any) -> Path | None:
+    if source is None:
+        return None
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(
+            "give a folder first, or the tables by name: match(buyers=..., sellers=...)."
+        )
+    path, bundled = Path(source).expanduser(), bundled_cases(SETTINGS_FILE)
+    if path.is_dir():
+        return path
+    if str(source) not in bundled:
+        raise InputError(f"'{source}' is no folder or bundled market. {suggest(source, bundled)}")
+    return bundled[str(source)]

@@ -1,0 +1,1 @@
+"""Many clearings side by side: comparisons and sweeps."""

@@ -1,0 +1,176 @@
+"""Loss policies side by side."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from p2pgrid.case.case import period_hours
+from p2pgrid.experiments.after_the_fact import RULES
+from p2pgrid.experiments.fairness import fairness
+from p2pgrid.io.output import write_json, write_tables, writing
+from p2pgrid.results.periods import over_time
+from p2pgrid.results.result import Result
+from p2pgrid.views import ComparisonViews
+
+FILES = (
+    "summary.json",
+    "policies.csv",
+    "overview.csv",
+    "operators.csv",
+    "blend.csv",
+    "after_the_fact.csv",
+    "fairness.csv",
+)
+
+
+class Comparison(ComparisonViews):
+    """`policies` has a row per policy and agent, `overview` per policy, `operators` per policy and
+    grid, and `blend` per policy, χ and agent. `after_the_fact` is like `policies`, for the
+    allocations `pro_rata` and `marginal` of the first policy's dispatch. `fairness` has a row per
+    allocation and grid. `results` maps each policy to its Result; `lossless` is the reference for
+    payment changes. Over time, `totals` is `policies` summed over the periods, with mean powers.
+    """
+
+    def __init__(
+        self,
+        lossless: Result,
+        results: Mapping[str, Result],
+        blends: Sequence[pd.DataFrame],
+        notes: Sequence[str],
+        seconds: float,
+    ) -> None:
+        self.lossless, self.results, self.seconds = lossless, dict(results), seconds
+        first = next(iter(results.values()))
+        self.case = first.case
+        self.notes = tuple(dict.fromkeys([*(n for r in results.values() for n in r.notes), *notes]))
+        self.policies = pd.concat(
+            [payments(result, lossless, policy=name) for name, result in results.items()],
+            ignore_index=True,
+        )
+        self.operators = pd.concat(
+            [_by_operator(name, result) for name, result in results.items()], ignore_index=True
+        )
+        self.after_the_fact = pd.concat(
+            [payments(first, lossless, name, _reallocated(first, name)) for name in RULES],
+            ignore_index=True,
+        )
+        self.totals = self._over_time(self.policies)
+        rows = pd.concat([self.totals, self._over_time(self.after_the_fact)], ignore_index=True)
+        self.fairness = fairness(rows[rows.agent.isin(self.case.assets.agent)])
+        self.overview = pd.DataFrame([self._overview(name) for name in results])
+        self.blend = (
+            pd.concat(blends, ignore_index=True) if blends else pd.DataFrame(columns=BLEND_COLUMNS)
+        )
+
+    def _over_time(self, rows: pd.DataFrame) -> pd.DataFrame:
+        if "period" not in rows:
+            return rows
+        keys = [key for key in ("policy", "socialized_share", "agent") if key in rows]
+        whole = over_time(rows, keys, period_hours(self.case))
+        before = whole.revenue - whole.payment_change
+        return whole.assign(payment_change_percent=percent_of(whole.payment_change, before))
+
+    def _overview(self, policy: str) -> dict[str, Any]:
+        result, rows = self.results[policy], self.totals[self.totals.policy == policy]
+        return {
+            "policy": policy,
+            "total_cost": result.total_cost,
+            "losses_mw": result.losses_mw,
+            "operator_surplus": result.operators.surplus.sum(),
+            "median_payment_change_percent": _median(rows.payment_change_percent),
+            "largest_allocated_loss_mw": rows.allocated_loss_mw.max(),
+            "largest_allocated_to": rows.agent[rows.allocated_loss_mw.round(9).idxmax()],
+        }
+
+    @property
+    def summary(self) -> dict[str, Any]:
+        """The contents of `summary.json`. Its cost and losses are those of the first policy."""
+        return next(iter(self.results.values())).summary | {
+            "seconds": self.seconds,
+            "notes": list(self.notes),
+            "lossless_total_cost": self.lossless.total_cost,
+            "policies": self.overview.set_index("policy").to_dict("index"),
+        }
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Write `summary.json` and the tables: all of them, or none."""
+        with writing(folder) as scratch:
+            self._write(scratch)
+
+    def _write(self, folder: Path) -> None:
+        write_tables(folder, {name[:-4]: getattr(self, name[:-4]) for name in FILES[1:]})
+        write_json(folder / "summary.json", self.summary)
+
+    def __repr__(self) -> str:
+        return f"<Comparison of '{self.case.name}': {', '.join(self.results)}>"
+
+
+BLEND_COLUMNS = [
+    "policy", "socialized_share", "agent", "grid", "allocated_loss_mw", "revenue",
+    "payment_change", "payment_change_percent",
+]  # fmt: skip
+
+
+def _reallocated(result: Result, rule: str) -> pd.DataFrame:
+    """The agents' table, had they supplied other losses at the same prices."""
+    agents, periods = result.agents, result._each_period()
+    allocated = np.concatenate([RULES[rule](m, own["agents"], own["lines"]) for m, own in periods])
+    hours = np.repeat(period_hours(result.case).to_numpy(), len(agents) // result._count)
+    revenue = agents.revenue + hours * agents.price_per_mwh * (agents.allocated_loss_mw - allocated)
+    return agents.assign(allocated_loss_mw=allocated, revenue=revenue)
+
+
+def payments(
+    result: Result, lossless: Result, policy: str, agents: pd.DataFrame | None = None
+) -> pd.DataFrame:
+    """(12) and (13). A percentage of no revenue is left empty."""
+    agents, before = result.agents if agents is None else agents, lossless.agents.revenue
+    change = agents.revenue - before
+    return pd.DataFrame(
+        {
+            **agents.filter(["period"]),
+            "policy": policy,
+            "agent": agents.agent,
+            "allocated_loss_mw": agents.allocated_loss_mw,
+            "revenue": agents.revenue,
+            "payment_change": change,
+            "payment_change_percent": percent_of(change, before),
+            "lossless_revenue": before,
+            "loss_cost_per_h": agents.allocated_loss_mw * agents.price_per_mwh,
+            "net_traded_mw": (agents.p_mw - agents.allocated_loss_mw).abs(),
+            **agents[
+                ["grid", "bus", "p_mw", "price_per_mwh", "traded_mw", "electrical_distance_pu"]
+            ],
+        }
+    )
+
+
+def percent_of(change: pd.Series, base: pd.Series) -> pd.Series:
+    return 100 * change / base.abs().where(base.abs() > 1e-9 * max(base.abs().max(), 1e-3))
+
+
+def _by_operator(policy: str, result: Result) -> pd.DataFrame:
+    operators = result.operators
+    keys = list(operators.filter(["period", "grid"]))
+    allocated = result.agents.groupby(keys, as_index=False).allocated_loss_mw.sum()
+    return pd.DataFrame(
+        {
+            **operators.filter(["period"]),
+            "policy": policy,
+            **operators[["grid", "losses_mw"]],
+            "allocated_loss_mw": operators[keys]
+            .merge(allocated, how="left")
+            .allocated_loss_mw.fillna(0.0),
+            **operators[["import_mw", "surplus"]],
+        }
+    )
+
+
+def _median(values: pd.Series) -> float:
+    return float(values.median()) if values.notna().any() else np.nan

@@ -1,0 +1,46 @@
+"""How evenly an allocation spreads the cost of losses."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from p2pgrid.arrays import Floats
+
+
+def gini(values: Floats) -> float:
+    """0 where all are equal, and near 1 where one bears everything. Negative values may occur."""
+    size = np.abs(values).sum()
+    ranks = 2 * np.arange(1, len(values) + 1) - len(values) - 1
+    return max(float(ranks @ np.sort(values) / (len(values) * size)), 0) if size > 0 else 0.0
+
+
+def loss_costs(rows: pd.DataFrame) -> pd.Series:
+    """What the losses that an agent supplies are worth to it, per MWh of its net trade."""
+    net = rows.net_traded_mw
+    return rows.loss_cost_per_h / net.where(net > 1e-9 * net.max())
+
+
+def fairness(rows: pd.DataFrame) -> pd.DataFrame:
+    """One row for each policy and grid, from one for each policy and agent."""
+    rows = rows.assign(cost=loss_costs(rows)).dropna(subset="cost")
+    return pd.DataFrame(
+        {
+            "policy": policy,
+            "grid": grid,
+            "agents": len(own),
+            "median_cost_per_mwh": own.cost.median(),
+            "spread_per_mwh": np.ptp(own.cost),
+            "deviation_per_mwh": own.cost.std(ddof=0),
+            "gini": gini(own.cost.to_numpy()),
+            "slope_per_mwh_pu": _slope(own.dropna(subset="electrical_distance_pu")),
+        }
+        for (policy, grid), own in rows.groupby(["policy", "grid"], sort=False)
+    )
+
+
+def _slope(rows: pd.DataFrame) -> float:
+    distance = rows.electrical_distance_pu
+    if len(rows) < 2 or np.ptp(distance) <= 1e-9 * distance.max():
+        return np.nan
+    return float(distance.cov(rows.cost) / distance.var())

@@ -1,0 +1,1 @@
+"""The physics of grids, on plain arrays, and the grid models."""

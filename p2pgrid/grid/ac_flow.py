@@ -1,0 +1,170 @@
+"""pandapower's AC power flow on a dispatch."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
+
+from p2pgrid.arrays import Floats, Ints, Mask, components, sum_by
+from p2pgrid.case.grid import Grid
+from p2pgrid.case.system import System
+from p2pgrid.io.grids.net import empty_net, quiet_pandapower
+
+# An ideal transformer cannot be fused into one bus, so it gets this reactance, in pu on 1 MVA.
+LEAST_IMPEDANCE = 1e-7
+MOST_PASSES = 20
+
+
+@dataclass(frozen=True)
+class Dispatch:
+    """Arrays by bus, in MW and Mvar, unless said otherwise."""
+
+    grid: Grid  # the whole system; its last lines are ideal, and stand for the wired boundaries
+    is_wired: Mask  # by boundary: one bus in two grids, with no tap changer between them
+    is_copy: Mask  # the second appearance of such a bus
+    slacks: Ints  # one for each synchronous area
+    power: Any  # complex; without the exchanges, and the reactive power that holds a voltage
+    held_vm: Floats  # NaN where nothing holds the voltage
+    q_range: Floats  # 2 × buses: what holding it may take
+    angle: Floats  # a first guess
+
+
+@dataclass(frozen=True)
+class AcFlow:
+    """Powers are complex, in MVA."""
+
+    vm: Floats
+    at_start: Any  # into each line of the dispatch's grid; zero for HVDC
+    at_end: Any
+    exchange: Floats  # by boundary, MW
+    supplied: Any  # by bus: what slacks and voltage holders add to the dispatch
+
+
+def run_ac(system: System, dispatch: Dispatch, cleared_exchange: Floats) -> AcFlow | None:
+    """None if there is no solution to be found, even with unlimited reactive power."""
+    with quiet_pandapower():
+        for has_limits in (True, False):
+            if flow := _AcNet(dispatch).solve(system, cleared_exchange, has_limits):
+                return flow
+    return None
+
+
+class _AcNet:
+    """Every bus is at 1 kV and every branch a transformer, which has both a tap and a shift."""
+
+    def __init__(self, dispatch: Dispatch) -> None:
+        import pandapower as pp
+
+        self.dispatch, self.net = dispatch, empty_net()
+        net, lines, count = self.net, dispatch.grid.lines, len(dispatch.power)
+        size = np.hypot(lines.resistance, lines.reactance)
+        self.is_ideal = ~lines.is_hvdc & (size == 0) & (lines.tap == 1) & (lines.shift == 0)
+        self.is_real = real = ~lines.is_hvdc & ~self.is_ideal
+        self.node = node = components(lines.start[self.is_ideal], lines.end[self.is_ideal], count)
+        self.first = np.unique(node, return_index=True)[1]
+        nodes = pp.create_buses(net, len(self.first), vn_kv=1.0)
+        size = np.where(size > 0, size, LEAST_IMPEDANCE)[real]
+        # Rounding alone leaves a mismatch in proportion to the largest admittance.
+        self.tolerance = max(1e-9, 1e-14 / size.min(initial=1))
+        if real.any():
+            pp.create_transformers_from_parameters(
+                net,
+                node[lines.start[real]],
+                node[lines.end[real]],
+                sn_mva=1.0,
+                vn_hv_kv=lines.tap[real],
+                vn_lv_kv=1.0,
+                vkr_percent=100 * lines.resistance[real],
+                vk_percent=100 * np.where(lines.reactance[real] < 0, -size, size),
+                pfe_kw=0.0,
+                i0_percent=0.0,
+                shift_degree=np.degrees(lines.shift[real]),
+            )
+        self.susceptance = dispatch.grid.buses.susceptance * ~dispatch.is_copy
+        pp.create_shunts(net, nodes, q_mvar=-self._by_node(self.susceptance), vn_kv=1.0)
+        pp.create_sgens(net, nodes, p_mw=0.0)
+
+        # One holder for each node: a slack before a source, and a source before a unit.
+        held = np.flatnonzero(np.isfinite(dispatch.held_vm))
+        held = np.concatenate([dispatch.slacks, dispatch.grid.sources, held])
+        self.holders = held = held[np.unique(node[held], return_index=True)[1]]
+        low, high = (self._by_node(q)[node[held]].clip(-1e9, 1e9) for q in dispatch.q_range)
+        pp.create_gens(
+            net,
+            node[held],
+            p_mw=0.0,
+            vm_pu=dispatch.held_vm[held],
+            min_q_mvar=low,
+            max_q_mvar=high,
+            slack=np.isin(held, dispatch.slacks),
+        )
+
+    def _by_node(self, values: Floats) -> Floats:
+        return sum_by(self.node, values, len(self.first))
+
+    def solve(self, system: System, cleared: Floats, has_limits: bool) -> AcFlow | None:
+        """Each pass hands what the feeders really draw one level further up."""
+        dispatch, count = self.dispatch, len(self.node)
+        upper, lower = (buses[~dispatch.is_wired] for buses in system.boundary_buses)
+        planned = cleared[~dispatch.is_wired]
+        drawn, fixed = planned + 0j, dispatch.power + sum_by(lower, planned, count)
+        for _ in range(MOST_PASSES):
+            power = fixed - _sum(upper, drawn, count)
+            if not self._run(power, has_limits):
+                return None
+            vm = self.net.res_bus.vm_pu.to_numpy()[self.node]
+            at_start, at_end, supplied = self._flows(power + 1j * self.susceptance * vm**2)
+            before, drawn = drawn, planned + supplied[lower]
+            if np.abs(drawn - before).max(initial=0) <= 100 * self.tolerance:
+                exchange = np.zeros(len(cleared))
+                exchange[~dispatch.is_wired] = drawn.real
+                exchange[dispatch.is_wired] = at_start[system.line_count :].real
+                supplied[lower] = 0
+                return AcFlow(vm, at_start, at_end, exchange, supplied)
+        return None
+
+    def _run(self, power: Any, has_limits: bool) -> bool:
+        import pandapower as pp
+
+        net = self.net
+        net.sgen["p_mw"], net.sgen["q_mvar"] = self._by_node(power.real), self._by_node(power.imag)
+        try:
+            pp.runpp(
+                net,
+                init_vm_pu=np.ones(len(self.first)),
+                init_va_degree=np.degrees(self.dispatch.angle[self.first]),
+                calculate_voltage_angles=True,
+                trafo_model="pi",
+                enforce_q_lims=has_limits,
+                tolerance_mva=self.tolerance,
+                max_iteration=30,
+                numba=False,
+            )
+        except pp.LoadflowNotConverged:
+            return False
+        return bool(np.isfinite(net.res_bus.vm_pu).all())
+
+    def _flows(self, injected: Any) -> tuple[Any, Any, Any]:
+        lines, found, count = self.dispatch.grid.lines, self.net.res_trafo, len(self.node)
+        at_start, at_end = np.zeros((2, len(lines)), dtype=complex)
+        at_start[self.is_real] = found.p_hv_mw + 1j * found.q_hv_mvar
+        at_end[self.is_real] = found.p_lv_mw + 1j * found.q_lv_mvar
+        spare = injected - _sum(lines.start, at_start, count) - _sum(lines.end, at_end, count)
+        supplied = np.zeros(count, dtype=complex)
+        supplied[self.holders] = -_sum(self.node, spare, len(self.first))[self.node[self.holders]]
+        if self.is_ideal.any():
+            # pandapower sees one bus; what is spare at each of its parts crosses the ideal lines.
+            unit = sparse.identity(count, format="csr")
+            incidence = unit[lines.start[self.is_ideal]] - unit[lines.end[self.is_ideal]]
+            grounded = incidence.T @ incidence + unit[self.first].T @ unit[self.first]
+            flow = incidence @ spsolve(grounded.tocsc().astype(complex), spare + supplied)
+            at_start[self.is_ideal], at_end[self.is_ideal] = flow, -flow
+        return at_start, at_end, supplied
+
+
+def _sum(groups: Ints, values: Any, count: int) -> Any:
+    return sum_by(groups, values.real, count) + 1j * sum_by(groups, values.imag, count)

@@ -1,0 +1,111 @@
+"""The distribution grid of problem (3): AC power flow, linearised about 1 pu."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from p2pgrid.grid.flows import idle_angles
+from p2pgrid.grid.models.ptdf import add_angles
+from p2pgrid.grid.network import Line, Network
+from p2pgrid.solvers.algebra import FREE, between, constraints, free_variables, variables
+from p2pgrid.solvers.handles import Handles
+
+Flows = list[tuple[Line, Any, Any]]
+
+
+def add_linear_ac(block: Any, network: Network, handles: Handles) -> None:
+    flows = add_flows(block, network, handles)
+    bounds = [between(*band) for band in network.voltage_bands]
+    block.voltage = variables(dict(zip(network.key, bounds, strict=True)))
+    handles.add_variables("voltage", network.positions(range(len(bounds))), block.voltage)
+    voltage = list(block.voltage.values())
+    block.voltage_drop = constraints(  # (3b) and (3c), solved for the voltage
+        {
+            line.name: voltage[line.start] / line.tap
+            - voltage[line.end]
+            - line.resistance * p
+            - line.reactance * q
+            == 0
+            for line, p, q in flows
+        }
+    )
+    limits_angles = network.has_limits and math.isfinite(network.operator.max_angle)
+    if network.has_loops or limits_angles or network.literal:
+        angle = add_angle_drops(block, network, flows, handles)
+        if limits_angles:
+            _add_angle_limits(block, network, angle, handles)
+    # A shunt gives b·v², which is b·(2v − 1) near 1 pu.
+    supply = [
+        b * (2 * v - 1) if b else 0 for b, v in zip(network.susceptance, voltage, strict=True)
+    ]
+    add_reactive_balance(block, network, supply, handles)
+
+
+def add_flows(block: Any, network: Network, handles: Handles) -> Flows:
+    """Active and reactive flows within (3d). Returns each AC line with its two."""
+    block.flow = variables(
+        {
+            line.name: between(-line.limit, line.limit) if line.is_hvdc else FREE
+            for line in network.lines
+        }
+    )
+    block.reactive_flow = free_variables(line.name for line in network.ac_lines)
+    handles.add_variables(
+        "reactive_flow", (line.position for line in network.ac_lines), block.reactive_flow
+    )
+    flows = [
+        (line, block.flow[line.name], block.reactive_flow[line.name]) for line in network.ac_lines
+    ]
+    rated = [(line, p, q) for line, p, q in flows if math.isfinite(line.limit)]
+    block.rating = constraints({line.name: p**2 + q**2 <= line.limit**2 for line, p, q in rated})
+    handles.add_constraints("rating", (line.position for line, _, _ in rated), block.rating)
+    return flows
+
+
+def add_angle_drops(block: Any, network: Network, flows: Flows, handles: Handles) -> list[Any]:
+    """(3b) and (3c), solved for the angle."""
+    angle = add_angles(block, network, handles)
+    block.angle_drop = constraints(
+        {
+            line.name: angle[line.start]
+            - angle[line.end]
+            - line.tap * (line.reactance * p - line.resistance * q)
+            == line.shift
+            for line, p, q in flows
+        }
+    )
+    return angle
+
+
+def _add_angle_limits(block: Any, network: Network, angle: list[Any], handles: Handles) -> None:
+    """(3h), measured from the root and net of vector groups."""
+    grid, limit = network.grid, float(network.operator.max_angle)
+    roots, idle = grid.references(grid.area)[grid.area], idle_angles(grid).tolist()
+    block.angle_limit = constraints(
+        {
+            key: (idle[bus] - limit, angle[bus] - angle[roots[bus]], idle[bus] + limit)
+            for bus, key in enumerate(network.key)
+            if bus != roots[bus]
+        }
+    )
+    limited = (bus for bus, root in enumerate(roots) if bus != root)
+    handles.add_constraints("angle_limit", network.positions(limited), block.angle_limit)
+
+
+def add_reactive_balance(block: Any, network: Network, supply: list[Any], handles: Handles) -> None:
+    """(5i), on the operator's own copy of each agent's q. A source supplies any amount.
+
+    `supply` is what each bus gets from its shunts, less its lines' reactive losses.
+    """
+    market, grid = network.market, network.grid
+    agents = [agent for agent in network.agents if market.has_reactive(agent)]
+    block.reactive_injection = free_variables(market.agents.name[agent] for agent in agents)
+    for agent, injection in zip(agents, block.reactive_injection.values(), strict=True):
+        supply[network.bus_of(agent)] += injection
+    for line in network.ac_lines:
+        supply[line.start] -= block.reactive_flow[line.name]
+        supply[line.end] += block.reactive_flow[line.name]
+    buses = sorted(set(range(len(supply))) - set(grid.sources.tolist()))
+    block.reactive_balance = constraints({network.key[bus]: supply[bus] == 0 for bus in buses})
+    handles.add_constraints("reactive_balance", network.positions(buses), block.reactive_balance)

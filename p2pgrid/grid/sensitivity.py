@@ -1,0 +1,76 @@
+"""What prices on flows and voltages are worth at each bus, in the grids without their losses."""
+
+from __future__ import annotations
+
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import SuperLU, splu
+
+from p2pgrid.arrays import Floats, Mask, components
+from p2pgrid.case.system import System
+
+# Lets a switch between two sources carry a definite reactive flow.
+LEAST_REACTANCE = 1e-12
+
+
+class Sensitivity:
+    """The transposed network equations of the whole system, factorised once.
+
+    The unknowns are flows, reactive flows, angles and voltages; as in the models, the voltages of
+    `branch_flow` are squared. Each boundary counts as a closed switch.
+    """
+
+    def __init__(self, system: System) -> None:
+        lines, size, (upper, lower) = system.lines, len(system.buses), system.boundary_buses
+        self._joints = len(upper)
+        start, end = np.append(lines.start, upper), np.append(lines.end, lower)
+        r, x = self._padded(lines.resistance), self._padded(lines.reactance)
+        tap, is_hvdc = self._padded(lines.tap - 1) + 1, self._padded(lines.is_hvdc) > 0
+        area = components(start[~is_hvdc], end[~is_hvdc], size)
+        # HVDC carries what must cross between areas, as in the loss policies.
+        x = np.where(is_hvdc, 1 / np.clip(self._padded(lines.rating), 1e-3, 1e4), x)
+        carries = ~is_hvdc | (area[start] != area[end])
+        is_reactive = self._padded(system.has_voltage[lines.start] & ~lines.is_hvdc) > 0
+        is_free = ~np.isin(np.arange(size), system.slack)
+        power = 1 + system.is_exact[start]
+
+        rows = np.arange(len(start))
+        at_start, at_end = (
+            sparse.csr_array((np.ones(len(rows)), (rows, bus)), shape=(len(rows), size))
+            for bus in (start, end)
+        )
+        across, diagonal = at_start - at_end, sparse.diags_array
+        fall = diagonal(1 / tap**power) @ at_start - at_end
+        equations = sparse.block_array(
+            [
+                [diagonal(-tap * x), diagonal(tap * r), across, None],
+                [diagonal(-power * r), diagonal(-power * x - LEAST_REACTANCE), None, fall],
+                [-across.T, None, None, None],
+                [None, -across.T, None, None],
+            ],
+            format="csr",
+        )
+        self._kept: Mask = np.concatenate([carries, is_reactive, is_free, system.balances_reactive])
+        self._first_balance = 2 * len(rows)
+        self._factors: SuperLU = splu(sparse.csc_array(equations[self._kept][:, self._kept].T))
+
+    def _padded(self, by_line: np.ndarray) -> Floats:
+        return np.append(by_line, np.zeros(self._joints))
+
+    def load_prices(self, flow: Floats, reactive: Floats, angle: Floats, voltage: Floats) -> Floats:
+        """Given a price on each unknown: at each bus, the cost of 1 MW more load, and of 1 Mvar."""
+        prices = np.concatenate([self._padded(flow), self._padded(reactive), angle, voltage])
+        duals = np.zeros(len(prices))
+        duals[self._kept] = self._factors.solve(prices[self._kept])
+        return duals[self._first_balance :].reshape(2, -1)
+
+
+_known: WeakKeyDictionary[System, Sensitivity] = WeakKeyDictionary()
+
+
+def sensitivity(system: System) -> Sensitivity:
+    if system not in _known:
+        _known[system] = Sensitivity(system)
+    return _known[system]

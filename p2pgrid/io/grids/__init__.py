@@ -1,0 +1,1 @@
+"""Grids from pandapower and MATPOWER."""

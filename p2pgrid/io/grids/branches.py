@@ -1,0 +1,340 @@
+"""A pandapower net's lines, transformers, switches and HVDC links, as `Lines`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from p2pgrid.arrays import Floats, Ints, Mask, components, stack
+from p2pgrid.case.grid import Lines
+from p2pgrid.errors import Faults, InputError, listing
+from p2pgrid.io.grids.net import Net, empty_net, flags, labels, numbers, quiet_pandapower, table
+
+# Test cases write 9900 MVA or 99999 kA for "no limit".
+PLACEHOLDER_MVA = 9899.0
+# pandapower's PEGASE and RTE cases give their unrated transformers 99999 kVA.
+UNRATED_MVA = 99.999
+# pandapower's split of a switch's impedance.
+SWITCH_R_TO_X = 2.0
+
+
+@dataclass
+class Branches:
+    """What the branches make of a net. Star points follow the net's own buses."""
+
+    lines: Lines
+    susceptance: Floats  # per bus, star points included
+    star_points: Ints  # for each, the position of the bus whose voltage base it has
+    notes: list[str]
+
+
+class BranchReader:
+    def __init__(self, net: Net, buses: pd.DataFrame) -> None:
+        self.net, self.buses = net, buses
+        self.voltage_kv = numbers(buses, "vn_kv")
+        self.switches = table(net, "switch")
+        self.parts: list[Lines] = []
+        self.shunts: list[tuple[Ints, Floats]] = []
+        self.star_points = np.zeros(0, dtype=np.int64)
+        self.notes: list[str] = []
+        self.faults = Faults()
+        self.switched_off = 0
+
+    def read(self) -> Branches:
+        if len(self.switches) and (missing := {"bus", "element", "et"} - set(self.switches)):
+            raise InputError(f"the switch table has no column {min(missing)}. Add it.")
+        for step in (self._lines, self._per_unit, self._converted, self._hvdc, self._bus_switches):
+            with self.faults.collect():
+                step()
+        self.faults.raise_any()
+        if self.switched_off:
+            self.notes.append(f"{self.switched_off} open or out-of-service branches are left out.")
+        lines = stack([Lines.of("line", [], [], []), *self.parts])
+        names = labels(list(lines.kind), lines.element.tolist(), list(lines.name))
+        susceptance = np.zeros(len(self.buses) + len(self.star_points))
+        for bus, value in self.shunts:
+            np.add.at(susceptance, bus, value)
+        return Branches(
+            replace(lines, name=tuple(names)), susceptance, self.star_points, self.notes
+        )
+
+    def _position(self, rows: pd.DataFrame, column: str) -> Ints:
+        return self.buses.index.get_indexer(numbers(rows, column))
+
+    def _is_open(self, rows: pd.DataFrame, column: str, code: str) -> Mask:
+        """Whether each element is cut off at the bus in `column`."""
+        cut = self._position(rows, column) < 0
+        if len(self.switches):
+            own = self.switches[(self.switches.et == code) & ~flags(self.switches, "closed", True)]
+            opened = set(zip(own.element, own.bus, strict=True))
+            cut |= np.array([end in opened for end in zip(rows.index, rows[column], strict=True)])
+        return cut
+
+    def _live(self, kind: str, ends: tuple[str, ...], code: str = "") -> pd.DataFrame:
+        rows = table(self.net, kind)
+        if rows.empty:
+            return rows
+        check_buses_exist(self.net, kind, ends)
+        joined = sum(~self._is_open(rows, column, code) for column in ends)
+        live = flags(rows, "in_service", True) & (joined >= 2)
+        self.switched_off += int((~live).sum())
+        return rows[live]
+
+    def _add(self, kind: str, rows: pd.DataFrame, start: Ints, end: Ints, **given: Any) -> None:
+        names = given.pop("name", rows.get("name", [""] * len(rows)))
+        lines = Lines.of(kind, rows.index, start, end, name=list(names), **given)
+        values = [lines.resistance, lines.reactance, lines.tap, lines.shift]
+        broken = ~np.isfinite(values).all(axis=0) | (lines.rating < 0)
+        broken |= (lines.loss_share < 0) | (lines.fixed_loss < 0)
+        for element in rows.index[broken]:
+            self.faults.add(f"{kind} {element} has a missing or impossible parameter. Correct it.")
+        for element in rows.index[start == end]:
+            self.faults.add(f"{kind} {element} starts and ends at the same bus. Remove it.")
+        self.parts.append(lines)
+
+    def _lines(self) -> None:
+        rows = self._live("line", ("from_bus", "to_bus"), "l")
+        self._charging()
+        if rows.empty:
+            return
+        start, end = self._position(rows, "from_bus"), self._position(rows, "to_bus")
+        length, parallel = numbers(rows, "length_km"), numbers(rows, "parallel", 1)
+        base_ohm = self.voltage_kv[start] ** 2
+        with np.errstate(all="ignore"):
+            per_ohm = length / parallel / base_ohm
+        nameplate = np.sqrt(3) * self.voltage_kv[start] * numbers(rows, "max_i_ka")
+        self._add(
+            "line",
+            rows,
+            start,
+            end,
+            resistance=numbers(rows, "r_ohm_per_km") * per_ohm,
+            reactance=numbers(rows, "x_ohm_per_km") * per_ohm,
+            rating=_rating(rows, nameplate),
+        )
+        if numbers(rows, "g_us_per_km", 0).any():
+            self.notes.append("Lines' shunt conductance is left out of the losses.")
+
+    def _charging(self) -> None:
+        """A line that is open at one end still charges, all of it from the other end."""
+        rows = table(self.net, "line")
+        rows = rows[flags(rows, "in_service", True)]
+        if rows.empty:
+            return
+        farad = numbers(rows, "c_nf_per_km", 0) * 1e-9 * numbers(rows, "length_km", 0)
+        siemens = 2 * np.pi * float(self.net.get("f_hz", 50)) * farad * numbers(rows, "parallel", 1)
+        ends = np.array([self._position(rows, end) for end in ("from_bus", "to_bus")])
+        joined = ~np.array([self._is_open(rows, end, "l") for end in ("from_bus", "to_bus")])
+        total = siemens * self.voltage_kv[np.where(joined[0], *ends)] ** 2
+        for bus, on in zip(ends, joined, strict=True):
+            self.shunts.append((bus[on], total[on] / joined.sum(axis=0)[on]))
+
+    def _per_unit(self) -> None:
+        """MATPOWER's branches, per unit on 1 MVA, with the tap at the start."""
+        rows = self._live("branch", ("from_bus", "to_bus"))
+        if rows.empty:
+            return
+        start, end = self._position(rows, "from_bus"), self._position(rows, "to_bus")
+        tap, half = numbers(rows, "tap"), numbers(rows, "b_pu") / 2
+        self._add(
+            "branch",
+            rows,
+            start,
+            end,
+            resistance=numbers(rows, "r_pu"),
+            reactance=numbers(rows, "x_pu"),
+            tap=tap,
+            shift=np.radians(numbers(rows, "shift_degree")),
+            rating=numbers(rows, "rating_mva"),
+        )
+        self.shunts += [(start, half / tap**2), (end, half)]
+
+    def _converted(self) -> None:
+        """Taps, vector groups and star equivalents are as pandapower works them out."""
+        live = {
+            "trafo": self._live("trafo", ("hv_bus", "lv_bus"), "t"),
+            "trafo3w": self._live("trafo3w", ("hv_bus", "mv_bus", "lv_bus"), "t3"),
+            "impedance": self._live("impedance", ("from_bus", "to_bus")),
+        }
+        live = {kind: rows for kind, rows in live.items() if len(rows)}
+        converted = _convert(self.net, live) if live else {}
+        for kind, rows in live.items():
+            if numbers(rows, "pfe_kw", 0).any():
+                self.notes.append("Transformers' iron losses are left out.")
+            if numbers(rows, "gf_pu", 0).any() or numbers(rows, "gt_pu", 0).any():
+                self.notes.append("Impedances' shunt conductance is left out of the losses.")
+            if kind == "trafo3w":
+                self._windings(rows, converted[kind])
+                continue
+            ends = ("hv_bus", "lv_bus") if kind == "trafo" else ("from_bus", "to_bus")
+            start, end = (self._position(rows, column) for column in ends)
+            rating = _rating(rows, numbers(rows, "sn_mva"))
+            self._add_converted(kind, rows, start, end, converted[kind], rating=rating)
+
+    def _windings(self, rows: pd.DataFrame, converted: pd.DataFrame) -> None:
+        star = len(self.buses) + np.arange(len(rows))
+        hv, mv = self._position(rows, "hv_bus"), self._position(rows, "mv_bus")
+        self.star_points = np.where(hv >= 0, hv, mv)
+        names = labels(
+            ["trafo3w"] * len(rows), rows.index.tolist(), list(rows.get("name", rows.index))
+        )
+        # A star equivalent of sound windings can have one negative arm, whose loss is not convex.
+        is_negative = (converted.resistance.to_numpy() < 0).reshape(3, -1).any(axis=0)
+        if is_negative.any():
+            converted = converted.assign(resistance=converted.resistance.clip(lower=0))
+            self.notes.append(
+                f"A negative resistance in the star equivalent of trafo3w "
+                f"{listing(rows.index[is_negative])} counts as zero, which overstates its losses."
+            )
+        for count, side in enumerate(("hv", "mv", "lv")):
+            bus = self._position(rows, f"{side}_bus")
+            on = ~self._is_open(rows, f"{side}_bus", "t3")
+            start, end = (bus, star) if side == "hv" else (star, bus)
+            self._add_converted(
+                "trafo3w",
+                rows[on],
+                start[on],
+                end[on],
+                converted[count * len(rows) : (count + 1) * len(rows)][on],
+                name=[f"{name}_{side}" for name in np.array(names)[on]],
+                rating=_rating(rows, numbers(rows, f"sn_{side}_mva"))[on],
+            )
+
+    def _add_converted(
+        self,
+        kind: str,
+        rows: pd.DataFrame,
+        start: Ints,
+        end: Ints,
+        found: pd.DataFrame,
+        **more: Any,
+    ) -> None:
+        for element in rows.index[found.is_asymmetric.to_numpy()]:
+            self.faults.add(f"{kind} {element} differs by direction. Make it symmetric.")
+        series = {key: found[key].to_numpy() for key in ("resistance", "reactance", "tap", "shift")}
+        self._add(kind, rows, start, end, **series, **more)
+        self.shunts += [(start, found.at_start.to_numpy()), (end, found.at_end.to_numpy())]
+
+    def _hvdc(self) -> None:
+        rows = self._live("dcline", ("from_bus", "to_bus"))
+        if len(rows):
+            self._add(
+                "dcline",
+                rows,
+                self._position(rows, "from_bus"),
+                self._position(rows, "to_bus"),
+                rating=numbers(rows, "max_p_mw", np.inf),
+                fixed_loss=numbers(rows, "loss_mw", 0),
+                loss_share=numbers(rows, "loss_percent", 0) / 100,
+            )
+            self.notes.append(
+                "HVDC lines carry what the market chooses, either way up to max_p_mw."
+            )
+
+    def _bus_switches(self) -> None:
+        rows = self.switches
+        if rows.empty:
+            return
+        rows = rows[(rows.et == "b") & flags(rows, "closed", True)]
+        check_buses_exist({**self.net, "switch": rows}, "switch", ("bus", "element"))
+        if (numbers(rows, "in_ka") > 0).any():
+            self.notes.append("Switches' current ratings are left out.")
+        start, end = self._position(rows, "bus"), self._position(rows, "element")
+        live = (start >= 0) & (end >= 0) & (start != end)
+        ohm = numbers(rows, "z_ohm", 0)
+        real = live & (ohm > 0)
+        reactance = ohm[real] / np.hypot(1, SWITCH_R_TO_X) / self.voltage_kv[start[real]] ** 2
+        self._add(
+            "switch_impedance",
+            rows[real],
+            start[real],
+            end[real],
+            resistance=SWITCH_R_TO_X * reactance,
+            reactance=reactance,
+        )
+        ideal = np.flatnonzero(live & ~real)
+        ideal = ideal[_forest(start[ideal], end[ideal], len(self.buses))]
+        self._add("switch", rows.iloc[ideal], start[ideal], end[ideal], name=[""] * len(ideal))
+
+
+def check_buses_exist(net: Net, kind: str, columns: tuple[str, ...]) -> None:
+    rows, known = table(net, kind), table(net, "bus").index
+    if rows.index.has_duplicates:
+        raise InputError(f"the {kind} table repeats an index. Give each element its own.")
+    faults = []
+    for column in columns:
+        buses = numbers(rows, column)
+        missing = known.get_indexer(buses) < 0
+        faults += [
+            f"{kind} {element} is at bus {bus:g}, which does not exist. Correct its {column}."
+            for element, bus in zip(rows.index[missing], buses[missing], strict=True)
+        ]
+    if faults:
+        raise InputError(*faults)
+
+
+def _forest(start: Ints, end: Ints, size: int) -> Mask:
+    """Keep just enough switches to join the same buses, as a ring of them has no single flow."""
+    keep = np.ones(len(start), dtype=bool)
+    if len(start) > size - components(start, end, size).max() - 1:
+        from scipy.cluster.hierarchy import DisjointSet
+
+        joined = DisjointSet(range(size))
+        keep[:] = [joined.merge(a, b) for a, b in zip(start.tolist(), end.tolist(), strict=True)]
+    return keep
+
+
+def _rating(rows: pd.DataFrame, nameplate: Floats) -> Floats:
+    share = numbers(rows, "max_loading_percent", 100) / 100
+    rating = nameplate * numbers(rows, "df", 1) * numbers(rows, "parallel", 1) * share
+    unlimited = np.isnan(rating) | (rating == 0) | (nameplate >= PLACEHOLDER_MVA)
+    return np.where(unlimited | np.isclose(nameplate, UNRATED_MVA, rtol=1e-7), np.inf, rating)
+
+
+def _convert(net: Net, live: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
+    with quiet_pandapower():
+        import pandapower
+        from pandapower.converter.pypower import to_ppc
+        from pandapower.pypower import idx_brch as column
+
+        bare = empty_net()
+        bare.bus = table(net, "bus")[["vn_kv"]].assign(in_service=True, type="b")
+        for kind, rows in live.items():
+            bare[kind] = rows.copy()
+        if isinstance(net.get("trafo_characteristic_table"), pd.DataFrame):
+            bare["trafo_characteristic_table"] = net["trafo_characteristic_table"].copy()
+        try:
+            pandapower.create_ext_grid(bare, bare.bus.index[0])
+            ppc = to_ppc(
+                bare,
+                init="flat",
+                mode="pf",
+                check_connectivity=False,
+                calculate_voltage_angles=True,
+            )
+        except Exception as error:  # pandapower raises every kind, UserWarning included
+            raise InputError(
+                f"pandapower cannot convert the {' or '.join(live)} table ({error}). "
+                "Check that pandapower.rundcpp runs on this net."
+            ) from None
+    branch = ppc["branch"].real
+    # These are present only where some branch differs by direction.
+    r_skew, x_skew, b_skew = (
+        ppc.get(f"branch_{k}_asym", np.zeros(len(branch))).real for k in "rxb"
+    )
+    tap = branch[:, column.TAP]
+    found = pd.DataFrame(
+        {
+            "resistance": branch[:, column.BR_R],
+            "reactance": branch[:, column.BR_X],
+            "tap": tap,
+            "shift": np.radians(branch[:, column.SHIFT]),
+            "at_start": branch[:, column.BR_B] / 2 / tap**2,
+            "at_end": (branch[:, column.BR_B] + b_skew) / 2,
+            "is_asymmetric": (r_skew != 0) | (x_skew != 0),
+        }
+    )
+    return {kind: found[slice(*bare._pd2ppc_lookups["branch"][kind])] for kind in live}

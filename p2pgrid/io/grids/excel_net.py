@@ -1,0 +1,97 @@
+"""A net as `pandapower.to_excel` writes it: one sheet per table, with the index first."""
+
+from __future__ import annotations
+
+import json
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from p2pgrid.errors import InputError
+from p2pgrid.io.grids.net import Net
+from p2pgrid.io.tables.workbook import read_workbook
+
+_NO_TABLES = ("dtypes", "parameters", "user_pf_options")
+
+
+def read_excel_net(path: Path, notes: list[str]) -> Net:
+    sheets = {name: _frame(rows) for name, rows in read_workbook(path).items() if rows}
+    if "bus" not in sheets or "parameters" not in sheets or sheets["parameters"].empty:
+        raise InputError(
+            f"{path.name} is not a pandapower net: it needs the sheets 'bus' and 'parameters'. "
+            "Save the net with pandapower.to_excel."
+        )
+    net = sheets["parameters"].iloc[0].dropna().to_dict()
+    # Older formats have other columns and units, which would be misread.
+    version = str(net.get("format_version", net.get("version")))
+    if version.split(".")[0] != "3":
+        raise InputError(
+            f"{path.name} is in pandapower's format {version}, and only format 3 is read from "
+            "Excel. Open it with pandapower.from_excel, and save it with pandapower.to_json."
+        )
+    types: dict[str, dict[str, str]] = {}
+    for row in sheets.get("dtypes", pd.DataFrame()).to_dict("records"):
+        types.setdefault(str(row.get("element")), {})[str(row.get("column"))] = str(
+            row.get("dtype")
+        )
+    for name, rows in sheets.items():
+        is_table = name not in _NO_TABLES and not name.endswith(("_std_types", "_profiles"))
+        if is_table and len(rows) and not name.startswith("res_"):
+            net[name] = _restored(rows, types.get(name, {}), f"{path.name}, sheet '{name}'")
+    return net
+
+
+def _frame(rows: list[list[Any]]) -> pd.DataFrame:
+    width = max(1, *map(len, rows))
+    header, *body = ([None if c == "" else c for c in r] + [None] * (width - len(r)) for r in rows)
+    body = [row for row in body if any(cell is not None for cell in row)]
+    columns = [str(title).strip() for title in header[1:]]
+    frame = pd.DataFrame([row[1:] for row in body], [row[0] for row in body], columns, dtype=object)
+    return frame.loc[:, [title is not None for title in header[1:]]]
+
+
+def _restored(rows: pd.DataFrame, types: dict[str, str], where: str) -> pd.DataFrame:
+    """The table with the types that a spreadsheet loses."""
+    index = pd.to_numeric(rows.index, errors="coerce")
+    if not (index % 1 == 0).all() or rows.columns.has_duplicates:
+        raise InputError(
+            f"{where} needs a whole number at the start of each row, and each column title once."
+        )
+    rows = rows.set_axis(index.astype(np.int64)).infer_objects()
+    for column in rows:
+        # Infinity is written as text. Other text stays, for the grid's reader to refuse.
+        if types.get(column, "").startswith("float"):
+            try:
+                rows[column] = rows[column].astype(float)
+            except (TypeError, ValueError):
+                continue
+    if "geo" in rows:
+        rows["geo"] = [_point(cell) for cell in rows.geo]
+    if "points" in rows and "et" in rows:
+        rows["points"] = [_points(cell, f"{where}, index {k}") for k, cell in rows.points.items()]
+    return rows
+
+
+def _point(cell: Any) -> Any:
+    """GeoJSON, which the writer has quoted once more."""
+    try:
+        return json.loads(cell)
+    except (TypeError, ValueError, RecursionError):
+        return None  # only drawings need it
+
+
+def _points(cell: Any, where: str) -> list[Any]:
+    """Python's own way of printing nested lists or tuples, perhaps of numpy's numbers."""
+    text = re.sub(r"np\.\w+\(([^()]*)\)", r"\1", str(cell)).translate(str.maketrans("()", "[]"))
+    try:
+        points = np.array(
+            json.loads(re.sub(r",\s*\]", "]", text).replace("inf", "Infinity")), float
+        )
+    except (TypeError, ValueError, OverflowError, RecursionError):
+        points = np.zeros(0)
+    if points.ndim != 2 or points.shape[1] != 3:
+        raise InputError(f"{where}: write the points as [[from_mw, to_mw, cost_per_mwh], ...].")
+    return list(points.tolist())

@@ -1,0 +1,182 @@
+"""From a pandapower net to a grid and the units on it."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from p2pgrid.arrays import Floats, Mask, take
+from p2pgrid.case.grid import Buses, Grid
+from p2pgrid.errors import Faults, InputError, listing
+from p2pgrid.io.grids.branches import Branches, BranchReader, check_buses_exist
+from p2pgrid.io.grids.net import Net, flags, numbers, table
+from p2pgrid.io.grids.units import Unit, read_units, shunt_scale
+
+UNSUPPORTED = (
+    "svc", "ssc", "tcsc", "vsc", "vsc_stacked", "vsc_bipolar", "line_dc", "source_dc", "load_dc",
+)  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Imported:
+    grid: Grid
+    units: list[Unit]
+    notes: list[str]
+    bare_grid: Grid  # as it loads without units, when no island is left out
+
+
+def import_net(net: Net, *, with_units: bool, price: Any = None) -> Imported:
+    buses = _live_buses(net)
+    faults, notes = Faults(), []
+    for kind in UNSUPPORTED:
+        rows = table(net, kind)
+        for element in rows.index[flags(rows, "in_service", True)]:
+            faults.add(f"{kind} {element} is not supported. Remove it, or take it out of service.")
+    if len(buses) < len(table(net, "bus")):
+        notes.append(f"{len(table(net, 'bus')) - len(buses)} out-of-service buses are left out.")
+    if not table(net, "controller").empty:
+        notes.append("Controllers are not run; taps and set-points stay as saved.")
+    units: list[Unit] = []
+    with faults.collect():
+        units = read_units(net, buses, price, notes) if with_units else []
+    with faults.collect():
+        branches = BranchReader(net, buses).read()
+        notes += branches.notes
+        sources = _sources(net, buses)
+        grid = Grid(
+            buses=_bus_arrays(net, buses, branches),
+            lines=branches.lines,
+            sources=np.array(list(sources), dtype=np.int64),
+            source_vm=np.array(list(sources.values())),
+        )
+    faults.raise_any()
+    bare = _settle_islands(grid, None, [] if with_units else notes)
+    grid = _settle_islands(grid, units, notes) if with_units else bare
+    if len(grid.buses) == len(bare.buses) and np.array_equal(grid.sources, bare.sources):
+        bare = grid
+    return Imported(grid, [u for u in units if u.bus in grid.buses.position], notes, bare)
+
+
+def _live_buses(net: Net) -> pd.DataFrame:
+    buses = table(net, "bus")
+    if buses.index.has_duplicates or (len(buses) and buses.index.dtype.kind not in "iu"):
+        raise InputError("the bus table's index must be whole numbers, each used once.")
+    buses = buses[flags(buses, "in_service", True)]
+    if buses.empty:
+        raise InputError("the grid has no bus in service.")
+    if len(unrated := buses.index[~(numbers(buses, "vn_kv") > 0)]):
+        raise InputError(f"buses {listing(unrated)} have no positive vn_kv. Give them one.")
+    return buses
+
+
+def _sources(net: Net, buses: pd.DataFrame) -> dict[int, float]:
+    """The positions of the buses that hold their voltage, with that voltage."""
+    sources: dict[int, float] = {}
+    for kind in ("ext_grid", "gen"):
+        check_buses_exist(net, kind, ("bus",))
+        rows = table(net, kind)
+        rows = rows[flags(rows, "in_service", True) & flags(rows, "slack", kind == "ext_grid")]
+        positions = buses.index.get_indexer(numbers(rows, "bus"))
+        for position, voltage in zip(positions, numbers(rows, "vm_pu", 1), strict=True):
+            if position >= 0:
+                sources.setdefault(int(position), float(voltage))
+    return sources
+
+
+def _bus_arrays(net: Net, buses: pd.DataFrame, branches: Branches) -> Buses:
+    susceptance = branches.susceptance.copy()
+    for kind, column in (("shunt", "q_mvar"), ("ward", "qz_mvar"), ("xward", "qz_mvar")):
+        rows = table(net, kind)
+        if len(rows):
+            check_buses_exist(net, kind, ("bus",))
+            rows = rows[flags(rows, "in_service", True) & rows.bus.isin(buses.index).to_numpy()]
+            if len(tabled := rows.index[flags(rows, "step_dependency_table", False)]):
+                raise InputError(f"shunt {listing(tabled)} uses a step table. Set q_mvar instead.")
+            scale = shunt_scale(rows, buses) if kind == "shunt" else 1
+            np.add.at(
+                susceptance, buses.index.get_indexer(rows.bus), -numbers(rows, column, 0) * scale
+            )
+
+    stars = branches.star_points
+    like = np.append(np.arange(len(buses)), stars)
+    listed = np.arange(len(like)) < len(buses)
+    return Buses(
+        number=np.append(buses.index.to_numpy(dtype=np.int64), -1 - np.arange(len(stars))),
+        min_vm=np.where(listed, numbers(buses, "min_vm_pu", -np.inf)[like], -np.inf),
+        max_vm=np.where(listed, numbers(buses, "max_vm_pu", np.inf)[like], np.inf),
+        susceptance=susceptance,
+        voltage_kv=numbers(buses, "vn_kv")[like],
+        coordinates=_coordinates(buses)[like],
+        listed=listed,
+    )
+
+
+def _coordinates(buses: pd.DataFrame) -> Floats:
+    coordinates = np.full((len(buses), 2), np.nan)
+    for row, point in enumerate(buses.get("geo", ())):
+        try:
+            point = json.loads(point) if isinstance(point, str) else point
+            coordinates[row] = point["coordinates"][:2]
+        except (TypeError, ValueError, KeyError):
+            continue  # only drawings need them
+    return coordinates
+
+
+def _settle_islands(grid: Grid, units: list[Unit] | None, notes: list[str]) -> Grid:
+    """Give each island without a source a root, or leave it out.
+
+    Without `units` the agents are listed elsewhere, so every island is kept.
+    """
+    sources, faults = grid.sources.tolist(), Faults()
+    keep = np.ones(len(grid.buses), dtype=bool)
+    on_island: dict[int, list[Unit]] = {}
+    for unit in units or ():
+        on_island.setdefault(grid.island[grid.buses.position[unit.bus]], []).append(unit)
+    for island in np.setdiff1d(grid.island, grid.island[grid.sources]):
+        members, present = np.flatnonzero(grid.island == island), on_island.get(island, [])
+        suppliers = [unit for unit in present if unit.can_follow_load]
+        if units is None or suppliers:
+            root = grid.buses.position[suppliers[0].bus] if suppliers else int(members[0])
+            sources.append(root)
+            notes.append(
+                f"Bus {grid.buses.number[root]} is the root of an island with no ext_grid."
+            )
+        else:
+            keep[members] = False
+            for unit in present:
+                if unit.must_consume:
+                    faults.add(
+                        f"{unit.kind} {unit.element} at bus {unit.bus} is cut off from all supply. "
+                        "Connect it, or take it out of service."
+                    )
+    faults.raise_any()
+    if not sources:
+        raise InputError("the grid has no ext_grid or generator in service. Add one.")
+    voltages = np.append(grid.source_vm, np.ones(len(sources) - len(grid.sources)))
+    grid = Grid(grid.buses, grid.lines, np.array(sources, dtype=np.int64), voltages)
+    if not keep.all():
+        dead = grid.buses.number[~keep & grid.buses.listed].tolist()
+        notes.append(f"No supply reaches buses {listing(dead)}; they and their units are left out.")
+        grid = restricted(grid, keep)
+    if len(grid.sources) > grid.island.max() + 1:
+        notes.append("Connected ext_grids trade what the market chooses; their angles are free.")
+    if grid.island.any():
+        notes.append(f"The grid has {grid.island.max() + 1} islands.")
+    return grid
+
+
+def restricted(grid: Grid, keep: Mask) -> Grid:
+    """The part of a grid on some of its buses."""
+    position = np.cumsum(keep) - 1
+    inside = np.flatnonzero(keep[grid.lines.start] & keep[grid.lines.end])
+    kept = keep[grid.sources]
+    return Grid(
+        buses=take(grid.buses, np.flatnonzero(keep)),
+        lines=take(grid.lines, inside).moved(position),
+        sources=position[grid.sources[kept]],
+        source_vm=grid.source_vm[kept],
+    )

@@ -1,0 +1,232 @@
+"""A pandapower net's tables, read without trusting the file that they came from."""
+
+from __future__ import annotations
+
+import copy
+import inspect
+import json
+import logging
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from p2pgrid.arrays import Floats, Mask
+from p2pgrid.errors import InputError, suggest
+from p2pgrid.io.tables.text import read_text
+
+Net = Mapping[str, Any]
+
+# We never import what a file names, but a file that names more than these is no plain grid.
+_TRUSTED = {
+    "pandapower.auxiliary": {"pandapowerNet"},
+    "pandas": {"DataFrame", "Series", "Index"},
+    "pandas.core.frame": {"DataFrame"},
+    "pandas.core.series": {"Series"},
+    "pandas.core.indexes.base": {"Index"},
+    "geopandas.geodataframe": {"GeoDataFrame"},
+    "builtins": {"tuple", "set", "frozenset", "complex"},
+    "numpy": {"array", "bool", "bool_", "float32", "float64", "int32", "int64", "uint32", "uint64"},
+}
+_OWN_MODULES = (
+    "pandapower.control.",
+    "pandapower.timeseries.",
+    "pandapower.protection.",
+    "shapely.",
+)
+_OBJECT_TABLES = ("controller", "characteristic", "output_writer", "protection", "group")
+
+
+def table(net: Net, name: str) -> pd.DataFrame:
+    """A table in the order of its index; empty where the net has none."""
+    found = net.get(name)
+    return found.sort_index() if isinstance(found, pd.DataFrame) else pd.DataFrame()
+
+
+def numbers(rows: pd.DataFrame, column: str, default: Any = np.nan) -> Floats:
+    if column not in rows:
+        return np.full(len(rows), default, dtype=float)
+    values = pd.to_numeric(rows[column], errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+    unread = np.isnan(values) & rows[column].notna().to_numpy()
+    if unread.any():
+        raise InputError(
+            f"'{rows[column][unread].iloc[0]}' in column {column}, at index "
+            f"{rows.index[unread][0]}, is not a number. Correct it in the grid."
+        )
+    return np.where(np.isnan(values), default, values)
+
+
+def flags(rows: pd.DataFrame, column: str, default: bool) -> Mask:
+    return numbers(rows, column, float(default)) != 0
+
+
+def labels(kinds: list[str], elements: list[Any], names: list[Any]) -> list[str]:
+    """Each element's own name where that is text and no other has it; else `kind_index`."""
+    plain = [f"{kind}_{element}" for kind, element in zip(kinds, elements, strict=True)]
+    own = [name.strip() if isinstance(name, str) else "" for name in names]
+    taken = pd.Series([*own, *plain]).duplicated(keep=False).to_numpy()[: len(own)]
+    return [
+        name if name and not clash else p for name, clash, p in zip(own, taken, plain, strict=True)
+    ]
+
+
+@contextmanager
+def quiet_pandapower() -> Iterator[None]:
+    """Its advice on numba and on old formats means nothing to our users."""
+    logger = logging.getLogger("pandapower")
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    finally:
+        logger.setLevel(level)
+
+
+def empty_net() -> Any:
+    """A pandapower net on 1 MVA. Copying one is ten times as quick as making one."""
+    return copy.deepcopy(_template())
+
+
+@cache
+def _template() -> Any:
+    import pandapower
+
+    return pandapower.create_empty_network(sn_mva=1.0, add_stdtypes=False)
+
+
+def named_net(name: str) -> Net:
+    """A net of `pandapower.networks`, by its function's name."""
+    with quiet_pandapower():
+        import pandapower.networks
+
+        makers = {
+            key: maker
+            for key, maker in vars(pandapower.networks).items()
+            if inspect.isfunction(maker)
+            and maker.__module__.startswith("pandapower.networks")
+            and not key.startswith("_")
+        }
+        if name not in makers:
+            raise InputError(f"pandapower has no network '{name}'. {suggest(name, makers)}")
+        try:
+            net = makers[name]()
+        except TypeError:
+            net = None
+    if not isinstance(net, Mapping) or "bus" not in net:
+        raise InputError(
+            f"pandapower.networks.{name} gives no net by itself. Build the net in Python, "
+            "and save it with pandapower.to_json."
+        )
+    return net
+
+
+def read_json_net(path: Path, notes: list[str]) -> Net:
+    text = read_text(path, notes)
+    try:
+        document = json.loads(text)
+        _check_names(document, path)
+        content = document.get("_object", document)
+        content = json.loads(content) if isinstance(content, str) else content
+        net = {key: _decoded(key, value) for key, value in content.items()}
+        if not isinstance(net.get("bus"), pd.DataFrame):
+            raise ValueError("it has no buses")
+        is_current = str(net.get("format_version")).startswith("3.")
+        return net if is_current and "tap_phase_shifter" not in table(net, "trafo") else _newer(net)
+    except InputError:
+        raise
+    except Exception as error:  # pandapower raises every kind, UserWarning included
+        raise InputError(
+            f"{path.name} is not a readable pandapower net ({error}). "
+            "Save it again with pandapower.to_json."
+        ) from None
+
+
+def _check_names(value: Any, path: Path) -> None:
+    if isinstance(value, list):
+        for item in value:
+            if isinstance(item, list | dict | str):
+                _check_names(item, path)
+    elif isinstance(value, dict):
+        if "_module" in value or "_class" in value:
+            _check_object(value, path)
+        _check_names(list(value.values()), path)
+    elif (
+        isinstance(value, str)
+        and value.lstrip()[:1] in ("{", "[")
+        and ("_" in value or "\\" in value)
+    ):
+        try:
+            inner = json.loads(value)
+        except ValueError:
+            if "_module" in value or "\\u" in value:
+                raise
+        else:
+            _check_names(inner, path)
+
+
+def _check_object(value: dict[str, Any], path: Path) -> None:
+    module, name = str(value.get("_module")), str(value.get("_class"))
+    is_own = f"{module}.".startswith(_OWN_MODULES)
+    if name not in _TRUSTED.get(module, ()) and not (is_own and name != "function"):
+        raise InputError(
+            f"{path.name} names {module}.{name}, which is no part of a grid, and opening it could "
+            "run code. Remove that object, and save the net again."
+        )
+    if name in ("DataFrame", "Series") and not str(value.get("_object")).lstrip().startswith("{"):
+        raise InputError(f"{path.name} has a table that points elsewhere. Save the net again.")
+
+
+def _newer(old: Net) -> Net:
+    """An old format's tables, in today's names, signs and units."""
+    for name in ("polynomial_cost", "piecewise_linear_cost"):
+        if len(table(old, name)):  # pandapower turns the powers' sign, but not the costs'
+            raise InputError(
+                f"the {name} table of pandapower 1 is not supported. Open the net in today's "
+                "pandapower, check its costs' signs, and save it again."
+            )
+    with quiet_pandapower():
+        import pandapower
+
+        net = empty_net()
+        for key, value in old.items():
+            if key in ("name", "f_hz", "sn_kva", "sn_mva", "version") or (
+                isinstance(value, pd.DataFrame) and key not in _OBJECT_TABLES
+            ):
+                net[key] = value
+        if "version" not in old:
+            raise ValueError("it states no version")
+        net["format_version"] = old.get("format_version", old["version"])
+        pandapower.convert_format(net, drop_invalid_geodata=True)
+    return {**net, "controller": old.get("controller")}
+
+
+def _decoded(key: str, value: Any) -> Any:
+    """Tables are read as plain data, as pandapower's own reader builds what a file names."""
+    if not isinstance(value, dict) or key.startswith("res_"):
+        return value
+    if value.get("_module") == "numpy":
+        is_number = value["_class"].startswith(("float", "int", "uint"))
+        return float(value["_object"]) if is_number else value["_object"]
+    if value.get("_class") == "DataFrame":
+        cells = json.loads(value["_object"])
+    elif "in_service" in value or "element" in value:  # the oldest files hold bare columns
+        cells, value = value, {}
+    else:
+        return value
+    if value.get("orient") == "split":
+        rows = pd.DataFrame(cells["data"], index=cells["index"], columns=cells["columns"])
+    else:
+        rows = pd.DataFrame(cells).rename(index=int)
+    types = value.get("dtype") or {}
+    # Column by column, as pandas is slow to cast a table, and most are empty or right already.
+    for column, kind in rows.dtypes.items() if len(rows) else ():
+        if kind != np.float64 and str(types.get(column)).startswith("float"):
+            rows[column] = rows[column].astype(float)
+    return rows

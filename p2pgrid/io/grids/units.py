@@ -1,0 +1,247 @@
+"""A pandapower net's generators and loads, as agents' assets."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from p2pgrid.arrays import Floats, Mask
+from p2pgrid.errors import Faults, InputError, listing
+from p2pgrid.io.grids.branches import check_buses_exist
+from p2pgrid.io.grids.net import Net, flags, labels, numbers, table
+
+DEFAULT_PRICE_PER_MWH = 50.0
+
+# +1 where the table counts production as positive, -1 where it counts consumption.
+SIGN = {
+    "ext_grid": 1,
+    "gen": 1,
+    "sgen": 1,
+    "asymmetric_sgen": 1,
+    "load": -1,
+    "asymmetric_load": -1,
+    "storage": -1,
+    "motor": -1,
+    "ward": -1,
+    "xward": -1,
+    "shunt": -1,
+}
+_REACTIVE = ("cq0_eur", "cq1_eur_per_mvar", "cq2_eur_per_mvar2")
+_COEFFICIENTS = ("cp0_eur", "cp1_eur_per_mw", "cp2_eur_per_mw2", *_REACTIVE)
+_LIMITS = ("p_min_mw", "p_max_mw", "q_min_mvar", "q_max_mvar")
+
+
+@dataclass(frozen=True)
+class Unit:
+    """One generator or load. A piecewise cost makes it several assets."""
+
+    name: str
+    kind: str
+    element: int
+    bus: int
+    assets: tuple[dict[str, float], ...]
+
+    @property
+    def must_consume(self) -> bool:
+        return self.kind != "shunt" and sum(asset["p_max_mw"] for asset in self.assets) < 0
+
+    @property
+    def can_follow_load(self) -> bool:
+        return any(a["p_max_mw"] > max(a["p_min_mw"], 0) for a in self.assets) or self.kind == "gen"
+
+
+def read_units(net: Net, buses: pd.DataFrame, price: Any, notes: list[str]) -> list[Unit]:
+    costs, faults = _cost_entries(net), Faults()
+    found: list[tuple[str, int, Any, int, tuple[dict[str, float], ...]]] = []
+    costless, switched_off = [], 0
+    for kind in SIGN:
+        rows = table(net, kind)
+        if rows.empty:
+            continue
+        check_buses_exist(net, kind, ("bus",))
+        live = flags(rows, "in_service", True) & rows.bus.isin(buses.index).to_numpy()
+        switched_off += int((~live).sum())
+        rows = rows[live & (numbers(rows, "p_mw", 0) != 0)] if kind == "shunt" else rows[live]
+        priced = np.array([(kind, element) in costs for element in rows.index], dtype=bool)
+        limits = _limits(kind, rows, buses, priced, notes).tolist()
+        names = rows.get("name", rows.index)
+        slacks = rows.index[_is_bare_slack(kind, rows, priced)]
+        for element, name, bus, bounds in zip(rows.index, names, rows.bus, limits, strict=True):
+            asset = dict(zip(_LIMITS, bounds, strict=True))
+            entry = costs.get((kind, element))
+            is_outside = kind == "ext_grid" or element in slacks
+            if entry is None and is_outside and (price is not None or not costs):
+                asset["cost_per_mwh"] = DEFAULT_PRICE_PER_MWH if price is None else price
+                if kind == "gen":
+                    notes.append(
+                        f"Slack gen {element} has no range or cost, so it buys and sells at "
+                        f"{asset['cost_per_mwh']:g} per MWh, as an ext_grid does."
+                    )
+            elif entry is None and bounds[0] < bounds[1]:
+                costless.append(f"{kind}_{element}")
+            with faults.collect(f"{kind} {element} "):
+                if any(math.isnan(bound) for bound in bounds):
+                    raise InputError("has no power set. Give it one, or take it out of service.")
+                found.append((kind, element, name, int(bus), _with_cost(asset, entry, SIGN[kind])))
+    known = {kind: table(net, kind).index for kind in {kind for kind, _ in costs}}
+    for (kind, element), entry in costs.items():
+        if element not in known[kind]:
+            notes.append(f"The cost of {kind} {element} is left out, as there is no such element.")
+        elif kind not in SIGN and ("points" in entry or any(entry.get(c) for c in _COEFFICIENTS)):
+            faults.add(f"{kind} {element} has a cost, which is not supported. Remove its cost row.")
+    faults.raise_any()
+
+    if switched_off:
+        notes.append(f"{switched_off} generators and loads are out of service, and left out.")
+    if costless:
+        notes.append(f"{listing(costless, 3)} can vary but have no cost, so they bid zero.")
+    names = labels([r[0] for r in found], [r[1] for r in found], [r[2] for r in found])
+    return [Unit(name, row[0], row[1], *row[3:]) for name, row in zip(names, found, strict=True)]
+
+
+def has_costs(net: Net) -> bool:
+    return not (table(net, "poly_cost").empty and table(net, "pwl_cost").empty)
+
+
+def _is_bare_slack(kind: str, rows: pd.DataFrame, priced: Any) -> Mask:
+    """A slack gen with neither a range nor a cost stands for the world outside."""
+    is_slack = flags(rows, "slack", False) & (kind == "gen")
+    return is_slack & ~priced & np.isnan(numbers(rows, "max_p_mw"))
+
+
+def _limits(
+    kind: str, rows: pd.DataFrame, buses: pd.DataFrame, priced: Any, notes: list[str]
+) -> Floats:
+    """Rows × (p_min, p_max, q_min, q_max), production positive."""
+    p, q = _set_points(kind, rows, buses)
+    free, slack = np.zeros(len(rows), dtype=bool), _is_bare_slack(kind, rows, priced)
+    if kind in ("gen", "sgen", "load", "storage"):
+        free = flags(rows, "controllable", kind == "gen")
+        # A unit with neither a range nor a cost comes from a power-flow study, not a market.
+        held = free & ~slack & ~priced & np.isnan(numbers(rows, "max_p_mw"))
+        if held.any():
+            notes.append(f"{held.sum()} {kind} units have no range or cost, and keep their p_mw.")
+        free = (free & ~held) | slack
+    if kind == "ext_grid":
+        free[:] = True
+    lowest = np.where(slack | (kind in ("ext_grid", "storage")), -np.inf, 0.0)
+    p_range = np.where(
+        free, [numbers(rows, "min_p_mw", lowest), numbers(rows, "max_p_mw", np.inf)], p
+    )
+    if kind == "gen":  # it regulates voltage, controllable or not
+        q_range = np.array(
+            [numbers(rows, "min_q_mvar", -np.inf), numbers(rows, "max_q_mvar", np.inf)]
+        )
+    elif kind == "ext_grid":  # its bus supplies reactive power freely
+        q_range = np.zeros((2, len(rows)))
+    else:
+        q_range = np.where(
+            free, [numbers(rows, "min_q_mvar", q), numbers(rows, "max_q_mvar", q)], q
+        )
+    if kind == "storage" and len(rows):
+        notes.append("Storage units count as loads or generators; their charge is left out.")
+    if kind == "xward" and len(rows):
+        notes.append("Extended wards count as wards; their voltage source is left out.")
+    if kind == "load" and any(numbers(rows, c, 0).any() for c in rows if c.startswith("const_")):
+        notes.append("Voltage-dependent loads count as constant power.")
+    ranges = (p_range, q_range) if SIGN[kind] > 0 else (-p_range[::-1], -q_range[::-1])
+    return np.vstack(ranges).T + 0.0
+
+
+def shunt_scale(rows: pd.DataFrame, buses: pd.DataFrame) -> Floats:
+    """From a shunt's rated power per step to its power at the bus's nominal voltage."""
+    nominal = numbers(buses.loc[rows.bus], "vn_kv")
+    return numbers(rows, "step", 1) * (nominal / numbers(rows, "vn_kv", nominal)) ** 2
+
+
+def _set_points(kind: str, rows: pd.DataFrame, buses: pd.DataFrame) -> tuple[Floats, Floats]:
+    if kind == "motor":
+        p = numbers(rows, "pn_mech_mw") * numbers(rows, "loading_percent", 100)
+        p /= numbers(rows, "efficiency_percent", 100)
+        q = p * np.tan(np.arccos(numbers(rows, "cos_phi")))
+    elif kind in ("ward", "xward"):
+        p, q = numbers(rows, "ps_mw") + numbers(rows, "pz_mw"), numbers(rows, "qs_mvar")
+    elif kind == "shunt":
+        p, q = numbers(rows, "p_mw") * shunt_scale(rows, buses), np.zeros(len(rows))
+    elif kind.startswith("asymmetric"):
+        p = np.sum([numbers(rows, f"p_{phase}_mw", 0) for phase in "abc"], axis=0)
+        q = np.sum([numbers(rows, f"q_{phase}_mvar", 0) for phase in "abc"], axis=0)
+    else:
+        p, q = numbers(rows, "p_mw"), numbers(rows, "q_mvar", 0)
+    scaling = numbers(rows, "scaling", 1)
+    return p * scaling, q * scaling
+
+
+def _cost_entries(net: Net) -> dict[tuple[str, int], dict[str, Any]]:
+    entries: dict[tuple[str, int], dict[str, Any]] = {}
+    poly, piecewise = table(net, "poly_cost"), table(net, "pwl_cost")
+    poly = poly.assign(**{column: numbers(poly, column, 0) for column in _COEFFICIENTS})
+    for name, rows in (("poly_cost", poly), ("pwl_cost", piecewise)):
+        if len(rows) and ("et" not in rows or not np.isfinite(numbers(rows, "element")).all()):
+            raise InputError(f"a row of {name} names no element. Set its et and element.")
+    piecewise = piecewise.assign(points=piecewise.get("points", np.nan)).fillna({"points": ""})
+    for row in poly.to_dict("records") + piecewise.to_dict("records"):
+        key = row["et"], int(row["element"])
+        if key in entries:
+            raise InputError(f"{key[0]} {key[1]} has two cost rows. Keep one, for active power.")
+        entries[key] = {
+            k: v for k, v in row.items() if isinstance(v, list | tuple | np.ndarray) or pd.notna(v)
+        }
+    return entries
+
+
+def _with_cost(
+    asset: dict[str, float], entry: dict[str, Any] | None, sign: int
+) -> tuple[dict[str, float], ...]:
+    if entry is None:
+        return (asset,)
+    if entry.get("power_type") == "q" or any(entry.get(key) for key in _REACTIVE):
+        raise InputError("has a cost for reactive power, which is not supported. Remove that cost.")
+    if "points" in entry:
+        try:
+            points = np.array(entry["points"], dtype=float).reshape(len(entry["points"]), 3)
+        except (TypeError, ValueError):
+            raise InputError(
+                "has unreadable cost points. Write [[from, to, slope], ...]."
+            ) from None
+        return _segments(asset, points, sign, entry)
+    if entry.get("cp2_eur_per_mw2", 0) < 0:
+        raise InputError("has a non-convex cost. Make cp2_eur_per_mw2 zero or positive.")
+    cost = {
+        "cost_fixed": entry.get("cp0_eur", 0.0),
+        "cost_per_mwh": sign * entry.get("cp1_eur_per_mw", 0.0),
+        "cost_per_mw2h": entry.get("cp2_eur_per_mw2", 0.0),
+    }
+    if not all(map(math.isfinite, cost.values())):
+        raise InputError("has an infinite cost. Correct it.")
+    return (asset | cost,)
+
+
+def _segments(
+    asset: dict[str, float], points: Floats, sign: int, entry: dict[str, Any]
+) -> tuple[dict[str, float], ...]:
+    """One asset per straight part. Convexity makes the market fill them in order."""
+    if (
+        not len(points)
+        or not np.isfinite(points[:, 2]).all()
+        or not np.allclose(points[1:, 0], points[:-1, 1])
+    ):
+        raise InputError("has a piecewise cost whose parts do not join. Correct its points.")
+    knots, slopes = points[1:, 0], points[:, 2]
+    if (np.diff(slopes) < -1e-9 * np.abs(slopes).max()).any():
+        raise InputError("has a non-convex piecewise cost. Make its slopes rise.")
+    # As in pandapower, the first part passes through the origin unless the source says otherwise.
+    offsets = entry.get("offset", 0.0) + np.append(0, np.cumsum(-np.diff(slopes) * knots))
+    if sign < 0:
+        knots, slopes, offsets = -knots[::-1], -slopes[::-1], offsets[::-1]
+    low, high = asset["p_min_mw"], asset["p_max_mw"]
+    first = int(np.searchsorted(knots, low, side="right"))
+    edges = [low, *knots[(knots > low) & (knots < high)].tolist(), high]
+    parts = [{"p_min_mw": 0.0, "p_max_mw": right - left} for left, right in pairwise(edges)]
+    parts[0] = asset | {"p_max_mw": edges[1], "cost_fixed": float(offsets[first])}
+    return tuple(part | {"cost_per_mwh": float(slopes[first + k])} for k, part in enumerate(parts))

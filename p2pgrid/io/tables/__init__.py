@@ -1,0 +1,1 @@
+"""Tables and series, as spreadsheets and CSV files hold them."""

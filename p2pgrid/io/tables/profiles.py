@@ -1,0 +1,260 @@
+"""The table of profiles: a period in each row, and a series in each column."""
+
+from __future__ import annotations
+
+import datetime
+import re
+from collections import Counter
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from p2pgrid.arrays import Floats
+from p2pgrid.case.profiles import Profiles
+from p2pgrid.errors import Faults, InputError, suggest
+from p2pgrid.io.tables.columns import column_cells, column_numbers, column_texts
+from p2pgrid.io.tables.dates import ORDERS, find_zone, is_date, on_clock, read_stamps, time_of_day
+from p2pgrid.io.tables.reading import FREE_TEXT
+from p2pgrid.io.tables.sheets import Sheet, cell_text, header_key, read_sheet, tidy_cell, tidy_text
+from p2pgrid.io.tables.spacing import period_hours
+
+DATE_NAMES = ("time", "timestamp", "date", "datetime")
+PERIOD_NAMES = ("period", "hour", "step", *DATE_NAMES)
+_NUMBER = re.compile(r"[+\-−]?[\d.,]*\d(e[+-]?\d+)?", re.IGNORECASE)
+
+
+def read_profiles(
+    source: Any, notes: list[str], *, date_order: str | None = None, timezone: str | None = None
+) -> Profiles:
+    """`source` is a CSV or xlsx file, a DataFrame, or whatever makes one."""
+    if date_order not in (None, *ORDERS):
+        raise InputError(f"time.date_order cannot be {date_order!r}. {suggest(date_order, ORDERS)}")
+    zone = None if timezone is None else find_zone(timezone)
+    if isinstance(source, str | Path):
+        expected = "period, then one for each profile"
+        sheet, stamps = _dates_first(read_sheet(Path(source), _header_score, expected, notes)), None
+    else:
+        sheet, stamps = _frame_sheet(source)
+    if is_date(sheet.header[0]):
+        raise InputError(f"{sheet.name} has no header row. Name the columns, as in: time,load")
+    if not sheet.rows:
+        raise InputError(f"{sheet.name} has no periods. Add a row for each.")
+    faults = Faults()
+    labels, first = _labels(sheet)
+    positions = _series_columns(sheet, first, faults, notes)
+    names = [sheet.header[k] for k in positions]
+    table = pd.DataFrame(column_numbers(sheet, positions, faults), columns=names)
+    given = _given_hours(sheet, table, faults)
+    with faults.collect():
+        index, hours = _periods(sheet, labels, stamps, given, date_order, zone)
+    faults.raise_any()
+    table = table[[name for name in names if name.lower() != "hours"]]
+    return Profiles(table.set_axis(index.rename("period")), hours)
+
+
+def write_profiles(path: Path, profiles: Profiles) -> None:
+    table = profiles.table.copy()
+    if not np.isnan(profiles.hours).any():
+        table.insert(0, "hours", profiles.hours)
+    if isinstance(table.index, pd.DatetimeIndex):
+        # Offsets alone do not name a zone with daylight saving; the brackets are RFC 9557's.
+        zone = getattr(table.index.tz, "key", None) or getattr(table.index.tz, "zone", "UTC")
+        ending = "" if zone in ("UTC", None) else f"[{zone}]"
+        table.index = pd.Index([stamp.isoformat() + ending for stamp in table.index])
+    table.to_csv(path, index_label="period", encoding="utf-8-sig", lineterminator="\n")
+
+
+def _header_score(keys: list[str]) -> int:
+    """A header has more words than a title or a row of values."""
+    words = sum(key[:1].isalpha() and key not in ("nan", "na", "n_a") for key in keys)
+    begins_well = keys[0] in PERIOD_NAMES or (keys[0] == "" and any(keys))
+    return 2 * words + (3 + sum(map(bool, keys[1:])) if begins_well else 0)
+
+
+def _dates_first(sheet: Sheet) -> Sheet:
+    """Dates in a later column are the period too, and outrank the row numbers that pandas adds."""
+    top = [cell_text(cell) for cell in sheet.rows[0][1][: len(sheet.header)]] if sheet.rows else []
+    dated = [
+        k for k, t in enumerate(top) if is_date(t) and sheet.header[k].lower() not in FREE_TEXT
+    ]
+    if len(dated) != 1 or not _NUMBER.fullmatch(top[0]):
+        return sheet
+    front = dated + [k for k, text in enumerate(top) if time_of_day(text) is not None]
+    width = len(sheet.header)
+    order = front + [k for k in range(0 if sheet.header[0] else 1, width) if k not in front]
+    rows = [
+        (number, [cells[k] if k < len(cells) else "" for k in order] + cells[width:])
+        for number, cells in sheet.rows
+    ]
+    return replace(sheet, header=[sheet.header[k] for k in order], rows=rows)
+
+
+def _frame_sheet(source: Any) -> tuple[Sheet, pd.DatetimeIndex | None]:
+    """Rows count from 0. Timestamps are handed on as they are, with their zone."""
+    try:
+        frame = pd.DataFrame(source)
+    except (TypeError, ValueError):
+        raise InputError(f"profiles must be a DataFrame, not {source!r:.60}.") from None
+    if frame.index.nlevels > 1 or frame.columns.nlevels > 1:
+        raise InputError("profiles has a MultiIndex. Give each row and each column one name.")
+    index, title = frame.index, "period"
+    is_default = index.name is None and isinstance(index, pd.RangeIndex)
+    if is_default and (index.start, index.step) == (0, 1) and len(frame.columns):
+        first = frame.iloc[:, 0]
+        is_numeric = all(_NUMBER.fullmatch(str(c)) for c in first.dropna())
+        if header_key(first.name) in PERIOD_NAMES or not is_numeric:
+            index, title, frame = pd.Index(first), str(first.name), frame.iloc[:, 1:]
+    if isinstance(index, pd.PeriodIndex):
+        index = index.to_timestamp()
+    labels = ["" if pd.isna(label) else tidy_cell(label) for label in index]
+    rows = [
+        (k, [label, *(c if type(c) is float and c == c else tidy_cell(c) for c in cells)])
+        for k, (label, cells) in enumerate(
+            zip(labels, frame.to_numpy(object).tolist(), strict=True)
+        )
+    ]
+    sheet = Sheet("profiles", [title, *(tidy_text(str(c)) for c in frame.columns)], rows, ",")
+    if isinstance(index, pd.DatetimeIndex):
+        return sheet, pd.DatetimeIndex(index, freq=None).as_unit("ns")
+    return sheet, None
+
+
+def _labels(sheet: Sheet) -> tuple[list[str], int]:
+    """The periods as text, and the number of columns that they take."""
+    labels = column_texts(sheet, 0)
+    if len(sheet.header) < 2:
+        return labels, 1
+    second = column_texts(sheet, 1)
+    for days, clocks in ((labels, second), (second, labels)):
+        if is_date(days[0]) and time_of_day(clocks[0]) is not None:
+            # A workbook gives a date with the time 00:00.
+            days = [re.sub("[T ]00:00:00$", "", day) for day in days]
+            return [f"{d} {c}" if d and c else "" for d, c in zip(days, clocks, strict=True)], 2
+    return labels, 1
+
+
+def _series_columns(sheet: Sheet, first: int, faults: Faults, notes: list[str]) -> list[int]:
+    positions = []
+    for k, name in list(enumerate(sheet.header))[first:]:
+        if name.lower() in FREE_TEXT:
+            notes.append(f"{sheet.name}: the column '{name}' is left out as remarks.")
+        elif name:
+            positions.append(k)
+        elif any(cell != "" for cell in column_cells(sheet, k)):
+            faults.add(f"{sheet.name}: column {k + 1} has no name. Name it, or remove it.")
+    names = [sheet.header[k] for k in positions]
+    for name, count in Counter("hours" if n.lower() == "hours" else n for n in names).items():
+        if count > 1:
+            faults.add(f"{sheet.name} has {count} columns '{name}'. Give each its own name.")
+    return positions
+
+
+def _given_hours(sheet: Sheet, table: pd.DataFrame, faults: Faults) -> Floats | None:
+    found = [k for k, name in enumerate(table.columns) if name.lower() == "hours"]
+    if not found:
+        return None
+    hours = table.iloc[:, found[0]].to_numpy(float, copy=True)
+    for k in np.flatnonzero(hours <= 0).tolist():
+        faults.add(
+            f"{sheet.name}, row {sheet.rows[k][0]}, column 'hours': {hours[k]:g} is no length of "
+            "a period. Write a number above 0."
+        )
+        hours[k] = np.nan
+    return hours
+
+
+def _periods(
+    sheet: Sheet,
+    labels: list[str],
+    stamps: pd.DatetimeIndex | None,
+    given: Floats | None,
+    order: str | None,
+    zone: datetime.tzinfo | None,
+) -> tuple[pd.Index, Floats]:
+    rows = [number for number, _ in sheet.rows]
+
+    def where(k: int) -> str:
+        return f"{sheet.name}, row {rows[k]}"
+
+    if empty := [k for k, label in enumerate(labels) if not label]:
+        raise InputError(*(f"{where(k)}: the period is missing. Fill it in." for k in empty))
+    sample = labels[:: max(1, len(labels) // 50)]
+    is_dated = header_key(sheet.header[0]) in DATE_NAMES
+    if stamps is not None:
+        stamps = on_clock(stamps, zone, where)
+    elif 2 * sum(map(is_date, sample)) >= len(sample) or (
+        is_dated and re.fullmatch(r"(19|20)\d{6}(\d{4}|\d{6})?", labels[0])
+    ):
+        stamps = read_stamps(labels, where, order=order, zone=zone)
+    if stamps is not None:
+        return stamps, period_hours(stamps, given, sheet.name, rows, labels)
+    hours = np.full(len(labels), np.nan) if given is None else given
+    if 2 * sum(bool(_NUMBER.fullmatch(label)) for label in sample) > len(sample):
+        return _counted(sheet, labels, may_skip=given is not None), hours
+    if marked := [k for k, label in enumerate(labels) if label.startswith("# ")]:
+        raise InputError(f"{where(marked[0])}: '# ' begins a comment. Rename the period.")
+    seen: dict[str, int] = {}
+    if repeats := [k for k, label in enumerate(labels) if seen.setdefault(label, k) != k]:
+        raise InputError(
+            *(
+                f"{where(k)}: '{labels[k]}' repeats row {rows[seen[labels[k]]]}. Give each period "
+                "its own name, or its date and time."
+                for k in repeats
+            )
+        )
+    clocks = [time_of_day(re.split(r"\s*[-–]", label)[0]) for label in labels]
+    if given is None and None not in clocks:
+        seconds = np.array(clocks, float)
+        # The rows may run past midnight.
+        seconds[1:] += 86400 * np.cumsum(np.diff(seconds) < -43200)
+        starts = pd.DatetimeIndex(pd.to_datetime(seconds, unit="s", utc=True))
+        hours = period_hours(starts, None, sheet.name, rows, labels)
+    return pd.Index(labels), hours
+
+
+def _counted(sheet: Sheet, labels: list[str], *, may_skip: bool) -> pd.Index:
+    """Numbers that name the periods: a count, or hours, minutes or years."""
+    title, key = sheet.header[0], header_key(sheet.header[0])
+    found = [re.fullmatch(r"-?\d{1,15}(?:[.,]\d{1,6})?", label) for label in labels]
+    numbers = np.array([float(match[0].replace(",", ".")) for match in found if match])
+    numbers = numbers if (numbers % 1).any() else numbers.astype("int64")
+    steps = np.diff(numbers).round(6)
+    is_even = all(found) and (steps > 0).all() and (len(steps) > 1 or (steps == 1).all())
+    is_even = is_even and numbers.dtype.kind == "i"
+    if key not in ("", "t", "year", "minute", *PERIOD_NAMES) and not (
+        is_even and len(set(steps)) < 2
+    ):
+        raise InputError(
+            f"{sheet.name}: the first column, '{title}', holds values and not periods. Put a "
+            "column 'period' before it, with times, names or the numbers 1, 2, 3 and so on."
+        )
+    # Spreadsheets count days from 1900, and Unix seconds from 1970.
+    is_serial = key in DATE_NAMES and len(numbers) > 0 and numbers[0] > 20000
+    faults = Faults()
+    for (row, _), label, match in zip(sheet.rows, labels, found, strict=True):
+        if not match or is_serial:
+            faults.add(
+                f"{sheet.name}, row {row}: '{label}' does not name a period. Count periods in "
+                "whole numbers, or write times such as 2024-01-31 13:30."
+            )
+    faults.raise_any()
+    usual = steps[steps > 0].min() if (steps > 0).any() else 1
+    is_odd = (steps <= 0) | ((steps != usual) & (usual == 1) & (not may_skip))
+    if key == "hour" and len(set(numbers)) == len(numbers):  # the clock passes midnight
+        is_odd &= steps != usual - 24
+    for k in np.flatnonzero(is_odd).tolist():
+        is_repeat = numbers[k + 1] in numbers[: k + 1]
+        cause = (
+            "is a repeat" if is_repeat else "is out of order" if steps[k] < 0 else "leaves a gap"
+        )
+        faults.add(
+            f"{sheet.name}, row {sheet.rows[k + 1][0]}: period {numbers[k + 1]}, after "
+            f"{numbers[k]} in row {sheet.rows[k][0]}, {cause}. Give every period one row, in order"
+            + ", or give their lengths in a column hours" * (cause == "leaves a gap")
+            + "."
+        )
+    faults.raise_any()
+    return pd.Index(numbers)

@@ -1,0 +1,251 @@
+"""The one reader of users' tables: cells in, a typed frame out, every fault reported."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from p2pgrid.case.profiles import parse_reference, reference
+from p2pgrid.case.schema import Column, Schema
+from p2pgrid.errors import Faults, InputError, suggest
+from p2pgrid.io.tables.numbers import NumberReader
+from p2pgrid.io.tables.sheets import DateText, Sheet, cell_text, header_key, read_sheet, tidy_cell
+from p2pgrid.io.tables.workbook import Unreadable
+
+# Columns for the user's own remarks.
+FREE_TEXT = ("note", "notes", "comment", "comments", "remark", "remarks", "description")
+TABLE_ENDINGS = {
+    *("csv", "tsv", "tab", "txt", "dat", "json", "parquet", "gz", "zip"),
+    *("xlsx", "xls", "xlsm", "xlsb", "ods", "fods", "numbers"),
+}
+# A column's ending in MW, the same in kW, and the factor from kW to MW.
+KILO = (
+    ("_mw_per_h", "_kw_per_h", 1e-3),
+    ("_per_mw2h", "_per_kw2h", 1e6),
+    ("_per_mwh", "_per_kwh", 1e3),
+    ("_mwh", "_kwh", 1e-3),
+    ("_mw", "_kw", 1e-3),
+    ("_mvar", "_kvar", 1e-3),
+)
+
+_POINTED = re.compile(r"-?\d{1,30}(\.\d*)?(e[+-]?\d\d?)?", re.ASCII)
+
+# By position: the column, and the factor to its unit.
+Columns = dict[int, tuple[Column, float]]
+
+
+def find_table(folder: Path, name: str) -> Path | None:
+    """The file of the table `name`. A file that is meant as that table is never passed over."""
+    try:
+        paths = sorted(path for path in folder.iterdir() if not path.is_dir())
+    except OSError as error:
+        raise InputError(f"cannot read {folder}: {error.strerror}.") from None
+    readable, others = [], []
+    for path in paths:
+        stem, *endings = (part.strip() for part in path.name.lower().split("."))
+        if stem == name and endings in (["csv"], ["xlsx"]):
+            readable.append(path)
+        elif stem == name and set(endings) <= TABLE_ENDINGS:
+            others.append(path)
+    if len(found := [path.name for path in readable + others]) > 1:
+        raise InputError(
+            f"{' and '.join(found)} could each be the table of {name}. Keep one, as {name}.csv "
+            f"or {name}.xlsx, and rename or move the rest."
+        )
+    if others:
+        raise InputError(
+            f"{found[0]} is not read under that name. Save it as {name}.csv or {name}.xlsx; "
+            "Windows may hide the ending of a file's name."
+        )
+    return readable[0] if readable else None
+
+
+def read_table(
+    path: Path, schema: Schema, faults: Faults, notes: list[str], profiles: Collection[str] = ()
+) -> pd.DataFrame:
+    """A faulty cell is recorded and left at its default. A faulty header raises.
+
+    `profiles` are the names that a cell may give in place of a number.
+    """
+    known = _spellings(schema)
+    required = ", ".join(column.name for column in schema.columns if column.required)
+    sheet = read_sheet(path, lambda keys: len(known.keys() & keys), required, notes)
+    return _typed(sheet, schema, faults, profiles)
+
+
+def read_frame(
+    frame: Any, schema: Schema, faults: Faults, profiles: Collection[str] = ()
+) -> pd.DataFrame:
+    """The same for a DataFrame, or for whatever makes one. Rows count from 0."""
+    try:
+        frame = pd.DataFrame(frame)
+    except (TypeError, ValueError):
+        raise InputError(f"{schema.name} must be a DataFrame, not {frame!r:.60}.") from None
+    if frame.empty and not len(frame.columns):
+        return schema.frame([], [])
+    if header_key(frame.index.name) in _spellings(schema) and frame.index.name not in frame:
+        frame = frame.reset_index()
+    columns = (map(tidy_cell, column.to_numpy(object).tolist()) for _, column in frame.items())
+    rows: list[Any] = list(enumerate(zip(*columns, strict=True)))
+    return _typed(
+        Sheet(schema.name, [str(c) for c in frame.columns], rows, ","), schema, faults, profiles
+    )
+
+
+def _spellings(schema: Schema) -> dict[str, tuple[Column, float]]:
+    known = {column.name: (column, 1.0) for column in schema.columns}
+    for column in schema.columns:
+        for mega, kilo, factor in KILO:
+            if column.name.endswith(mega):
+                known[column.name.removesuffix(mega) + kilo] = column, factor
+                break
+            if column.name.endswith(kilo):
+                known[column.name.removesuffix(kilo) + mega] = column, 1 / factor
+                break
+    return known
+
+
+def _typed(sheet: Sheet, schema: Schema, faults: Faults, profiles: Collection[str]) -> pd.DataFrame:
+    columns, header_faults = _match_columns(sheet, schema)
+    if header_faults:
+        # The cells of the columns that are known can still be checked.
+        cell_faults = Faults()
+        _rows(sheet, columns, cell_faults, profiles)
+        raise InputError(*header_faults, *cell_faults.found)
+    plain = _plain_table(sheet, schema, columns)
+    return schema.frame(*_rows(sheet, columns, faults, profiles)) if plain is None else plain
+
+
+def _plain_table(sheet: Sheet, schema: Schema, columns: Columns) -> pd.DataFrame | None:
+    """A long table in which nothing needs a second look, read a column at a time; else None."""
+    if len(sheet.rows) < 1000 or {len(cells) for _, cells in sheet.rows} != {len(sheet.header)}:
+        return None
+    found = {column.name: column.default for column in schema.columns}
+    for position, (column, factor) in columns.items():
+        cells = [row[position] for _, row in sheet.rows]
+        kinds = set(map(type, cells))
+        if column.is_text and kinds == {str} and not (column.required and "" in cells):
+            found[column.name] = np.array(cells, dtype=object)
+            continue
+        is_written = (
+            kinds == {str} and sheet.separator == "," and all(map(_POINTED.fullmatch, cells))
+        )
+        if column.is_text or not (kinds == {float} or is_written):
+            return None
+        found[column.name] = np.array(cells, dtype=float) * factor
+        if not (column.may_be_infinite or np.isfinite(found[column.name]).all()):
+            return None
+    origins = pd.Index([f"{sheet.name}, row {number}" for number, _ in sheet.rows], dtype=object)
+    return pd.DataFrame(found, origins)
+
+
+def _rows(
+    sheet: Sheet, columns: Columns, faults: Faults, profiles: Collection[str]
+) -> tuple[list[dict[str, Any]], list[str]]:
+    numeric = [position for position, (column, _) in columns.items() if not column.is_text]
+    written = (cells[k] for _, cells in sheet.rows for k in numeric if k < len(cells))
+    numbers = NumberReader((cell for cell in written if isinstance(cell, str)), sheet.separator)
+    rows, origins = [], []
+    for number, cells in sheet.rows:
+        origin = f"{sheet.name}, row {number}"
+        if any(cell != "" for cell in cells[len(sheet.header) :]):
+            remedy = (
+                f"Put quotes around any cell that holds a '{sheet.separator}'."
+                if sheet.separator
+                else "Remarks go in a column 'note'."
+            )
+            faults.add(
+                f"{origin} has {len(cells)} cells under {len(sheet.header)} columns. {remedy}"
+            )
+        row: dict[str, Any] = {}
+        for position, (column, factor) in columns.items():
+            cell = cells[position] if position < len(cells) else ""
+            try:
+                if cell != "":
+                    row[column.name] = (
+                        _text(cell)
+                        if column.is_text
+                        else _value(cell, column, factor, numbers, profiles)
+                    )
+                elif column.required:
+                    raise ValueError("the cell is empty. Fill it in, or remove the row.")
+            except ValueError as error:
+                faults.add(f"{origin}, column {sheet.header[position]}: {error}")
+        rows.append(row)
+        origins.append(origin)
+    return rows, origins
+
+
+def _text(cell: str | float) -> str:
+    text = cell_text(cell)
+    if isinstance(text, Unreadable):
+        raise ValueError(text.reason)
+    return str(text)
+
+
+def _value(
+    cell: str | float,
+    column: Column,
+    factor: float,
+    numbers: NumberReader,
+    profiles: Collection[str],
+) -> float | str:
+    try:
+        return _number(cell, column, numbers) * factor
+    except ValueError:
+        has_name = type(cell) is str and any(letter.isalpha() for letter in cell)
+        if not (column.may_vary and len(profiles) and has_name):
+            raise
+    scale, name = parse_reference(str(cell), profiles)
+    return reference(scale * factor, name)
+
+
+def _number(cell: str | float, column: Column, numbers: NumberReader) -> float:
+    if isinstance(cell, Unreadable):
+        raise ValueError(cell.reason)
+    if isinstance(cell, DateText):
+        raise ValueError(
+            f"the cell holds a date or time ({cell}), as spreadsheets make of 1.5 or 1/2. Format "
+            "it as a number, and type it again."
+        )
+    value = numbers.read(cell) if isinstance(cell, str) else cell
+    if math.isinf(value) and not column.may_be_infinite:
+        raise ValueError(f"'{cell}' is not finite. Write a number.")
+    return value
+
+
+def _match_columns(sheet: Sheet, schema: Schema) -> tuple[Columns, list[str]]:
+    known, faults = _spellings(schema), []
+    columns: Columns = {}
+    for position, title in enumerate(sheet.header):
+        # pandas calls a column without a title "Unnamed: 0".
+        key = re.sub(r"^unnamed_\d+$", "", header_key(title))
+        if key in known:
+            for other, (column, _) in columns.items():
+                if column is known[key][0]:
+                    faults.append(
+                        f"'{title}' repeats the column '{sheet.header[other]}'. Keep one."
+                    )
+            columns[position] = known[key]
+        elif key and key not in FREE_TEXT:
+            hint = suggest(key, known)
+            faults.append(f"unknown column '{title}'. {hint} Remarks go in a column 'note'.")
+        elif not key and not _is_padding(sheet, position):
+            faults.append(f"column {position + 1} has values but no title. Name it, or remove it.")
+    present = [column for column, _ in columns.values()]
+    for column in schema.columns:
+        if column.required and column not in present:
+            faults.append(f"the column '{column.name}' is missing. Add it.")
+    return columns, [f"{sheet.name}: {fault}" for fault in faults]
+
+
+def _is_padding(sheet: Sheet, position: int) -> bool:
+    """An empty column, or the row numbers that pandas writes first."""
+    cells = [row[position] for _, row in sheet.rows if position < len(row) and row[position] != ""]
+    return not cells or (position == 0 and all(cell_text(cell).isdigit() for cell in cells))

@@ -1,0 +1,216 @@
+"""A CSV file or a workbook's sheet as rows of cells, from its header down."""
+
+from __future__ import annotations
+
+import csv
+import datetime
+import io
+import re
+import unicodedata
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from numbers import Integral, Real
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from p2pgrid.errors import InputError, listing
+from p2pgrid.io.tables.text import read_text
+from p2pgrid.io.tables.workbook import Unreadable, read_cells
+
+SEPARATORS = ",;\t|"
+# How far down a header is looked for.
+TITLE_ROWS = 30
+
+Row = tuple[int, list[Any]]
+# Scores a row of tidied cells as a header; 0 if it cannot be one.
+HeaderScore = Callable[[list[str]], int]
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """Cells are numbers or stripped text. Rows carry the numbers that an editor shows.
+
+    A workbook has no `separator`, and its cells may also be `Shown`, `DateText` or `Unreadable`.
+    """
+
+    name: str
+    header: list[str]
+    rows: list[Row]
+    separator: str
+
+
+class Shown(float):
+    """A stored number, with the `text` that it has as a name: 7 in the format 000 is "007"."""
+
+    text: str
+
+    @classmethod
+    def of(cls, value: Any, text: str) -> Shown:
+        cell = cls(value)
+        cell.text = text
+        return cell
+
+
+class DateText(str):
+    """A workbook's date or time, as ISO text."""
+
+
+def header_key(cell: Any) -> str:
+    """`P min (MW)` and `p_min_mw` are the same column."""
+    return re.sub(r"[\W_]+", "_", str(cell).lower()).strip("_")
+
+
+def read_sheet(path: Path, score: HeaderScore, expected: str, notes: list[str]) -> Sheet:
+    if path.suffix.lower() == ".xlsx":
+        separator = ""
+        name, rows = _workbook_rows(path, score, notes)
+    else:
+        name = path.name
+        separator, rows = _text_rows(path, score, notes)
+    points, position = _header(rows, score)
+    if not points:
+        first = [str(cell) for cell in rows[0][1]] if rows else []
+        found = f" Its first row holds {listing(first):.120}." if first else ""
+        raise InputError(f"{name} has no header row.{found} Begin it with the columns {expected}.")
+    header = rows[position][1]
+    body = []
+    for number, cells in rows[position + 1 :]:
+        if cells == header:
+            continue
+        is_comment = _is_comment(cells)
+        if not is_comment:
+            body.append((number, cells))
+        if re.match(r"#(?!\d)", str(cells[0])) and any(cell != "" for cell in cells[1:]):
+            outcome = "left out as a comment" if is_comment else "read, as no space follows the #"
+            notes.append(f"{name}, row {number} begins with # and is {outcome}.")
+    return Sheet(name, [cell_text(cell) for cell in header], body, separator)
+
+
+def _text_rows(path: Path, score: HeaderScore, notes: list[str]) -> tuple[str, list[Row]]:
+    # A table copied from a page may bring its Markdown fence along.
+    text = re.sub(r"^```\w* *$", "", read_text(path, notes), flags=re.MULTILINE)
+    head = "\n".join(text.split("\n", TITLE_ROWS)[:TITLE_ROWS])
+    separator = max(
+        SEPARATORS, key=lambda s: _header(_split(head, s, path, strict=False), score)[0]
+    )
+    return separator, _split(text, separator, path, strict=True)
+
+
+def _workbook_rows(path: Path, score: HeaderScore, notes: list[str]) -> tuple[str, list[Row]]:
+    """The visible sheet that is named as the file is, or else the only one with such a table."""
+    sheets = {}
+    for title, (raw, is_visible) in read_cells(path, _workbook_cell).items():
+        rows = [(k, ["" if c is None else c for c in cells]) for k, cells in enumerate(raw, 1)]
+        rows = [row for row in rows if any(cell != "" for cell in row[1])]
+        if rows and is_visible:
+            sheets[title] = rows
+    if not sheets:
+        return path.name, []
+    points = {title: _header(rows, score)[0] for title, rows in sheets.items()}
+    # A sheet of explanations may mention a column's name, but hardly two in one row.
+    tables = [title for title in sheets if points[title] >= min(2, max(points.values()))]
+    named = [title for title in sheets if header_key(title) == header_key(path.stem)]
+    title, *rivals = named or tables
+    if rivals and points[title]:
+        raise InputError(
+            f"{path.name}: the sheets {listing([title, *rivals])} could each be the table. "
+            f"Name the right one '{path.stem}'."
+        )
+    if len(sheets) == 1:
+        return path.name, sheets[title]
+    others = listing(other for other in sheets if other != title)
+    notes.append(f"{path.name}: the sheet '{title}' is read, and not {others}.")
+    return f"{path.name}, sheet '{title}'", sheets[title]
+
+
+def _workbook_cell(cell: Any) -> str | float:
+    value = cell.value
+    if cell.data_type == "e":
+        return Unreadable.because(
+            value, f"the cell shows the error {value}. Mend it; if it is a name, store it as text."
+        )
+    if isinstance(value, bool):
+        return str(value).upper()
+    if isinstance(value, datetime.date | datetime.time):
+        return DateText(value.isoformat())
+    if isinstance(value, datetime.timedelta):
+        minutes, seconds = divmod(round(value.total_seconds()), 60)
+        return DateText(f"{minutes // 60:02}:{minutes % 60:02}:{seconds:02}")
+    if not isinstance(value, int | float):
+        return tidy_cell(value)
+    if abs(value) >= 1e15:
+        reason = "a workbook keeps only 15 digits of a number. Store this name as text."
+        return Shown.of(value, Unreadable.because(f"{value:.15g}", reason))
+    if zeros := re.fullmatch(r"0+(?:\.(0+))?", cell.number_format or ""):
+        text = f"{value:0{len(zeros[0])}.{len(zeros[1] or '')}f}"
+        if float(text) == value:
+            return Shown.of(value, text)
+    return float(value)
+
+
+def _is_comment(cells: list[Any]) -> bool:
+    """`# remark` is one, and so is `#remark` alone in its row. `#1` and `#N/A` are not."""
+    first = str(cells[0])
+    if not first.startswith("#") or re.match(r"# ?\d+$|#N/A$|#[A-Z/0]+[!?]$", first):
+        return False
+    return first.startswith("# ") or not any(cell != "" for cell in cells[1:])
+
+
+def _header(rows: list[Row], score: HeaderScore) -> tuple[int, int]:
+    scores = [score([header_key(cell) for cell in cells]) for _, cells in rows[:TITLE_ROWS]]
+    return (max(scores), scores.index(max(scores))) if scores else (0, 0)
+
+
+def _split(text: str, separator: str, path: Path, *, strict: bool) -> list[Row]:
+    # Spaces after a closing quote are a typing habit, not a fault.
+    text = re.sub(rf'" +(?={re.escape(separator)}|$)', '"', text, flags=re.MULTILINE)
+    reader = csv.reader(
+        io.StringIO(text), delimiter=separator, skipinitialspace=True, strict=strict
+    )
+    rows: list[Row] = []
+    first_line = 1
+    # Equal cells share one string, which keeps a year of meter readings small.
+    tidied = cache(tidy_text)
+    try:
+        for cells in reader:
+            if any(tidy := list(map(tidied, cells))):
+                rows.append((first_line, tidy))
+            first_line = reader.line_num + 1
+    except csv.Error as error:
+        if strict:
+            raise InputError(
+                f"{path.name}, row {first_line}: {error}. Check that every quote is closed."
+            ) from None
+    return rows
+
+
+def tidy_text(cell: str) -> str:
+    """Strip spaces, and compose accents so that names that look equal are equal."""
+    if cell.isascii():
+        return cell.strip()
+    return unicodedata.normalize("NFC", cell.replace("\u00a0", " ")).strip().strip("\u200b\ufeff")
+
+
+def cell_text(cell: str | float) -> str:
+    if isinstance(cell, Shown):
+        return cell.text
+    return cell if isinstance(cell, str) else f"{cell:.15g}"
+
+
+def tidy_cell(cell: Any) -> str | float:
+    """A typed cell as a number or as text; a missing value is empty text."""
+    if type(cell) is str:
+        return tidy_text(cell)
+    if type(cell) is float:
+        return cell if cell == cell else ""
+    if cell is None or cell is pd.NA or cell != cell:
+        return ""
+    if isinstance(cell, Integral) and abs(int(cell)) >= 1e15:
+        # A meter's number has more digits than a float.
+        return str(cell)
+    if isinstance(cell, Real) and not isinstance(cell, bool):
+        return float(cell)
+    return tidy_text(str(cell))

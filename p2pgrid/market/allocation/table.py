@@ -1,0 +1,44 @@
+"""The matrix A as a labelled table."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pandas as pd
+
+from p2pgrid.case.case import market_of
+from p2pgrid.case.own_policy import line_labels, row_labels
+from p2pgrid.errors import InputError
+from p2pgrid.io.load import load
+from p2pgrid.market.allocation.matrix import Allocation
+
+MOST_CELLS = 200_000_000
+
+
+def allocation_matrix(case: Any, by: str = "trade") -> pd.DataFrame:
+    """The share of each line's loss that each directed trade, or each agent, supplies.
+
+    Columns are (grid, line), and each sums to 1. Rows are (agent, partner), or with
+    `by="agent"` the sum over each agent's trades.
+    """
+    return labelled(Allocation(market_of(load(case))), by)
+
+
+def labelled(allocation: Allocation, by: str) -> pd.DataFrame:
+    if by not in ("trade", "agent"):
+        raise InputError(f"by cannot be {by!r}. Choose 'trade' or 'agent'.")
+    market, system = allocation.market, allocation.market.system
+    columns = line_labels(market)
+    if allocation.needs_volumes and allocation.volumes is None:
+        raise InputError(
+            "under the policy 'volume', A follows from the trades. Clear the case, and use "
+            "result.allocation_matrix()."
+        )
+    if by == "trade" and len(market.graph) * system.line_count > MOST_CELLS:
+        raise InputError(
+            f"{len(market.graph):,} trades by {system.line_count:,} lines is too large a table. "
+            "Use by='agent'."
+        )
+    matrix = allocation.per_agent if by == "agent" else allocation.per_trade()
+    rows = row_labels(market, by_agent=by == "agent")
+    return pd.DataFrame(matrix[:, system.lines.listed].toarray(), index=rows, columns=columns)

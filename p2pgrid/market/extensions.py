@@ -1,0 +1,137 @@
+"""A model in a user's hands: what they added to it, and whether that can be honoured."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from pyomo.core import Constraint, Expression, Objective, Var, minimize, value
+from pyomo.core.expr.visitor import identify_variables
+
+from p2pgrid.errors import Faults, InputError
+from p2pgrid.market.build import Built
+from p2pgrid.market.periods import BuiltPeriods
+
+INFINITY = float("inf")
+
+
+@dataclass
+class Extensions:
+    """Agents under a user's own constraints or costs need not be at their best at market prices."""
+
+    names: list[str] = field(default_factory=list)
+    agents: set[str] = field(default_factory=set)
+    touches_trading: bool = False
+    # Whether more than bounds changed, so that the model must be compiled again.
+    changes_algebra: bool = False
+    constraints: list[Any] = field(default_factory=list)
+
+
+class Original:
+    """The model as it was handed out. It travels with the model, through `clone()` too."""
+
+    def __init__(self, built: Built | BuiltPeriods) -> None:
+        model = built.model
+        self.built: Any = built
+        self.compiled: Any = None
+        self.components = len(list(model.component_objects()))
+        self.bounds = [(v, _bounds(v)) for v in model.component_data_objects(Var)]
+        self.formulas = [
+            (item, item.expr)
+            for item in model.component_data_objects((Constraint, Expression, Objective))
+            if item is not model.extra_cost
+        ]
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Original:
+        twin = copy.copy(self)
+        twin.compiled = None
+        twin.bounds, twin.formulas, model, handles = copy.deepcopy(
+            (self.bounds, self.formulas, self.built.model, self.built.handles), memo
+        )
+        twin.built = replace(self.built, model=model, handles=handles)
+        return twin
+
+
+def hand_out(built: Built | BuiltPeriods) -> Any:
+    built.model._p2pgrid = Original(built)
+    return built.model
+
+
+def take_back(model: Any) -> tuple[Built | BuiltPeriods, Extensions]:
+    """Constraints and costs may be added and bounds tightened; the market's own must stay."""
+    original = getattr(model, "_p2pgrid", None)
+    if original is None:
+        raise InputError("this Pyomo model is not a market. Start from p2pgrid.build(case).")
+    faults = Faults()
+    active = {
+        id(item): item
+        for item in model.component_data_objects((Constraint, Objective), active=True)
+    }
+    for item, formula in original.formulas:
+        is_gone = active.pop(id(item), None) is None and item.ctype is not Expression
+        if is_gone or item.expr is not formula or getattr(item, "sense", minimize) != minimize:
+            faults.add(
+                f"{item.name} is part of the market, and was changed or switched off. Change the "
+                "case instead; a cost of your own goes in model.extra_cost."
+            )
+
+    touched: list[tuple[str, Any]] = []
+    for item in active.values():
+        if item.ctype is Objective:
+            faults.add(f"{item.name} is a second objective. Add its terms to model.extra_cost.")
+        touched += [(item.name, variable) for variable in identify_variables(item.expr)]
+    touched += [("extra_cost", variable) for variable in identify_variables(model.extra_cost.expr)]
+    for variable, (low, high) in original.bounds:
+        now = _bounds(variable)
+        if now[0] < low or now[1] > high:
+            faults.add(
+                f"{variable.name} may now leave its limits of {low:g} to {high:g}. "
+                "Widen them in the case instead."
+            )
+        elif now != (low, high):
+            touched.append((f"the bounds of {variable.name}", variable))
+    extensions = _classify(touched, original, faults)
+    extensions.constraints = list(active.values())
+    own = len(list(model.component_objects())) - (model.component("dual") is not None)
+    has_cost = any(name == "extra_cost" for name, _ in touched)
+    is_odd = any(variable.fixed or not variable.is_continuous() for variable, _ in original.bounds)
+    extensions.changes_algebra = bool(active) or has_cost or is_odd or own != original.components
+    faults.raise_any()
+    return original.built, extensions
+
+
+def _classify(touched: list[tuple[str, Any]], original: Original, faults: Faults) -> Extensions:
+    found = Extensions(list(dict.fromkeys(name for name, _ in touched)))
+    own = {id(variable) for variable, _ in original.bounds}
+    for name, variable in touched:
+        if id(variable) not in own:
+            continue
+        block, kind = variable.parent_block(), variable.parent_component().local_name
+        is_agent = (
+            block.parent_block() is not None and block.parent_component().local_name == "agent"
+        )
+        is_per_trade = original.built.form == "literal" and kind == "injection"
+        if is_per_trade or (is_agent and kind == "loss"):
+            faults.add(
+                f"{name} acts on {variable.name}, which would leave its agent without a single "
+                "price. Use the agent's power or trades, or the operator's flows or losses."
+            )
+        elif not is_agent and kind in ("injection", "reactive_injection"):
+            found.agents.add(variable.index())
+        elif kind in ("charge", "discharge", "energy"):
+            storage = original.built.case.storage
+            found.agents.update(storage.agent[storage.asset == variable.index()[0]])
+        elif is_agent:
+            found.agents.add(block.index())
+            found.touches_trading |= kind not in ("output", "reactive")
+    return found
+
+
+def _bounds(variable: Any) -> tuple[float, float]:
+    if variable.fixed:
+        if variable.value is None:
+            raise InputError(f"{variable.name} is fixed without a value. Give it one.")
+        return value(variable), value(variable)
+    low, high = variable.bounds
+    return -INFINITY if low is None else low, INFINITY if high is None else high

@@ -1,1 +1,0 @@
-"""The Pyomo model: one block per party, and the couplings between them."""

@@ -1,1 +1,0 @@
-"""Power flows, loss curves and electrical distance, on plain arrays."""
