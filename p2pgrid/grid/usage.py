@@ -1,4 +1,8 @@
-"""How much trades use lines: |TF(l, i) − TF(l, j)| of (8), and the distance of (14)."""
+"""How much trades use lines, after Kim and Dvorkin.
+
+A trade between buses i and j uses line l by |TF(l, i) − TF(l, j)|, as in their (8), where TF is the
+power transfer distribution factor (PTDF). Weighted by resistance, that is their distance (14).
+"""
 
 from __future__ import annotations
 
@@ -19,6 +23,7 @@ from p2pgrid.grid.flows import NOISE, transfer_flow
 BASE_MVA = 100.0
 # The most numbers held at once, so that neither a large PTDF nor trades × lines is formed whole.
 CHUNK = 1_000_000
+LINES_AT_ONCE = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,75 +32,80 @@ class Usage:
 
     zone: Zone
     trades: Ints
-    route: Ints  # for each of `trades`
-    buses: Ints  # where they enter
-    ends: Ints  # 2 × routes, as positions among `buses`
+    route: Ints  # the route of each of `trades`
+    buses: Ints  # the buses at which the trades enter or leave the zone
+    ends: Ints  # the two ends of each route (2 × routes), as positions among `buses`
 
     @cached_property
     def _factors(self) -> Floats:
         return np.ascontiguousarray(transfer_flow(self.zone.grid).transfer_factors(self.buses).T)
 
-    def _by_lines(self, most: int) -> Iterator[tuple[Ints, Floats]]:
+    def _by_lines(self) -> Iterator[tuple[Ints, Floats]]:
         """Some of the system's lines at a time, with their factors at each entry bus."""
         grid, count = self.zone.grid, len(self.zone.lines)
         is_small = len(self.buses) * len(grid.lines) <= CHUNK
-        step = max(1, most if is_small else min(most, CHUNK // (count + len(grid.buses))))
+        size = count + len(grid.buses)
+        step = max(1, LINES_AT_ONCE if is_small else min(LINES_AT_ONCE, CHUNK // size))
         for first in range(0, count, step):
-            own = np.arange(first, min(first + step, count))
-            part = (
-                self._factors[:, own]
-                if is_small
-                else transfer_flow(grid).line_factors(own)[self.buses]
-            )
-            yield self.zone.lines[own], part
+            lines = np.arange(first, min(first + step, count))
+            if is_small:
+                yield self.zone.lines[lines], self._factors[:, lines]
+            else:
+                yield self.zone.lines[lines], transfer_flow(grid).line_factors(lines)[self.buses]
 
     def chunks(self) -> Iterator[tuple[slice, Ints, Floats]]:
         """Some routes and some of the system's lines at a time, with that part of their usage."""
-        routes, count, grid = self.ends.shape[1], len(self.zone.lines), self.zone.grid
-        if routes * count > CHUNK and routes < count:  # one solve per route is then the fewest
-            step = max(1, CHUNK // (count + len(grid.buses)))
-            for own in (slice(first, first + step) for first in range(0, routes, step)):
-                flows = transfer_flow(grid).transfer_factors(*self.buses[self.ends[:, own]])
-                yield own, self.zone.lines, np.abs(flows[:count].T)
+        route_count, line_count, grid = self.ends.shape[1], len(self.zone.lines), self.zone.grid
+        if route_count * line_count > CHUNK and route_count < line_count:
+            # With fewer routes than lines, one solve per route is the least work.
+            for routes in _slices(route_count, CHUNK // (line_count + len(grid.buses))):
+                flows = transfer_flow(grid).transfer_factors(*self.buses[self.ends[:, routes]])
+                yield routes, self.zone.lines, np.abs(flows[:line_count].T)
             return
-        for lines, part in self._by_lines(256):
-            step = max(1, CHUNK // 8 // len(lines))
-            for own in (slice(first, first + step) for first in range(0, routes, step)):
-                usage = np.abs(part[self.ends[0, own]] - part[self.ends[1, own]])
+        for lines, factors in self._by_lines():
+            for routes in _slices(route_count, CHUNK // 8 // len(lines)):
+                usage = np.abs(factors[self.ends[0, routes]] - factors[self.ends[1, routes]])
                 usage[usage < NOISE] = 0
-                yield own, lines, usage
+                yield routes, lines, usage
 
     def weighted(self, per_line: Floats) -> Floats:
-        """For each of `trades`, its usage summed over the lines with the given weights."""
-        by_route, own, count = (
-            np.zeros(self.ends.shape[1]),
-            per_line[self.zone.lines],
-            len(self.buses),
-        )
-        if own.min() >= 0 and own.any() and len(by_route) > max(count**2 / 4, CHUNK / len(own)):
-            # Nearly every pair of buses is a route, and scipy has a fast loop for that.
+        """For each of `trades`, its usage summed over the system's lines with the given weights.
+
+        Weights of shape (lines,) give (trades,), and (periods, lines) gives (periods, trades).
+        """
+        weights, routes, buses = per_line[..., self.zone.lines], self.ends.shape[1], len(self.buses)
+        by_route = np.zeros((*per_line.shape[:-1], routes))
+        if not weights.any():
+            return by_route[..., self.route]
+        if weights.min() >= 0 and routes > max(buses**2 / 4, CHUNK / len(self.zone.lines)):
+            # Nearly every pair of buses is a route, and scipy has a fast loop over all pairs.
             from scipy.spatial.distance import pdist
 
-            pairs = sum(
-                pdist(part * per_line[lines], "cityblock") for lines, part in self._by_lines(256)
-            )
             one, other = self.ends
-            by_route = np.asarray(pairs)[count * one - one * (one + 1) // 2 + other - one - 1]
-        elif own.any():
-            for routes, lines, usage in self.chunks():
-                by_route[routes] += usage @ per_line[lines]
-        return by_route[self.route]
+            pair = buses * one - one * (one + 1) // 2 + other - one - 1
+            for lines, factors in self._by_lines():
+                for period in np.ndindex(per_line.shape[:-1]):
+                    by_route[period] += pdist(factors * per_line[period][lines], "cityblock")[pair]
+        else:
+            for chunk, lines, usage in self.chunks():
+                by_route[..., chunk] += (usage @ per_line[..., lines].T).T
+        return by_route[..., self.route]
+
+
+def _slices(count: int, step: int) -> Iterator[slice]:
+    return (slice(first, first + max(step, 1)) for first in range(0, count, max(step, 1)))
 
 
 # The periods of a case, and its variants with other numbers, share one graph.
-_known: WeakKeyDictionary[TradeGraph, list[Usage]] = WeakKeyDictionary()
+_usages: WeakKeyDictionary[TradeGraph, list[Usage]] = WeakKeyDictionary()
 _distances: WeakKeyDictionary[TradeGraph, Floats] = WeakKeyDictionary()
 
 
 def usages(market: Market) -> list[Usage]:
-    if market.graph not in _known:
-        _known[market.graph] = [_usage(market, z) for z in market.system.zones if len(z.lines)]
-    return _known[market.graph]
+    """The usage of each zone that has lines."""
+    if market.graph not in _usages:
+        _usages[market.graph] = [_usage(market, z) for z in market.system.zones if len(z.lines)]
+    return _usages[market.graph]
 
 
 def _usage(market: Market, zone: Zone) -> Usage:
@@ -119,11 +129,10 @@ def trade_distances(market: Market) -> Floats:
     """Each directed trade's electrical distance, per unit on 100 MVA."""
     if market.graph not in _distances:
         distance = np.zeros(len(market.graph))
-        resistance = (
-            np.abs(market.system.lines.resistance) * BASE_MVA if usages(market) else distance
-        )
-        for usage in usages(market):
-            distance[usage.trades] += usage.weighted(resistance)
+        if usages(market):  # A market without a grid has no table of lines.
+            resistance = np.abs(market.system.lines.resistance) * BASE_MVA
+            for usage in usages(market):
+                distance[usage.trades] += usage.weighted(resistance)
         distance.setflags(write=False)
         _distances[market.graph] = distance
     return _distances[market.graph]
