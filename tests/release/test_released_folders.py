@@ -1,0 +1,194 @@
+"""What the release wrote opens whole, and clearing its cases again gives its numbers."""
+
+import functools
+import json
+import shutil
+
+import pytest
+from release import runs
+from release.promises import (
+    PINNED,
+    assert_close_table,
+    assert_contains,
+    assert_equal_table,
+    missing,
+    read_summary,
+    read_table,
+    read_tables,
+    released_columns,
+)
+
+import p2pgrid as pg
+
+SAVED = [
+    *(f"results/{name}" for name in [*runs.RUNS, *runs.MATCHINGS]),
+    *(f"commands/{name}" for name in ("clear", "clear_over_time", "negotiate", "match")),
+]
+CENTRAL = [name for name in runs.RUNS if not name.startswith("negotiated")]
+NEGOTIATED = [name for name in runs.RUNS if name.startswith("negotiated")]
+# These tell how an answer was reached, and not what it is.
+ABOUT_THE_RUN = ("format", "version", "seconds", "notes", "solver", "iterations")
+
+
+@pytest.fixture(scope="module")
+def load_case(written):
+    return functools.cache(lambda name: pg.load(written / "cases" / name))
+
+
+def assert_whole(result, folder):
+    for name, released in read_tables(folder).items():
+        if not name.startswith("ac_"):  # the AC check is no part of a result
+            assert_equal_table(released, getattr(result, name), name)
+    released = read_summary(folder)
+    assert missing(released["notes"], result.notes) == []
+    for key in ("format", "version", "notes", "ac"):
+        released.pop(key, None)
+    assert_contains(released, json.loads(json.dumps(result.summary)), "summary")
+
+
+def assert_same_numbers(result, folder, skip=()):
+    for name, released in read_tables(folder).items():
+        if name not in skip:
+            assert_close_table(released, getattr(result, name), name)
+    released, current = read_summary(folder), json.loads(json.dumps(result.summary))
+    assert missing(released, current) == []
+    for key, value in released.items():
+        if key in ABOUT_THE_RUN or key in skip:
+            continue
+        if isinstance(value, float):
+            assert current[key] == pytest.approx(value, rel=1e-6, abs=1e-7), key
+        else:
+            assert_contains(value, current[key], key)
+
+
+@pytest.mark.parametrize("path", SAVED)
+def test_a_saved_result_opens_whole_and_saves_again(path, written, tmp_path):
+    folder = written / path
+    result = pg.load_result(folder)
+    assert_whole(result, folder)
+    report = result.verify()
+    assert report.ok
+    if path.startswith("results"):
+        assert missing(PINNED["checks"][folder.name], [c.name for c in report.checks]) == []
+    assert str(result).strip()
+    if isinstance(result, pg.Result):
+        assert "<table" in result.report(figures=False)
+
+    # Saving over the release's own files needs its record of what it wrote there.
+    copy = shutil.copytree(folder, tmp_path / "copy")
+    result.save(copy)
+    again = pg.load_result(copy)
+    assert_whole(again, folder)
+    assert again.verify().ok
+
+
+@pytest.mark.parametrize("name", ["hidden_buses", "feeder_over_time", "goal_peak_shaving"])
+def test_an_opened_result_is_still_checked(name, written):
+    result = pg.load_result(written / "results" / name)
+    result.agents.loc[0, "p_mw"] += 0.1
+    with pytest.raises(pg.VerificationError):
+        result.verify()
+
+
+@pytest.mark.parametrize("name", ["policy_matrix", "hidden_buses", "storage", "collective_on_grid"])
+def test_the_case_in_a_saved_result_clears_again(name, written):
+    folder = written / "results" / name
+    assert_same_numbers(pg.clear(pg.load_result(folder).case), folder)
+
+
+@pytest.mark.parametrize("name", ["policy_matrix", "volume_policy", "branch_flow"])
+def test_an_opened_result_knows_the_allocation_that_it_used(name, written):
+    result = pg.load_result(written / "results" / name)
+    allocated = result.allocation_matrix(by="agent").to_numpy() @ result.lines.loss_mw.to_numpy()
+    assert allocated == pytest.approx(result.agents.allocated_loss_mw.to_numpy(), abs=1e-6)
+
+
+def test_an_opened_result_answers_for_any_period(written):
+    result = pg.load_result(written / "results" / "feeder_over_time")
+    for period, losses in zip(result.periods.period[:2], result.periods.losses_mw, strict=False):
+        assert result.check_ac(period).summary["losses_mw"] == pytest.approx(losses)
+        shares = result.allocation_matrix("agent", period=period).to_numpy()
+        lines, agents = (table[table.period == period] for table in (result.lines, result.agents))
+        allocated = shares @ lines.loss_mw.to_numpy()
+        assert allocated == pytest.approx(agents.allocated_loss_mw.to_numpy(), abs=1e-7)
+
+
+def test_an_opened_result_gives_the_same_ac_check(written):
+    folder = written / "commands" / "clear"
+    check = pg.load_result(folder).check_ac()
+    for name in ("buses", "lines", "violations"):
+        assert_close_table(read_table(folder / f"ac_{name}.csv"), getattr(check, name), name)
+
+
+def test_an_opened_result_draws_its_report(written):
+    page = pg.load_result(written / "results" / "negotiated").report(figures=True)
+    assert "<img" in page or "<svg" in page
+
+
+@pytest.mark.parametrize("name", ["new", "generate"])
+def test_a_case_from_a_command_opens_whole(name, written):
+    folder = written / "commands" / name
+    case = pg.load(folder)
+    for table, released in read_tables(folder).items():
+        assert_close_table(released, getattr(case, table), table, tolerance=1e-12)
+
+
+@pytest.mark.parametrize("name", CENTRAL)
+def test_a_central_clearing_gives_the_released_numbers(name, written, load_case):
+    case, clear = runs.RUNS[name]
+    assert_same_numbers(clear(load_case(case)), written / "results" / name)
+
+
+@pytest.mark.parametrize("name", NEGOTIATED)
+def test_a_negotiation_gives_the_released_numbers_to_its_accuracy(name, written, load_case):
+    case, negotiate = runs.RUNS[name]
+    result, folder = negotiate(load_case(case)), written / "results" / name
+    summary = read_summary(folder)
+    assert missing(summary, result.summary) == []
+    assert result.total_cost == pytest.approx(summary["total_cost"], rel=1e-4)
+    for table, released in read_tables(folder).items():
+        current = released_columns(released, getattr(result, table), table)
+        # The rounds, and which of the equally good trades they end at, depend on the path taken.
+        if table != "history":
+            released = released.drop(columns=["negotiated_mw", "frozen_in_round"], errors="ignore")
+            assert_close_table(released, current, table, tolerance=1e-3, floor=0.1)
+
+
+@pytest.mark.parametrize("name", runs.MATCHINGS)
+def test_a_matching_gives_the_released_numbers(name, written):
+    assert_same_numbers(runs.MATCHINGS[name](written / "cases"), written / "results" / name)
+
+
+@pytest.mark.parametrize("name", runs.COMPARISONS)
+def test_a_comparison_gives_the_released_numbers(name, written, tmp_path):
+    comparison = runs.COMPARISONS[name](written / "cases")
+    folder = written / "results" / name
+    assert_same_numbers(comparison, folder, skip=["policies"])
+    assert_close_table(read_table(folder / "policies.csv"), comparison.policies, "policies")
+    for policy, figures in read_summary(folder)["policies"].items():
+        assert missing(figures, comparison.summary["policies"][policy]) == []
+    comparison.save(tmp_path / "saved")
+    assert missing(read_tables(folder), read_tables(tmp_path / "saved")) == []
+
+
+def interrupted(checkpoint, tmp_path):
+    """A copy of a finished run's checkpoint, without its last piece of work."""
+    copy = shutil.copytree(checkpoint, tmp_path / "checkpoint")
+    *finished, last = sorted(copy.iterdir())
+    assert finished
+    last.unlink()
+    return copy
+
+
+def test_a_clearing_goes_on_from_a_released_checkpoint(written, tmp_path):
+    checkpoint = interrupted(written / "checkpoints" / "over_time", tmp_path)
+    result = runs.clear_over_time(written / "cases", checkpoint)
+    assert_same_numbers(result, written / "results" / "storage")
+    assert result.verify().ok
+
+
+def test_a_sweep_goes_on_from_a_released_checkpoint(written, tmp_path):
+    table = runs.sweep(written / "cases", interrupted(written / "checkpoints" / "sweep", tmp_path))
+    released = read_table(written / "sweep.csv")
+    current = released_columns(released, table, "sweep")
+    assert_close_table(released.drop(columns="reason"), current, "sweep")
