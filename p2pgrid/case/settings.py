@@ -4,156 +4,165 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass
-from typing import Any
+from dataclasses import dataclass
+from typing import Annotated, Any
 
-from p2pgrid.case.fields import (
-    FORMAT,
-    choice,
-    flag,
-    format_version,
-    number,
-    one_or_more,
-    section,
-    setting,
-    table,
-    text,
-)
-from p2pgrid.choices import GOALS, GRID_MODELS, LAYOUTS, LOSS_MODELS, POLICIES, TRADE_RULES
+from p2pgrid.case import fields
+from p2pgrid.case.fields import Flag, NonNegative, Price, Section, Text, Whole, choice, number
+from p2pgrid.choices import GOALS, LAYOUTS, LOSS_MODELS, TRADE_RULES
 from p2pgrid.errors import Faults, InputError, suggest
+from p2pgrid.registry import GRID_MODELS, POLICIES
 
-
-def _price(value: Any, key: str) -> float | str:
-    """A number, or the name of a profile."""
-    return (text if isinstance(value, str) else number())(value, key)
-
-
-def _goals(value: Any, key: str) -> tuple[tuple[str, str], ...]:
-    pairs = table(value, key).items()
-    return tuple((name, choice(GOALS)(goal, f"{key}.{name}")) for name, goal in pairs)
-
-
-def _voltages(value: Any, key: str) -> tuple[float, ...]:
-    listed = value if isinstance(value, list | tuple) else [value]
-    return tuple(sorted({number(0)(item, key) for item in listed}, reverse=True))
+GridModelName = Annotated[str, choice(GRID_MODELS)]
+PolicyName = Annotated[str, choice(POLICIES)]
+GoalName = Annotated[str, choice(GOALS)]
 
 
 @dataclass(frozen=True)
-class MarketSettings:
-    layout: str = setting(choice(LAYOUTS), "p2p")
-    fee_per_mwh: float = setting(number(0), 0.0)
-    community_fee_per_mwh: float = setting(number(0), 0.0)
-    grid_limits: bool = setting(flag, True)
-    trade_rule: str = setting(choice(TRADE_RULES), "least_squares")
+class MarketSettings(Section):
+    # Who may trade with whom.
+    layout: Annotated[str, choice(LAYOUTS)] = "p2p"
+    # What each side of a trade between peers pays.
+    fee_per_mwh: NonNegative = 0.0
+    # What each side of a trade with a community's manager pays.
+    community_fee_per_mwh: NonNegative = 0.0
+    # Whether the market must respect the grids' limits.
+    grid_limits: Flag = True
+    # How to choose among sets of trades that are equally good.
+    trade_rule: Annotated[str, choice(TRADE_RULES)] = "least_squares"
 
 
 @dataclass(frozen=True)
-class LossSettings:
-    model: str = setting(choice(LOSS_MODELS), "quadratic")
-    segments: int = setting(number(1, 200, whole=True), 8)
+class LossSettings(Section):
+    # How a line's loss depends on its flow.
+    model: Annotated[str, choice(LOSS_MODELS)] = "quadratic"
+    # The number of straight parts in the piecewise model.
+    segments: Annotated[int, number(1, 200, whole=True)] = 8
 
 
 @dataclass(frozen=True)
-class Connection:
-    """The bus of another grid from which this one hangs, and at which of its own buses."""
+class Connection(Section):
+    """Where a grid hangs from the grid above it."""
 
-    grid: str = setting(text)
-    bus: int = setting(number(whole=True))
-    at: int | None = setting(number(whole=True), None)
+    grid: Text  # The grid above.
+    bus: Whole  # The bus in the grid above.
+    at: Whole | None = None  # This grid's ext_grid bus; by default, the next one that is free.
 
 
 @dataclass(frozen=True)
-class Tie:
+class Tie(Section):
     """A line from the grid that owns it to another transmission grid."""
 
-    from_grid: str = setting(text)
-    from_bus: int = setting(number(whole=True))
-    to_grid: str = setting(text)
-    to_bus: int = setting(number(whole=True))
-    name: str | None = setting(text, None)
-    hvdc: bool = setting(flag, False)
-    rating_mva: float | None = setting(number(0), None)
-    r_ohm: float | None = setting(number(0), None)
-    x_ohm: float | None = setting(number(), None)
-    loss_percent: float | None = setting(number(0, 100), None)
+    from_grid: Text  # The grid that owns the line.
+    from_bus: Whole  # The bus in that grid.
+    to_grid: Text  # The grid at the far end.
+    to_bus: Whole  # The bus in that grid.
+    name: Text | None = None  # The line's name in results; by default tie_1, tie_2 and so on.
+    hvdc: Flag = False  # Whether the market chooses the flow, and not the voltage angles.
+    rating_mva: NonNegative | None = None  # The most that it carries; by default, no limit.
+    r_ohm: NonNegative | None = None  # An AC tie's resistance.
+    x_ohm: fields.Number | None = None  # An AC tie's reactance.
+    loss_percent: Annotated[float, number(0, 100)] | None = None  # What an HVDC tie loses.
 
 
 @dataclass(frozen=True)
-class GridSettings:
-    source: str = setting(text)
-    model: str | None = setting(choice(GRID_MODELS), None)
-    import_agents: bool = setting(flag, True)
-    policy: str = setting(choice(POLICIES), "socialized")
-    socialized_share: float = setting(number(0, 1), 0.0)
-    connect: tuple[Connection, ...] = setting(one_or_more(Connection), ())
-    ext_grid_price_per_mwh: float | str | None = setting(_price, None)
-    rating_percent: float = setting(number(0.001), 100.0)
-    min_vm_pu: float | None = setting(number(0, 2), None)
-    max_vm_pu: float | None = setting(number(0, 2), None)
-    max_angle_degree: float | None = setting(number(0, 180), None)
-    split_below_kv: tuple[float, ...] = setting(_voltages, ())
-    distribution_model: str | None = setting(choice(GRID_MODELS), None)
-    distribution_policy: str | None = setting(choice(POLICIES), None)
+class GridSettings(Section):
+    # The grid's file, or the name of one of pandapower's networks.
+    source: Text
+    # The equations of its power flow; by default linear_ac if it is radial, else ptdf.
+    model: GridModelName | None = None
+    # Whether the generators and loads in the source join the market as agents.
+    import_agents: Flag = True
+    # How the operator shares its losses among the trades.
+    policy: PolicyName = "socialized"
+    # The share of the losses that is socialised under any policy.
+    socialized_share: Annotated[float, number(0, 1)] = 0.0
+    # Where it hangs from other grids.
+    connect: fields.OneOrMore[Connection] = ()
+    # The price at which an ext_grid without a cost buys and sells.
+    ext_grid_price_per_mwh: Price | None = None
+    # Scales every line's rating.
+    rating_percent: Annotated[float, number(0.001)] = 100.0
+    # The lowest voltage at any bus, in place of the source's limits.
+    min_vm_pu: Annotated[float, number(0, 2)] | None = None
+    # The highest voltage at any bus, in place of the source's limits.
+    max_vm_pu: Annotated[float, number(0, 2)] | None = None
+    # The limit on voltage angles.
+    max_angle_degree: Annotated[float, number(0, 180)] | None = None
+    # The parts below each of these voltages become grids with their own operators.
+    split_below_kv: fields.Voltages = ()
+    # The grid model of the parts that are split off.
+    distribution_model: GridModelName | None = None
+    # The loss policy of the parts that are split off; by default, this grid's.
+    distribution_policy: PolicyName | None = None
 
 
 @dataclass(frozen=True)
-class TimeSettings:
-    profiles: str | None = setting(text, None)
-    hours: float | None = setting(number(1e-6), None)
-    horizon: int | None = setting(number(1, whole=True), None)
-    periods: int | None = setting(number(1, 10_000_000, whole=True), None)
-    timezone: str | None = setting(text, None)
-    date_order: str | None = setting(choice(("day_first", "month_first")), None)
+class TimeSettings(Section):
+    # The file of profiles.
+    profiles: Text | None = None
+    # The length of a period, where the profiles do not give it.
+    hours: Annotated[float, number(1e-6)] | None = None
+    # How many periods are cleared together.
+    horizon: fields.Count | None = None
+    # Keeps only the first so many periods.
+    periods: Annotated[int, number(1, 10_000_000, whole=True)] | None = None
+    # The clock of the profiles' times, such as "Europe/Copenhagen".
+    timezone: Text | None = None
+    # How to read a date such as 01/02/2024.
+    date_order: Annotated[str, choice(("day_first", "month_first"))] | None = None
 
 
 @dataclass(frozen=True)
-class CollectiveSettings:
-    import_price_per_mwh: float | str = setting(_price)
-    export_price_per_mwh: float | str = setting(_price, 0.0)
-    goal: str = setting(choice(GOALS), "market")
-    goals: tuple[tuple[str, str], ...] = setting(_goals, ())
-    import_fee_per_mwh: float = setting(number(0), 0.0)
-    export_fee_per_mwh: float = setting(number(0), 0.0)
-    norm: str = setting(choice(("l1", "l2", "linf")), "l1")
-    import_penalty: float = setting(number(0), 100.0)
-    export_penalty: float = setting(number(0), 100.0)
-    max_import_penalty_per_mwh: float = setting(number(0), 100.0)
-    peak_penalty_per_mw: float = setting(number(0), 1000.0)
-    geographic_fee_per_mwh: float = setting(number(0), 10.0)
-
-
-def _grids(value: Any, key: str) -> tuple[tuple[str, GridSettings], ...]:
-    faults, grids = Faults(), []
-    for name, raw in table(value, key).items():
-        with faults.collect():
-            grids.append((name, section(GridSettings)(raw, f"{key}.{name}")))
-    faults.raise_any()
-    return tuple(grids)
+class CollectiveSettings(Section):
+    # What the supplier charges for imports.
+    import_price_per_mwh: Price
+    # What the supplier pays for exports.
+    export_price_per_mwh: Price = 0.0
+    # What the managers aim for.
+    goal: GoalName = "market"
+    # The goals of the communities that aim for something else, by name.
+    goals: fields.ByName[GoalName] = ()
+    # A fee on top of the import price.
+    import_fee_per_mwh: NonNegative = 0.0
+    # A fee taken off the export price.
+    export_fee_per_mwh: NonNegative = 0.0
+    # How the autonomy goal measures the members' imports and exports.
+    norm: Annotated[str, choice(("l1", "l2", "linf"))] = "l1"
+    # The weight of imports in the autonomy goal.
+    import_penalty: NonNegative = 100.0
+    # The weight of exports in the autonomy goal.
+    export_penalty: NonNegative = 100.0
+    # The charge on each period's largest import, under the min_max_import goal.
+    max_import_penalty_per_mwh: NonNegative = 100.0
+    # The charge on each horizon's peak import, under the peak_shaving goal.
+    peak_penalty_per_mw: NonNegative = 1000.0
+    # The fee on trade between communities under the geographic goal.
+    geographic_fee_per_mwh: NonNegative = 10.0
 
 
 @dataclass(frozen=True)
-class Settings:
-    format: int = setting(format_version, FORMAT)
-    currency: str = setting(text, "EUR")
-    market: MarketSettings = setting(section(MarketSettings), MarketSettings())
-    losses: LossSettings = setting(section(LossSettings), LossSettings())
-    grids: tuple[tuple[str, GridSettings], ...] = setting(_grids, ())
-    ties: tuple[Tie, ...] = setting(one_or_more(Tie), ())
-    time: TimeSettings | None = setting(section(TimeSettings), None)
-    collective: CollectiveSettings | None = setting(section(CollectiveSettings), None)
+class Settings(Section):
+    format: fields.Count = fields.FORMAT  # The version of the case's file format.
+    currency: Text = "EUR"  # The label on sums of money; nothing is converted.
+    market: MarketSettings = MarketSettings()  # The rules of trade.
+    losses: LossSettings = LossSettings()  # How losses are modelled.
+    grids: fields.ByName[GridSettings] = ()  # One for each operator.
+    ties: fields.OneOrMore[Tie] = ()  # The lines between transmission grids.
+    time: TimeSettings | None = None  # Given for a case of many periods.
+    collective: CollectiveSettings | None = None  # Given for communities with a supplier.
 
     @classmethod
     def from_dict(cls, raw: Mapping[str, Any]) -> Settings:
-        # A newer format explains every other fault, so it is reported alone.
-        format_version(raw.get("format", FORMAT), "format")
-        return section(cls)(raw, "")
+        """Validate settings that are nested as in `case.toml`, and report every fault at once."""
+        fields.format_version(raw.get("format", fields.FORMAT), "format")
+        return fields.section(cls)(raw, "")
 
     def to_dict(self) -> dict[str, Any]:
         """The settings as `case.toml` nests them; unset ones are left out."""
-        raw: dict[str, Any] = asdict(self)
-        raw["grids"] = {name: asdict(own) for name, own in self.grids}
+        raw: dict[str, Any] = vars(self) | {"grids": dict(self.grids)}
         if self.collective is not None:
-            raw["collective"]["goals"] = dict(self.collective.goals) or None
+            raw["collective"] = vars(self.collective) | {"goals": dict(self.collective.goals) or ()}
         return _without_unset(raw)
 
     def changed(self, changes: Mapping[str, Any]) -> Settings:
@@ -173,6 +182,8 @@ class Settings:
 def _without_unset(raw: Any) -> Any:
     if isinstance(raw, tuple):
         return [_without_unset(item) for item in raw]
+    if isinstance(raw, Section):
+        raw = vars(raw)
     if not isinstance(raw, dict):
         return raw
     kept = {key: _without_unset(value) for key, value in raw.items() if value not in (None, ())}
@@ -183,6 +194,7 @@ def _without_unset(raw: Any) -> Any:
 
 
 def _paths(key: str, grids: list[str]) -> list[list[str]]:
+    """The places in the nested settings that a dotted key stands for."""
     head, _, rest = key.partition(".")
     if head != "grids" or not rest:
         return [key.split(".")]
@@ -199,6 +211,7 @@ def _paths(key: str, grids: list[str]) -> list[list[str]]:
 
 
 def _assign(raw: dict[str, Any], path: list[str], value: Any) -> None:
+    """Set one value. A table is merged into the table that is there already."""
     for part in path[:-1]:
         raw = raw.setdefault(part, {})
         if not isinstance(raw, dict):

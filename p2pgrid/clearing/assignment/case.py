@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Annotated
 
 import numpy as np
 import pandas as pd
 
 from p2pgrid.arrays import Floats, Frozen, Ints
 from p2pgrid.case.case import Case
-from p2pgrid.case.fields import FORMAT, format_version, number, setting, text
+from p2pgrid.case.fields import FORMAT, Count, NonNegative, Number, Section, Text, number
 from p2pgrid.case.limits import check_size
 from p2pgrid.case.schema import Column, Schema, check_known, check_unique, name_column
 from p2pgrid.errors import Faults, listing
@@ -39,14 +40,14 @@ TABLES = (BUYERS, SELLERS, PREFERENCES, SCENARIOS)
 
 
 @dataclass(frozen=True)
-class MatchSettings:
-    format: int = setting(format_version, FORMAT)
-    currency: str = setting(text, "EUR")
-    hours: float = setting(number(1e-6), 1.0)
-    grid_buys_per_kwh: float | None = setting(number(), None)
-    grid_sells_per_kwh: float | None = setting(number(), None)
-    feeder: str | None = setting(text, None)
-    loss_price_per_kwh: float | None = setting(number(0), None)
+class MatchSettings(Section):
+    format: Count = FORMAT  # The version of the market's file format.
+    currency: Text = "EUR"  # The label on sums of money; nothing is converted.
+    hours: Annotated[float, number(1e-6)] = 1.0  # The length of the period that is traded.
+    grid_buys_per_kwh: Number | None = None  # What the grid pays for energy left unsold.
+    grid_sells_per_kwh: Number | None = None  # What the grid charges for demand left unmet.
+    feeder: Text | None = None  # The case whose grid the contracts are checked on.
+    loss_price_per_kwh: NonNegative | None = None  # The price of that grid's losses.
 
 
 @dataclass(frozen=True, eq=False)
