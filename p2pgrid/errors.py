@@ -15,7 +15,7 @@ class P2PGridError(Exception):
 
 
 class InputError(P2PGridError, ValueError):
-    """A case, setting or argument is wrong. `faults` lists everything found."""
+    """A case, setting or argument is wrong. `faults` lists each fault."""
 
     def __init__(self, *faults: str) -> None:
         super().__init__(*faults)

@@ -27,7 +27,10 @@ MARGINAL_COSTS = (10, 50)
 
 
 def write_flagship(folder: Path, feeders: int) -> None:
-    """Further feeders go to the other transmission buses in turn; earlier ones never change."""
+    """Write the case with so many feeders, which go to the transmission buses in turn.
+
+    Each feeder has a seed of its own, so adding feeders never changes the earlier ones.
+    """
     for name in ("rts96", "ieee33"):
         shutil.copyfile(bundled_cases()[name] / f"{name}.json", folder / f"{name}.json")
     loads = read_json_net(folder / "ieee33.json", [])["load"]
@@ -45,27 +48,18 @@ def write_flagship(folder: Path, feeders: int) -> None:
             "import_agents": False,
             "connect": {"grid": "tso", "bus": bus},
         }
-        names = [f"prosumer_{label}_{own}" for own in loads.bus]
-        agents.append(
-            pd.DataFrame(
-                {
-                    "agent": names,
-                    "grid": f"feeder_{label}",
-                    "bus": loads.bus,
-                    "community": f"community_{label}",
-                }
-            )
-        )
+        names = [f"prosumer_{label}_{load_bus}" for load_bus in loads.bus]
+        place = {"grid": f"feeder_{label}", "bus": loads.bus, "community": f"community_{label}"}
+        agents.append(pd.DataFrame({"agent": names, **place}))
         assets.append(_prosumers(names, loads, np.random.default_rng([SEED, count])))
-    write_settings(
-        folder / "case.toml",
-        Settings.from_dict({"market": {"layout": "community"}, "grids": grids}),
-    )
+    settings = Settings.from_dict({"market": {"layout": "community"}, "grids": grids})
+    write_settings(folder / "case.toml", settings)
     if feeders:
         write_tables(folder, {"agents": pd.concat(agents), "assets": pd.concat(assets)})
 
 
 def _prosumers(names: list[str], loads: pd.DataFrame, random: np.random.Generator) -> pd.DataFrame:
+    """Each load may draw up to 1 MW less, at a marginal cost that rises from cheap to dear."""
     lowest = -loads.p_mw.to_numpy()
     span = np.maximum(random.uniform(0, 1, len(names)).round(3), 0.001)
     cheap, dear = np.sort(random.uniform(*MARGINAL_COSTS, (2, len(names))), axis=0)
@@ -84,11 +78,27 @@ def _prosumers(names: list[str], loads: pd.DataFrame, random: np.random.Generato
 
 
 def flagship_day(*, storage: bool = True) -> Case:
-    """24 hours of the flagship case under a synthetic load curve, with fifteen batteries."""
+    """24 hours of the flagship case under a synthetic load curve, with fifteen batteries.
+
+    Parameters
+    ----------
+    storage : bool
+        Whether the case has the batteries: one in each feeder, and three at large loads.
+
+    Returns
+    -------
+    Case
+        "rts96-ieee33" over 24 periods, in which the fixed loads follow the curve.
+
+    Examples
+    --------
+    >>> from p2pgrid.examples.flagship import flagship_day
+    >>> len(flagship_day().storage)
+    15
+    """
     case, hour = load(NAME), np.arange(24)
-    shape = (
-        0.62 + 0.22 * np.exp(-(((hour - 10) / 4) ** 2)) + 0.36 * np.exp(-(((hour - 18) / 3) ** 2))
-    )
+    morning, evening = np.exp(-(((hour - 10) / 4) ** 2)), np.exp(-(((hour - 18) / 3) ** 2))
+    load_curve = 0.62 + 0.22 * morning + 0.36 * evening
     assets = case.assets.astype({"p_min_mw": object, "p_max_mw": object})
     is_load = (case.assets.p_max_mw < 0) & (case.assets.p_min_mw == case.assets.p_max_mw)
     for column in ("p_min_mw", "p_max_mw"):
@@ -103,11 +113,10 @@ def flagship_day(*, storage: bool = True) -> Case:
         "charge_efficiency": 0.95,
         "discharge_efficiency": 0.95,
     }
-    profiles = pd.DataFrame({"load": shape.round(3)})
     return edit_case(
         case,
         assets=assets,
-        profiles=profiles,
+        profiles=pd.DataFrame({"load": load_curve.round(3)}),
         storage=batteries if storage else None,
         name=f"{NAME}, one day",
     )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Integral, Real
@@ -45,24 +46,47 @@ def generate(
 ) -> Case:
     """A synthetic market of consumers, producers and four kinds of prosumer.
 
-    `agents` is a total, of which a third each are producers and consumers; or it maps each kind
-    to a count, or to a range of counts. `ranges` replaces ranges by keys such as
-    "producer.power_kw". Agents are dealt at random into `communities`.
+    Parameters
+    ----------
+    agents : int or dict
+        A total, of which a third each are producers and consumers. Or a count, or a range
+        (low, high) of counts, for each kind: "consumer", "producer", "house", "flats", "shop" or
+        "factory".
+    seed : int
+        The same seed gives the same market.
+    communities : int
+        The number of communities, into which the agents are dealt at random.
+    ranges : dict, optional
+        Ranges (low, high) to draw from, under keys such as "producer.power_kw". Every kind has
+        power_kw, least_share (of that power, which it must use or make), and low_price and
+        high_price per MWh. The four kinds of prosumer also have solar_kw.
+    settings : dict, optional
+        Values for dotted keys of `case.toml`, such as {"market.fee_per_mwh": 2}.
+
+    Returns
+    -------
+    Case
+        One period, without a grid.
+
+    Examples
+    --------
+    >>> import p2pgrid as pg
+    >>> case = pg.generate({"producer": 2, "house": 6}, ranges={"house.solar_kw": (2, 5)})
+    >>> len(pg.clear(case).agents)
+    8
     """
     _check_whole(seed=seed, communities=communities)
-    random, chosen = np.random.default_rng(seed), _ranges(ranges or {})
+    random, ranges_by_kind = np.random.default_rng(seed), _ranges(ranges or {})
     names, assets = [], []
     for kind, count in _counts(agents, random).items():
         for number in range(1, count + 1):
             names.append(f"{kind}_{number}")
-            assets += _assets(
-                names[-1], kind, {key: random.uniform(*own) for key, own in chosen[kind].items()}
-            )
+            drawn = {key: random.uniform(*bounds) for key, bounds in ranges_by_kind[kind].items()}
+            assets += _assets(names[-1], kind, drawn)
     table = pd.DataFrame({"agent": names})
     if communities:
-        table["community"] = [
-            f"community_{k % communities + 1}" for k in random.permutation(len(names))
-        ]
+        order = random.permutation(len(names))
+        table["community"] = [f"community_{k % communities + 1}" for k in order]
     return make_case(agents=table, assets=assets, settings=settings, name=f"synthetic-{seed}")
 
 
@@ -90,16 +114,15 @@ def _assets(name: str, kind: str, drawn: dict[str, float]) -> list[dict[str, Any
 def _counts(agents: Any, random: np.random.Generator) -> dict[str, int]:
     if not isinstance(agents, Mapping):
         _check_whole(agents=agents)
-        third = -(-agents // 3)
+        third = (agents + 2) // 3
         rest = random.multinomial(max(agents - 2 * third, 0), [0.25] * 4).tolist()
         return dict(zip(AGENT_KINDS, [min(third, agents - third), third, *rest], strict=True))
     counts = {}
     for kind, count in agents.items():
         if kind not in AGENT_KINDS:
             raise InputError(f"there is no kind of agent {kind!r}. {suggest(kind, AGENT_KINDS)}")
-        low, high = (
-            sorted(count) if isinstance(count, tuple | list) and len(count) == 2 else (count, count)
-        )
+        is_range = isinstance(count, tuple | list) and len(count) == 2
+        low, high = sorted(count) if is_range else (count, count)
         _check_whole(**{kind: low, f"{kind} at most": high})
         counts[kind] = int(random.integers(low, high + 1))
     return counts
@@ -107,29 +130,24 @@ def _counts(agents: Any, random: np.random.Generator) -> dict[str, int]:
 
 def _check_whole(**values: Any) -> None:
     for name, value in values.items():
-        if (
-            not isinstance(value, Integral)
-            or int(value) < 0
-            or (name != "seed" and int(value) > 100_000)
-        ):
+        most = np.inf if name == "seed" else 100_000
+        if not isinstance(value, Integral) or not 0 <= int(value) <= most:
             raise InputError(f"{name} must be a whole number from 0 to 100,000, not {value!r}.")
 
 
 def _ranges(changes: Mapping[str, Any]) -> dict[str, dict[str, Range]]:
-    ranges, faults = {kind: dict(own) for kind, own in RANGES.items()}, Faults()
-    known = [f"{kind}.{key}" for kind, own in RANGES.items() for key in own]
+    ranges, faults = {kind: dict(defaults) for kind, defaults in RANGES.items()}, Faults()
+    known = [f"{kind}.{key}" for kind, defaults in RANGES.items() for key in defaults]
     for name, pair in changes.items():
         kind, _, key = name.partition(".")
         lowest = -np.inf if key.endswith("price") else 0
         highest = 1 if key == "least_share" else 1e12
-        is_pair = (
-            isinstance(pair, tuple | list)
-            and len(pair) == 2
-            and all(isinstance(v, Real) for v in pair)
-        )
+        is_pair = isinstance(pair, tuple | list) and len(pair) == 2
+        is_numbers = is_pair and all(isinstance(end, Real) for end in pair)
+        is_finite = is_numbers and np.isfinite(pair).all()
         if name not in known:
             faults.add(f"there is no range '{name}'. {suggest(name, known)}")
-        elif not (is_pair and np.isfinite(pair).all() and lowest <= pair[0] <= pair[1] <= highest):
+        elif not (is_finite and lowest <= pair[0] <= pair[1] <= highest):
             faults.add(
                 f"{name} must be a low and a high number, from {lowest:g} to {highest:g}, not "
                 f"{pair!r}."
@@ -140,11 +158,31 @@ def _ranges(changes: Mapping[str, Any]) -> dict[str, dict[str, Range]]:
     return ranges
 
 
-def thin(case: Any, sparsity: float, *, seed: int = 0) -> Case:
+def thin(
+    case: Case | str | os.PathLike[str] | Mapping[str, Any], sparsity: float, *, seed: int = 0
+) -> Case:
     """The case with a share `sparsity` of its partnerships removed at random, as a custom layout.
 
-    With one seed, a sparser market's partnerships are among a denser one's. An agent may be
-    left without any.
+    Parameters
+    ----------
+    case : Case, str, path or pandapower net
+        Anything that `load` takes, other than a collective.
+    sparsity : float
+        The share to remove, from 0 to below 1. An agent may be left without any partner.
+    seed : int
+        With one seed, a sparser market's partnerships are among a denser one's.
+
+    Returns
+    -------
+    Case
+        A new case, in which the remaining partnerships have the same fees as before.
+
+    Examples
+    --------
+    >>> import p2pgrid as pg
+    >>> case = pg.generate(9)
+    >>> len(case.links), len(pg.thin(case, 0.5).links)
+    (72, 36)
     """
     if not isinstance(sparsity, Real) or not 0 <= sparsity < 1:
         raise InputError(f"sparsity must be a share from 0 to below 1, not {sparsity!r}.")
@@ -154,11 +192,15 @@ def thin(case: Any, sparsity: float, *, seed: int = 0) -> Case:
     if market.collective is not None:
         raise InputError("a collective's links follow its communities. Change those instead.")
     trades, names = market.graph.trades, np.array(market.agents.name, dtype=object)
-    once = np.random.default_rng(seed).permutation(np.flatnonzero(trades.agent < trades.partner))
-    kept = once[: round((1 - sparsity) * len(once))]
+    # A partnership is two directed trades, which stay or go together.
+    shuffled = np.random.default_rng(seed).permutation(
+        np.flatnonzero(trades.agent < trades.partner)
+    )
+    kept = shuffled[: round((1 - sparsity) * len(shuffled))]
     kept = np.sort(np.append(kept, trades.reverse[kept]))
     links = case.links.iloc[kept].set_axis([f"partnership {k}" for k in kept])
     listed = links[["agent", "partner"]].merge(case.partners, how="left").set_axis(links.index)
+    # A custom layout adds no managers, so those of the old layout become rows of the agents table.
     managers = []
     for k in range(len(case._agents), len(names)):
         managers.append({"agent": names[k]})
@@ -170,9 +212,10 @@ def thin(case: Any, sparsity: float, *, seed: int = 0) -> Case:
     agents = pd.concat([case._agents, AGENTS.frame(managers, ["a manager"] * len(managers))])
     settings = case.settings.changed({"market.layout": "custom"})
     thinned = replace(case, settings=settings, _agents=agents, _partners=listed)
-    # Links keep following the market's fees, but for those that `custom` would price otherwise.
+    # A fee is written out only where the custom layout would charge another. The other
+    # partnerships then still follow later changes to the market's fee.
     fees = links[["agent", "partner"]].merge(thinned.links, how="left").fee_per_mwh.to_numpy()
     if (is_same := fees == links.fee_per_mwh).all():
         return thinned
-    own = listed.fee_per_mwh.where(is_same, links.fee_per_mwh)
-    return replace(thinned, _partners=listed.assign(fee_per_mwh=own))
+    written_fees = listed.fee_per_mwh.where(is_same, links.fee_per_mwh)
+    return replace(thinned, _partners=listed.assign(fee_per_mwh=written_fees))

@@ -9,10 +9,10 @@ from p2pgrid.arrays import Floats
 
 
 def gini(values: Floats) -> float:
-    """0 where all are equal, and near 1 where one bears everything. Negative values may occur."""
-    size = np.abs(values).sum()
+    """The Gini index: 0 if all are equal, and near 1 if one bears all. Values may be negative."""
+    total = np.abs(values).sum()
     ranks = 2 * np.arange(1, len(values) + 1) - len(values) - 1
-    return max(float(ranks @ np.sort(values) / (len(values) * size)), 0) if size > 0 else 0.0
+    return max(float(ranks @ np.sort(values) / (len(values) * total)), 0) if total > 0 else 0.0
 
 
 def loss_costs(rows: pd.DataFrame) -> pd.Series:
@@ -22,24 +22,25 @@ def loss_costs(rows: pd.DataFrame) -> pd.Series:
 
 
 def fairness(rows: pd.DataFrame) -> pd.DataFrame:
-    """One row for each policy and grid, from one for each policy and agent."""
+    """How loss costs spread in each policy and grid. `rows` has one row per policy and agent."""
     rows = rows.assign(cost=loss_costs(rows)).dropna(subset="cost")
     return pd.DataFrame(
         {
             "policy": policy,
             "grid": grid,
-            "agents": len(own),
-            "median_cost_per_mwh": own.cost.median(),
-            "spread_per_mwh": np.ptp(own.cost),
-            "deviation_per_mwh": own.cost.std(ddof=0),
-            "gini": gini(own.cost.to_numpy()),
-            "slope_per_mwh_pu": _slope(own.dropna(subset="electrical_distance_pu")),
+            "agents": len(agents),
+            "median_cost_per_mwh": agents.cost.median(),
+            "spread_per_mwh": np.ptp(agents.cost),
+            "deviation_per_mwh": agents.cost.std(ddof=0),
+            "gini": gini(agents.cost.to_numpy()),
+            "slope_per_mwh_pu": _slope(agents.dropna(subset="electrical_distance_pu")),
         }
-        for (policy, grid), own in rows.groupby(["policy", "grid"], sort=False)
+        for (policy, grid), agents in rows.groupby(["policy", "grid"], sort=False)
     )
 
 
 def _slope(rows: pd.DataFrame) -> float:
+    """How fast the cost rises with electrical distance, by least squares."""
     distance = rows.electrical_distance_pu
     if len(rows) < 2 or np.ptp(distance) <= 1e-9 * distance.max():
         return np.nan

@@ -8,7 +8,7 @@ import os
 from collections.abc import Callable, Iterable, Mapping
 from itertools import islice, product
 from numbers import Integral
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -32,18 +32,21 @@ from p2pgrid.jobs.workers import WorkerLost, open_pool
 from p2pgrid.progress import progress_bar
 from p2pgrid.results.result import Result
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 MOST_RUNS = 1_000_000
 SHORTHANDS = ("policy", "losses", "grid_model")
-SOLVING = ("solver", "form", "time_limit", "max_iterations")
-NEGOTIATING = (
+CLEAR_OPTIONS = ("solver", "form", "time_limit", "max_iterations")
+NEGOTIATE_OPTIONS = (
     "rho", "adapt", "accelerate", "stop", "tolerance", "dual_tolerance", "max_rounds",
     "message_loss", "max_delay", "seed", "sign_limits",
 )  # fmt: skip
-OPTIONS = ("method", "sparsity", *SHORTHANDS, *SOLVING, *NEGOTIATING)
-# A setting wins over its shorthand.
+OPTIONS = ("method", "sparsity", *SHORTHANDS, *CLEAR_OPTIONS, *NEGOTIATE_OPTIONS)
+# The setting that each shorthand stands for. Where both are given, the setting wins.
 SPELT_OUT = {"losses": "losses.model", "policy": "grids.*.policy", "grid_model": "grids.*.model"}
-# In a kept row: the fingerprint of the case that a function gave.
-MARK = "_case"
+# Under this key, a checkpoint's row holds the fingerprint of the case that a function returned.
+FINGERPRINT = "_case"
 STATUS = {
     InputError: "invalid",
     InfeasibleError: "infeasible",
@@ -67,7 +70,7 @@ Measure = Callable[[Result], Mapping[str, Any]]
 
 
 def sweep(
-    case: Any,
+    case: Case | str | os.PathLike[str] | Mapping[str, Any] | Callable[[int], Any],
     vary: Mapping[str, Iterable[Any]] | None = None,
     *,
     seeds: int | Iterable[int] | None = None,
@@ -75,51 +78,92 @@ def sweep(
     measure: Measure | None = None,
     workers: int | None = None,
     scheduler: str | None = None,
-    client: Any = None,
+    client: Client | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
 ) -> pd.DataFrame:
-    """Clear a case for each combination of values. One row per run, a failed one with its reason.
+    """Clear a case for each combination of values.
 
-    `vary` maps keys to their values, and `settings` keys to one value for all runs. A key is a
-    dotted key of `case.toml`, `method`, `sparsity`, or an option of `clear` or `negotiate`.
-    `case` may be a function from a seed to a case. `measure` adds columns from each result.
+    Parameters
+    ----------
+    case : Case, str, path, pandapower net or function
+        Anything that `load` takes, or a function from a seed to such a thing.
+    vary : dict, optional
+        The values to try for each key. A key is one of these:
 
-    Runs stay in this process, unless you give a number of `workers`, a Dask `scheduler` or a
-    `client`. With the same `checkpoint` folder, finished runs are not run again.
+        - a dotted key of `case.toml`, or the shorthand policy, losses or grid_model;
+        - method, which is "central" or "admm", or sparsity, as in `thin`;
+        - an option of `clear`: solver, form, time_limit or max_iterations;
+        - an option of `negotiate`: rho, adapt, accelerate, stop, tolerance, dual_tolerance,
+          max_rounds, message_loss, max_delay, seed or sign_limits.
+    seeds : int or list of int, optional
+        Repeat each combination with so many seeds from 0 on, or with these seeds.
+    settings : dict, optional
+        One value for all runs, under the same keys as in `vary`.
+    measure : function, optional
+        Takes each `Result`, and returns a dict of further columns.
+    workers : int, optional
+        The number of processes to start. By default the runs stay in this process.
+    scheduler : str, optional
+        The address of a running Dask scheduler, in place of `workers`.
+    client : distributed.Client, optional
+        A Dask client, in place of `workers` or `scheduler`.
+    checkpoint : str or path, optional
+        A folder in which finished runs are saved, so that a later call does not repeat them.
+    progress : bool, optional
+        Whether to show a progress bar. By default, only in a terminal.
+
+    Returns
+    -------
+    DataFrame
+        One row per run: the varied keys, `status`, `total_cost`, `losses_mw`, the range of prices
+        and more. A run without a result has the status "invalid", "infeasible", "unbounded",
+        "not_converged" or "failed", and a `reason`.
+
+    Examples
+    --------
+    >>> import p2pgrid as pg
+    >>> table = pg.sweep("five-bus", {"grids.dso.rating_percent": [100, 20]})
+    >>> table.status.tolist()
+    ['optimal', 'infeasible']
     """
-    places = [given for given in (workers, scheduler, client) if given is not None]
-    if len(places) > 1:
+    executors = [given for given in (workers, scheduler, client) if given is not None]
+    if len(executors) > 1:
         raise InputError("give only one of workers, scheduler and client.")
     runs = _combinations(vary, seeds)
     if not isinstance(settings, Mapping | None):
         raise InputError("settings must be a dict, such as {'market.fee_per_mwh': 2}.")
-    whole = [{**(settings or {}), **run} for run in runs]
-    _check_options(runs[0], whole)
-    cases, tasks = _prepared(case, whole)
+    full_runs = [{**(settings or {}), **run} for run in runs]
+    _check_options(runs[0], full_runs)
+    cases, tasks = _load_cases(case, full_runs)
     measure = measure and Portable(measure)
     ledger = None if checkpoint is None else Ledger(checkpoint, fingerprint(cases, measure))
-    names = [f"{fingerprint(task)[:24]}.json" for task in tasks] if ledger else []
-    kept = (_kept(ledger, name, cases[0], whole[k]) for k, name in enumerate(names) if ledger)
-    rows = {k: row for k, row in enumerate(kept) if row}
-    left = [k for k in range(len(runs)) if k not in rows]
+    rows, filenames = {}, []
+    if ledger:
+        filenames = [f"{fingerprint(task)[:24]}.json" for task in tasks]
+        for k, filename in enumerate(filenames):
+            if row := _saved_row(ledger, filename, cases[0], full_runs[k]):
+                rows[k] = row
+    pending = [k for k in range(len(runs)) if k not in rows]
     with (
-        open_pool(*places if left else ()) as pool,
+        open_pool(*executors if pending else ()) as pool,
         progress_bar(progress, total=len(runs), initial=len(rows), unit=" runs") as bar,
     ):
-        marks = ledger is not None and callable(case)
-        for k, row in pool.finished(_run, [tasks[k] for k in left], cases, measure, marks):
+        pending_tasks = [tasks[k] for k in pending]
+        with_fingerprint = ledger is not None and callable(case)
+        for k, row in pool.finished(_run, pending_tasks, cases, measure, with_fingerprint):
             if isinstance(row, WorkerLost):
                 row = {"status": "failed", "reason": str(row)}
-            elif ledger and row["status"] not in ("invalid", "failed"):  # whose cause may pass
-                with ledger.writing(names[left[k]]) as file:
+            elif ledger and row["status"] not in ("invalid", "failed"):
+                # The cause of those two may pass, so such runs are not saved but tried again.
+                with ledger.writing(filenames[pending[k]]) as file:
                     file.write(json.dumps(row).encode())
-            rows[left[k]] = row
+            rows[pending[k]] = row
             bar.update()
     if all(row["status"] == "invalid" for row in rows.values()):
         raise InputError(rows[0]["reason"])
     table = pd.DataFrame(run | rows[k] for k, run in enumerate(runs))
-    table = table.drop(columns=MARK, errors="ignore")
+    table = table.drop(columns=FINGERPRINT, errors="ignore")
     first = [*runs[0], "status", "total_cost", "losses_mw"]
     return table.reindex(
         columns=[*first, *table.columns.difference([*first, "reason"], sort=False), "reason"]
@@ -135,11 +179,8 @@ def _combinations(vary: Any, seeds: Any) -> list[dict[str, Any]]:
             raise InputError("give seeds, or vary seed, but not both.")
         given["seed"] = range(int(seeds)) if isinstance(seeds, Integral) else seeds
     for key, values in given.items():
-        given[key] = (
-            []
-            if isinstance(values, str) or not isinstance(values, Iterable)
-            else list(islice(values, MOST_RUNS + 1))
-        )
+        is_list = isinstance(values, Iterable) and not isinstance(values, str)
+        given[key] = list(islice(values, MOST_RUNS + 1)) if is_list else []
         if not given[key]:
             raise InputError(f"{key} needs a list of one or more values, not {values!r}.")
     count = math.prod(map(len, given.values()))
@@ -149,21 +190,21 @@ def _combinations(vary: Any, seeds: Any) -> list[dict[str, Any]]:
 
 
 def _check_options(varied: Mapping[str, Any], runs: list[dict[str, Any]]) -> None:
-    """No row may carry a label that had no effect on any run."""
+    """Refuse a key that would label the rows without having an effect on any run."""
     for short, key in SPELT_OUT.items():
         if short in varied and key in runs[0]:
             raise InputError(f"{key} would overrule the varied {short}. Leave one of them out.")
-    methods = [_method(run) for run in runs]
-    for method, other, names in (("central", "admm", SOLVING), ("admm", "central", NEGOTIATING)):
+    methods = ("central", "admm", CLEAR_OPTIONS), ("admm", "central", NEGOTIATE_OPTIONS)
+    for method, other, names in methods:
         unused = [name for name in names if name in runs[0] and name != "seed"]
-        if unused and all(own == other for own in methods):
+        if unused and all(_method(run) == other for run in runs):
             raise InputError(
                 f"only the method {method} takes {listing(unused)}, and no run uses it. Remove one."
             )
 
 
 def _method(run: Mapping[str, Any]) -> Any:
-    is_negotiated = any(name in run for name in NEGOTIATING if name != "seed")
+    is_negotiated = any(name in run for name in NEGOTIATE_OPTIONS if name != "seed")
     return run.get("method", "admm" if is_negotiated else "central")
 
 
@@ -171,69 +212,77 @@ def _settings(run: Mapping[str, Any]) -> dict[str, Any]:
     return {key: value for key, value in run.items() if key not in OPTIONS}
 
 
-def _prepared(source: Any, runs: list[dict[str, Any]]) -> tuple[list[Any], list[tuple[int, Any]]]:
-    """Files are read here, once for each way of reading them, so that workers need none."""
+def _load_cases(source: Any, runs: list[dict[str, Any]]) -> tuple[list[Any], list[tuple[int, Any]]]:
+    """The cases, and a task for each run: the position of its case, and its keys or its error.
+
+    Files are read here, once for each way of reading them, so that workers need none.
+    """
     if callable(source):
         return [Portable(source)], [(0, run) for run in runs]
     shared = {k: v for k, v in _settings(runs[0]).items() if all(run[k] == v for run in runs)}
     try:
         first = load(source, shared)
-    except InputError:  # a varied key may be one that the case cannot do without
+    except InputError:  # The case may be unable to load without one of the varied keys.
         first = load(source, _settings(runs[0]))
     cases, tasks = [first], list[tuple[int, Any]]()
-    known = {repr(loaded_from(cases[0].settings)): 0}
+    positions = {repr(loaded_from(cases[0].settings)): 0}
     for run in runs:
         try:
             key = repr(loaded_from(cases[0].settings.changed(_settings(run))))
-            if key not in known:
+            if key not in positions:
                 cases.append(load(source, _settings(run)))
-                known[key] = len(cases) - 1
-            tasks.append((known[key], run))
+                positions[key] = len(cases) - 1
+            tasks.append((positions[key], run))
         except InputError as error:
             tasks.append((0, error))
     return cases, tasks
 
 
-def _kept(ledger: Ledger, name: str, source: Any, run: Mapping[str, Any]) -> Any:
-    """A function may read files, so its row counts only if it still gives the same case."""
+def _saved_row(ledger: Ledger, name: str, source: Any, run: Mapping[str, Any]) -> Any:
+    """A run's row from the checkpoint, or None.
+
+    A function may read files, so its row counts only if it still returns the same case.
+    """
     try:
         row = json.loads(ledger.path(name).read_bytes())
-        is_current = not callable(source) or row.get(MARK) == fingerprint(_case(source, run))
+        is_current = not callable(source) or row.get(FINGERPRINT) == fingerprint(_case(source, run))
     except (OSError, ValueError, P2PGridError):
         return None
     return row if is_current else None
 
 
 def _run(
-    cases: list[Any], measure: Measure | None, marks: bool, position: int, run: Any
+    cases: list[Any], measure: Measure | None, with_fingerprint: bool, position: int, run: Any
 ) -> dict[str, Any]:
-    mark: dict[str, Any] = {}
+    stamp: dict[str, Any] = {}
     try:
         if isinstance(run, InputError):
             raise run
         case = _case(cases[position], run)
-        mark = {MARK: fingerprint(case)} if marks else {}
+        stamp = {FINGERPRINT: fingerprint(case)} if with_fingerprint else {}
         result = _clear(case, run)
         summary, prices = result.summary, result.agents.price_per_mwh
         row = {"status": result.status} | {key: summary[key] for key in FIGURES if key in summary}
         row |= {f"{how}_price_per_mwh": prices.agg(how) for how in ("min", "mean", "max")}
         row["operator_surplus"] = result.operators.surplus.sum()
-        return json.loads(json.dumps(plain(mark | row | dict(measure(result) if measure else {}))))
+        row |= dict(measure(result) if measure else {})
+        # Passing through JSON makes a fresh row equal to one that is read from a checkpoint.
+        return json.loads(json.dumps(plain(stamp | row)))
     except P2PGridError as error:
         reason = " ".join(str(error).split())
-        return mark | {"status": STATUS.get(type(error), "failed"), "reason": reason}
-    except Exception as error:  # one run's fault must not cost the others
+        return stamp | {"status": STATUS.get(type(error), "failed"), "reason": reason}
+    except Exception as error:  # One run's fault must not cost the others.
         return {"status": "failed", "reason": f"{type(error).__name__}: {error}"}
 
 
-def _given(run: Mapping[str, Any], names: tuple[str, ...]) -> dict[str, Any]:
+def _options(run: Mapping[str, Any], names: tuple[str, ...]) -> dict[str, Any]:
     return {name: run[name] for name in names if name in run}
 
 
 def _case(source: Any, run: Mapping[str, Any]) -> Case:
     seed, settings = run.get("seed", 0), _settings(run)
     case = load(source(seed), settings) if callable(source) else source
-    case = case.with_settings(settings, **_given(run, SHORTHANDS))
+    case = case.with_settings(settings, **_options(run, SHORTHANDS))
     return thin(case, run["sparsity"], seed=seed) if "sparsity" in run else case
 
 
@@ -241,5 +290,5 @@ def _clear(case: Case, run: Mapping[str, Any]) -> Result:
     if (method := _method(run)) not in ("central", "admm"):
         raise InputError(f"method cannot be {method!r}. Choose 'central' or 'admm'.")
     if method == "admm":
-        return negotiate(case, progress=False, **_given(run, NEGOTIATING))
-    return clear(case, progress=False, **_given(run, SOLVING))
+        return negotiate(case, progress=False, **_options(run, NEGOTIATE_OPTIONS))
+    return clear(case, progress=False, **_options(run, CLEAR_OPTIONS))

@@ -1,4 +1,4 @@
-"""The relations that the loss-allocation paper plots, and straight lines through them."""
+"""The relations that Moret, Tosatto, Baroche and Pinson plot, and lines fitted to them."""
 
 from __future__ import annotations
 
@@ -17,35 +17,32 @@ FENCE = 3.0
 
 def levels(case: Case) -> dict[str, str]:
     """Each grid as "transmission" or "distribution"."""
-    hangs = {name: bool(own.connect) for name, own in market_of(case).settings.grids}
+    has_parent = {name: bool(grid.connect) for name, grid in market_of(case).settings.grids}
     return {
-        o.name: "distribution" if o.has_voltages or hangs[o.name] else "transmission"
-        for o in market_of(case).operators
+        grid.name: "distribution" if grid.has_voltages or has_parent[grid.name] else "transmission"
+        for grid in market_of(case).operators
     }
 
 
 def with_levels(table: pd.DataFrame, case: Case) -> pd.DataFrame:
     """The rows of agents that have assets, with their grid's level."""
-    return table[table.agent.isin([*case.assets.agent, *case.storage.agent])].assign(
-        level=table.grid.map(levels(case))
-    )
+    has_assets = table.agent.isin([*case.assets.agent, *case.storage.agent])
+    return table[has_assets].assign(level=table.grid.map(levels(case)))
 
 
 def against_socialized(comparison: Comparison) -> pd.DataFrame:
-    """What each agent pays more, or earns less, than under `socialized`: Figs. 7 and 9."""
+    """What each agent loses against `socialized` (Moret et al., Figs. 7, 9)."""
     if "socialized" not in comparison.results:
         raise InputError("this needs the policy 'socialized' in the comparison. Add it.")
     rows = with_levels(comparison.totals, comparison.case)
     base = rows.agent.map(rows[rows.policy == "socialized"].set_index("agent").revenue)
     extra = base - rows.revenue
-    rows = rows.assign(
-        extra_cost=extra,
-        extra_cost_percent=percent_of(extra, base),
-    )
+    rows = rows.assign(extra_cost=extra, extra_cost_percent=percent_of(extra, base))
     return rows[rows.policy != "socialized"]
 
 
 def fences(values: pd.Series) -> tuple[float, float]:
+    """The range outside which a value is a far outlier. A handful of values has no outliers."""
     if values.count() < 8:
         return -np.inf, np.inf
     low, high = values.quantile([0.25, 0.75])
@@ -73,14 +70,9 @@ def trend(x: pd.Series, y: pd.Series) -> Trend:
 
 
 def trend_table(comparison: Comparison) -> pd.DataFrame:
-    """The trend lines of Figs. 7 to 9, for each policy and grid level."""
-    relations = [
-        (
-            with_levels(comparison.totals, comparison.case),
-            "electrical_distance_pu",
-            "allocated_loss_mw",
-        )
-    ]
+    """The trend lines of Moret et al.'s Figs. 7 to 9, for each policy and grid level."""
+    totals = with_levels(comparison.totals, comparison.case)
+    relations = [(totals, "electrical_distance_pu", "allocated_loss_mw")]
     if "socialized" in comparison.results:
         extra = against_socialized(comparison)
         relations += [

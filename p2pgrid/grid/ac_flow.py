@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
@@ -18,6 +18,8 @@ from p2pgrid.io.grids.net import empty_net, quiet_pandapower
 LEAST_IMPEDANCE = 1e-7
 MOST_PASSES = 20
 
+Complexes = NDArray[np.complex128]
+
 
 @dataclass(frozen=True)
 class Dispatch:
@@ -27,10 +29,10 @@ class Dispatch:
     is_wired: Mask  # by boundary: one bus in two grids, with no tap changer between them
     is_copy: Mask  # the second appearance of such a bus
     slacks: Ints  # one for each synchronous area
-    power: Any  # complex; without the exchanges, and the reactive power that holds a voltage
+    power: Complexes  # leaves out exchanges, and the reactive power that holds a voltage
     held_vm: Floats  # NaN where nothing holds the voltage
-    q_range: Floats  # 2 × buses: what holding it may take
-    angle: Floats  # a first guess
+    q_range: Floats  # 2 × buses: the least and the most reactive power for holding the voltage
+    angle: Floats  # the angles from which the power flow starts, in radians
 
 
 @dataclass(frozen=True)
@@ -38,14 +40,14 @@ class AcFlow:
     """Powers are complex, in MVA."""
 
     vm: Floats
-    at_start: Any  # into each line of the dispatch's grid; zero for HVDC
-    at_end: Any
+    at_start: Complexes  # into each line of the dispatch's grid; zero for HVDC
+    at_end: Complexes
     exchange: Floats  # by boundary, MW
-    supplied: Any  # by bus: what slacks and voltage holders add to the dispatch
+    supplied: Complexes  # by bus: what slacks and voltage holders add to the dispatch
 
 
 def run_ac(system: System, dispatch: Dispatch, cleared_exchange: Floats) -> AcFlow | None:
-    """None if there is no solution to be found, even with unlimited reactive power."""
+    """The AC power flow, or None if it does not converge even with unlimited reactive power."""
     with quiet_pandapower():
         for has_limits in (True, False):
             if flow := _AcNet(dispatch).solve(system, cleared_exchange, has_limits):
@@ -54,22 +56,26 @@ def run_ac(system: System, dispatch: Dispatch, cleared_exchange: Floats) -> AcFl
 
 
 class _AcNet:
-    """Every bus is at 1 kV and every branch a transformer, which has both a tap and a shift."""
+    """The dispatch as a pandapower net.
+
+    Every bus is at 1 kV, and every branch is a transformer, which has both a tap and a shift.
+    Buses that ideal lines join are fused into one pandapower bus, which is called a node here.
+    """
 
     def __init__(self, dispatch: Dispatch) -> None:
         import pandapower as pp
 
         self.dispatch, self.net = dispatch, empty_net()
         net, lines, count = self.net, dispatch.grid.lines, len(dispatch.power)
-        size = np.hypot(lines.resistance, lines.reactance)
-        self.is_ideal = ~lines.is_hvdc & (size == 0) & (lines.tap == 1) & (lines.shift == 0)
+        impedance = np.hypot(lines.resistance, lines.reactance)
+        self.is_ideal = ~lines.is_hvdc & (impedance == 0) & (lines.tap == 1) & (lines.shift == 0)
         self.is_real = real = ~lines.is_hvdc & ~self.is_ideal
         self.node = node = components(lines.start[self.is_ideal], lines.end[self.is_ideal], count)
-        self.first = np.unique(node, return_index=True)[1]
-        nodes = pp.create_buses(net, len(self.first), vn_kv=1.0)
-        size = np.where(size > 0, size, LEAST_IMPEDANCE)[real]
+        self.first_bus = np.unique(node, return_index=True)[1]
+        nodes = pp.create_buses(net, len(self.first_bus), vn_kv=1.0)
+        impedance = np.where(impedance > 0, impedance, LEAST_IMPEDANCE)[real]
         # Rounding alone leaves a mismatch in proportion to the largest admittance.
-        self.tolerance = max(1e-9, 1e-14 / size.min(initial=1))
+        self.tolerance = max(1e-9, 1e-14 / impedance.min(initial=1))
         if real.any():
             pp.create_transformers_from_parameters(
                 net,
@@ -79,7 +85,7 @@ class _AcNet:
                 vn_hv_kv=lines.tap[real],
                 vn_lv_kv=1.0,
                 vkr_percent=100 * lines.resistance[real],
-                vk_percent=100 * np.where(lines.reactance[real] < 0, -size, size),
+                vk_percent=100 * np.where(lines.reactance[real] < 0, -impedance, impedance),
                 pfe_kw=0.0,
                 i0_percent=0.0,
                 shift_degree=np.degrees(lines.shift[real]),
@@ -88,7 +94,7 @@ class _AcNet:
         pp.create_shunts(net, nodes, q_mvar=-self._by_node(self.susceptance), vn_kv=1.0)
         pp.create_sgens(net, nodes, p_mw=0.0)
 
-        # One holder for each node: a slack before a source, and a source before a unit.
+        # One bus holds each node's voltage: a slack before a source, and a source before a unit.
         held = np.flatnonzero(np.isfinite(dispatch.held_vm))
         held = np.concatenate([dispatch.slacks, dispatch.grid.sources, held])
         self.holders = held = held[np.unique(node[held], return_index=True)[1]]
@@ -104,16 +110,16 @@ class _AcNet:
         )
 
     def _by_node(self, values: Floats) -> Floats:
-        return sum_by(self.node, values, len(self.first))
+        return sum_by(self.node, values, len(self.first_bus))
 
     def solve(self, system: System, cleared: Floats, has_limits: bool) -> AcFlow | None:
         """Each pass hands what the feeders really draw one level further up."""
         dispatch, count = self.dispatch, len(self.node)
         upper, lower = (buses[~dispatch.is_wired] for buses in system.boundary_buses)
         planned = cleared[~dispatch.is_wired]
-        drawn, fixed = planned + 0j, dispatch.power + sum_by(lower, planned, count)
+        drawn, fixed = planned.astype(complex), dispatch.power + sum_by(lower, planned, count)
         for _ in range(MOST_PASSES):
-            power = fixed - _sum(upper, drawn, count)
+            power = fixed - _complex_sum_by(upper, drawn, count)
             if not self._run(power, has_limits):
                 return None
             vm = self.net.res_bus.vm_pu.to_numpy()[self.node]
@@ -127,7 +133,7 @@ class _AcNet:
                 return AcFlow(vm, at_start, at_end, exchange, supplied)
         return None
 
-    def _run(self, power: Any, has_limits: bool) -> bool:
+    def _run(self, power: Complexes, has_limits: bool) -> bool:
         import pandapower as pp
 
         net = self.net
@@ -135,8 +141,8 @@ class _AcNet:
         try:
             pp.runpp(
                 net,
-                init_vm_pu=np.ones(len(self.first)),
-                init_va_degree=np.degrees(self.dispatch.angle[self.first]),
+                init_vm_pu=np.ones(len(self.first_bus)),
+                init_va_degree=np.degrees(self.dispatch.angle[self.first_bus]),
                 calculate_voltage_angles=True,
                 trafo_model="pi",
                 enforce_q_lims=has_limits,
@@ -148,23 +154,25 @@ class _AcNet:
             return False
         return bool(np.isfinite(net.res_bus.vm_pu).all())
 
-    def _flows(self, injected: Any) -> tuple[Any, Any, Any]:
-        lines, found, count = self.dispatch.grid.lines, self.net.res_trafo, len(self.node)
+    def _flows(self, injected: Complexes) -> tuple[Complexes, Complexes, Complexes]:
+        lines, branches, count = self.dispatch.grid.lines, self.net.res_trafo, len(self.node)
         at_start, at_end = np.zeros((2, len(lines)), dtype=complex)
-        at_start[self.is_real] = found.p_hv_mw + 1j * found.q_hv_mvar
-        at_end[self.is_real] = found.p_lv_mw + 1j * found.q_lv_mvar
-        spare = injected - _sum(lines.start, at_start, count) - _sum(lines.end, at_end, count)
+        at_start[self.is_real] = branches.p_hv_mw + 1j * branches.q_hv_mvar
+        at_end[self.is_real] = branches.p_lv_mw + 1j * branches.q_lv_mvar
+        spare = injected - _complex_sum_by(lines.start, at_start, count)
+        spare -= _complex_sum_by(lines.end, at_end, count)
         supplied = np.zeros(count, dtype=complex)
-        supplied[self.holders] = -_sum(self.node, spare, len(self.first))[self.node[self.holders]]
+        spare_by_node = _complex_sum_by(self.node, spare, len(self.first_bus))
+        supplied[self.holders] = -spare_by_node[self.node[self.holders]]
         if self.is_ideal.any():
             # pandapower sees one bus; what is spare at each of its parts crosses the ideal lines.
             unit = sparse.identity(count, format="csr")
             incidence = unit[lines.start[self.is_ideal]] - unit[lines.end[self.is_ideal]]
-            grounded = incidence.T @ incidence + unit[self.first].T @ unit[self.first]
+            grounded = incidence.T @ incidence + unit[self.first_bus].T @ unit[self.first_bus]
             flow = incidence @ spsolve(grounded.tocsc().astype(complex), spare + supplied)
             at_start[self.is_ideal], at_end[self.is_ideal] = flow, -flow
         return at_start, at_end, supplied
 
 
-def _sum(groups: Ints, values: Any, count: int) -> Any:
+def _complex_sum_by(groups: Ints, values: Complexes, count: int) -> Complexes:
     return sum_by(groups, values.real, count) + 1j * sum_by(groups, values.imag, count)

@@ -16,6 +16,7 @@ from p2pgrid.grid.triangular import BlockSolver
 
 # Transfer factors below this are rounding noise.
 NOISE = 1e-10
+# With more numbers than this on the right-hand side, BlockSolver is faster than SuperLU.
 LARGE_BLOCK = 200_000
 
 
@@ -36,16 +37,16 @@ class PowerFlow:
             carries = carries | crossing
             reactance = np.where(crossing, 1 / np.clip(lines.rating, 1e-3, 1e4), reactance)
         references = grid.references(grid.island if across_hvdc else grid.area)
-        self._shape = len(lines), len(grid.buses)
+        self._line_count, self._size = len(lines), len(lines) + len(grid.buses)
         self._lines = np.flatnonzero(carries)
         self._buses = np.setdiff1d(np.arange(len(grid.buses)), references)
         self._shift = np.where(lines.is_hvdc, 0, lines.shift)[self._lines]
         if not len(self._lines):
             return
-        links = incidence(grid)[self._lines][:, self._buses]
-        equations = sparse.block_array(
-            [[sparse.diags_array(-reactance[self._lines]), links], [links.T, None]], format="csc"
-        )
+        connections = incidence(grid)[self._lines][:, self._buses]
+        # A line's angle difference is its reactance times its flow, and each bus is in balance.
+        drops = sparse.diags_array(-reactance[self._lines])
+        equations = sparse.block_array([[drops, connections], [connections.T, None]], format="csc")
         try:
             self._factors = splu(equations)
         except RuntimeError:
@@ -57,33 +58,33 @@ class PowerFlow:
 
     def solve(self, injections: Floats) -> tuple[Floats, Floats]:
         """Line flows and bus angles, phase shifts included."""
-        right = np.append(np.zeros(self._shape[0]), injections)
+        right = np.append(np.zeros(self._line_count), injections)
         right[self._lines] = self._shift
-        flows, angles = np.split(self._solve(right[:, None])[:, 0], [self._shape[0]])
+        flows, angles = np.split(self._solve(right[:, None])[:, 0], [self._line_count])
         return flows, angles
 
     def transfer_factors(self, buses: Ints, sinks: Ints | None = None) -> Floats:
         """Lines × `buses`: the flow that 1 MW from each causes, to its sink or its reference."""
-        right = np.zeros((sum(self._shape), len(buses)))
-        right[self._shape[0] + buses, np.arange(len(buses))] = 1
+        right = np.zeros((self._size, len(buses)))
+        right[self._line_count + buses, np.arange(len(buses))] = 1
         if sinks is not None:
-            right[self._shape[0] + sinks, np.arange(len(buses))] -= 1
-        return _without_noise(self._solve(right)[: self._shape[0]])
+            right[self._line_count + sinks, np.arange(len(buses))] -= 1
+        return _without_noise(self._solve(right)[: self._line_count])
 
     def line_factors(self, lines: Ints) -> Floats:
         """Buses × `lines`: the same factors. The equations are symmetric, so these are as quick."""
-        right = np.zeros((sum(self._shape), len(lines)))
+        right = np.zeros((self._size, len(lines)))
         right[lines, np.arange(len(lines))] = 1
-        return _without_noise(self._solve(right)[self._shape[0] :])
+        return _without_noise(self._solve(right)[self._line_count :])
 
     def _solve(self, right: Floats) -> Floats:
-        """Rows run over all lines, then all buses."""
-        found = np.zeros(right.shape)
+        """Solve for each column of `right`. Its rows run over all lines, and then all buses."""
+        solution = np.zeros(right.shape)
         if len(self._lines) and right.shape[1]:
-            used = np.append(self._lines, self._shape[0] + self._buses)
+            used = np.append(self._lines, self._line_count + self._buses)
             solver = self._blockwise if right.size > LARGE_BLOCK else self._factors
-            found[used] = solver.solve(right[used])
-        return found
+            solution[used] = solver.solve(right[used])
+        return solution
 
     @cached_property
     def _blockwise(self) -> BlockSolver:
@@ -121,13 +122,13 @@ def angle_solver(grid: Grid) -> Callable[[Floats], Floats]:
     """From the angles across lines to the bus angles that fit them best."""
     ac = np.flatnonzero(~grid.lines.is_hvdc)
     free = np.setdiff1d(np.arange(len(grid.buses)), grid.references(grid.area))
-    links = incidence(grid)[ac][:, free]
-    factors = splu(sparse.csc_array(links.T @ links)) if len(free) else None
+    connections = incidence(grid)[ac][:, free]
+    factors = splu(sparse.csc_array(connections.T @ connections)) if len(free) else None
 
     def solve(drops: Floats) -> Floats:
         angles = np.zeros(len(grid.buses))
         if factors is not None:
-            angles[free] = factors.solve(links.T @ drops[ac])
+            angles[free] = factors.solve(connections.T @ drops[ac])
         return angles
 
     return solve

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import SuperLU
 
 from p2pgrid.arrays import Floats, Ints, positions_by
 
@@ -13,8 +12,8 @@ from p2pgrid.arrays import Floats, Ints, positions_by
 class BlockSolver:
     """Rows that do not depend on each other are substituted together, in one matrix product."""
 
-    def __init__(self, factors: Any) -> None:
-        self.into, self.out_of = factors.perm_r, factors.perm_c
+    def __init__(self, factors: SuperLU) -> None:
+        self.row_order, self.column_order = factors.perm_r, factors.perm_c
         self.pivots = factors.U.diagonal()[:, None]
         upper = sparse.triu(factors.U, 1) @ sparse.diags_array(1 / self.pivots[:, 0])
         order = np.arange(len(self.pivots))
@@ -22,14 +21,18 @@ class BlockSolver:
 
     def solve(self, right: Floats) -> Floats:
         x = np.empty(right.shape)
-        x[self.into] = right
+        x[self.row_order] = right
         for rows, part in self.steps:
             x[rows] -= part @ x
         x /= self.pivots
-        return x[self.out_of]
+        return x[self.column_order]
 
 
-def _levels(triangle: Any, order: Ints) -> list[tuple[Ints, sparse.csr_array]]:
+def _levels(triangle: sparse.sparray, order: Ints) -> list[tuple[Ints, sparse.csr_array]]:
+    """Group the rows so that each group depends only on earlier ones.
+
+    Rows that depend on no other need no substitution, and are left out.
+    """
     matrix = sparse.csr_array(triangle)
     starts, columns, level = matrix.indptr.tolist(), matrix.indices.tolist(), [0] * len(order)
     for row in order.tolist():

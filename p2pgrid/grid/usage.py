@@ -1,4 +1,4 @@
-"""How much trades use lines, after Kim and Dvorkin.
+"""How much trades use lines, after Moret, Tosatto, Baroche and Pinson.
 
 A trade between buses i and j uses line l by |TF(l, i) − TF(l, j)|, as in their (8), where TF is the
 power transfer distribution factor (PTDF). Weighted by resistance, that is their distance (14).

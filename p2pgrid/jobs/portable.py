@@ -14,8 +14,9 @@ from p2pgrid.errors import InputError
 
 
 class Portable:
-    """Pickle keeps only the name of a function from a module beside the user's script.
+    """A function that is pickled with its code.
 
+    Pickle keeps only the name of a function from a module beside the user's script.
     A worker could not import that name, and an edit to the function would go unnoticed.
     """
 
@@ -28,9 +29,9 @@ class Portable:
     def __reduce__(self) -> tuple[Any, ...]:
         import cloudpickle
 
-        module = _own_module(getattr(self.function, "func", self.function))
+        module = _users_module(getattr(self.function, "func", self.function))
         if module and module.__name__ in cloudpickle.list_registry_pickle_by_value():
-            module = None
+            module = None  # The user registered it, so it must stay registered afterwards.
         if module:
             cloudpickle.register_pickle_by_value(module)
         try:
@@ -45,10 +46,11 @@ class Portable:
                 cloudpickle.unregister_pickle_by_value(module)
 
 
-def _own_module(function: Any) -> ModuleType | None:
+def _users_module(function: Any) -> ModuleType | None:
+    """The module that defines the function, unless it is installed or part of this package."""
     module = sys.modules.get(getattr(function, "__module__", None) or "")
     if module is None or not getattr(module, "__file__", None):
         return None
-    path, homes = Path(str(module.__file__)), ("stdlib", "purelib", "platlib")
-    is_installed = any(path.is_relative_to(sysconfig.get_path(home)) for home in homes)
+    path, libraries = Path(str(module.__file__)), ("stdlib", "purelib", "platlib")
+    is_installed = any(path.is_relative_to(sysconfig.get_path(library)) for library in libraries)
     return None if is_installed or module.__name__.startswith("p2pgrid.") else module

@@ -19,8 +19,8 @@ MOST_WORKERS = 512
 CONNECT_SECONDS = 15
 # Pyomo is not made for threads, so those of one worker take turns.
 _TURN = threading.RLock()
-# For the workers that we start. Sampling for a dashboard, and handing memory back to the system
-# after every array, each cost several per cent of a run.
+# The workers that we start neither sample for a dashboard nor hand memory back to the system after
+# every array, because each of these costs several per cent of a run.
 _LEAN_WORKERS = {
     "distributed.worker.profile.enabled": False,
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
@@ -28,7 +28,7 @@ _LEAN_WORKERS = {
 
 
 class Pool:
-    """Without a Dask client, tasks run here, in order."""
+    """Runs tasks on the workers of a Dask client or, without one, in this process and in order."""
 
     def __init__(self, client: Any = None) -> None:
         self.client = client
@@ -46,15 +46,16 @@ class Pool:
         import cloudpickle
         from distributed import KilledWorker, as_completed
 
-        if not self.client.nthreads():  # a cluster may start its workers on demand
+        if not self.client.nthreads():  # This is no error: a cluster may start workers on demand.
             logging.getLogger("p2pgrid").warning("The Dask scheduler has no worker yet; waiting.")
-        # As a task, unlike scattered data, this is made again if its worker dies.
+        # What the tasks share is sent as a task of its own. Dask makes that again if its worker
+        # dies, whereas scattered data would be lost.
         job = self.client.submit(pickle.loads, cloudpickle.dumps((function, shared)), pure=False)
         packed = [cloudpickle.dumps(task) for task in tasks]
         futures = self.client.map(_in_turn, packed, job=job, pure=False)
         position = {future.key: k for k, future in enumerate(futures)}
         waiting = as_completed(futures, loop=self.client.loop)
-        del futures  # so that each value is dropped on its worker once we have it
+        del futures  # A worker can then drop each value as soon as we have it.
         try:
             for future in waiting:
                 try:
@@ -75,7 +76,7 @@ class Pool:
 
 
 class WorkerLost(SolverError):
-    pass
+    """A task killed every worker that ran it."""
 
 
 def _in_turn(task: bytes, job: tuple[Callable[..., Any], tuple[Any, ...]]) -> Any:
@@ -85,8 +86,8 @@ def _in_turn(task: bytes, job: tuple[Callable[..., Any], tuple[Any, ...]]) -> An
 
 
 @contextmanager
-def _deaf_to_interrupts() -> Iterator[None]:
-    """Processes started meanwhile stay so. Ctrl+C then reaches only us, and we close them."""
+def _ignoring_interrupts() -> Iterator[None]:
+    """Processes started inside ignore Ctrl+C for good, so that we can close them in order."""
     before = signal.getsignal(signal.SIGINT)
     if before is None or threading.current_thread() is not threading.main_thread():
         yield
@@ -124,7 +125,7 @@ def open_pool(workers: Any = None) -> Iterator[Pool]:
         elif isinstance(workers, Client):
             client = workers
         elif isinstance(workers, Integral) and 1 <= int(workers) <= MOST_WORKERS:
-            with _deaf_to_interrupts(), config.set(_LEAN_WORKERS):
+            with _ignoring_interrupts(), config.set(_LEAN_WORKERS):
                 cluster = LocalCluster(
                     n_workers=int(workers),
                     threads_per_worker=1,
@@ -148,10 +149,10 @@ def run_all(
 ) -> list[Any]:
     """`function(*task)` for each task, in the tasks' order."""
     with open_pool(workers) as pool:
-        done = progress_bar(
-            None, iterable=pool.finished(function, tasks), total=len(tasks), unit=" runs"
-        )
-        found = dict(iter(done))
-    if lost := next((value for value in found.values() if isinstance(value, WorkerLost)), None):
-        raise lost
-    return [found[k] for k in range(len(tasks))]
+        finished = pool.finished(function, tasks)
+        bar = progress_bar(None, iterable=finished, total=len(tasks), unit=" runs")
+        by_position = dict(iter(bar))
+    for value in by_position.values():
+        if isinstance(value, WorkerLost):
+            raise value
+    return [by_position[k] for k in range(len(tasks))]

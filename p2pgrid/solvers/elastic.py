@@ -14,7 +14,10 @@ from p2pgrid.solvers.program import Program
 
 @dataclass(frozen=True)
 class Slack:
-    """Leave to move one bound outwards. A circle's slack adds to its radius."""
+    """Permission to move one bound outwards, by up to `most`, at a cost of `weight` per unit.
+
+    `place` is the position of a row or of a column. The slack of a circle adds to its radius.
+    """
 
     place: int
     is_row: bool
@@ -24,10 +27,14 @@ class Slack:
 
 
 def elastic(program: Program, slacks: Sequence[Slack]) -> Program:
-    """The least weighted slack. Rows and columns keep their places; the slacks come last."""
+    """The program that finds the cheapest slacks with which `program` becomes feasible.
+
+    Rows and columns keep their places, and the slacks are added as the last columns.
+    """
     height, width = program.matrix.shape
     count = len(slacks)
     low, high = program.low.copy(), program.high.copy()
+    # A variable's bound can only take a slack once it is a row.
     moved = sorted({slack.place for slack in slacks if not slack.is_row})
     row_of = {column: height + k for k, column in enumerate(moved)}
     lower, upper = np.append(program.lower, low[moved]), np.append(program.upper, high[moved])
@@ -35,15 +42,17 @@ def elastic(program: Program, slacks: Sequence[Slack]) -> Program:
 
     terms = len(program.square_row)
     constant = np.broadcast_to(program.divisor_constant, terms).astype(float)
-    gives, divides = sparse.lil_array((len(lower), count)), sparse.lil_array((terms, count))
+    row_slacks = sparse.lil_array((len(lower), count))
+    divisor_slacks = sparse.lil_array((terms, count))
     for k, slack in enumerate(slacks):
         row, unit = slack.place if slack.is_row else row_of[slack.place], 1.0
         if slack.is_row and program.is_quadratic[row]:
             # |F·x|² ≤ (S + s)² is the cone |F·x|²/(S + s) ≤ S + s.
             radius = np.sqrt(upper[row])
-            unit, own = radius or 1.0, np.flatnonzero(program.square_row == row)
-            divides[own, k], constant[own], upper[row] = 1 / unit, radius / unit, radius * unit
-        gives[row, k] = -unit if slack.is_upper else unit
+            unit, in_row = radius or 1.0, np.flatnonzero(program.square_row == row)
+            divisor_slacks[in_row, k], constant[in_row] = 1 / unit, radius / unit
+            upper[row] = radius * unit
+        row_slacks[row, k] = -unit if slack.is_upper else unit
 
     def joined(left: sparse.csr_array, right: sparse.lil_array | None = None) -> sparse.csr_array:
         added = sparse.csr_array((left.shape[0], count) if right is None else right)
@@ -54,7 +63,7 @@ def elastic(program: Program, slacks: Sequence[Slack]) -> Program:
     return Program(
         cost=np.append(np.zeros(width), [slack.weight for slack in slacks]),
         cost_squares=sparse.csr_array((0, width + count)),
-        matrix=joined(rows, gives),
+        matrix=joined(rows, row_slacks),
         lower=lower,
         upper=upper,
         squares=joined(program.squares),
@@ -64,27 +73,30 @@ def elastic(program: Program, slacks: Sequence[Slack]) -> Program:
         typical=np.append(program.typical, np.ones(count)),
         least_size=program.least_size,
         least_gradient=1.0,
-        divisors=joined(divisors, divides) if divides.nnz or divisors.nnz else None,
+        divisors=joined(divisors, divisor_slacks) if divisor_slacks.nnz or divisors.nnz else None,
         divisor_constant=constant,
     )
 
 
-def rays(program: Program, measured: Ints, still: Ints) -> Program:
+def rays(program: Program, measured: Ints, fixed: Ints) -> Program:
     """The steepest direction that can be followed for ever; zero if none lowers the cost.
 
-    Its length is taken over the columns `measured`, and the columns `still` do not move.
+    Its length is taken over the columns `measured`, and the columns `fixed` do not move.
     """
 
-    def far(bound: Floats) -> Floats:
+    def direction_bound(bound: Floats) -> Floats:
+        """An endless move cannot go towards a finite bound, so that bound becomes zero."""
         return np.where(np.abs(bound) < 1e19, 0, np.copysign(np.inf, bound))
 
+    # Every square would grow without limit, unless the direction leaves it unchanged.
     flat = sparse.vstack([program.squares, program.cost_squares], format="csr")
-    zeros, low, high = np.zeros(flat.shape[0]), far(program.low), far(program.high)
-    low[still] = high[still] = 0
+    zeros = np.zeros(flat.shape[0])
+    low, high = direction_bound(program.low), direction_bound(program.high)
+    low[fixed] = high[fixed] = 0
     cone = Program.linear(
         sparse.vstack([program.matrix, flat], format="csr"),
-        np.append(far(program.lower), zeros),
-        np.append(far(program.upper), zeros),
+        np.append(direction_bound(program.lower), zeros),
+        np.append(direction_bound(program.upper), zeros),
         low,
         high,
     )

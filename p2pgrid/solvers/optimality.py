@@ -15,7 +15,10 @@ FLOOR = 1e-3
 
 @dataclass(frozen=True)
 class Sides:
-    """Rows, then variables. Every entry is relative, so 1e-9 means nine good digits."""
+    """How far each row, and then each variable, is from its bounds, and how hard they push it.
+
+    Every entry is relative, so 1e-9 means nine good digits.
+    """
 
     above_lower: Floats
     below_upper: Floats
@@ -23,6 +26,12 @@ class Sides:
 
 
 class Optimality:
+    """The optimality conditions at one point, and the sizes against which they are measured.
+
+    Stationarity is read as a balance of forces on each variable: the gradient of the cost
+    against the duals of its rows. `influence` turns a row's dual into a relative force.
+    """
+
     def __init__(self, program: Program, point: Solution) -> None:
         x, duals = point.x, point.duals
         self.jacobian = program.jacobian(x)
@@ -30,19 +39,19 @@ class Optimality:
         gradient = program.gradient(x)
         self.reduced_cost = gradient - self.jacobian.T @ duals
 
-        size = abs(self.jacobian)
-        price = np.abs([gradient, program.cost]).max(initial=program.least_gradient) or 1.0
+        slopes = abs(self.jacobian)
+        largest_cost = np.abs([gradient, program.cost]).max(initial=program.least_gradient) or 1.0
         self.x_size = np.abs(x) + FLOOR * np.abs(x).max(initial=program.least_size)
-        self.row_size = size @ self.x_size
+        self.row_size = slopes @ self.x_size
         self.row_size[self.row_size == 0] = 1.0
-        self.force_size = np.abs(gradient) + size.T @ np.abs(duals) + FLOOR * price
+        self.force_size = np.abs(gradient) + slopes.T @ np.abs(duals) + FLOOR * largest_cost
         # A row's dual counts by the largest share that it has in any variable's balance of forces.
-        shares = size.data / self.force_size[size.indices]
-        self.influence = np.full(len(duals), 1 / price)
-        filled = np.flatnonzero(np.diff(size.indptr))
+        shares = slopes.data / self.force_size[slopes.indices]
+        self.influence = np.full(len(duals), 1 / largest_cost)
+        filled = np.flatnonzero(np.diff(slopes.indptr))
         if len(filled):
-            self.influence[filled] = np.maximum.reduceat(shares, size.indptr[filled])
-        self.influence[self.influence == 0] = 1 / price
+            self.influence[filled] = np.maximum.reduceat(shares, slopes.indptr[filled])
+        self.influence[self.influence == 0] = 1 / largest_cost
 
         value, scale = np.append(self.activity, x), np.append(self.row_size, self.x_size)
         self.sides = Sides(

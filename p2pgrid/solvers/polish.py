@@ -10,19 +10,19 @@ import numpy as np
 import qdldl
 from scipy import sparse
 
-from p2pgrid.arrays import Floats, Ints
+from p2pgrid.arrays import Floats, Ints, Mask
 from p2pgrid.solvers.optimality import Optimality, Sides
 from p2pgrid.solvers.program import Program, Solution
 
 TARGET = 1e-11
 MOST_STEPS = 40
-# Keeps the step finite, and near the solver's answer, where the optimum is not unique.
+# Damping keeps the step finite, and near the solver's answer, where the optimum is not unique.
 DAMPING = 1e-7
 REFINEMENTS = 8
 
 
 def polish(program: Program, start: Solution, steps: int = MOST_STEPS) -> tuple[Solution, float]:
-    """The best point found, and its optimality error."""
+    """The best point that up to `steps` Newton steps reach, and its optimality error."""
     state = Optimality(program, start)
     best, best_error = start, state.error
     is_equality = np.append(program.lower == program.upper, program.low == program.high)
@@ -37,27 +37,28 @@ def polish(program: Program, start: Solution, steps: int = MOST_STEPS) -> tuple[
         tried.add(binding)
         try:
             trial = _newton_step(program, point, state, side)
-        except (RuntimeError, ValueError):  # a singular matrix
+        except (RuntimeError, ValueError):  # The matrix is singular.
             break
         after = Optimality(program, trial)
         is_better = after.error < best_error
         if is_better:
             best, best_error = trial, after.error
-        if _revise(side, state.sides, after.sides, is_equality):
+        if _revise_binding(side, state.sides, after.sides, is_equality):
             continue
         point, state, stalled = trial, after, 0 if is_better else stalled + 1
         tried.clear()
     return best, best_error
 
 
-def _binding_sides(sides: Sides, is_equality: np.ndarray) -> Ints:
-    """-1 at the lower bound, +1 at the upper, 0 for neither."""
+def _binding_sides(sides: Sides, is_equality: Mask) -> Ints:
+    """For each row and variable: -1 if its lower bound binds, +1 if its upper does, or else 0."""
     at_lower = is_equality | (sides.above_lower < np.maximum(sides.push, 0))
     at_upper = sides.below_upper < np.maximum(-sides.push, 0)
     return np.where(at_lower, -1, np.where(at_upper, 1, 0))
 
 
 def _newton_step(program: Program, point: Solution, state: Optimality, side: Ints) -> Solution:
+    """Solve the linearised optimality conditions, with the binding constraints as equations."""
     row_side, column_side = np.split(side, [len(program.lower)])
     rows, free = row_side != 0, column_side == 0
     bound = np.where(column_side < 0, program.low, program.high)
@@ -71,7 +72,8 @@ def _newton_step(program: Program, point: Solution, state: Optimality, side: Int
     stiffness = np.append(
         (state.force_size / state.x_size)[free], -(state.row_size * state.influence)[rows]
     )
-    # Each variable's and row's place in the equations, which are put together entry by entry.
+    # The equations are put together entry by entry. The free variables come first in them, and
+    # then the binding rows; all others get the place -1.
     column = np.where(free, np.cumsum(free) - 1, -1)
     row = np.where(rows, len(force) + np.cumsum(rows) - 1, -1)
     curvature, slopes = program.hessian(x, duals).tocoo(), jacobian.tocoo()
@@ -86,34 +88,41 @@ def _newton_step(program: Program, point: Solution, state: Optimality, side: Int
 
 
 def _solve(entries: Floats, first: Ints, second: Ints, stiffness: Floats, right: Floats) -> Floats:
-    """Solve the symmetric equations whose upper triangle is given."""
-    scale, each = 1 / np.sqrt(np.abs(stiffness)), np.arange(len(right))
+    """Solve the symmetric equations whose upper triangle has `entries` at (`first`, `second`).
+
+    The matrix is scaled by `stiffness` and damped, and refinement then undoes the damping.
+    """
+    scale, diagonal = 1 / np.sqrt(np.abs(stiffness)), np.arange(len(right))
     damping = DAMPING * np.sign(stiffness)
     values = np.append(entries * scale[first] * scale[second], damping)
-    upper = sparse.csc_matrix((values, (np.append(first, each), np.append(second, each))))
-    lower, surplus = upper.T, upper.diagonal() + damping
+    upper = sparse.csc_matrix((values, (np.append(first, diagonal), np.append(second, diagonal))))
+    # Upper plus lower holds the diagonal twice, and the damping, which the true matrix lacks.
+    lower, excess = upper.T, upper.diagonal() + damping
     factors, step = qdldl.Solver(upper, upper=True), np.zeros(len(right))
     for _ in range(REFINEMENTS):
-        step += factors.solve(scale * right - upper @ step - lower @ step + surplus * step)
+        step += factors.solve(scale * right - upper @ step - lower @ step + excess * step)
     return scale * step
 
 
-def _revise(side: Ints, before: Sides, after: Sides, is_equality: np.ndarray) -> bool:
-    """Bind the constraints that the step crosses first, and free those that it pulls on."""
+def _revise_binding(side: Ints, before: Sides, after: Sides, is_equality: Mask) -> bool:
+    """Bind the constraints that the step crosses first, and free those that it pulls on.
+
+    This changes `side` in place, and returns whether it did.
+    """
     loose, held = side == 0, (side != 0) & ~is_equality
     events = (
         (loose, before.above_lower, after.above_lower, -1),
         (loose, before.below_upper, after.below_upper, 1),
         (held, -side * before.push, -side * after.push, 0),
     )
-    when = np.full((len(events), len(side)), np.inf)
-    for times, (applies, was, now, _) in zip(when, events, strict=True):
-        crossed = applies & (now < -TARGET)
-        room = np.maximum(was[crossed], TARGET)
-        times[crossed] = room / (room - now[crossed])
-    first = when.min(initial=np.inf)
+    crossing_times = np.full((len(events), len(side)), np.inf)
+    for times, (applies, old, new, _) in zip(crossing_times, events, strict=True):
+        crossed = applies & (new < -TARGET)
+        room = np.maximum(old[crossed], TARGET)
+        times[crossed] = room / (room - new[crossed])
+    first = crossing_times.min(initial=np.inf)
     if np.isinf(first):
         return False
-    for times, (*_, new_side) in zip(when, events, strict=True):
+    for times, (*_, new_side) in zip(crossing_times, events, strict=True):
         side[times <= 10 * first] = new_side
     return True

@@ -27,6 +27,7 @@ class Goal:
 
 def choose_point(program: Program, optimum: Solution, goals: Sequence[Goal]) -> Solution | None:
     """The optimum that best meets each goal in turn; None if that could not be worked out."""
+    # The face is the set of steps that keep the cost, and every earlier goal, at its best.
     x, face = optimum.x, None
     stage, best = program, optimum
     for goal in goals:
@@ -35,15 +36,14 @@ def choose_point(program: Program, optimum: Solution, goals: Sequence[Goal]) -> 
         columns = goal.columns[face.low[goal.columns] < face.high[goal.columns]]
         if not len(columns):
             continue
-        stage = _aimed(face, x, columns, np.ones(len(columns)), squared=goal.squared)
+        stage = _with_goal(face, x, columns, np.ones(len(columns)), squared=goal.squared)
         try:
             best, face = solve(stage)[0], None
         except (Breakdown, Infeasible, Unbounded):
             return None
         x = x + best.x
-    return _if_optimal(
-        program, optimum, Solution(np.clip(x, program.low, program.high), optimum.duals)
-    )
+    chosen = Solution(np.clip(x, program.low, program.high), optimum.duals)
+    return _if_optimal(program, optimum, chosen)
 
 
 def choose_duals(
@@ -56,35 +56,34 @@ def choose_duals(
     multiplier = np.append(optimum.duals, state.reduced_cost)
     fall = np.where(at_upper, np.inf, np.where(at_lower, np.maximum(multiplier, 0), 0))
     rise = np.where(at_lower, np.inf, np.where(at_upper, np.maximum(-multiplier, 0), 0))
-    face = _pinned(
-        Program.linear(
-            sparse.csr_array(state.jacobian.T),
-            -rise[count:],
-            fall[count:],
-            -fall[:count],
-            rise[:count],
-        )
-    )
+    # A step in the duals changes each variable's multiplier by minus its column times the step.
+    columns = sparse.csr_array(state.jacobian.T)
+    steps = Program.linear(columns, -rise[count:], fall[count:], -fall[:count], rise[:count])
+    face = _fix_determined(steps)
     loose = face.low[rows] < face.high[rows]
     if not loose.any():
         return optimum
+    least_squares = _with_goal(face, optimum.duals, rows[loose], weights[loose], squared=True)
     try:
-        step = solve_from_zero(
-            _aimed(face, optimum.duals, rows[loose], weights[loose], squared=True)
-        ).x
+        step = solve_from_zero(least_squares).x
     except (Breakdown, Infeasible, Unbounded):
         return None
     return _if_optimal(program, optimum, Solution(optimum.x, optimum.duals + step))
 
 
 def _if_optimal(program: Program, before: Solution, after: Solution) -> Solution | None:
+    """The point `after`, unless rounding has carried it away from the optimum."""
     if np.array_equal(before.x, after.x) and np.array_equal(before.duals, after.duals):
         return before
     return after if Optimality(program, after).error <= ACCEPTABLE else None
 
 
 def _optimal_steps(program: Program, optimum: Solution) -> Program:
-    """All steps from an optimum to another: what has a price stays, and so do priced squares."""
+    """The program whose feasible points are the steps from this optimum to any other.
+
+    A row or variable with a multiplier must stay at its bound. The squared terms of the cost,
+    and those of such rows, must keep their values.
+    """
     is_priced = np.abs(Optimality(program, optimum).sides.push) > ZERO
     steps = program.centred(optimum.x)
     held = is_priced[: len(program.lower)] | (program.lower == program.upper)
@@ -92,7 +91,7 @@ def _optimal_steps(program: Program, optimum: Solution) -> Program:
     curved = ~held[program.square_row]
     level = sparse.vstack([program.cost_squares, steps.squares[~curved]], format="csr")
     zeros = np.zeros(level.shape[0])
-    return _pinned(
+    return _fix_determined(
         replace(
             steps.with_squares(curved),
             matrix=sparse.vstack([steps.matrix, level], format="csr"),
@@ -104,7 +103,7 @@ def _optimal_steps(program: Program, optimum: Solution) -> Program:
     )
 
 
-def _pinned(steps: Program) -> Program:
+def _fix_determined(steps: Program) -> Program:
     """Fix each variable that is the last free one in an equation. Often none is left."""
     equations = steps.matrix[steps.lower == steps.upper]
     equations.data = (equations.data != 0).astype(float)
@@ -114,17 +113,18 @@ def _pinned(steps: Program) -> Program:
     return replace(steps, low=np.where(free, steps.low, 0), high=np.where(free, steps.high, 0))
 
 
-def _aimed(
-    steps: Program, now: Floats, columns: Ints, weights: Floats, *, squared: bool
+def _with_goal(
+    steps: Program, start: Floats, columns: Ints, weights: Floats, *, squared: bool
 ) -> Program:
-    count = len(now)
+    """`steps`, made to minimise the weighted sum, or sum of squares, of `start` plus the step."""
+    count = len(start)
     cost = np.zeros(count)
-    cost[columns] = 2 * weights * now[columns] if squared else weights
+    cost[columns] = 2 * weights * start[columns] if squared else weights
     terms = columns if squared else columns[:0]
     squares = sparse.csr_array(
         (np.sqrt(weights[: len(terms)]), (np.arange(len(terms)), terms)), shape=(len(terms), count)
     )
-    size = float(np.abs(now[columns]).max(initial=1e-2 * np.abs(now).max()) or 1.0)
+    size = float(np.abs(start[columns]).max(initial=1e-2 * np.abs(start).max()) or 1.0)
     return replace(
         steps,
         cost=cost,

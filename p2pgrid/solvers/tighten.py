@@ -17,11 +17,13 @@ from p2pgrid.solvers.optimality import Optimality
 from p2pgrid.solvers.polish import polish
 from p2pgrid.solvers.program import Breakdown, Program, Solution, Unbounded
 
-# Relative to a row's size.
+# A row is slack beyond SLACK. Newton's method is tried from an optimality error below NEAR, and has
+# succeeded below EXACT. All three are relative to a row's size.
 SLACK, NEAR, EXACT = 1e-8, 1e-2, 1e-9
 MOST_SOLVES = 120
 # A penalty this many times the largest cost that still leaves slack means that slack is needed.
 HOPELESS = 1e5
+# A penalty exceeds what would just close its slack by at least this share.
 LEAST_MARGIN = 0.05
 
 
@@ -41,6 +43,7 @@ class Relaxed:
         return np.minimum(sides.above_lower, sides.below_upper)[self.rows]
 
     def loose(self, program: Program, point: Solution) -> Ints:
+        """The groups in which no row binds, or in which one binds too far up its curve."""
         if not len(self.rows):
             return self.rows
         slack = self.slack(program, point)
@@ -75,6 +78,8 @@ class Tight:
 
 
 class StillSlack(Exception):
+    """No penalty makes these groups bind. `point` is the last solution that was tried."""
+
     def __init__(self, groups: Ints, point: Solution) -> None:
         self.groups, self.point = groups, point
 
@@ -85,49 +90,57 @@ def tighten(
     solve: Callable[[Program], Solution],
     first: Floats | None = None,
 ) -> Tight:
-    """`first` says how each group's first penalty is shared among its rows; by default, equally."""
+    """Raise a penalty on each group's slack until one of its rows binds, and then polish.
+
+    `first` says how each group's first penalty is shared among its rows; by default, equally.
+    """
     search = _Search(program, relaxed)
     scale = float(np.abs(program.cost).max(initial=0)) or 1.0
     # Start from making slack dear everywhere, which does not depend on the relaxed optimum.
     weight = np.full(relaxed.count, 2 * scale)
-    share, at = 1 / np.bincount(relaxed.group)[relaxed.group], program.origin()
+    share, anchor = 1 / np.bincount(relaxed.group)[relaxed.group], program.origin()
     share = share if first is None else first
-    margin, cost, is_found = LEAST_MARGIN, np.inf, False
+    margin, cost, was_tight = LEAST_MARGIN, np.inf, False
     for _ in range(MOST_SOLVES):
         penalty = share * weight[relaxed.group]
         try:
-            point = solve(search.penalised(penalty, at))
+            point = solve(search.penalised(penalty, anchor))
         except Unbounded:
             if weight.max() > HOPELESS * scale:
                 raise
             weight = 30 * np.maximum(weight, scale / 30)
             continue
+        # A row's force is its multiplier without the penalty. It is negative where slack would pay.
         force = -search.sign * point.duals[relaxed.rows] - penalty
-        wanted = np.maximum(-sum_by(relaxed.group, force, relaxed.count), 0)
+        needed = np.maximum(-sum_by(relaxed.group, force, relaxed.count), 0)
         loose = relaxed.loose(program, point)
         if len(loose):
             if weight[loose].min() > HOPELESS * scale:
                 raise StillSlack(loose, point)
-            margin = min(3 * margin, 3.0) if is_found else 3.0
-            weight = np.maximum(weight, wanted * (1 + margin))
+            margin = min(3 * margin, 3.0) if was_tight else 3.0
+            weight = np.maximum(weight, needed * (1 + margin))
             weight[loose] += margin * 1e-2 * scale
-            if is_found or weight.max() < 100 * scale:
+            if was_tight or weight.max() < 100 * scale:
                 continue
         # Where two rows bind, hold the one that resists, so that the other may open.
         chosen = relaxed.least(-force, np.maximum(relaxed.slack(program, point), SLACK))
-        share, at = np.isin(np.arange(len(force)), chosen).astype(float), point.x
+        share, anchor = np.isin(np.arange(len(force)), chosen).astype(float), point.x
         if len(loose):
             continue
-        before, cost, is_found = cost, program.objective(at), True
-        is_still = abs(before - cost) <= 1e-13 * abs(cost)
-        if exact := search.finish(point, force, chosen, may_straddle=is_still):
+        before, cost, was_tight = cost, program.objective(anchor), True
+        has_stalled = abs(before - cost) <= 1e-13 * abs(cost)
+        if exact := search.finish(point, force, chosen, may_straddle=has_stalled):
             return exact
         margin = max(0.7 * margin, LEAST_MARGIN)
-        weight = wanted * (1 + margin) + (force[chosen] < 1e-3 * scale) * margin * 1e-3 * scale
+        weight = needed * (1 + margin)
+        # A row that barely binds by itself keeps a small penalty, so that it does not open again.
+        weight[force[chosen] < 1e-3 * scale] += margin * 1e-3 * scale
     raise Breakdown("the repair of its relaxed constraints did not settle")
 
 
 class _Search:
+    """The penalised and the exact program. `sign` is +1 for an upper bound, -1 for a lower."""
+
     def __init__(self, program: Program, relaxed: Relaxed) -> None:
         self.program, self.relaxed = program, relaxed
         self.sign = np.where(np.isfinite(program.upper[relaxed.rows]), 1.0, -1.0)
@@ -135,14 +148,19 @@ class _Search:
     def _shift(self, penalty: Floats) -> Floats:
         return sum_by(self.relaxed.rows, self.sign * penalty, len(self.program.lower))
 
-    def penalised(self, penalty: Floats, at: Floats) -> Program:
-        slope = self.program.jacobian(at).T @ self._shift(penalty)
+    def penalised(self, penalty: Floats, anchor: Floats) -> Program:
+        """The program with a cost on each row's slack, linearised at `anchor`."""
+        slope = self.program.jacobian(anchor).T @ self._shift(penalty)
         return replace(self.program, cost=self.program.cost - slope)
 
     def finish(
         self, point: Solution, force: Floats, chosen: Ints, *, may_straddle: bool
     ) -> Tight | None:
-        """Newton's method on the exact problem, if that leads to a minimum near the point."""
+        """Newton's method on the exact problem, if that leads to a minimum near the point.
+
+        Unless `may_straddle`, a point at which one row of a group pulls and another pushes is
+        refused, because moving on to the other row may still lower the cost.
+        """
         program, (rows, group) = self.program, (self.relaxed.rows, self.relaxed.group)
         slack = self.relaxed.slack(program, point)
         # A slack row that was penalised passes its penalty on to the one that binds.
@@ -158,19 +176,19 @@ class _Search:
         start = Solution(point.x, duals)
         if Optimality(exact, start).error > NEAR:
             return None
-        found, error = polish(exact, start)
+        polished, error = polish(exact, start)
 
-        push = -self.sign * Optimality(exact, found).sides.push[rows]
+        push = -self.sign * Optimality(exact, polished).sides.push[rows]
         pulls, pushes = (sum_by(group, side * push > EXACT, len(chosen)) > 0 for side in (-1, 1))
         cost = program.objective(point.x)
         if (
             error > EXACT
-            or len(self.relaxed.loose(program, found))
-            or program.objective(found.x) > cost + 1e-9 * abs(cost)
+            or len(self.relaxed.loose(program, polished))
+            or program.objective(polished.x) > cost + 1e-9 * abs(cost)
             or ((pulls & pushes).any() and not may_straddle)
         ):
             return None
-        penalty = 2 * np.maximum(self.sign * found.duals[rows], 0)
+        penalty = 2 * np.maximum(self.sign * polished.duals[rows], 0)
         shift = self._shift(penalty)
-        x = np.clip(found.x, program.low, program.high)
-        return Tight(self.penalised(penalty, x), Solution(x, found.duals - shift), shift)
+        x = np.clip(polished.x, program.low, program.high)
+        return Tight(self.penalised(penalty, x), Solution(x, polished.duals - shift), shift)

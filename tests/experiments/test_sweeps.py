@@ -1,15 +1,12 @@
-"""Sweeps, reuse of compiled models, large markets, and Dask workers on loopback."""
+"""Sweeps, reuse of compiled models, and large markets."""
 
 import importlib
-import os
-import signal
 import sys
 
 import numpy as np
 import pandas as pd
 import pytest
 from cases import assert_same, random_case
-from conftest import need
 from pandas.testing import assert_frame_equal
 from pytest import approx
 
@@ -83,13 +80,13 @@ def test_a_checkpoint_never_outlives_an_edit(folder, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "dont_write_bytecode", True)
 
     def swept(factor):
-        (tmp_path / "own_study.py").write_text(
+        (tmp_path / "users_study.py").write_text(
             f"def draw(seed): return {str(folder)!r}\n"
             f"def measure(result): return {{'scaled': {factor} * result.total_cost}}\n"
         )
-        monkeypatch.delitem(sys.modules, "own_study", raising=False)
-        own = importlib.import_module("own_study")
-        return pg.sweep(own.draw, seeds=1, measure=own.measure, checkpoint=tmp_path / "kept")
+        monkeypatch.delitem(sys.modules, "users_study", raising=False)
+        study = importlib.import_module("users_study")
+        return pg.sweep(study.draw, seeds=1, measure=study.measure, checkpoint=tmp_path / "kept")
 
     first = swept(2)
     with monkeypatch.context() as patch:
@@ -183,37 +180,3 @@ def test_a_very_long_table_of_trades_is_left_out_unless_asked_for(run, tmp_path,
     assert pg.load_result(tmp_path).verify()
     run("clear", "five-bus", "--out", tmp_path, "--trades")
     assert len(pd.read_csv(tmp_path / "trades.csv")) == 12
-
-
-def test_on_dask_with_a_worker_killed_midway(tmp_path):
-    """One test, as each worker takes seconds to start."""
-    need("distributed", "dask")
-    from distributed import Client, LocalCluster
-
-    def kill_once(result):
-        if result.case.settings.market.fee_per_mwh == 3 and not (tmp_path / "killed").exists():
-            (tmp_path / "killed").touch()
-            os.kill(os.getpid(), signal.SIGKILL)
-        return {}
-
-    vary = {"market.fee_per_mwh": range(8), "grids.dso.rating_percent": [100, 20]}
-    homes = pg.load("collective-15", {"time.periods": 48, "collective.goal": "peak_shaving"})
-    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with (
-        LocalCluster(n_workers=2, **options) as cluster,
-        Client(cluster, set_as_default=False) as client,
-    ):
-        here, there = pg.negotiate("five-bus"), pg.negotiate("five-bus", workers=client)
-        assert_frame_equal(there.history, here.history)
-        assert_frame_equal(pg.clear(homes, workers=client).agents, pg.clear(homes).agents)
-        table = pg.sweep("five-bus", vary, measure=kill_once, scheduler=cluster.scheduler_address)
-    assert (tmp_path / "killed").exists()
-    assert_frame_equal(table, pg.sweep("five-bus", vary), check_exact=True)
-
-
-def test_the_command_starts_its_own_workers(run, tmp_path):
-    need("distributed", "dask")
-    command = "sweep", "five-bus", "--vary", "market.fee_per_mwh=0,1,2", "--out"
-    assert run(*command, tmp_path / "there", "--workers", 2)[0] == 0
-    assert run(*command, tmp_path / "here")[0] == 0
-    assert (tmp_path / "there/sweep.csv").read_text() == (tmp_path / "here/sweep.csv").read_text()

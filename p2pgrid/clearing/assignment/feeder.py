@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,6 +18,8 @@ from p2pgrid.io.edit import edit_case
 
 
 class Feeder:
+    """One connected grid, and in `buses` the position on it of each buyer, then each seller."""
+
     def __init__(self, market: Assignment) -> None:
         assert market.feeder is not None
         self.market, self.case = market, market.feeder
@@ -30,11 +31,9 @@ class Feeder:
         self.name, self.grid, faults = operators[0].name, operators[0].grid, Faults()
         places = pd.concat([market.buyers.bus, market.sellers.bus])
         for origin, bus in places[~places.isin(self.grid.buses.position)].items():
-            fault = (
-                "give a bus of the feeder."
-                if np.isnan(bus)
-                else no_such_bus(self.name, self.grid, bus)
-            )
+            fault = "give a bus of the feeder."
+            if not np.isnan(bus):
+                fault = no_such_bus(self.name, self.grid, bus)
             faults.add(f"{origin}, column bus: {fault}")
         faults.raise_any()
         self.buses: Ints = places.map(self.grid.buses.position).to_numpy(np.int64)
@@ -43,6 +42,7 @@ class Feeder:
         """Buyers × sellers: the kW lost per kW² that passes between the two, by itself."""
         used, place = np.unique(self.buses, return_inverse=True)
         factors = transfer_flow(self.grid).transfer_factors(used)
+        # Entry (i, j) is the resistance that the paths from buses i and j to the root share.
         shared = factors.T @ (self.grid.lines.resistance[:, None] * factors)
         between = np.maximum(shared.diagonal()[:, None] + shared.diagonal() - 2 * shared, 0)
         return between[np.ix_(*np.split(place, [len(self.market.buyers)]))] / 1000
@@ -56,53 +56,39 @@ class Feeder:
         used, place = np.unique(self.buses, return_inverse=True)
         fixed = case.assets[case.assets.p_min_mw == case.assets.p_max_mw]
         names = [f"(participants at {bus})" for bus in number[used]]
-        added = [{"asset": n, "agent": n, "p_min_mw": n, "p_max_mw": n} for n in names]
-        supply = {"p_min_mw": -np.inf, "p_max_mw": np.inf, "cost_per_mwh": 1}
+        # The participants at one bus are one agent, whose asset follows the profile of its name.
+        added = [dict.fromkeys(("asset", "agent", "p_min_mw", "p_max_mw"), name) for name in names]
+        unlimited = {"p_min_mw": -np.inf, "p_max_mw": np.inf, "cost_per_mwh": 1}
+        supply = {"asset": "(supply)", "agent": "(supply)", **unlimited}
         agents = {
             "agent": [*names, "(supply)"],
             "grid": self.name,
             "bus": number[[*used, self.grid.root]],
         }
-        power = [
-            np.bincount(place, own, len(used)) / 1000 / self.market.settings.hours
-            for own in energies.values()
-        ]
-        result = clear(
-            edit_case(
-                case,
-                agents=pd.concat([case.agents, pd.DataFrame(agents)]),
-                assets=[
-                    *fixed.to_dict("records"),
-                    *added,
-                    {"asset": "(supply)", "agent": "(supply)"} | supply,
-                ],
-                profiles=pd.DataFrame(power, columns=names) if names else None,
-                settings={"market.grid_limits": False},
-            ),
-            progress=False,
+        hours = self.market.settings.hours
+        power_mw = [np.bincount(place, kwh, len(used)) / 1000 / hours for kwh in energies.values()]
+        # Each state is a period in which all power is fixed, so clearing it is a power flow.
+        loaded = edit_case(
+            case,
+            agents=pd.concat([case.agents, pd.DataFrame(agents)]),
+            assets=[*fixed.to_dict("records"), *added, supply],
+            profiles=pd.DataFrame(power_mw, columns=names) if names else None,
+            settings={"market.grid_limits": False},
         )
+        result = clear(loaded, progress=False)
         buses, count = self.grid.buses, len(energies) if names else 1
         is_banded = np.tile((market_of(case).system.balances_reactive)[buses.listed], count)
         low, high = (np.tile(band[buses.listed], count) for band in (buses.min_vm, buses.max_vm))
         states = np.array(list(energies), dtype=object)[:count]
 
-        def table(kind: str, element: pd.Series, value: pd.Series, **band: Any) -> pd.DataFrame:
+        def table(kind: str, element: pd.Series, value: pd.Series) -> pd.DataFrame:
             state = states.repeat(len(value) // count)
-            return pd.DataFrame(
-                {"state": state, "kind": kind, "element": element, "value": value, **band}
-            )
+            return pd.DataFrame({"state": state, "kind": kind, "element": element, "value": value})
 
-        loading = table(
-            "loading_percent",
-            result.lines.line,
-            result.lines.loading_percent,
-            least=0.0,
-            most=100.0,
-        )
-        voltage = table(
-            "vm_pu", "bus " + result.buses.bus.astype(str), result.buses.vm_pu, least=low, most=high
-        )
-        rows = pd.concat([loading, voltage[is_banded]], ignore_index=True)
-        return rows.assign(
-            is_broken=(rows.value < rows.least - 1e-6) | (rows.value > rows.most + 1e-6)
-        )
+        loading = table("loading_percent", result.lines.line, result.lines.loading_percent)
+        voltage = table("vm_pu", "bus " + result.buses.bus.astype(str), result.buses.vm_pu)
+        loading = loading.assign(least=0.0, most=100.0)
+        voltage = voltage.assign(least=low, most=high)[is_banded]
+        rows = pd.concat([loading, voltage], ignore_index=True)
+        rows["is_broken"] = (rows.value < rows.least - 1e-6) | (rows.value > rows.most + 1e-6)
+        return rows

@@ -1,4 +1,4 @@
-"""An assignment game: its optimal matching (7), and the two ends of its core."""
+"""An assignment game: its optimal matching, Raja and Grammatico's (7), and its core."""
 
 from __future__ import annotations
 
@@ -13,7 +13,10 @@ from p2pgrid.errors import SolverError
 
 @dataclass(frozen=True)
 class Core:
-    """Arrays run over the matched pairs. The unmatched get nothing anywhere in the core."""
+    """The range of payoffs with which no buyer and seller would do better by pairing off.
+
+    Arrays run over the matched pairs. The unmatched get nothing anywhere in the core.
+    """
 
     buyer: Ints
     seller: Ints
@@ -21,8 +24,18 @@ class Core:
     buyer_least: Floats
     buyer_most: Floats
 
+    def payoffs(self, point: str) -> Floats:
+        """The buyers' and the sellers' payoffs (2 × pairs) at an end of the core, or midway."""
+        to_buyer = {
+            "buyer_optimal": self.buyer_most,
+            "seller_optimal": self.buyer_least,
+            "tau": (self.buyer_least + self.buyer_most) / 2,
+        }[point]
+        return np.array([to_buyer, self.value - to_buyer])
+
 
 def solve_game(values: Floats) -> Core:
+    """`values` holds what each buyer (row) and seller (column) would gain by a contract."""
     buyer, seller = linear_sum_assignment(values, maximize=True)
     is_viable = values[buyer, seller] > 0
     buyer, seller = buyer[is_viable], seller[is_viable]
@@ -40,7 +53,7 @@ def _least_payoffs(values: Floats, rows: Ints, columns: Ints) -> Floats:
     """
     unmatched = np.setdiff1d(np.arange(len(values)), rows)
     payoff = values[np.ix_(unmatched, columns)].max(axis=0, initial=0)
-    # What row i offers column k, beyond what its own partner gets.
+    # Entry (i, k) is what row i can offer column k, beyond what its present partner gets.
     offers = values[np.ix_(rows, columns)] - values[rows, columns][:, None]
     noise, raised = 1e-14 * values.max(initial=0), np.ones(len(rows), dtype=bool)
     for sweep in range(len(rows) + 2):

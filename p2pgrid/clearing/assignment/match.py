@@ -2,86 +2,119 @@
 
 from __future__ import annotations
 
+import os
 import time
 from collections.abc import Mapping
 from dataclasses import asdict
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from p2pgrid.arrays import Floats, sum_by
+from p2pgrid.arrays import Floats
+from p2pgrid.case.case import Case
 from p2pgrid.choices import PAYOFFS
 from p2pgrid.clearing.assignment.bargaining import bargain
 from p2pgrid.clearing.assignment.case import Assignment
-from p2pgrid.clearing.assignment.contracts import Deals, history_table, settle_deals
+from p2pgrid.clearing.assignment.contracts import Deals, by_participant, history_table, settle_deals
 from p2pgrid.clearing.assignment.feeder import Feeder
 from p2pgrid.clearing.assignment.game import solve_game
 from p2pgrid.clearing.assignment.matching import Game, Matching
-from p2pgrid.clearing.assignment.reading import load_assignment
+from p2pgrid.clearing.assignment.reading import Table, load_assignment
 from p2pgrid.errors import ConvergenceError, InputError, listing, suggest
 
 
 def match(
-    folder: Any = None,
+    folder: str | os.PathLike[str] | None = None,
     *,
-    buyers: Any = None,
-    sellers: Any = None,
-    preferences: Any = None,
-    scenarios: Any = None,
-    feeder: Any = None,
+    buyers: Table | None = None,
+    sellers: Table | None = None,
+    preferences: Table | None = None,
+    scenarios: Table | None = None,
+    feeder: Case | str | os.PathLike[str] | Mapping[str, Any] | None = None,
     settings: Mapping[str, Any] | None = None,
-    payoff: str = "tau",
-    operator: str = "projection",
-    start: Any = None,
+    payoff: Literal["tau", "buyer_optimal", "seller_optimal"] = "tau",
+    operator: Literal["projection", "halfway", "overshoot"] = "projection",
+    start: ArrayLike | None = None,
     seed: int = 0,
     max_rounds: int = 1000,
 ) -> Matching:
     """Find the best one-to-one contracts, with payoffs that no pair could beat by itself.
 
-    Give a folder or a bundled name, or the tables as DataFrames. `settings` are the keys of
-    `match.toml`, and `feeder` is anything that `load` takes. `payoff` is "tau", which each pair
-    negotiates from `start` with `operator`, or "buyer_optimal" or "seller_optimal".
+    This is the assignment market of Raja and Grammatico.
+
+    Parameters
+    ----------
+    folder : str or path, optional
+        A folder of tables with an optional `match.toml`, or the bundled "three-by-three". The
+        tables, feeder and settings below take the place of the folder's.
+    buyers : DataFrame, dict of columns or list of rows, optional
+        The columns buyer, demand_kwh and price_per_kwh, and optionally bus and parts.
+    sellers : DataFrame, dict of columns or list of rows, optional
+        The columns seller, rated_kw and price_per_kwh, and optionally bus and parts.
+    preferences : DataFrame, dict of columns or list of rows, optional
+        The columns buyer, seller and factor. The factor scales that buyer's bid to that seller.
+    scenarios : DataFrame, dict of columns or list of rows, optional
+        The columns scenario, probability, seller and energy_kwh. A seller that they do not name
+        generates its rated power.
+    feeder : Case, str, path or pandapower net, optional
+        One grid, as `load` takes it. Its losses lower each contract's value, and its limits are
+        checked afterwards.
+    settings : dict, optional
+        Keys of `match.toml`: currency, hours, grid_buys_per_kwh, grid_sells_per_kwh, feeder and
+        loss_price_per_kwh.
+    payoff : {"tau", "buyer_optimal", "seller_optimal"}
+        How pairs share their value: at either end of the core, or at its midpoint "tau", which
+        each pair negotiates. The four options below apply to that negotiation alone.
+    operator : {"projection", "halfway", "overshoot"}
+        How far a side moves, in each round, towards the payoffs that it finds favourable.
+    start : array, optional
+        The buyer's and the seller's opening proposal, [[buyer, seller], [buyer, seller]], for
+        all pairs or for each. By default each side asks for everything.
+    seed : int
+        Seeds the weights with which the sides mix their proposals.
+    max_rounds : int
+        Without agreement after so many rounds, `ConvergenceError` is raised.
+
+    Returns
+    -------
+    Matching
+        The verified contracts, with each participant's payoff and gain.
+
+    Examples
+    --------
+    >>> import p2pgrid as pg
+    >>> result = pg.match(
+    ...     buyers={"buyer": ["flat"], "demand_kwh": [2], "price_per_kwh": [0.15]},
+    ...     sellers={"seller": ["roof", "barn"], "rated_kw": [3, 3], "price_per_kwh": [0.07, 0.11]},
+    ... )
+    >>> result.contracts.seller.tolist(), result.contracts.price_per_kwh.round(6).tolist()
+    (['roof'], [0.09])
     """
     if payoff not in PAYOFFS:
         raise InputError(f"there is no payoff {payoff!r}. {suggest(payoff, PAYOFFS)}")
-    frames = {
-        "buyers": buyers,
-        "sellers": sellers,
-        "preferences": preferences,
-        "scenarios": scenarios,
-    }
+    frames = buyers, sellers, preferences, scenarios
     market = load_assignment(folder, frames, feeder, settings)
     started, grid = time.perf_counter(), Feeder(market) if market.feeder else None
     values, energy, loss_cost = _contract_values(market, grid)
     core = solve_game(values)
-    middle = (core.buyer_least + core.buyer_most) / 2
-    pairs = core.buyer, core.seller
-    owners = market.owners[0][core.buyer], market.owners[1][core.seller]
 
-    rounds = np.zeros((0, len(middle), 2, 2))
-    share = core.buyer_most if payoff == "buyer_optimal" else core.buyer_least
-    shares = np.array([share, core.value - share])
     if payoff == "tau":
-        claims = np.array([middle, core.value - middle])
+        claims = core.payoffs("tau")
         rounds, is_agreed = bargain(core.value, claims, operator, start, seed, max_rounds)
-        shares = rounds[-1].mean(axis=1).T
-    history = history_table(market, *owners, rounds, np.array([middle, core.value - middle]).T)
-    if payoff == "tau" and not is_agreed:
+        payoffs = rounds[-1].mean(axis=1).T
+    else:
+        rounds, is_agreed = np.zeros((0, len(core.value), 2, 2)), True
+        payoffs = core.payoffs(payoff)
+    pairs = core.buyer, core.seller
+    buyer, seller = market.owners[0][core.buyer], market.owners[1][core.seller]
+    deals = Deals(buyer, seller, energy[pairs], loss_cost[pairs], payoffs, core)
+    history = history_table(market, deals, rounds)
+    if not is_agreed:
         raise ConvergenceError(f"no agreement after {max_rounds} rounds. Allow more.", history)
 
-    deals = Deals(
-        *owners,
-        energy[pairs],
-        loss_cost[pairs],
-        core.value,
-        shares,
-        core.buyer_least,
-        core.buyer_most,
-    )
-    tables, notes = (
-        settle_deals(market, deals) | {"history": history},
-        [*market.notes, *market.irrational()],
-    )
+    tables = settle_deals(market, deals) | {"history": history}
+    notes = [*market.notes, *market.irrational()]
     facts: dict[str, Any] = {
         "case": market.name,
         "currency": market.settings.currency,
@@ -93,7 +126,7 @@ def match(
         "iterations": max(len(rounds) - 1, 0),
     }
     if grid is not None:
-        tables["grid"] = limits = grid.check(_states(market, deals))
+        tables["grid"] = limits = grid.check(_injections(market, deals))
         facts["within_grid_limits"] = not limits.is_broken.any()
         for state, broken in limits[limits.is_broken].groupby("state", sort=False):
             notes.append(
@@ -110,34 +143,31 @@ def match(
 
 
 def _contract_values(market: Assignment, grid: Feeder | None) -> tuple[Floats, Floats, Floats]:
-    """(6) for each pair of parts, less its loss cost; with its energy, and that cost."""
+    """The value, energy and loss cost of a contract between each buying and each selling part.
+
+    The value is Raja and Grammatico's (6), less the cost of the losses in the feeder.
+    """
     buyer, seller = market.owners
     demand = (market.buyers.demand_kwh / market.buyers.parts).to_numpy()[buyer]
     expected = market.probability.to_numpy() @ market.generation / market.sellers.parts.to_numpy()
-    energy, offer = (
-        np.minimum.outer(demand, expected[seller]),
-        market.sellers.price_per_kwh.to_numpy()[seller],
-    )
+    energy = np.minimum.outer(demand, expected[seller])
+    offer = market.sellers.price_per_kwh.to_numpy()[seller]
     loss_cost = np.zeros(energy.shape)
     if grid is not None:
-        own = market.settings
-        price = next(
-            p for p in (own.loss_price_per_kwh, own.grid_sells_per_kwh, offer) if p is not None
-        )
-        loss_cost = (
-            np.maximum(price, 0) * grid.resistances()[np.ix_(buyer, seller)] * energy**2 / own.hours
-        )
+        settings, resistance = market.settings, grid.resistances()[np.ix_(buyer, seller)]
+        by_priority = settings.loss_price_per_kwh, settings.grid_sells_per_kwh, offer
+        loss_price = next(price for price in by_priority if price is not None)
+        loss_cost = np.maximum(loss_price, 0) * resistance * energy**2 / settings.hours
     bids = market.bids[np.ix_(buyer, seller)]
     # A bid that equals the offer but for rounding makes no contract.
     margin = np.where(np.isclose(bids, offer, rtol=1e-13, atol=0), 0, bids - offer)
     return np.maximum(margin * energy - loss_cost, 0), energy, loss_cost
 
 
-def _states(market: Assignment, deals: Deals) -> dict[str, Floats]:
-    bought = sum_by(deals.buyer, deals.energy, len(market.buyers))
-    sold = sum_by(deals.seller, deals.energy, len(market.sellers))
+def _injections(market: Assignment, deals: Deals) -> dict[str, Floats]:
+    """The kWh that each participant puts into the feeder, in each state that is checked."""
+    states = {"the contracts alone": by_participant(market, deals, -deals.energy, deals.energy)}
     demand = market.buyers.demand_kwh.to_numpy()
-    scenarios = zip(market.probability.index, market.generation, strict=True)
-    return {"the contracts alone": np.append(-bought, sold)} | {
-        f"all energy in scenario {name}": np.append(-demand, made) for name, made in scenarios
-    }
+    for name, generation in zip(market.probability.index, market.generation, strict=True):
+        states[f"all energy in scenario {name}"] = np.append(-demand, generation)
+    return states

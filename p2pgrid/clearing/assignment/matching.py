@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from p2pgrid.arrays import Floats, Frozen, Ints
 from p2pgrid.errors import InputError
@@ -32,8 +33,33 @@ class Game(Frozen):
 
 
 class Matching(Summarised):
-    """`contracts` has a row per buyer and seller who trade, `participants` per participant, `gains`
-    per scenario and participant, and `history` per pair and round. `grid` is None without a feeder.
+    """A cleared assignment market, as `match` and `load_result` return it.
+
+    Attributes
+    ----------
+    contracts : DataFrame
+        Energy, price and payoffs, for each buyer and seller who trade.
+    participants : DataFrame
+        Each participant's payoff, its payoffs at three points of the core, and its expected gain.
+    gains : DataFrame
+        Energy and income, for each scenario and participant.
+    history : DataFrame
+        Both sides' proposals, for each pair and round of the negotiation.
+    grid : DataFrame or None
+        The feeder's loadings and voltages beside their limits; None without a feeder.
+    welfare : float
+        The total value of the contracts.
+    summary : dict
+        The headline figures, and the settings.
+    notes : tuple of str
+        What deserves a look, such as irrational bids and broken limits.
+
+    Examples
+    --------
+    >>> import p2pgrid as pg
+    >>> result = pg.match("three-by-three")
+    >>> bool(abs(result.participants.payoff.sum() - result.welfare) < 1e-9)
+    True
     """
 
     contracts: pd.DataFrame
@@ -50,51 +76,69 @@ class Matching(Summarised):
         self.welfare: float = facts["welfare"]
         self.notes, self._game = tuple(facts["notes"]), game
 
-    def verify(self, payoffs: Any = None, *, strict: bool = True) -> Verification:
-        """Check that the payoffs lie in the core (2): the tables' own, or one per participant."""
-        game, rows, count = self._game, self.participants.sort_index(), self.summary["buyers"]
+    def verify(self, payoffs: ArrayLike | None = None, *, strict: bool = True) -> Verification:
+        """Check that payoffs lie in the core, which is Raja and Grammatico's (2).
+
+        Parameters
+        ----------
+        payoffs : array, optional
+            One payoff for each row of `participants`. By default, that table's column `payoff`.
+        strict : bool
+            Whether a failed check raises `VerificationError`.
+
+        Returns
+        -------
+        Verification
+            The checks of efficiency, rationality, stability and contracts. It is true if all pass.
+
+        Examples
+        --------
+        >>> import p2pgrid as pg
+        >>> result = pg.match("three-by-three")
+        >>> bool(result.verify(result.participants.buyer_optimal))
+        True
+        >>> bool(result.verify(2 * result.participants.payoff, strict=False))
+        False
+        """
+        game, rows, buyers = self._game, self.participants.sort_index(), self.summary["buyers"]
         given = np.asarray(rows.payoff if payoffs is None else payoffs, dtype=float)
         if given.shape != (len(rows),):
             raise InputError(f"give {len(rows)} payoffs, in the order of the table participants.")
         # Equal parts get equal payoffs anywhere in the core.
-        mine, theirs = (
-            own[owner] / np.bincount(owner)[owner]
-            for own, owner in ((given[:count], game.buyer), (given[count:], game.seller))
-        )
-        better, names = game.values - mine[:, None] - theirs, rows.participant.to_numpy()
-        allowed, signed = 1e-9 * game.values.max(initial=1e-6), np.zeros(len(rows))
-        for side, first, last in (("buyer", 0, count), ("seller", count, len(rows))):
-            own = self.contracts.groupby(side)[f"{side}_payoff"].sum()
-            signed[first:last] = own.reindex(names[first:last], fill_value=0)
+        buying = given[:buyers][game.buyer] / np.bincount(game.buyer)[game.buyer]
+        selling = given[buyers:][game.seller] / np.bincount(game.seller)[game.seller]
+        gain_together = (game.values - buying[:, None] - selling).ravel()
+        names, contracted = rows.participant.to_numpy(), np.zeros(len(rows))
+        for side, members in (("buyer", slice(buyers)), ("seller", slice(buyers, None))):
+            by_name = self.contracts.groupby(side)[f"{side}_payoff"].sum()
+            contracted[members] = by_name.reindex(names[members], fill_value=0)
 
-        def pair(index: int) -> str:
-            buyer, seller = divmod(index, len(theirs))
-            return f"'{names[game.buyer[buyer]]}' and '{names[count + game.seller[seller]]}'"
+        def name_pair(index: int) -> str:
+            buyer, seller = divmod(index, len(selling))
+            return f"'{names[game.buyer[buyer]]}' and '{names[buyers + game.seller[seller]]}'"
 
-        def one(index: int) -> str:
+        def name_one(index: int) -> str:
             return f"'{names[index]}'"
 
+        allowed = 1e-9 * game.values.max(initial=1e-6)
+        off_welfare = np.abs(given.sum() - self.welfare)
+        off_contracts = np.abs(contracted - rows.payoff.to_numpy())
         gaps = {
             ("efficiency", "the payoffs add up to the welfare"): Gap(
-                np.abs(given.sum() - self.welfare),
-                allowed * len(rows),
-                lambda _: "their sum",
-                "is {} off",
+                off_welfare, allowed * len(rows), lambda _: "their sum", "is {} off"
             ),
-            ("rationality", "nobody would rather stay out"): Gap(-given, allowed, one, "loses {}"),
+            ("rationality", "nobody would rather stay out"): Gap(
+                -given, allowed, name_one, "loses {}"
+            ),
             ("stability", "no buyer and seller would do better together"): Gap(
-                better.ravel(), allowed, pair, "would gain {} together"
+                gain_together, allowed, name_pair, "would gain {} together"
             ),
             ("contracts", "the contracts pay each participant's payoff"): Gap(
-                np.abs(signed - rows.payoff.to_numpy()),
-                allowed * len(rows),
-                one,
-                "is {} off its contracts",
+                off_contracts, allowed * len(rows), name_one, "is {} off its contracts"
             ),
         }
-        report = Verification(
-            tuple(Check(*about, tuple(gap.failures())) for about, gap in gaps.items())
-        )
+        checks = (Check(*heading, tuple(gap.failures())) for heading, gap in gaps.items())
+        report = Verification(tuple(checks))
         if strict:
             report.raise_if_failed(
                 "A payoff in the core lies between buyer_optimal and seller_optimal."
@@ -102,7 +146,20 @@ class Matching(Summarised):
         return report
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write the tables, `summary.json` and the game: all, or none. See `load_result`."""
+        """Write the tables, `summary.json` and the game, so that `load_result` can open them.
+
+        Parameters
+        ----------
+        folder : str or path
+            Where to write. It gets all the files or, if writing fails, none.
+
+        Examples
+        --------
+        >>> import p2pgrid as pg
+        >>> pg.match("three-by-three").save("contracts")
+        >>> pg.load_result("contracts").summary["case"]
+        'three-by-three'
+        """
         tables = {name: getattr(self, name) for name in TABLES if name in vars(self)}
         with writing(folder) as scratch:
             write_tables(scratch, tables)

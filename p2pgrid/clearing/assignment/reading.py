@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
+import pandas as pd
+
+from p2pgrid.case.case import Case
 from p2pgrid.case.fields import FORMAT, format_version, section
 from p2pgrid.clearing.assignment.case import TABLES, Assignment, MatchSettings
 from p2pgrid.errors import Faults, InputError, suggest
@@ -16,27 +19,30 @@ from p2pgrid.io.settings_file import read_toml
 from p2pgrid.io.tables.reading import find_table, read_frame, read_table
 
 SETTINGS_FILE = "match.toml"
+Table: TypeAlias = pd.DataFrame | Mapping[str, Any] | Sequence[Mapping[str, Any]]
 
 
 def load_assignment(
-    source: Any, frames: Mapping[str, Any], feeder: Any, changes: Mapping[str, Any] | None
+    source: object,
+    frames: Sequence[Table | None],
+    feeder: Case | str | os.PathLike[str] | Mapping[str, Any] | None,
+    changes: Mapping[str, Any] | None,
 ) -> Assignment:
-    """`frames`, `feeder` and `changes` take the place of what the folder holds."""
+    """`frames` (one for each of TABLES), `feeder` and `changes` replace what the folder holds."""
     folder, notes = _locate(source), list[str]()
     if not isinstance(changes, Mapping | None):
         raise InputError("settings must be a dict, such as {'grid_sells_per_kwh': 0.17}.")
-    has_file = folder is not None and (folder / SETTINGS_FILE).is_file()
-    raw = (read_toml(folder / SETTINGS_FILE, notes) if folder and has_file else {}) | dict(
-        changes or {}
-    )
+    raw = dict(changes or {})
+    if folder and (folder / SETTINGS_FILE).is_file():
+        raw = read_toml(folder / SETTINGS_FILE, notes) | raw
     format_version(raw.get("format", FORMAT), "format")
     settings = section(MatchSettings)(raw, "")
 
     faults, cell_faults, tables = Faults(), Faults(), []
-    for schema in TABLES:
+    for schema, frame in zip(TABLES, frames, strict=True):
         with faults.collect():
-            if frames[schema.name] is not None:
-                tables.append(read_frame(frames[schema.name], schema, cell_faults))
+            if frame is not None:
+                tables.append(read_frame(frame, schema, cell_faults))
             elif folder and (path := find_table(folder, schema.name)):
                 tables.append(read_table(path, schema, cell_faults, notes))
             elif schema.name in ("buyers", "sellers"):
@@ -57,7 +63,7 @@ def load_assignment(
     return market
 
 
-def _locate(source: Any) -> Path | None:
+def _locate(source: object) -> Path | None:
     if source is None:
         return None
     if not isinstance(source, str | os.PathLike):

@@ -1,0 +1,43 @@
+"""Dask workers on loopback."""
+
+import os
+import signal
+
+from conftest import need
+from pandas.testing import assert_frame_equal
+
+import p2pgrid as pg
+
+
+def test_on_dask_with_a_worker_killed_midway(tmp_path):
+    """One test, as each worker takes seconds to start."""
+    need("distributed", "dask")
+    from distributed import Client, LocalCluster
+
+    def kill_once(result):
+        if result.case.settings.market.fee_per_mwh == 3 and not (tmp_path / "killed").exists():
+            (tmp_path / "killed").touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        return {}
+
+    vary = {"market.fee_per_mwh": range(8), "grids.dso.rating_percent": [100, 20]}
+    homes = pg.load("collective-15", {"time.periods": 48, "collective.goal": "peak_shaving"})
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
+    with (
+        LocalCluster(n_workers=2, **options) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        here, there = pg.negotiate("five-bus"), pg.negotiate("five-bus", workers=client)
+        assert_frame_equal(there.history, here.history)
+        assert_frame_equal(pg.clear(homes, workers=client).agents, pg.clear(homes).agents)
+        table = pg.sweep("five-bus", vary, measure=kill_once, scheduler=cluster.scheduler_address)
+    assert (tmp_path / "killed").exists()
+    assert_frame_equal(table, pg.sweep("five-bus", vary), check_exact=True)
+
+
+def test_the_command_starts_its_own_workers(run, tmp_path):
+    need("distributed", "dask")
+    command = "sweep", "five-bus", "--vary", "market.fee_per_mwh=0,1,2", "--out"
+    assert run(*command, tmp_path / "there", "--workers", 2)[0] == 0
+    assert run(*command, tmp_path / "here")[0] == 0
+    assert (tmp_path / "there/sweep.csv").read_text() == (tmp_path / "here/sweep.csv").read_text()
