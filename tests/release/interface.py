@@ -34,6 +34,7 @@ MODELS = {
     },
     "piecewise": ("five_bus", {"losses": "piecewise"}),
     "branch_flow": ("five_bus", {"grid_model": "branch_flow"}),
+    "ties": ("ties", {}),
     "over time": ("storage", {"settings": {"time.horizon": 6}}),
     "over time on a grid": ("feeder_over_time", {"settings": {"time.periods": 2}}),
     "collective in one period": ("collective_one_period", {}),

@@ -37,7 +37,9 @@ RUNS = {
     "branch_flow": ("five_bus", central(grid_model="branch_flow", policy="individual")),
     "literal_form": ("five_bus", central({"market.fee_per_mwh": 1}, form="literal")),
     "least_distance": ("meshed", central({"market.trade_rule": "least_distance"})),
-    "hidden_buses": ("switches", central()),
+    "hidden_lines": ("switches", central()),
+    "hidden_buses": ("ties", central(policy="individual")),
+    "hidden_buses_over_time": ("ties", central({"time.periods": 2})),
     "split_grid": ("split", central()),
     "no_grid": ("no_grid", central()),
     "user_constraint": ("no_grid", with_cap_and_levy),
@@ -64,6 +66,7 @@ RUNS = {
         )
         for norm in ("l2", "linf")
     },
+    "goal_of_its_own": ("collective", central({"collective.goals": {"north": "peak_shaving"}})),
     "collective_on_grid": ("collective_on_grid", central()),
     "collective_one_period": ("collective_one_period", central()),
     "negotiated": ("five_bus", negotiated()),

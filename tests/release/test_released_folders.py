@@ -11,6 +11,7 @@ from release.promises import (
     assert_close_table,
     assert_contains,
     assert_equal_table,
+    assert_keeps,
     missing,
     read_summary,
     read_table,
@@ -27,7 +28,8 @@ SAVED = [
 CENTRAL = [name for name in runs.RUNS if not name.startswith("negotiated")]
 NEGOTIATED = [name for name in runs.RUNS if name.startswith("negotiated")]
 # These tell how an answer was reached, and not what it is.
-ABOUT_THE_RUN = ("format", "version", "seconds", "notes", "solver", "iterations")
+ABOUT_THE_RUN = {"format", "version", "seconds", "notes", "solver", "iterations"}
+ABOUT_THE_RUN |= {"volume_iterations", "volume_residual"}
 
 
 @pytest.fixture(scope="module")
@@ -146,12 +148,23 @@ def test_a_negotiation_gives_the_released_numbers_to_its_accuracy(name, written,
     summary = read_summary(folder)
     assert missing(summary, result.summary) == []
     assert result.total_cost == pytest.approx(summary["total_cost"], rel=1e-4)
-    for table, released in read_tables(folder).items():
-        current = released_columns(released, getattr(result, table), table)
-        # The rounds, and which of the equally good trades they end at, depend on the path taken.
-        if table != "history":
-            released = released.drop(columns=["negotiated_mw", "frozen_in_round"], errors="ignore")
-            assert_close_table(released, current, table, tolerance=1e-3, floor=0.1)
+    tables = read_tables(folder)
+    for table, released in tables.items():
+        assert_keeps({"columns": list(released)}, {"columns": list(getattr(result, table))}, table)
+
+    # The rounds, and which of the equally good trades they end at, depend on the path taken.
+    del tables["history"]
+    tables["trades"] = tables["trades"].drop(
+        columns=["negotiated_mw", "frozen_in_round"], errors="ignore"
+    )
+    if result.case.settings.collective:  # so does which member imports, and which buys inside
+        tables = {
+            "assets": tables["assets"],
+            "storage": tables["storage"],
+            "agents": tables["agents"][["period", "agent", "p_mw", "price_per_mwh"]],
+        }
+    for table, released in tables.items():
+        assert_close_table(released, getattr(result, table), table, tolerance=1e-3, floor=0.1)
 
 
 @pytest.mark.parametrize("name", runs.MATCHINGS)

@@ -41,7 +41,7 @@ def source_digest():
 
 
 def feeder_with_switches():
-    """An open line switch ends its cable at a bus that the tables do not list."""
+    """The closed bus switch becomes a line that the tables do not list."""
     feeder = pp.create_empty_network()
     pp.create_buses(feeder, 5, 20, min_vm_pu=0.9, max_vm_pu=1.1)
     pp.create_ext_grid(feeder, 0)
@@ -61,6 +61,35 @@ def two_voltage_levels():
     pp.create_line(grid, 2, 3, 2, CABLE)
     pp.create_loads(grid, [1, 3], [10, 2], q_mvar=[0, 0.4])
     return grid
+
+
+def tied_grids():
+    """The far ends of the ties, and the transformer's star point, are buses in no table."""
+    north = pp.create_empty_network()
+    pp.create_buses(north, 4, [110, 110, 20, 10])
+    pp.create_ext_grid(north, 0)
+    pp.create_line(north, 0, 1, 20, "149-AL1/24-ST1A 110.0")
+    pp.create_transformer3w(north, 1, 2, 3, "63/25/38 MVA 110/20/10 kV")
+    north.trafo3w[["pfe_kw", "i0_percent"]] = 0.0
+    south = pp.create_empty_network()
+    pp.create_buses(south, 2, 110)
+    pp.create_ext_grid(south, 0)
+    pp.create_line(south, 0, 1, 30, "149-AL1/24-ST1A 110.0")
+    tie = {"from_grid": "north", "to_grid": "south", "rating_mva": 10, "r_ohm": 2, "x_ohm": 12}
+    return market(
+        {
+            "hydro": ("north", 0, 0, 60, 20, 0.1),
+            "works": ("north", 2, -8, -8),
+            "village": ("north", 3, -3, -3),
+            "gas": ("south", 0, 0, 60, 45, 0.2),
+            "city": ("south", 1, -30, -30),
+        },
+        {"north": north, "south": south},
+        {
+            "grids.*.model": "ptdf",
+            "ties": [tie | {"from_bus": bus, "to_bus": bus} for bus in (0, 1)],
+        },
+    )
 
 
 def flexible(low, high, cost, curvature):
@@ -111,6 +140,7 @@ def make_cases():
         "split": pg.make_case(
             grids={"grid": two_voltage_levels()}, settings={"grids.grid.split_below_kv": 110}
         ),
+        "ties": tied_grids(),
         "no_grid": no_grid(agents, partners=[("mill", "gas", 2)]),
         "meshed": random_case(2, fees=False, settings={"market.layout": "p2p"}),
         "custom": next(
@@ -232,7 +262,8 @@ def describe(root):
             label: {
                 name: interface.member(getattr(thing, name))
                 for name in dir(thing)
-                if not name.startswith("_")
+                # `of` made a result from inner objects, which no public function hands out.
+                if not name.startswith("_") and name != "of"
             }
             for label, thing in interface.public_objects(root / "cases").items()
         },
