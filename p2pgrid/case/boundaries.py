@@ -19,18 +19,18 @@ class Boundary:
     """One point that two grids share. The exchange is positive from `upper` to `lower`."""
 
     name: str
-    upper: int  # operators' positions
-    upper_bus: int  # a position in that operator's grid
-    lower: int
+    upper: int  # The position of the upper grid's operator.
+    upper_bus: int  # The position of the shared bus in that grid.
+    lower: int  # The same two for the lower grid.
     lower_bus: int
     ties_angles: bool = False  # True on a loop, where the angles decide how power splits
 
 
-def connection_buses(name: str, own: GridSettings, grid: Grid) -> list[int]:
+def connection_buses(name: str, settings: GridSettings, grid: Grid) -> list[int]:
     """The grid's own bus for each of its connections: by default its sources, in order."""
     numbers = grid.buses.number[grid.sources].tolist()
-    unnamed = iter([n for n in numbers if n not in [point.at for point in own.connect]])
-    chosen = [next(unnamed, None) if point.at is None else point.at for point in own.connect]
+    unnamed = iter([n for n in numbers if n not in [point.at for point in settings.connect]])
+    chosen = [next(unnamed, None) if point.at is None else point.at for point in settings.connect]
     if len(set(chosen)) < len(chosen) or not set(chosen) <= set(numbers):
         raise InputError(
             f"grids.{name}.connect: each connection needs an ext_grid bus of its own, and this "
@@ -46,13 +46,14 @@ def make_boundaries(
     grids = {name: loaded[name] for name, _ in settings.grids}
     order = {name: index for index, name in enumerate(grids)}
     faults, boundaries = Faults(), []
-    for name, own in settings.grids:
+    for name, grid_settings in settings.grids:
         with faults.collect():
-            ends = zip(own.connect, connection_buses(name, own, grids[name]), strict=True)
-            for count, (point, own_bus) in enumerate(ends, start=1):
+            buses = connection_buses(name, grid_settings, grids[name])
+            ends = zip(grid_settings.connect, buses, strict=True)
+            for count, (point, at) in enumerate(ends, start=1):
                 bus = _find_bus(f"grids.{name}.connect", grids, point.grid, point.bus)
-                label = name if len(own.connect) == 1 else f"{name}[{count}]"
-                boundaries.append(Boundary(label, order[point.grid], bus, order[name], own_bus))
+                label = name if len(grid_settings.connect) == 1 else f"{name}[{count}]"
+                boundaries.append(Boundary(label, order[point.grid], bus, order[name], at))
     for count, tie in enumerate(settings.ties, start=1):
         with faults.collect():
             key = f"ties[{count}]"
@@ -108,7 +109,8 @@ def _with_tie(
 
 
 def _check_no_loop(settings: Settings) -> None:
-    above = {name: {point.grid for point in own.connect} for name, own in settings.grids}
+    """Take away the grids that hang from no other, again and again. Only a loop can remain."""
+    above = {name: {point.grid for point in grid.connect} for name, grid in settings.grids}
     while tops := {name for name, parents in above.items() if not parents}:
         above = {name: parents - tops for name, parents in above.items() if name not in tops}
     if above:

@@ -14,15 +14,8 @@ from numbers import Integral, Real
 from typing import Annotated, Any, TypeVar
 
 import numpy as np
-from pydantic import (
-    ConfigDict,
-    PlainValidator,
-    SkipValidation,
-    TypeAdapter,
-    ValidationError,
-    WrapValidator,
-    model_validator,
-)
+import pydantic
+from pydantic import PlainValidator, SkipValidation, TypeAdapter, ValidationError, WrapValidator
 
 from p2pgrid.errors import InputError, suggest
 
@@ -119,9 +112,9 @@ OneOrMore = Annotated[tuple[T, ...], WrapValidator(_one_or_more)]
 class Section:
     """The base of each dataclass of settings. `section` validates; the constructor does not."""
 
-    __pydantic_config__ = ConfigDict(extra="forbid")
+    __pydantic_config__ = pydantic.ConfigDict(extra="forbid")
 
-    @model_validator(mode="wrap")
+    @pydantic.model_validator(mode="wrap")
     @classmethod
     def _from_table(cls: Any, value: Any, validate: Validate) -> Any:
         table = {str(name): raw for name, raw in _table(value).items()}

@@ -39,13 +39,13 @@ def parse_reference(text: str, names: Collection[str]) -> tuple[float, str]:
     if text in names:
         return 1.0, text
     plain = text.replace("−", "-").replace("×", "*")
-    if found := re.fullmatch(rf"({_NUMBER})\s*\*\s*(.+)", plain):
-        factor, name = float(found[1]), found[2]
-    elif found := re.fullmatch(rf"(-?)\s*(.+?)\s*\*\s*({_NUMBER})", plain):
-        factor, name = float(found[3]) * (-1 if found[1] else 1), found[2]
+    if match := re.fullmatch(rf"({_NUMBER})\s*\*\s*(.+)", plain):
+        factor, name = float(match[1]), match[2]
+    elif match := re.fullmatch(rf"(-?)\s*(.+?)\s*\*\s*({_NUMBER})", plain):
+        factor, name = float(match[3]) * (-1 if match[1] else 1), match[2]
     else:
         factor, name = -1.0 if plain.startswith("-") else 1.0, plain.removeprefix("-").strip()
-    alike = [own for own in names if own.lower() == name.lower()]
+    alike = [known for known in names if known.lower() == name.lower()]
     if name not in names and len(alike) != 1:
         hint = suggest(name, names) if len(names) else "Name a file of them in time.profiles."
         raise InputError(f"'{text}' is neither a number nor a profile. {hint}")
@@ -53,4 +53,7 @@ def parse_reference(text: str, names: Collection[str]) -> tuple[float, str]:
 
 
 def reference(factor: float, name: str) -> str:
-    return {1: name, -1: f"-{name}"}.get(factor) or f"{factor!r}*{name}"  # type: ignore[call-overload]
+    """The text that `parse_reference` reads as this factor and name."""
+    if abs(factor) != 1:
+        return f"{factor!r}*{name}"
+    return name if factor > 0 else f"-{name}"

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from p2pgrid.arrays import Ints, Mask, components, positions_by, take
+from p2pgrid.arrays import Ints, components, positions_by, take
 from p2pgrid.case.boundaries import connection_buses
 from p2pgrid.case.grid import Grid
 from p2pgrid.case.settings import Connection, GridSettings, Settings
@@ -20,26 +20,25 @@ class Split:
 
     settings: Settings
     grids: Mapping[str, Grid]
-    moved: Mapping[tuple[str, int], str]  # the part that holds a bus of a listed grid
+    moved: Mapping[tuple[str, int], str]  # The part that now holds a listed grid's bus.
 
     def owner(self, grid: str, bus: int) -> str:
         return self.moved.get((grid, bus), grid)
 
 
 def split_grids(settings: Settings, loaded: Mapping[str, Grid]) -> Split:
-    if not any(own.split_below_kv for _, own in settings.grids):
+    if not any(grid.split_below_kv for _, grid in settings.grids):
         return Split(settings, loaded, {})
     parts: dict[str, GridSettings] = {}
     grids = dict(loaded)
     moved: dict[tuple[str, int], str] = {}
-    for name, own in settings.grids:
-        parts[name] = own
-        if own.split_below_kv:
+    for name, grid in settings.grids:
+        parts[name] = grid
+        if grid.split_below_kv:
             _split(name, parts, grids, moved)
 
-    def owner(grid: str, bus: int) -> str:
-        return moved.get((grid, bus), grid)
-
+    # Connections and ties name the listed grids, and must now name the parts.
+    owner = Split(settings, grids, moved).owner
     for name, _ in settings.grids:
         points = (replace(p, grid=owner(p.grid, p.bus)) for p in parts[name].connect)
         parts[name] = replace(parts[name], connect=tuple(points))
@@ -57,11 +56,11 @@ def _split(
     moved: dict[tuple[str, int], str],
 ) -> None:
     """A transformer belongs to the grid below it, whose root is a copy of its upper bus."""
-    own, whole = parts[name], grids[name]
+    settings, whole = parts[name], grids[name]
     number, lines = whole.buses.number, whole.lines
-    level = _levels(name, whole, own.split_below_kv)
-    hung = connection_buses(name, own, whole)
-    if level[hung].any():
+    level = _levels(name, whole, settings.split_below_kv)
+    connected = connection_buses(name, settings, whole)
+    if level[connected].any():
         raise InputError(f"grids.{name}: it connects at a bus below split_below_kv. Lower that.")
     within = level[lines.start] == level[lines.end]
     group = components(lines.start[within], lines.end[within], len(level))
@@ -77,21 +76,18 @@ def _split(
     for part in sorted(range(len(names)), key=lambda k: (level[buses_of[k][0]], first[k])):
         buses, inside = buses_of[part], np.array(lines_of[part], dtype=np.int64)
         above = np.setdiff1d([lines.start[inside], lines.end[inside]], buses).astype(np.int64)
-        grids[names[part]] = _part(whole, np.append(above, buses), inside, len(above))
-        if not part:
-            points = (replace(p, at=int(number[b])) for p, b in zip(own.connect, hung, strict=True))
-            model = own.model or (None if own.connect else "ptdf")
-            parts[name] = replace(own, model=model, connect=tuple(points))
+        grids[names[part]] = grid_part(whole, np.append(above, buses), inside, len(above))
+        if part == 0:  # The top level keeps the name and the connections of the whole.
+            ends = zip(settings.connect, number[connected].tolist(), strict=True)
+            points = (replace(point, at=bus) for point, bus in ends)
+            model = settings.model or (None if settings.connect else "ptdf")
+            parts[name] = replace(settings, model=model, connect=tuple(points))
             continue
         moved |= {(name, bus): names[part] for bus in number[buses].tolist()}
-        parts[names[part]] = replace(
-            own,
-            model=own.distribution_model or "linear_ac",
-            policy=own.distribution_policy or own.policy,
-            connect=tuple(
-                Connection(names[group[b]], int(number[b]), int(number[b])) for b in above
-            ),
-        )
+        connect = tuple(Connection(names[group[b]], int(number[b]), int(number[b])) for b in above)
+        model = settings.distribution_model or "linear_ac"
+        policy = settings.distribution_policy or settings.policy
+        parts[names[part]] = replace(settings, model=model, policy=policy, connect=connect)
 
 
 def _levels(name: str, grid: Grid, thresholds: tuple[float, ...]) -> Ints:
@@ -106,29 +102,26 @@ def _levels(name: str, grid: Grid, thresholds: tuple[float, ...]) -> Ints:
         )
     # A star point goes with the highest of its windings that lies below the top one.
     for star in np.flatnonzero(~buses.listed):
-        around = np.unique(
-            level[np.append(lines.end[lines.start == star], lines.start[lines.end == star])]
-        )
+        windings = np.append(lines.end[lines.start == star], lines.start[lines.end == star])
+        around = np.unique(level[windings])
         level[star] = around[min(1, len(around) - 1)]
     return level
 
 
-def _part(whole: Grid, buses: Ints, lines: Ints, roots: int) -> Grid:
-    """The first `roots` buses are where it hangs; they hold 1 pu unless they are sources."""
+def grid_part(whole: Grid, buses: Ints, lines: Ints, roots: int = 0) -> Grid:
+    """The grid on some of the buses and lines, with a source on each of its islands.
+
+    It hangs from its first `roots` buses, which hold 1 pu unless they are sources already.
+    """
     position = np.full(len(whole.buses), -1)
     position[buses] = np.arange(len(buses))
-    held = dict.fromkeys(range(roots), 1.0)
-    is_inside: Mask = position[whole.sources] >= 0
-    held |= zip(
-        position[whole.sources[is_inside]].tolist(), whole.source_vm[is_inside], strict=True
-    )
-    own = take(whole.lines, lines).moved(position)
-    island = components(own.start, own.end, len(buses))
-    for label in np.setdiff1d(island, island[list(held)]):
-        held[int(np.argmax(island == label))] = 1.0
-    return Grid(
-        take(whole.buses, buses),
-        own,
-        np.array(list(held), dtype=np.int64),
-        np.array(list(held.values())),
-    )
+    source_vm = dict.fromkeys(range(roots), 1.0)
+    for bus, voltage in zip(position[whole.sources].tolist(), whole.source_vm, strict=True):
+        if bus >= 0:
+            source_vm[bus] = voltage
+    part_lines = take(whole.lines, lines).moved(position)
+    island = components(part_lines.start, part_lines.end, len(buses))
+    for label in np.setdiff1d(island, island[list(source_vm)]):
+        source_vm[int(np.argmax(island == label))] = 1.0
+    sources = np.array(list(source_vm), dtype=np.int64)
+    return Grid(take(whole.buses, buses), part_lines, sources, np.array(list(source_vm.values())))

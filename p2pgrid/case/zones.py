@@ -19,11 +19,11 @@ from p2pgrid.case.grid import Grid, Lines
 
 @dataclass(frozen=True, eq=False)
 class Zone(Frozen):
-    grid: Grid  # the members' grids as one; its last lines stand for inner boundaries
-    buses: Ints  # positions among all the system's buses
-    lines: Ints  # likewise, for the grid's first lines
-    gate: int  # the bus through which the zones above are reached
-    below: tuple[tuple[int, Ints], ...]  # a bus, and the system's buses that hang from it
+    grid: Grid  # The members' grids as one. Its last lines stand for the boundaries among them.
+    buses: Ints  # The positions of its buses among all the system's.
+    lines: Ints  # The positions of its real lines among all the system's.
+    gate: int  # The bus through which the zones above are reached.
+    below: tuple[tuple[int, Ints], ...]  # Pairs of a bus and the system's buses that hang from it.
 
     def entry(self, bus_count: int) -> Ints:
         """For each of the system's buses, where its power enters or leaves this zone."""
@@ -36,14 +36,14 @@ class Zone(Frozen):
 
 def mark_loops(boundaries: Sequence[Boundary]) -> list[Boundary]:
     """Set `ties_angles` on each boundary that lies on a loop of grids."""
-    count = Counter(frozenset((b.upper, b.lower)) for b in boundaries)
+    pairs = [frozenset((b.upper, b.lower)) for b in boundaries]
+    count = Counter(pairs)
     bridges = {pair for pair in _bridges(list(count)) if count[pair] == 1}
-    return [
-        replace(b, ties_angles=frozenset((b.upper, b.lower)) not in bridges) for b in boundaries
-    ]
+    return [replace(b, ties_angles=pairs[k] not in bridges) for k, b in enumerate(boundaries)]
 
 
 def _bridges(pairs: list[frozenset[int]]) -> list[frozenset[int]]:
+    """The pairs of grids that lie on no loop. Trees are spared the import of networkx."""
     first, second = np.array([sorted(pair) for pair in pairs], dtype=np.int64).reshape(-1, 2).T
     size = int(second.max(initial=0)) + 1
     if len(pairs) == size - components(first, second, size).max() - 1:
@@ -61,10 +61,12 @@ def make_zones(grids: Sequence[Grid], boundaries: Sequence[Boundary], rank: Ints
     pairs = np.array([(b.upper, b.lower) for b in inner], dtype=np.int64).reshape(-1, 2)
     zone_of = components(pairs[:, 0], pairs[:, 1], len(grids))
     members = [rank[group].tolist() for group in positions_by(zone_of[rank], zone_of.max() + 1)]
+    # Where each grid's buses begin within its zone.
     offset = np.zeros(len(grids), dtype=np.int64)
     for group in members:
         offset[group] = np.cumsum([0, *(len(grids[member].buses) for member in group[:-1])])
 
+    # For each zone: a bus of it, the zone that is joined there, and that zone's bus.
     neighbours: list[list[tuple[int, int, int]]] = [[] for _ in members]
     for b in boundaries:
         if not b.ties_angles:
@@ -75,9 +77,10 @@ def make_zones(grids: Sequence[Grid], boundaries: Sequence[Boundary], rank: Ints
     zones: dict[int, Zone] = {}
 
     def visit(index: int, parent: int | None, gate: int | None) -> Ints:
+        """Make this zone and those below it, and return all their buses."""
         group = members[index]
-        own = [b for b in inner if zone_of[b.upper] == index]
-        grid = _merged([grids[m] for m in group], offset[group], own, offset)
+        joints = [b for b in inner if zone_of[b.upper] == index]
+        grid = _merged(grids, group, joints, offset)
         below = tuple(
             (int(bus), visit(other, index, far))
             for bus, other, far in neighbours[index]
@@ -98,20 +101,18 @@ def make_zones(grids: Sequence[Grid], boundaries: Sequence[Boundary], rank: Ints
     return [zones[index] for index in range(len(members))]
 
 
-def _merged(grids: list[Grid], starts: Ints, inner: list[Boundary], offset: Ints) -> Grid:
-    if len(grids) == 1:
-        return grids[0]
-    placed = list(zip(grids, starts, strict=True))
-    joints = Lines.of(
-        "switch",
-        range(len(inner)),
-        [offset[b.upper] + b.upper_bus for b in inner],
-        [offset[b.lower] + b.lower_bus for b in inner],
-    )
+def _merged(grids: Sequence[Grid], members: list[int], inner: list[Boundary], offset: Ints) -> Grid:
+    """The members as one grid, with a switch for each boundary among them."""
+    if len(members) == 1:
+        return grids[members[0]]
+    placed = [(grids[member], offset[member]) for member in members]
+    upper = [offset[b.upper] + b.upper_bus for b in inner]
+    lower = [offset[b.lower] + b.lower_bus for b in inner]
+    joints = Lines.of("switch", range(len(inner)), upper, lower)
     lines = [grid.lines.moved(start + np.arange(len(grid.buses))) for grid, start in placed]
     return Grid(
-        buses=stack([grid.buses for grid in grids]),
+        buses=stack([grid.buses for grid, _ in placed]),
         lines=stack([*lines, joints]),
         sources=np.concatenate([grid.sources + start for grid, start in placed]),
-        source_vm=np.concatenate([grid.source_vm for grid in grids]),
+        source_vm=np.concatenate([grid.source_vm for grid, _ in placed]),
     )

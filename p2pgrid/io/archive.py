@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import tempfile
 import zipfile
-import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from p2pgrid.case.settings import Settings
 from p2pgrid.errors import InputError
-from p2pgrid.io.tables.text import MOST_BYTES
+from p2pgrid.io.tables.text import MOST_BYTES, refusing
 
 MOST_FILES = 10_000
 
@@ -20,28 +19,26 @@ MOST_FILES = 10_000
 def unpacked(path: Path, marker: str) -> Iterator[Path]:
     """The folder in the archive that holds the file `marker`."""
     with tempfile.TemporaryDirectory() as scratch:
-        try:
-            with zipfile.ZipFile(path) as packed:
-                items = packed.infolist()
-                if len(items) > MOST_FILES or sum(i.file_size for i in items) > 4 * MOST_BYTES:
-                    raise InputError(f"{path.name} unpacks to too much. Keep only the case in it.")
-                packed.extractall(scratch)  # which keeps every name inside `scratch`
-        except (OSError, RuntimeError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+        fault = f"{path.name} is not a readable zip file"
+        with refusing(fault, "Pack it again."), zipfile.ZipFile(path) as packed:
+            items = packed.infolist()
+            if len(items) > MOST_FILES or sum(item.file_size for item in items) > 4 * MOST_BYTES:
+                raise InputError(f"{path.name} unpacks to too much. Keep only the case in it.")
+            # extractall keeps every file inside `scratch`, whatever its name.
+            packed.extractall(scratch)
+        markers = [file for file in Path(scratch).rglob(marker) if file.is_file()]
+        if len(markers) != 1:
             raise InputError(
-                f"{path.name} is not a readable zip file ({error}). Pack it again."
-            ) from None
-        found = [file for file in Path(scratch).rglob(marker) if file.is_file()]
-        if len(found) != 1:
-            raise InputError(
-                f"{path.name} holds {len(found)} files named {marker}. Pack one case folder."
+                f"{path.name} holds {len(markers)} files named {marker}. Pack one case folder."
             )
-        yield found[0].parent
+        yield markers[0].parent
 
 
 def check_inside(settings: Settings, folder: Path) -> None:
     """An archive may come from anyone, so it cannot make us read a file outside it."""
-    names = [own.source for _, own in settings.grids]
-    names += [settings.time.profiles] if settings.time and settings.time.profiles else []
+    names = [grid.source for _, grid in settings.grids]
+    if settings.time and settings.time.profiles:
+        names.append(settings.time.profiles)
     for name in names:
         if "\0" in name or not (folder / name).resolve().is_relative_to(folder.resolve()):
             raise InputError(

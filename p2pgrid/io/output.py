@@ -75,6 +75,7 @@ def writing(folder: str | os.PathLike[str], *, kind: str = "results") -> Iterato
 
 
 def _swap(target: Path, new: Path, old: Path, kind: str) -> None:
+    """Move our earlier files out and the new ones in. On any failure, move them all back."""
     ours = (*_written_before(target, kind), MANIFESTS[kind])
     leaving = [name for name in ours if name and (target / name).exists()]
     moves = [(target / name, old / name) for name in leaving]
@@ -91,6 +92,7 @@ def _swap(target: Path, new: Path, old: Path, kind: str) -> None:
 
 
 def _written_before(target: Path, kind: str) -> set[str]:
+    """The files that the manifest lists, and that nobody has changed since."""
     try:
         digests = json.loads((target / (MANIFESTS[kind] or "")).read_text(encoding="utf-8"))
         files = (path for path in target.iterdir() if path.name in digests and path.is_file())
@@ -115,6 +117,7 @@ def write_json(path: Path, content: Mapping[str, Any]) -> None:
 
 
 def plain(value: Any) -> Any:
+    """The value in the types that JSON has. NaN and infinity become None."""
     if isinstance(value, Mapping):
         return {key: plain(item) for key, item in value.items()}
     value = value.tolist() if hasattr(value, "tolist") else value

@@ -61,8 +61,8 @@ def read_toml(path: Path, notes: list[str]) -> dict[str, Any]:
         except RecursionError:
             raise InputError(f"{path.name} nests brackets too deeply. Remove some.") from None
         except ValueError as error:
-            found = re.search(r"at line (\d+)", str(error))
-            number = int(found[1]) if found else len("\n".join(written).rstrip().split("\n"))
+            place = re.search(r"at line (\d+)", str(error))
+            number = int(place[1]) if place else len("\n".join(written).rstrip().split("\n"))
             if number in mended:
                 raise InputError(_fault(path, number, written[number - 1], str(error))) from None
             mended.add(number)

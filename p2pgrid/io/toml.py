@@ -9,8 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from p2pgrid.case.settings import Settings
-from p2pgrid.choices import GOALS, GRID_MODELS, LAYOUTS, LOSS_MODELS, POLICIES
+from p2pgrid.choices import GOALS, LAYOUTS, LOSS_MODELS
+from p2pgrid.registry import GRID_MODELS, POLICIES
 
+# The comment that follows a setting, the first time that it is written.
 _HINTS = {
     ("market", "layout"): " | ".join(LAYOUTS),
     ("market", "fee_per_mwh"): "each side of a peer trade",

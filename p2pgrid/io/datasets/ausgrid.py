@@ -14,14 +14,14 @@ import pandas as pd
 
 from p2pgrid.arrays import Floats
 from p2pgrid.errors import Faults, InputError, listing
-from p2pgrid.io.tables.columns import column_numbers, column_texts
 from p2pgrid.io.tables.dates import find_zone, read_stamps, time_of_day
-from p2pgrid.io.tables.resample import MARKET_CLOCK, MINUTE, Paths, file_list, joined, resample
+from p2pgrid.io.tables.numbers import column_numbers
+from p2pgrid.io.tables.resample import MARKET_CLOCK, Paths, file_list, gap_fault, joined, resample
 from p2pgrid.io.tables.sheets import Sheet, header_key, read_sheet
 
 KINDS = {"gc": "load", "gg": "solar", "cl": "controlled"}
 COLUMNS = ("customer", "consumption_category", "date")
-HALF_HOURS = pd.to_timedelta(30 * np.arange(48), unit="min")
+HALF_HOUR = np.timedelta64(30, "m")
 
 # A customer, a category, and MW by the start of each half-hour.
 Channel = tuple[str, str, pd.Series]
@@ -34,15 +34,36 @@ def read_ausgrid(
     timezone: str | None = None,
     customers: int | str | Iterable[int | str] | None = None,
 ) -> pd.DataFrame:
-    """Mean MW in each period, in columns such as `load_12`, `solar_12` and `controlled_12`.
+    """Read homes' load and solar output from Ausgrid's solar-home files.
 
-    The index holds the periods' starts, on the market's UTC+10 clock or in `timezone`.
-    `customers` are the numbers of the homes to read; the default is all.
+    Parameters
+    ----------
+    paths : path or list of paths
+        CSV or xlsx files. Each is in Ausgrid's layout, with a row for each customer, category and
+        day; or it holds one home, with a time and then the columns GC, GG and CL in kW.
+    hours : float, default 1
+        The length of a period, in whole minutes: 1, 0.5 or 5/60, say. A period that the files
+        cover only in part is left out.
+    timezone : str, optional
+        The clock of the index, such as "Australia/Sydney". The default is the market's clock,
+        which is UTC+10 all year.
+    customers : int, str or a list of them, optional
+        The numbers of the homes to read. The default is all.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The mean MW in each period, indexed by the period's start, in columns such as `load_12`,
+        `solar_12` and `controlled_12`.
+
+    Examples
+    --------
+    >>> import p2pgrid as pg
+    >>> homes = pg.read_ausgrid("solar_homes.csv", customers=[12, 13])  # doctest: +SKIP
     """
-    wanted = None
-    if customers is not None:
-        is_one = isinstance(customers, str) or not isinstance(customers, Iterable)
-        wanted = [_customer(c) for c in ([customers] if is_one else customers)]  # type: ignore[union-attr]
+    if isinstance(customers, str) or not isinstance(customers, Iterable | None):
+        customers = [customers]
+    wanted = None if customers is None else [_customer(name) for name in customers]
     faults = Faults()
     parts: dict[tuple[str, str], list[pd.Series]] = defaultdict(list)
     for path in file_list(paths):
@@ -60,23 +81,18 @@ def read_ausgrid(
     columns = {}
     for customer in wanted or homes:
         for kind, word in KINDS.items():
-            if own := parts.get((customer, kind)):
+            if pieces := parts.get((customer, kind)):
                 name = f"{word}_{customer}"
                 with faults.collect():
-                    columns[name] = joined(own, 30, name, remedy)
+                    columns[name] = joined(pieces, 30, name, remedy)
     faults.raise_any()
     first = min(series.index[0] for series in columns.values())
     last = max(series.index[-1] for series in columns.values())
     for name, series in columns.items():
-        for start, end in (
-            (first, series.index[0]),
-            (series.index[-1] + 30 * MINUTE, last + 30 * MINUTE),
-        ):
-            if start < end:
-                faults.add(
-                    f"{name} has a gap from {start:%Y-%m-%d %H:%M} to {end:%Y-%m-%d %H:%M} "
-                    f"(UTC+10). {remedy}"
-                )
+        if series.index[0] > first:
+            faults.add(gap_fault(name, first, series.index[0], remedy))
+        if series.index[-1] < last:
+            faults.add(gap_fault(name, series.index[-1] + HALF_HOUR, last + HALF_HOUR, remedy))
     faults.raise_any()
     return resample(pd.DataFrame(columns), 30, hours, timezone)
 
@@ -88,7 +104,7 @@ def _customer(name: object) -> str:
 def _channels(path: Path, wanted: list[str] | None) -> Iterator[Channel]:
     expected = "Customer, Consumption Category, date and 0:30 to 0:00; or a time, GC and GG"
     sheet = read_sheet(path, lambda keys: len({*COLUMNS, *KINDS} & set(keys)), expected, [])
-    keys = [header_key(name) for name in sheet.header]
+    keys = sheet.keys
     is_wide = set(COLUMNS) <= set(keys)
     if not sheet.rows or not (is_wide or KINDS.keys() & keys[1:]):
         raise InputError(f"{sheet.name} needs rows under the columns {expected}.")
@@ -116,50 +132,53 @@ def _wide(sheet: Sheet, keys: list[str], wanted: list[str] | None) -> Iterator[C
             f"{sheet.name} needs 48 columns of half-hours, which end at 0:30 to 0:00. Use the "
             "file as downloaded."
         )
-    homes = [_customer(text) for text in column_texts(sheet, keys.index("customer"))]
+    homes = [_customer(text) for text in sheet.texts(keys.index("customer"))]
     kept = [k for k, home in enumerate(homes) if wanted is None or home in wanted]
     if not kept:
         return
     sheet = replace(sheet, rows=[sheet.rows[k] for k in kept])
     faults, groups = Faults(), defaultdict(list)
-    for k, kind in enumerate(column_texts(sheet, keys.index("consumption_category"))):
+    for k, kind in enumerate(sheet.texts(keys.index("consumption_category"))):
         if kind.lower() not in KINDS or not homes[kept[k]]:
-            faults.add(
-                f"{sheet.name}, row {sheet.rows[k][0]} needs a customer, and the category GC, GG "
-                "or CL. Mend or remove it."
-            )
+            fault = "needs a customer, and the category GC, GG or CL. Mend or remove it."
+            faults.add(f"{sheet.origin(k)} {fault}")
         groups[homes[kept[k]], kind.lower()].append(k)
     with faults.collect():
         days, kwh = _read(sheet, keys.index("date"), positions, 24 * 60)
     faults.raise_any()
     for (customer, kind), rows in groups.items():
-        starts = pd.DatetimeIndex((days[rows].to_numpy()[:, None] + HALF_HOURS.to_numpy()).ravel())
+        starts = pd.DatetimeIndex(
+            (days[rows].to_numpy()[:, None] + HALF_HOUR * np.arange(48)).ravel()
+        )
+        # 500 kWh in half an hour is 1 MW.
         yield customer, kind, _from_sydney(starts, kwh[rows].ravel() / 500)
 
 
 def _read(
     sheet: Sheet, dates: int, positions: list[int], minutes: int
 ) -> tuple[pd.DatetimeIndex, Floats]:
-    def where(k: int) -> str:
-        return f"{sheet.name}, row {sheet.rows[k][0]}"
-
+    """The times in the column `dates`, each the start of `minutes`, and the readings."""
     faults = Faults()
     values = column_numbers(sheet, positions, faults)
     for k, column in np.argwhere(values < 0).tolist():
-        title = sheet.header[positions[column]]
-        faults.add(f"{where(k)}, column '{title}': a meter's reading cannot be negative. Mend it.")
+        fault = "a meter's reading cannot be negative. Mend it."
+        faults.add(f"{sheet.origin(k)}, column '{sheet.header[positions[column]]}': {fault}")
     with faults.collect():
-        stamps = read_stamps(column_texts(sheet, dates), where, usual="day_first")
+        stamps = read_stamps(sheet.texts(dates), sheet.origin, usual="day_first")
         wall = stamps.tz_localize(None)
         for k in np.flatnonzero(wall != wall.floor(f"{minutes}min")).tolist():
             span = "half-hour" if minutes == 30 else "day"
-            faults.add(f"{where(k)}: no {span} starts at {wall[k]:%H:%M:%S}. Mend the time.")
+            faults.add(f"{sheet.origin(k)}: no {span} starts at {wall[k]:%H:%M:%S}. Mend the time.")
     faults.raise_any()
     return stamps if minutes == 30 else wall, values
 
 
 def _from_sydney(starts: pd.DatetimeIndex, mw: Floats) -> pd.Series:
-    """Every day has 48 values. The hour that is skipped holds zeros; the repeated one, a sum."""
+    """From Sydney's clock to the market's.
+
+    The files give every day 48 values, even when the clocks change. The hour that is skipped
+    then holds zeros, and the hour that is repeated holds the sum of both.
+    """
     if starts.tz is not None:
         return pd.Series(mw, starts.tz_convert(MARKET_CLOCK))
     early, late = _instants(starts.to_numpy("datetime64[ns]").tobytes())
@@ -168,7 +187,7 @@ def _from_sydney(starts: pd.DatetimeIndex, mw: Floats) -> pd.Series:
     shares = np.where(is_twice, mw / 2, mw)
     # Energy that a meter books to the skipped hour belongs to the hour that follows.
     for k in np.flatnonzero(~is_real & (mw != 0)).tolist():
-        shares[starts == starts[k] + 60 * MINUTE] += mw[k] / (starts == starts[k]).sum()
+        shares[starts == starts[k] + 2 * HALF_HOUR] += mw[k] / (starts == starts[k]).sum()
     index = early[is_real].append(late[is_twice])
     return pd.Series(np.r_[shares[is_real], shares[is_twice]], index)
 

@@ -5,41 +5,30 @@ from __future__ import annotations
 import gzip
 import io
 import pickle
-import zlib
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from p2pgrid.case.schema import Column, Schema
+from p2pgrid.case.schema import Column, Schema, name_column
 from p2pgrid.errors import Faults, InputError, listing
 from p2pgrid.io.tables.reading import read_table
-from p2pgrid.io.tables.text import read_bytes
+from p2pgrid.io.tables.text import read_bytes, refusing
 
 Frames = dict[str, pd.DataFrame]
 MOST_UNPACKED_BYTES = 200_000_000
 
-_TABLE = Schema(
-    "P2PApp",
-    (
-        Column("agent", is_text=True, required=True, default=""),
-        *(Column(name, required=True) for name in ("pmin", "pmax", "a", "b")),
-        *(
-            Column(name, is_text=True, default="")
-            for name in ("case", "type", "name", "energy", "community")
-        ),
-    ),
-)
+_NUMBERS = [Column(name, required=True) for name in ("pmin", "pmax", "a", "b")]
+_LABELS = ("case", "type", "name", "energy", "community")
+_TEXTS = [Column(name, is_text=True, default="") for name in _LABELS]
+_TABLE = Schema("P2PApp", (name_column("agent"), *_NUMBERS, *_TEXTS))
 
 
 def read_csv(path: Path, notes: list[str]) -> tuple[Frames, dict[str, Any]]:
     """Returns the case's tables and settings. One row is one asset, in kW and dollars."""
-    if (path.parent / "case.toml").exists() and path.stem.lower() in (
-        "agents",
-        "assets",
-        "partners",
-    ):
+    is_case_table = path.stem.lower() in ("agents", "assets", "partners")
+    if is_case_table and (path.parent / "case.toml").exists():
         raise InputError(f"{path.name} is one table of a case. Name its folder, {path.parent}.")
     faults = Faults()
     rows = read_table(path, _TABLE, faults, notes)
@@ -52,28 +41,22 @@ def read_csv(path: Path, notes: list[str]) -> tuple[Frames, dict[str, Any]]:
         faults.add(
             f"{path.name} holds the cases {listing(rows.case.unique())}. Keep the rows of one."
         )
-    for agent, own in rows.groupby("agent"):
-        if own.community.nunique() > 1:
+    for agent, agent_rows in rows.groupby("agent"):
+        if agent_rows.community.nunique() > 1:
             faults.add(f"{path.name}: agent {agent} is in more than one community. Choose one.")
     faults.raise_any()
     first = rows.drop_duplicates("agent")
-    agents = pd.DataFrame(
-        {
-            "agent": first.agent,
-            "community": ("Community " + first.community).where(first.community != ""),
-        }
-    )
-    assets = _assets(
-        rows.agent, rows.energy, rows[["pmin", "pmax", "a", "b"]].assign(c=0).to_numpy()
-    )
+    community = ("Community " + first.community).where(first.community != "")
+    agents = pd.DataFrame({"agent": first.agent, "community": community})
+    numbers = rows[["pmin", "pmax", "a", "b"]].assign(c=0).to_numpy()
+    assets = _assets(rows.agent, rows.energy, numbers)
     return {"agents": agents, "assets": assets}, {"currency": "USD"}
 
 
 def _assets(agents: Any, kinds: Any, numbers: np.ndarray) -> pd.DataFrame:
     """`numbers` holds the bounds, and a, b and c of the cost ½·a·p² + b·p + c."""
-    names = pd.Series(
-        [f"{agent} {kind}".strip() for agent, kind in zip(agents, kinds, strict=True)]
-    )
+    pairs = zip(agents, kinds, strict=True)
+    names = pd.Series([f"{agent} {kind}".strip() for agent, kind in pairs])
     count = names.groupby(names).cumcount()
     low, high, a, b, c = np.reshape(numbers, (-1, 5)).T
     return pd.DataFrame(
@@ -93,9 +76,9 @@ class _Graph:
     """Stands in for igraph.Graph."""
 
     def __init__(
-        self, count: int, edges: Any, directed: bool, own: Any, vertices: Any, links: Any
+        self, count: int, edges: Any, directed: bool, about: Any, vertices: Any, edge_data: Any
     ) -> None:
-        self.count, self.edges, self.vertices, self.links = count, edges, vertices, links
+        self.edges, self.vertices, self.edge_data = edges, vertices, edge_data
 
     def __setstate__(self, state: Any) -> None:
         pass
@@ -135,74 +118,46 @@ class _Unpickler(pickle.Unpickler):
 
 def read_graph(path: Path, notes: list[str]) -> tuple[Frames, dict[str, Any]]:
     raw = read_bytes(path)
-    try:
+    with refusing(f"{path.name} is not a P2PApp market", "Save it again from P2PApp."):
         if raw.startswith(b"\x1f\x8b"):
             raw = gzip.GzipFile(fileobj=io.BytesIO(raw)).read(MOST_UNPACKED_BYTES + 1)
         if len(raw) > MOST_UNPACKED_BYTES:
             raise ValueError(f"it unpacks to more than {MOST_UNPACKED_BYTES // 10**6} MB")
         frames = _from_graph(_Unpickler(io.BytesIO(raw)).load())
-    except (
-        pickle.UnpicklingError,
-        zlib.error,
-        OSError,
-        EOFError,
-        ValueError,
-        TypeError,
-        LookupError,
-        AttributeError,
-        OverflowError,
-        MemoryError,
-    ) as error:
-        raise InputError(
-            f"{path.name} is not a P2PApp market ({error}). Save it again from P2PApp."
-        ) from None
     return frames, {"currency": "USD", "market.layout": "custom"}
 
 
 def _from_graph(graph: _Graph) -> Frames:
-    own = graph.vertices
-    is_manager = [kind == "Manager" for kind in own["Type"]]
-    # Agents' names repeat, so they go by their IDs; edges count vertices instead.
+    vertices = graph.vertices
+    is_manager = [kind == "Manager" for kind in vertices["Type"]]
+    # Agents' names repeat, so they go by their IDs. Edges refer to vertices by position.
     names = [
-        str(name if manager and own["name"].count(name) == 1 else number)
-        for number, name, manager in zip(own["ID"], own["name"], is_manager, strict=True)
+        str(name if manages and vertices["name"].count(name) == 1 else number)
+        for number, name, manages in zip(vertices["ID"], vertices["name"], is_manager, strict=True)
     ]
-    fees = dict(
-        zip(map(tuple, graph.edges), graph.links.get("weight", [0] * len(graph.edges)), strict=True)
-    )
-    fees = {pair: fee for pair, fee in fees.items() if pair[0] != pair[1]}
-    linked = {*fees, *(pair[::-1] for pair in fees)}
-    managers = {own["ID"][k]: k for k, manager in enumerate(is_manager) if manager}
-    community = [
-        next(
-            (
-                names[managers[m]]
-                for m in of
-                if m in managers and (k, managers[m]) in linked and not is_manager[k]
-            ),
-            None,
-        )
-        for k, of in enumerate(own["Community"])
-    ]
-    if set(own.get("CommGoal", ())) - {None, "Lowest Price"} or any(own.get("ImpFee", ())):
+    weights = graph.edge_data.get("weight", [0] * len(graph.edges))
+    fees = {(a, b): fee for (a, b), fee in zip(graph.edges, weights, strict=True) if a != b}
+    managers = {vertices["ID"][k]: k for k, manages in enumerate(is_manager) if manages}
+    # An agent belongs to the first of its communities whose manager it may trade with.
+    community = []
+    for k, manager_ids in enumerate(vertices["Community"]):
+        listed = [managers[number] for number in manager_ids if number in managers]
+        partnered = [names[m] for m in listed if (k, m) in fees or (m, k) in fees]
+        community.append(partnered[0] if partnered and not is_manager[k] else None)
+    other_goals = set(vertices.get("CommGoal", ())) - {None, "Lowest Price"}
+    if other_goals or any(vertices.get("ImpFee", ())):
         raise ValueError("a manager has a goal other than 'Lowest Price', or an import fee")
 
-    assets = [
-        (name, asset)
-        for name, held in zip(names, own["Assets"], strict=True)
-        for asset in held or ()
-    ]
+    holdings = zip(names, vertices["Assets"], strict=True)
+    assets = [(name, asset) for name, held in holdings for asset in held or ()]
     if any(asset["costfct"] != "Quadratic" for _, asset in assets):
         raise ValueError("an asset's cost is not quadratic")
     numbers = [[a["p_bounds_low"], a["p_bounds_up"], *a["costfct_coeff"]] for _, a in assets]
-    # A weight of zero is no preference, and leaves the market's own fees to apply.
+    owners, kinds = [name for name, _ in assets], [asset["name"] for _, asset in assets]
+    # A weight of zero is no preference, and leaves the market's fees to apply.
     partners = [(names[one], names[other], fee or None) for (one, other), fee in fees.items()]
     return {
         "agents": pd.DataFrame({"agent": names, "community": community}),
-        "assets": _assets(
-            [name for name, _ in assets],
-            [a["name"] for _, a in assets],
-            np.array(numbers, dtype=float),
-        ),
+        "assets": _assets(owners, kinds, np.array(numbers, dtype=float)),
         "partners": pd.DataFrame(partners, columns=["agent", "partner", "fee_per_kwh"]),
     }

@@ -12,6 +12,7 @@ from p2pgrid.arrays import Floats, Ints, Mask, components, stack
 from p2pgrid.case.grid import Lines
 from p2pgrid.errors import Faults, InputError, listing
 from p2pgrid.io.grids.net import Net, empty_net, flags, labels, numbers, quiet_pandapower, table
+from p2pgrid.io.tables.text import refusing
 
 # Test cases write 9900 MVA or 99999 kA for "no limit".
 PLACEHOLDER_MVA = 9899.0
@@ -20,18 +21,23 @@ UNRATED_MVA = 99.999
 # pandapower's split of a switch's impedance.
 SWITCH_R_TO_X = 2.0
 
+# The positions of the buses at which some branches start, and of those at which they end.
+Ends = tuple[Ints, Ints]
+
 
 @dataclass
 class Branches:
     """What the branches make of a net. Star points follow the net's own buses."""
 
     lines: Lines
-    susceptance: Floats  # per bus, star points included
-    star_points: Ints  # for each, the position of the bus whose voltage base it has
+    susceptance: Floats  # For each bus, star points included.
+    star_points: Ints  # For each star point, the position of the bus whose voltage base it has.
     notes: list[str]
 
 
 class BranchReader:
+    """Gathers the lines, shunts, notes and faults of a net's tables of branches, one by one."""
+
     def __init__(self, net: Net, buses: pd.DataFrame) -> None:
         self.net, self.buses = net, buses
         self.voltage_kv = numbers(buses, "vn_kv")
@@ -57,23 +63,28 @@ class BranchReader:
         susceptance = np.zeros(len(self.buses) + len(self.star_points))
         for bus, value in self.shunts:
             np.add.at(susceptance, bus, value)
-        return Branches(
-            replace(lines, name=tuple(names)), susceptance, self.star_points, self.notes
-        )
+        lines = replace(lines, name=tuple(names))
+        return Branches(lines, susceptance, self.star_points, self.notes)
 
     def _position(self, rows: pd.DataFrame, column: str) -> Ints:
         return self.buses.index.get_indexer(numbers(rows, column))
+
+    def _ends(self, rows: pd.DataFrame, first: str = "from_bus", second: str = "to_bus") -> Ends:
+        return self._position(rows, first), self._position(rows, second)
 
     def _is_open(self, rows: pd.DataFrame, column: str, code: str) -> Mask:
         """Whether each element is cut off at the bus in `column`."""
         cut = self._position(rows, column) < 0
         if len(self.switches):
-            own = self.switches[(self.switches.et == code) & ~flags(self.switches, "closed", True)]
-            opened = set(zip(own.element, own.bus, strict=True))
+            open_switches = self.switches[
+                (self.switches.et == code) & ~flags(self.switches, "closed", True)
+            ]
+            opened = set(zip(open_switches.element, open_switches.bus, strict=True))
             cut |= np.array([end in opened for end in zip(rows.index, rows[column], strict=True)])
         return cut
 
     def _live(self, kind: str, ends: tuple[str, ...], code: str = "") -> pd.DataFrame:
+        """The rows in service that are joined at two ends. `code` is their `et` in switches."""
         rows = table(self.net, kind)
         if rows.empty:
             return rows
@@ -83,7 +94,9 @@ class BranchReader:
         self.switched_off += int((~live).sum())
         return rows[live]
 
-    def _add(self, kind: str, rows: pd.DataFrame, start: Ints, end: Ints, **given: Any) -> None:
+    def _add(self, kind: str, rows: pd.DataFrame, ends: Ends, **given: Any) -> None:
+        """Add the rows as lines with the `given` parameters, and record those that are faulty."""
+        start, end = ends
         names = given.pop("name", rows.get("name", [""] * len(rows)))
         lines = Lines.of(kind, rows.index, start, end, name=list(names), **given)
         values = [lines.resistance, lines.reactance, lines.tap, lines.shift]
@@ -100,21 +113,13 @@ class BranchReader:
         self._charging()
         if rows.empty:
             return
-        start, end = self._position(rows, "from_bus"), self._position(rows, "to_bus")
-        length, parallel = numbers(rows, "length_km"), numbers(rows, "parallel", 1)
-        base_ohm = self.voltage_kv[start] ** 2
+        ends = self._ends(rows)
+        kv = self.voltage_kv[ends[0]]
         with np.errstate(all="ignore"):
-            per_ohm = length / parallel / base_ohm
-        nameplate = np.sqrt(3) * self.voltage_kv[start] * numbers(rows, "max_i_ka")
-        self._add(
-            "line",
-            rows,
-            start,
-            end,
-            resistance=numbers(rows, "r_ohm_per_km") * per_ohm,
-            reactance=numbers(rows, "x_ohm_per_km") * per_ohm,
-            rating=_rating(rows, nameplate),
-        )
+            per_ohm = numbers(rows, "length_km") / numbers(rows, "parallel", 1) / kv**2
+        resistance, reactance = (numbers(rows, f"{part}_ohm_per_km") * per_ohm for part in "rx")
+        rating = _rating(rows, np.sqrt(3) * kv * numbers(rows, "max_i_ka"))
+        self._add("line", rows, ends, resistance=resistance, reactance=reactance, rating=rating)
         if numbers(rows, "g_us_per_km", 0).any():
             self.notes.append("Lines' shunt conductance is left out of the losses.")
 
@@ -126,7 +131,7 @@ class BranchReader:
             return
         farad = numbers(rows, "c_nf_per_km", 0) * 1e-9 * numbers(rows, "length_km", 0)
         siemens = 2 * np.pi * float(self.net.get("f_hz", 50)) * farad * numbers(rows, "parallel", 1)
-        ends = np.array([self._position(rows, end) for end in ("from_bus", "to_bus")])
+        ends = self._ends(rows)
         joined = ~np.array([self._is_open(rows, end, "l") for end in ("from_bus", "to_bus")])
         total = siemens * self.voltage_kv[np.where(joined[0], *ends)] ** 2
         for bus, on in zip(ends, joined, strict=True):
@@ -137,13 +142,12 @@ class BranchReader:
         rows = self._live("branch", ("from_bus", "to_bus"))
         if rows.empty:
             return
-        start, end = self._position(rows, "from_bus"), self._position(rows, "to_bus")
+        start, end = self._ends(rows)
         tap, half = numbers(rows, "tap"), numbers(rows, "b_pu") / 2
         self._add(
             "branch",
             rows,
-            start,
-            end,
+            (start, end),
             resistance=numbers(rows, "r_pu"),
             reactance=numbers(rows, "x_pu"),
             tap=tap,
@@ -169,18 +173,17 @@ class BranchReader:
             if kind == "trafo3w":
                 self._windings(rows, converted[kind])
                 continue
-            ends = ("hv_bus", "lv_bus") if kind == "trafo" else ("from_bus", "to_bus")
-            start, end = (self._position(rows, column) for column in ends)
+            ends = self._ends(rows, "hv_bus", "lv_bus") if kind == "trafo" else self._ends(rows)
             rating = _rating(rows, numbers(rows, "sn_mva"))
-            self._add_converted(kind, rows, start, end, converted[kind], rating=rating)
+            self._add_converted(kind, rows, ends, converted[kind], rating=rating)
 
     def _windings(self, rows: pd.DataFrame, converted: pd.DataFrame) -> None:
+        """A three-winding transformer becomes three branches that meet at a new star point."""
         star = len(self.buses) + np.arange(len(rows))
-        hv, mv = self._position(rows, "hv_bus"), self._position(rows, "mv_bus")
+        hv, mv = self._ends(rows, "hv_bus", "mv_bus")
         self.star_points = np.where(hv >= 0, hv, mv)
-        names = labels(
-            ["trafo3w"] * len(rows), rows.index.tolist(), list(rows.get("name", rows.index))
-        )
+        given_names = list(rows.get("name", rows.index))
+        names = labels(["trafo3w"] * len(rows), rows.index.tolist(), given_names)
         # A star equivalent of sound windings can have one negative arm, whose loss is not convex.
         is_negative = (converted.resistance.to_numpy() < 0).reshape(3, -1).any(axis=0)
         if is_negative.any():
@@ -192,47 +195,29 @@ class BranchReader:
         for count, side in enumerate(("hv", "mv", "lv")):
             bus = self._position(rows, f"{side}_bus")
             on = ~self._is_open(rows, f"{side}_bus", "t3")
-            start, end = (bus, star) if side == "hv" else (star, bus)
-            self._add_converted(
-                "trafo3w",
-                rows[on],
-                start[on],
-                end[on],
-                converted[count * len(rows) : (count + 1) * len(rows)][on],
-                name=[f"{name}_{side}" for name in np.array(names)[on]],
-                rating=_rating(rows, numbers(rows, f"sn_{side}_mva"))[on],
-            )
+            ends = (bus[on], star[on]) if side == "hv" else (star[on], bus[on])
+            arms = converted[count * len(rows) : (count + 1) * len(rows)][on]
+            arm_names = [f"{name}_{side}" for name in np.array(names)[on]]
+            rating = _rating(rows, numbers(rows, f"sn_{side}_mva"))[on]
+            self._add_converted("trafo3w", rows[on], ends, arms, name=arm_names, rating=rating)
 
     def _add_converted(
-        self,
-        kind: str,
-        rows: pd.DataFrame,
-        start: Ints,
-        end: Ints,
-        found: pd.DataFrame,
-        **more: Any,
+        self, kind: str, rows: pd.DataFrame, ends: Ends, converted: pd.DataFrame, **more: Any
     ) -> None:
-        for element in rows.index[found.is_asymmetric.to_numpy()]:
+        for element in rows.index[converted.is_asymmetric.to_numpy()]:
             self.faults.add(f"{kind} {element} differs by direction. Make it symmetric.")
-        series = {key: found[key].to_numpy() for key in ("resistance", "reactance", "tap", "shift")}
-        self._add(kind, rows, start, end, **series, **more)
-        self.shunts += [(start, found.at_start.to_numpy()), (end, found.at_end.to_numpy())]
+        series = converted[["resistance", "reactance", "tap", "shift"]]
+        self._add(kind, rows, ends, **{key: v.to_numpy() for key, v in series.items()}, **more)
+        self.shunts += zip(ends, converted[["at_start", "at_end"]].to_numpy().T, strict=True)
 
     def _hvdc(self) -> None:
         rows = self._live("dcline", ("from_bus", "to_bus"))
-        if len(rows):
-            self._add(
-                "dcline",
-                rows,
-                self._position(rows, "from_bus"),
-                self._position(rows, "to_bus"),
-                rating=numbers(rows, "max_p_mw", np.inf),
-                fixed_loss=numbers(rows, "loss_mw", 0),
-                loss_share=numbers(rows, "loss_percent", 0) / 100,
-            )
-            self.notes.append(
-                "HVDC lines carry what the market chooses, either way up to max_p_mw."
-            )
+        if rows.empty:
+            return
+        ends, rating = self._ends(rows), numbers(rows, "max_p_mw", np.inf)
+        fixed, share = numbers(rows, "loss_mw", 0), numbers(rows, "loss_percent", 0) / 100
+        self._add("dcline", rows, ends, rating=rating, fixed_loss=fixed, loss_share=share)
+        self.notes.append("HVDC lines carry what the market chooses, either way up to max_p_mw.")
 
     def _bus_switches(self) -> None:
         rows = self.switches
@@ -242,22 +227,16 @@ class BranchReader:
         check_buses_exist({**self.net, "switch": rows}, "switch", ("bus", "element"))
         if (numbers(rows, "in_ka") > 0).any():
             self.notes.append("Switches' current ratings are left out.")
-        start, end = self._position(rows, "bus"), self._position(rows, "element")
+        start, end = self._ends(rows, "bus", "element")
         live = (start >= 0) & (end >= 0) & (start != end)
         ohm = numbers(rows, "z_ohm", 0)
         real = live & (ohm > 0)
         reactance = ohm[real] / np.hypot(1, SWITCH_R_TO_X) / self.voltage_kv[start[real]] ** 2
-        self._add(
-            "switch_impedance",
-            rows[real],
-            start[real],
-            end[real],
-            resistance=SWITCH_R_TO_X * reactance,
-            reactance=reactance,
-        )
+        impedance = {"resistance": SWITCH_R_TO_X * reactance, "reactance": reactance}
+        self._add("switch_impedance", rows[real], (start[real], end[real]), **impedance)
         ideal = np.flatnonzero(live & ~real)
         ideal = ideal[_forest(start[ideal], end[ideal], len(self.buses))]
-        self._add("switch", rows.iloc[ideal], start[ideal], end[ideal], name=[""] * len(ideal))
+        self._add("switch", rows.iloc[ideal], (start[ideal], end[ideal]), name=[""] * len(ideal))
 
 
 def check_buses_exist(net: Net, kind: str, columns: tuple[str, ...]) -> None:
@@ -295,6 +274,7 @@ def _rating(rows: pd.DataFrame, nameplate: Floats) -> Floats:
 
 
 def _convert(net: Net, live: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
+    """Each table's branches per unit, as pandapower converts them in a net with nothing else."""
     with quiet_pandapower():
         import pandapower
         from pandapower.converter.pypower import to_ppc
@@ -306,27 +286,17 @@ def _convert(net: Net, live: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]
             bare[kind] = rows.copy()
         if isinstance(net.get("trafo_characteristic_table"), pd.DataFrame):
             bare["trafo_characteristic_table"] = net["trafo_characteristic_table"].copy()
-        try:
+        fault = f"pandapower cannot convert the {' or '.join(live)} table"
+        with refusing(fault, "Check that pandapower.rundcpp runs on this net."):
             pandapower.create_ext_grid(bare, bare.bus.index[0])
-            ppc = to_ppc(
-                bare,
-                init="flat",
-                mode="pf",
-                check_connectivity=False,
-                calculate_voltage_angles=True,
-            )
-        except Exception as error:  # pandapower raises every kind, UserWarning included
-            raise InputError(
-                f"pandapower cannot convert the {' or '.join(live)} table ({error}). "
-                "Check that pandapower.rundcpp runs on this net."
-            ) from None
+            options = {"check_connectivity": False, "calculate_voltage_angles": True}
+            ppc = to_ppc(bare, init="flat", mode="pf", **options)
     branch = ppc["branch"].real
     # These are present only where some branch differs by direction.
-    r_skew, x_skew, b_skew = (
-        ppc.get(f"branch_{k}_asym", np.zeros(len(branch))).real for k in "rxb"
-    )
+    zeros = np.zeros(len(branch))
+    r_skew, x_skew, b_skew = (ppc.get(f"branch_{part}_asym", zeros).real for part in "rxb")
     tap = branch[:, column.TAP]
-    found = pd.DataFrame(
+    converted = pd.DataFrame(
         {
             "resistance": branch[:, column.BR_R],
             "reactance": branch[:, column.BR_X],
@@ -337,4 +307,4 @@ def _convert(net: Net, live: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]
             "is_asymmetric": (r_skew != 0) | (x_skew != 0),
         }
     )
-    return {kind: found[slice(*bare._pd2ppc_lookups["branch"][kind])] for kind in live}
+    return {kind: converted[slice(*bare._pd2ppc_lookups["branch"][kind])] for kind in live}

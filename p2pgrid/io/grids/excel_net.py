@@ -32,28 +32,28 @@ def read_excel_net(path: Path, notes: list[str]) -> Net:
             f"{path.name} is in pandapower's format {version}, and only format 3 is read from "
             "Excel. Open it with pandapower.from_excel, and save it with pandapower.to_json."
         )
-    types: dict[str, dict[str, str]] = {}
-    for row in sheets.get("dtypes", pd.DataFrame()).to_dict("records"):
-        types.setdefault(str(row.get("element")), {})[str(row.get("column"))] = str(
-            row.get("dtype")
-        )
+    floats = {
+        (str(row.get("element")), str(row.get("column")))
+        for row in sheets.get("dtypes", pd.DataFrame()).to_dict("records")
+        if str(row.get("dtype")).startswith("float")
+    }
     for name, rows in sheets.items():
         is_table = name not in _NO_TABLES and not name.endswith(("_std_types", "_profiles"))
         if is_table and len(rows) and not name.startswith("res_"):
-            net[name] = _restored(rows, types.get(name, {}), f"{path.name}, sheet '{name}'")
+            numeric = [column for column in rows if (name, column) in floats]
+            net[name] = _restored(rows, numeric, f"{path.name}, sheet '{name}'")
     return net
 
 
 def _frame(rows: list[list[Any]]) -> pd.DataFrame:
-    width = max(1, *map(len, rows))
-    header, *body = ([None if c == "" else c for c in r] + [None] * (width - len(r)) for r in rows)
+    header, *body = ([None if cell == "" else cell for cell in row] for row in rows)
     body = [row for row in body if any(cell is not None for cell in row)]
     columns = [str(title).strip() for title in header[1:]]
     frame = pd.DataFrame([row[1:] for row in body], [row[0] for row in body], columns, dtype=object)
     return frame.loc[:, [title is not None for title in header[1:]]]
 
 
-def _restored(rows: pd.DataFrame, types: dict[str, str], where: str) -> pd.DataFrame:
+def _restored(rows: pd.DataFrame, numeric: list[str], where: str) -> pd.DataFrame:
     """The table with the types that a spreadsheet loses."""
     index = pd.to_numeric(rows.index, errors="coerce")
     if not (index % 1 == 0).all() or rows.columns.has_duplicates:
@@ -61,13 +61,9 @@ def _restored(rows: pd.DataFrame, types: dict[str, str], where: str) -> pd.DataF
             f"{where} needs a whole number at the start of each row, and each column title once."
         )
     rows = rows.set_axis(index.astype(np.int64)).infer_objects()
-    for column in rows:
+    for column in numeric:
         # Infinity is written as text. Other text stays, for the grid's reader to refuse.
-        if types.get(column, "").startswith("float"):
-            try:
-                rows[column] = rows[column].astype(float)
-            except (TypeError, ValueError):
-                continue
+        rows[column] = rows[column].astype(float, errors="ignore")
     if "geo" in rows:
         rows["geo"] = [_point(cell) for cell in rows.geo]
     if "points" in rows and "et" in rows:
@@ -86,10 +82,9 @@ def _point(cell: Any) -> Any:
 def _points(cell: Any, where: str) -> list[Any]:
     """Python's own way of printing nested lists or tuples, perhaps of numpy's numbers."""
     text = re.sub(r"np\.\w+\(([^()]*)\)", r"\1", str(cell)).translate(str.maketrans("()", "[]"))
+    text = re.sub(r",\s*\]", "]", text).replace("inf", "Infinity")
     try:
-        points = np.array(
-            json.loads(re.sub(r",\s*\]", "]", text).replace("inf", "Infinity")), float
-        )
+        points = np.array(json.loads(text), float)
     except (TypeError, ValueError, OverflowError, RecursionError):
         points = np.zeros(0)
     if points.ndim != 2 or points.shape[1] != 3:

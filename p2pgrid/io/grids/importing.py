@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from p2pgrid.arrays import Floats, Mask, take
+from p2pgrid.arrays import Floats
 from p2pgrid.case.grid import Buses, Grid
+from p2pgrid.case.splitting import grid_part
 from p2pgrid.errors import Faults, InputError, listing
 from p2pgrid.io.grids.branches import Branches, BranchReader, check_buses_exist
 from p2pgrid.io.grids.net import Net, flags, numbers, table
-from p2pgrid.io.grids.units import Unit, read_units, shunt_scale
+from p2pgrid.io.grids.units import Unit, live_units, read_units, shunt_scale
 
 UNSUPPORTED = (
     "svc", "ssc", "tcsc", "vsc", "vsc_stacked", "vsc_bipolar", "line_dc", "source_dc", "load_dc",
@@ -26,10 +27,11 @@ class Imported:
     grid: Grid
     units: list[Unit]
     notes: list[str]
-    bare_grid: Grid  # as it loads without units, when no island is left out
+    bare_grid: Grid  # The grid as it loads without units, which leaves no island out.
 
 
 def import_net(net: Net, *, with_units: bool, price: Any = None) -> Imported:
+    """The net's grid and units. `price` is for an ext_grid that has no cost."""
     buses = _live_buses(net)
     faults, notes = Faults(), []
     for kind in UNSUPPORTED:
@@ -47,12 +49,8 @@ def import_net(net: Net, *, with_units: bool, price: Any = None) -> Imported:
         branches = BranchReader(net, buses).read()
         notes += branches.notes
         sources = _sources(net, buses)
-        grid = Grid(
-            buses=_bus_arrays(net, buses, branches),
-            lines=branches.lines,
-            sources=np.array(list(sources), dtype=np.int64),
-            source_vm=np.array(list(sources.values())),
-        )
+        positions, voltages = np.array(list(sources), np.int64), np.array(list(sources.values()))
+        grid = Grid(_bus_arrays(net, buses, branches), branches.lines, positions, voltages)
     faults.raise_any()
     bare = _settle_islands(grid, None, [] if with_units else notes)
     grid = _settle_islands(grid, units, notes) if with_units else bare
@@ -90,27 +88,26 @@ def _sources(net: Net, buses: pd.DataFrame) -> dict[int, float]:
 def _bus_arrays(net: Net, buses: pd.DataFrame, branches: Branches) -> Buses:
     susceptance = branches.susceptance.copy()
     for kind, column in (("shunt", "q_mvar"), ("ward", "qz_mvar"), ("xward", "qz_mvar")):
-        rows = table(net, kind)
-        if len(rows):
-            check_buses_exist(net, kind, ("bus",))
-            rows = rows[flags(rows, "in_service", True) & rows.bus.isin(buses.index).to_numpy()]
-            if len(tabled := rows.index[flags(rows, "step_dependency_table", False)]):
-                raise InputError(f"shunt {listing(tabled)} uses a step table. Set q_mvar instead.")
-            scale = shunt_scale(rows, buses) if kind == "shunt" else 1
-            np.add.at(
-                susceptance, buses.index.get_indexer(rows.bus), -numbers(rows, column, 0) * scale
-            )
+        rows = live_units(net, kind, buses)
+        if rows.empty:
+            continue
+        if len(tabled := rows.index[flags(rows, "step_dependency_table", False)]):
+            raise InputError(f"shunt {listing(tabled)} uses a step table. Set q_mvar instead.")
+        scale = shunt_scale(rows, buses) if kind == "shunt" else 1
+        positions = buses.index.get_indexer(rows.bus)
+        np.add.at(susceptance, positions, -numbers(rows, column, 0) * scale)
 
     stars = branches.star_points
-    like = np.append(np.arange(len(buses)), stars)
-    listed = np.arange(len(like)) < len(buses)
+    # A star point takes its voltage base and its coordinates from one of the listed buses.
+    base_bus = np.append(np.arange(len(buses)), stars)
+    listed = np.arange(len(base_bus)) < len(buses)
     return Buses(
         number=np.append(buses.index.to_numpy(dtype=np.int64), -1 - np.arange(len(stars))),
-        min_vm=np.where(listed, numbers(buses, "min_vm_pu", -np.inf)[like], -np.inf),
-        max_vm=np.where(listed, numbers(buses, "max_vm_pu", np.inf)[like], np.inf),
+        min_vm=np.where(listed, numbers(buses, "min_vm_pu", -np.inf)[base_bus], -np.inf),
+        max_vm=np.where(listed, numbers(buses, "max_vm_pu", np.inf)[base_bus], np.inf),
         susceptance=susceptance,
-        voltage_kv=numbers(buses, "vn_kv")[like],
-        coordinates=_coordinates(buses)[like],
+        voltage_kv=numbers(buses, "vn_kv")[base_bus],
+        coordinates=_coordinates(buses)[base_bus],
         listed=listed,
     )
 
@@ -161,22 +158,10 @@ def _settle_islands(grid: Grid, units: list[Unit] | None, notes: list[str]) -> G
     if not keep.all():
         dead = grid.buses.number[~keep & grid.buses.listed].tolist()
         notes.append(f"No supply reaches buses {listing(dead)}; they and their units are left out.")
-        grid = restricted(grid, keep)
+        inside = keep[grid.lines.start] & keep[grid.lines.end]
+        grid = grid_part(grid, np.flatnonzero(keep), np.flatnonzero(inside))
     if len(grid.sources) > grid.island.max() + 1:
         notes.append("Connected ext_grids trade what the market chooses; their angles are free.")
     if grid.island.any():
         notes.append(f"The grid has {grid.island.max() + 1} islands.")
     return grid
-
-
-def restricted(grid: Grid, keep: Mask) -> Grid:
-    """The part of a grid on some of its buses."""
-    position = np.cumsum(keep) - 1
-    inside = np.flatnonzero(keep[grid.lines.start] & keep[grid.lines.end])
-    kept = keep[grid.sources]
-    return Grid(
-        buses=take(grid.buses, np.flatnonzero(keep)),
-        lines=take(grid.lines, inside).moved(position),
-        sources=position[grid.sources[kept]],
-        source_vm=grid.source_vm[kept],
-    )

@@ -38,16 +38,17 @@ _LEFT_OUT = ("reserves", "if", "softlims", "branch_g")
 
 
 def case_net(fields: dict[str, Any], name: str, notes: list[str]) -> Net:
+    """The net for the fields of a case's struct. Faults and notes begin with the file's `name`."""
     if missing := [key for key in ("baseMVA", "bus", "gen", "branch") if key not in fields]:
         raise InputError(
             f"{name} is not a whole MATPOWER case: it has no {listing(missing)}. "
             "Give a file as MATPOWER's savecase writes it."
         )
-    faults, own = Faults(), list[str]()
+    faults, case_notes = Faults(), list[str]()
     with faults.collect(f"{name}: "):
-        net = _net(fields, own)
+        net = _net(fields, case_notes)
     faults.raise_any()
-    notes += [f"{name}: {note}" for note in own]
+    notes += [f"{name}: {note}" for note in case_notes]
     return net
 
 
@@ -212,10 +213,8 @@ def _generators(
     units = units.drop(slack.index)
     bare = references[~references.number.isin(slack.bus)]
     if len(bare):
-        notes.append(
-            f"Reference bus {listing(bare.number.astype(int))} has no generator in service"
-            + (", so its ext_grid trades nothing." if has_costs else ".")
-        )
+        note = f"Reference bus {listing(bare.number.astype(int))} has no generator in service"
+        notes.append(f"{note}, so its ext_grid trades nothing." if has_costs else f"{note}.")
         idle = pd.DataFrame({"bus": bare.number, "vm_pu": bare.vm, "min_p_mw": 0, "max_p_mw": 0})
         slack = pd.concat([slack, idle.set_index(len(gen) + 1 + np.arange(len(bare)))])
     if not has_costs:

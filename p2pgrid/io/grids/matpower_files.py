@@ -15,7 +15,7 @@ from p2pgrid.errors import InputError
 from p2pgrid.io.grids.matpower import case_net
 from p2pgrid.io.grids.matpower_script import read_variables
 from p2pgrid.io.grids.net import Net
-from p2pgrid.io.tables.text import MOST_BYTES, read_bytes, read_text
+from p2pgrid.io.tables.text import MOST_BYTES, read_bytes, read_text, refusing
 
 _HEADER_BYTES = 128
 _COMPRESSED = 15
@@ -29,23 +29,13 @@ def read_mat_net(path: Path, notes: list[str]) -> Net:
     from scipy.io import loadmat
 
     raw = read_bytes(path)
+    remedy = "Save it again with save('case.mat', 'mpc', '-v7')."
     if raw.startswith((b"MATLAB 7.3", b"\x89HDF")):
-        raise InputError(
-            f"{path.name} is in MATLAB's v7.3 format, which is not read. "
-            "Save it again with save('case.mat', 'mpc', '-v7')."
-        )
-    try:
+        raise InputError(f"{path.name} is in MATLAB's v7.3 format, which is not read. {remedy}")
+    with refusing(f"{path.name} is not a readable .mat file; it may be cut short", remedy):
         _check_unpacked_size(raw, path.name)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with warnings.catch_warnings(action="ignore"):
             variables = loadmat(io.BytesIO(raw), simplify_cells=True)
-    except InputError:
-        raise
-    except Exception:  # scipy raises every kind on a damaged file
-        raise InputError(
-            f"{path.name} is not a readable .mat file; it may be cut short. "
-            "Save it again with save('case.mat', 'mpc', '-v7')."
-        ) from None
     cases = {key: v for key, v in variables.items() if isinstance(v, dict) and "bus" in v}
     if len(cases) > 1 and "mpc" not in cases:
         raise InputError(f"{path.name} holds several cases. Save just one, named mpc.")
@@ -66,6 +56,7 @@ def _plain(value: Any) -> Any:
 
 
 def _check_unpacked_size(raw: bytes, name: str) -> None:
+    """Unpack the file piece by piece first, as scipy would fill the memory with a huge one."""
     order = {b"IM": "<", b"MI": ">"}.get(raw[_HEADER_BYTES - 2 : _HEADER_BYTES])
     start, total = _HEADER_BYTES, 0
     while order and start + 8 <= len(raw):

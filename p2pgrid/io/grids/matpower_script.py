@@ -45,6 +45,7 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide,
     ast.MatMult: np.multiply, ast.FloorDiv: np.divide, ast.Pow: np.power,
 }  # fmt: skip
+# Stands for MATLAB's `:`, which picks every row or column.
 _EVERY = "_every"
 _TEXT = r"""'(?<![\w\])}.]')(?:[^'\n]|'')*'|"[^"\n]*\""""
 _NOISE = re.compile(rf"{_TEXT}|%.*|#.*|\.\.\..*\n?")
@@ -110,8 +111,11 @@ def _without_blocks(text: str) -> str:
     return "\n".join(lines)
 
 
-def _without_noise(found: re.Match[str]) -> str:
-    return found[0] if found[0][0] in "'\"" else _JOINED if found[0][0] == "." else ""
+def _without_noise(match: re.Match[str]) -> str:
+    """Keep text in quotes, join a continued line, and drop a comment."""
+    if match[0].startswith("..."):
+        return _JOINED
+    return match[0] if match[0][0] in "'\"" else ""
 
 
 def _assign(statement: str, values: dict[str, Any]) -> None:
@@ -194,9 +198,9 @@ def _evaluate(node: ast.expr, values: dict[str, Any]) -> Floats:
             name = ast.unparse(node)
             if name in _CONSTANTS and name not in values:
                 return _scalar(_CONSTANTS[name])
-            if not isinstance(found := values.get(name), np.ndarray):
+            if not isinstance(variable := values.get(name), np.ndarray):
                 raise ValueError(f"{name} is not a number or table that the file has set")
-            return found
+            return variable
         case ast.List(elts=cells):
             return np.array([[_evaluate(cell, values).item() for cell in cells]])
         case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign, operand=operand):

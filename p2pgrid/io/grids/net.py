@@ -7,6 +7,7 @@ import inspect
 import json
 import logging
 import warnings
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache
@@ -18,7 +19,7 @@ import pandas as pd
 
 from p2pgrid.arrays import Floats, Mask
 from p2pgrid.errors import InputError, suggest
-from p2pgrid.io.tables.text import read_text
+from p2pgrid.io.tables.text import read_text, refusing
 
 Net = Mapping[str, Any]
 
@@ -33,7 +34,8 @@ _TRUSTED = {
     "builtins": {"tuple", "set", "frozenset", "complex"},
     "numpy": {"array", "bool", "bool_", "float32", "float64", "int32", "int64", "uint32", "uint64"},
 }
-_OWN_MODULES = (
+# Nets may hold objects from these modules, such as controllers. We pass over them.
+_SKIPPED_MODULES = (
     "pandapower.control.",
     "pandapower.timeseries.",
     "pandapower.protection.",
@@ -44,11 +46,12 @@ _OBJECT_TABLES = ("controller", "characteristic", "output_writer", "protection",
 
 def table(net: Net, name: str) -> pd.DataFrame:
     """A table in the order of its index; empty where the net has none."""
-    found = net.get(name)
-    return found.sort_index() if isinstance(found, pd.DataFrame) else pd.DataFrame()
+    rows = net.get(name)
+    return rows.sort_index() if isinstance(rows, pd.DataFrame) else pd.DataFrame()
 
 
 def numbers(rows: pd.DataFrame, column: str, default: Any = np.nan) -> Floats:
+    """A column as floats, with `default` where it or a cell is missing."""
     if column not in rows:
         return np.full(len(rows), default, dtype=float)
     values = pd.to_numeric(rows[column], errors="coerce").to_numpy(dtype=float, na_value=np.nan)
@@ -68,11 +71,9 @@ def flags(rows: pd.DataFrame, column: str, default: bool) -> Mask:
 def labels(kinds: list[str], elements: list[Any], names: list[Any]) -> list[str]:
     """Each element's own name where that is text and no other has it; else `kind_index`."""
     plain = [f"{kind}_{element}" for kind, element in zip(kinds, elements, strict=True)]
-    own = [name.strip() if isinstance(name, str) else "" for name in names]
-    taken = pd.Series([*own, *plain]).duplicated(keep=False).to_numpy()[: len(own)]
-    return [
-        name if name and not clash else p for name, clash, p in zip(own, taken, plain, strict=True)
-    ]
+    given = [name.strip() if isinstance(name, str) else "" for name in names]
+    uses = Counter(given + plain)
+    return [name if name and uses[name] == 1 else plain[k] for k, name in enumerate(given)]
 
 
 @contextmanager
@@ -82,8 +83,7 @@ def quiet_pandapower() -> Iterator[None]:
     level = logger.level
     logger.setLevel(logging.CRITICAL)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with warnings.catch_warnings(action="ignore"):
             yield
     finally:
         logger.setLevel(level)
@@ -129,7 +129,8 @@ def named_net(name: str) -> Net:
 
 def read_json_net(path: Path, notes: list[str]) -> Net:
     text = read_text(path, notes)
-    try:
+    remedy = "Save it again with pandapower.to_json."
+    with refusing(f"{path.name} is not a readable pandapower net", remedy):
         document = json.loads(text)
         _check_names(document, path)
         content = document.get("_object", document)
@@ -138,17 +139,13 @@ def read_json_net(path: Path, notes: list[str]) -> Net:
         if not isinstance(net.get("bus"), pd.DataFrame):
             raise ValueError("it has no buses")
         is_current = str(net.get("format_version")).startswith("3.")
-        return net if is_current and "tap_phase_shifter" not in table(net, "trafo") else _newer(net)
-    except InputError:
-        raise
-    except Exception as error:  # pandapower raises every kind, UserWarning included
-        raise InputError(
-            f"{path.name} is not a readable pandapower net ({error}). "
-            "Save it again with pandapower.to_json."
-        ) from None
+        return (
+            net if is_current and "tap_phase_shifter" not in table(net, "trafo") else _upgraded(net)
+        )
 
 
 def _check_names(value: Any, path: Path) -> None:
+    """Refuse a document that names untrusted classes, however deeply they are nested."""
     if isinstance(value, list):
         for item in value:
             if isinstance(item, list | dict | str):
@@ -157,11 +154,8 @@ def _check_names(value: Any, path: Path) -> None:
         if "_module" in value or "_class" in value:
             _check_object(value, path)
         _check_names(list(value.values()), path)
-    elif (
-        isinstance(value, str)
-        and value.lstrip()[:1] in ("{", "[")
-        and ("_" in value or "\\" in value)
-    ):
+    elif value.lstrip()[:1] in ("{", "[") and ("_" in value or "\\" in value):
+        # Text may be JSON in turn. It cannot spell "_module" without an underscore or an escape.
         try:
             inner = json.loads(value)
         except ValueError:
@@ -173,8 +167,8 @@ def _check_names(value: Any, path: Path) -> None:
 
 def _check_object(value: dict[str, Any], path: Path) -> None:
     module, name = str(value.get("_module")), str(value.get("_class"))
-    is_own = f"{module}.".startswith(_OWN_MODULES)
-    if name not in _TRUSTED.get(module, ()) and not (is_own and name != "function"):
+    is_skipped = f"{module}.".startswith(_SKIPPED_MODULES)
+    if name not in _TRUSTED.get(module, ()) and not (is_skipped and name != "function"):
         raise InputError(
             f"{path.name} names {module}.{name}, which is no part of a grid, and opening it could "
             "run code. Remove that object, and save the net again."
@@ -183,7 +177,7 @@ def _check_object(value: dict[str, Any], path: Path) -> None:
         raise InputError(f"{path.name} has a table that points elsewhere. Save the net again.")
 
 
-def _newer(old: Net) -> Net:
+def _upgraded(old: Net) -> Net:
     """An old format's tables, in today's names, signs and units."""
     for name in ("polynomial_cost", "piecewise_linear_cost"):
         if len(table(old, name)):  # pandapower turns the powers' sign, but not the costs'

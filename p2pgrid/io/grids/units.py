@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
@@ -18,19 +18,8 @@ from p2pgrid.io.grids.net import Net, flags, labels, numbers, table
 DEFAULT_PRICE_PER_MWH = 50.0
 
 # +1 where the table counts production as positive, -1 where it counts consumption.
-SIGN = {
-    "ext_grid": 1,
-    "gen": 1,
-    "sgen": 1,
-    "asymmetric_sgen": 1,
-    "load": -1,
-    "asymmetric_load": -1,
-    "storage": -1,
-    "motor": -1,
-    "ward": -1,
-    "xward": -1,
-    "shunt": -1,
-}
+SIGN = dict.fromkeys(("ext_grid", "gen", "sgen", "asymmetric_sgen"), 1)
+SIGN |= dict.fromkeys(("load", "asymmetric_load", "storage", "motor", "ward", "xward", "shunt"), -1)
 _REACTIVE = ("cq0_eur", "cq1_eur_per_mvar", "cq2_eur_per_mvar2")
 _COEFFICIENTS = ("cp0_eur", "cp1_eur_per_mw", "cp2_eur_per_mw2", *_REACTIVE)
 _LIMITS = ("p_min_mw", "p_max_mw", "q_min_mvar", "q_max_mvar")
@@ -56,17 +45,17 @@ class Unit:
 
 
 def read_units(net: Net, buses: pd.DataFrame, price: Any, notes: list[str]) -> list[Unit]:
+    """The net's units in service. `price` is for an ext_grid that has no cost."""
     costs, faults = _cost_entries(net), Faults()
-    found: list[tuple[str, int, Any, int, tuple[dict[str, float], ...]]] = []
+    units: list[Unit] = []
     costless, switched_off = [], 0
     for kind in SIGN:
-        rows = table(net, kind)
+        rows = live_units(net, kind, buses)
+        switched_off += len(table(net, kind)) - len(rows)
         if rows.empty:
             continue
-        check_buses_exist(net, kind, ("bus",))
-        live = flags(rows, "in_service", True) & rows.bus.isin(buses.index).to_numpy()
-        switched_off += int((~live).sum())
-        rows = rows[live & (numbers(rows, "p_mw", 0) != 0)] if kind == "shunt" else rows[live]
+        if kind == "shunt":
+            rows = rows[numbers(rows, "p_mw", 0) != 0]
         priced = np.array([(kind, element) in costs for element in rows.index], dtype=bool)
         limits = _limits(kind, rows, buses, priced, notes).tolist()
         names = rows.get("name", rows.index)
@@ -87,7 +76,8 @@ def read_units(net: Net, buses: pd.DataFrame, price: Any, notes: list[str]) -> l
             with faults.collect(f"{kind} {element} "):
                 if any(math.isnan(bound) for bound in bounds):
                     raise InputError("has no power set. Give it one, or take it out of service.")
-                found.append((kind, element, name, int(bus), _with_cost(asset, entry, SIGN[kind])))
+                assets = _with_cost(asset, entry, SIGN[kind])
+                units.append(Unit(name, kind, element, int(bus), assets))
     known = {kind: table(net, kind).index for kind in {kind for kind, _ in costs}}
     for (kind, element), entry in costs.items():
         if element not in known[kind]:
@@ -100,8 +90,17 @@ def read_units(net: Net, buses: pd.DataFrame, price: Any, notes: list[str]) -> l
         notes.append(f"{switched_off} generators and loads are out of service, and left out.")
     if costless:
         notes.append(f"{listing(costless, 3)} can vary but have no cost, so they bid zero.")
-    names = labels([r[0] for r in found], [r[1] for r in found], [r[2] for r in found])
-    return [Unit(name, row[0], row[1], *row[3:]) for name, row in zip(names, found, strict=True)]
+    names = labels([u.kind for u in units], [u.element for u in units], [u.name for u in units])
+    return [replace(unit, name=name) for unit, name in zip(units, names, strict=True)]
+
+
+def live_units(net: Net, kind: str, buses: pd.DataFrame) -> pd.DataFrame:
+    """The rows of a table that are in service, at one of `buses`."""
+    rows = table(net, kind)
+    if rows.empty:
+        return rows
+    check_buses_exist(net, kind, ("bus",))
+    return rows[flags(rows, "in_service", True) & rows.bus.isin(buses.index).to_numpy()]
 
 
 def has_costs(net: Net) -> bool:
@@ -130,19 +129,13 @@ def _limits(
     if kind == "ext_grid":
         free[:] = True
     lowest = np.where(slack | (kind in ("ext_grid", "storage")), -np.inf, 0.0)
-    p_range = np.where(
-        free, [numbers(rows, "min_p_mw", lowest), numbers(rows, "max_p_mw", np.inf)], p
-    )
-    if kind == "gen":  # it regulates voltage, controllable or not
-        q_range = np.array(
-            [numbers(rows, "min_q_mvar", -np.inf), numbers(rows, "max_q_mvar", np.inf)]
-        )
-    elif kind == "ext_grid":  # its bus supplies reactive power freely
+    p_range = np.where(free, _range(rows, "p_mw", lowest, np.inf), p)
+    if kind == "gen":  # It regulates voltage, controllable or not.
+        q_range = _range(rows, "q_mvar", -np.inf, np.inf)
+    elif kind == "ext_grid":  # Its bus supplies reactive power freely.
         q_range = np.zeros((2, len(rows)))
     else:
-        q_range = np.where(
-            free, [numbers(rows, "min_q_mvar", q), numbers(rows, "max_q_mvar", q)], q
-        )
+        q_range = np.where(free, _range(rows, "q_mvar", q, q), q)
     if kind == "storage" and len(rows):
         notes.append("Storage units count as loads or generators; their charge is left out.")
     if kind == "xward" and len(rows):
@@ -150,7 +143,13 @@ def _limits(
     if kind == "load" and any(numbers(rows, c, 0).any() for c in rows if c.startswith("const_")):
         notes.append("Voltage-dependent loads count as constant power.")
     ranges = (p_range, q_range) if SIGN[kind] > 0 else (-p_range[::-1], -q_range[::-1])
+    # Adding zero turns -0.0 into 0.0.
     return np.vstack(ranges).T + 0.0
+
+
+def _range(rows: pd.DataFrame, column: str, low: Any, high: Any) -> Floats:
+    """The columns min_ and max_ as two rows, with these defaults."""
+    return np.array([numbers(rows, f"min_{column}", low), numbers(rows, f"max_{column}", high)])
 
 
 def shunt_scale(rows: pd.DataFrame, buses: pd.DataFrame) -> Floats:

@@ -1,4 +1,8 @@
-"""Dates and times as people and spreadsheets write them."""
+"""Dates and times as people and spreadsheets write them.
+
+pandas supplies the calendar and the time zones, but does not parse the text. It would guess the
+order of 01/02/2024, and it refuses 24:00, which meters write.
+"""
 
 from __future__ import annotations
 
@@ -22,13 +26,16 @@ MONTHS = (
 
 # Names a row, given its position.
 Where = Callable[[int], str]
+# A year, a month and a day.
 Day = tuple[int, int, int]
 
+# The time of day that ends a text, and its offset from UTC.
 _CLOCK = re.compile(
     r"(?:^|(?<=\d)t|,?\s+(?:at\s+)?|_)(?=\d\d?(?::|\s*[ap]\.?m))"
     r"(\d\d?(?::\d\d(?::\d\d(?:[.,]\d+)?)?)?(?:\s*[ap]\.?m\.?)?)"
     r"\s*(z|utc|gmt|(?:utc|gmt)?\s*[+-]\d\d?(?::?\d\d)?)?$"
 )
+# A date and time without separators, such as 20240131T1330.
 _COMPACT = re.compile(r"^(\d{8})t?(\d\d)(\d\d)(\d\d)?(?=$|[z+-])")
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+")
 _NUMERIC = re.compile(r"(\d{1,4})([-/.]) ?(\d\d?)\2 ?(\d{1,4})\.?")
@@ -73,7 +80,9 @@ def read_stamps(
     days, clocks, offsets = zip(*map(_parts, texts), strict=True)
     readings = {day: _readings(day) for day in dict.fromkeys(days)}
     chosen = order or _certain_order(readings, days, where, usual, remedy)
-    dates = {day: _date(own.get(chosen) or own.get("")) for day, own in readings.items()}
+    dates = {
+        day: _date(reading.get(chosen) or reading.get("")) for day, reading in readings.items()
+    }
     seconds = {clock: _seconds(clock) for clock in set(clocks)}
     shifts = {offset: _offset(offset) for offset in set(offsets)}
     faults = Faults()
@@ -111,35 +120,34 @@ def on_clock(
     wall = stamps.to_numpy()
     is_first = np.r_[True, wall[1:] > np.maximum.accumulate(wall)[:-1]]
     local = stamps.tz_localize(zone, ambiguous=is_first, nonexistent="NaT")
-    if local.hasnans:
-        raise InputError(
-            *(
-                f"{where(k)}: the clocks of {zone} skip {stamps[k]:%Y-%m-%d %H:%M}. Remove the "
-                "row; or leave out time.timezone, if the file's clock has no daylight saving."
-                for k in np.flatnonzero(local.isna()).tolist()
-            )
-        )
+    faults = [
+        f"{where(k)}: the clocks of {zone} skip {stamps[k]:%Y-%m-%d %H:%M}. Remove the row; or "
+        "leave out time.timezone, if the file's clock has no daylight saving."
+        for k in np.flatnonzero(local.isna()).tolist()
+    ]
+    if faults:
+        raise InputError(*faults)
     return local
 
 
 def _parts(text: str) -> tuple[str, str, str]:
     """The date, the time of day and the offset."""
     text = _COMPACT.sub(lambda m: f"{m[1]} {m[2]}:{m[3]}:{m[4] or '00'}", text.lower())
-    found = _CLOCK.search(text)
-    return (text[: found.start()], found[1], found[2] or "") if found else (text, "", "")
+    match = _CLOCK.search(text)
+    return (text[: match.start()], match[1], match[2] or "") if match else (text, "", "")
 
 
 def _readings(text: str) -> dict[str, Day]:
     """Year, month and day under each order, or under "" if the order does not matter."""
     text = _WEEKDAY.sub("", text)
-    if found := re.fullmatch(r"(\d{4})(\d\d)(\d\d)|(\d{4})-(\d\d)()", text):
-        year, month, day = (int(part or 1) for part in found.groups() if part is not None)
+    if match := re.fullmatch(r"(\d{4})(\d\d)(\d\d)|(\d{4})-(\d\d)()", text):
+        year, month, day = (int(part or 1) for part in match.groups() if part is not None)
         return {"": (year, month, day)} if 1900 <= year < 2200 and month <= 12 else {}
-    if found := _NUMERIC.fullmatch(text):
-        one, two = int(found[1]), int(found[3])
-        if len(found[1]) == 4:
-            return {"": (one, two, int(found[4]))}
-        year = _year(found[4])
+    if match := _NUMERIC.fullmatch(text):
+        one, two = int(match[1]), int(match[3])
+        if len(match[1]) == 4:
+            return {"": (one, two, int(match[4]))}
+        year = _year(match[4])
         return {"day_first": (year, two, one), "month_first": (year, one, two)}
     words = re.findall(r"[^\W\d_]+|\d+", re.sub(r"(?<=\d)(st|nd|rd|th)\b", "", text))
     numbers = [word for word in words if word.isdecimal()]
@@ -152,21 +160,20 @@ def _readings(text: str) -> dict[str, Day]:
         return {"": (int(numbers[0]), months[0], 1)}
     if len(numbers) != 2:
         return {}
-    of_month, of_era = numbers[::-1] if len(numbers[0]) == 4 else numbers
-    return {"": (_year(of_era), months[0], int(of_month))}
+    day_text, year_text = numbers[::-1] if len(numbers[0]) == 4 else numbers
+    return {"": (_year(year_text), months[0], int(day_text))}
 
 
 def _year(text: str) -> int:
+    """Years of two digits run from 1969 to 2068, as in POSIX."""
     year = int(text)
     return year if len(text) != 2 else year + (2000 if year < 69 else 1900)
 
 
 def _date(day: Day | None) -> int | None:
     """Seconds since 1970, if there is such a day."""
-    if day is None or not 1700 <= day[0] < 2250:
-        return None
     try:
-        return (datetime.date(*day) - datetime.date(1970, 1, 1)).days * 86400
+        return int(pd.Timestamp(*day).timestamp()) if day and 1700 <= day[0] < 2250 else None
     except (ValueError, OverflowError):
         return None
 
@@ -178,13 +185,14 @@ def _certain_order(
     usual: str | None,
     remedy: str,
 ) -> str:
+    """The order that some date proves, as 13/01/2024 does. Dates with dots have the day first."""
     proofs: dict[str, str] = {}
     doubts = []
-    for text, own in readings.items():
-        possible = [order for order in ORDERS if _date(own.get(order)) is not None]
+    for text, reading in readings.items():
+        possible = [order for order in ORDERS if _date(reading.get(order)) is not None]
         if len(possible) == 1:
             proofs.setdefault(possible[0], text)
-        elif possible and own[ORDERS[0]] != own[ORDERS[1]]:
+        elif possible and reading[ORDERS[0]] != reading[ORDERS[1]]:
             doubts.append(text)
     if len(proofs) > 1:
         one, other = (proofs[order] for order in ORDERS)
@@ -204,6 +212,7 @@ def _certain_order(
 
 
 def _seconds(clock: str) -> float | None:
+    """Seconds since midnight, up to 24:00; None if there is no such time."""
     numbers = [float(n.replace(",", ".")) for n in re.findall(r"\d+(?:[.,]\d+)?", clock)]
     hour, minute, second = (*numbers, 0, 0, 0)[:3]
     if "m" in clock:
@@ -216,9 +225,10 @@ def _seconds(clock: str) -> float | None:
 
 @cache
 def _offset(text: str) -> int | None:
-    found = re.search(r"([+-])(\d\d?):?(\d\d)?$", text)
-    if not found:
+    """Seconds ahead of UTC; None if there is no such offset."""
+    match = re.search(r"([+-])(\d\d?):?(\d\d)?$", text)
+    if not match:
         return 0
-    hours, minutes = int(found[2]), int(found[3] or 0)
-    size = 3600 * hours + 60 * minutes
-    return None if hours > 14 or minutes > 59 else -size if found[1] == "-" else size
+    hours, minutes = int(match[2]), int(match[3] or 0)
+    sign = -1 if match[1] == "-" else 1
+    return sign * (3600 * hours + 60 * minutes) if hours <= 14 and minutes < 60 else None

@@ -59,6 +59,7 @@ def write_workbook(path: str | os.PathLike[str], tables: Mapping[str, pd.DataFra
 
 
 def _check_ours(target: Path) -> None:
+    """Refuse to replace a file, unless it is a workbook of ours with its digest intact."""
     if not os.path.lexists(target):
         return
     if target.is_file() and not target.is_symlink():
@@ -82,6 +83,7 @@ def _digest(archive: zipfile.ZipFile) -> bytes:
 
 
 def _seal(content: io.BytesIO, path: Path) -> None:
+    """Write the workbook to `path`, with its digest in place of the placeholder."""
     with zipfile.ZipFile(content) as old, zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as new:
         for name in old.namelist():
             part = old.read(name)
@@ -106,6 +108,7 @@ def _build(tables: Mapping[str, pd.DataFrame]) -> io.BytesIO:
 
 
 def _title(name: str, taken: list[str]) -> str:
+    """A title that Excel allows, and that no other sheet has."""
     stem = re.sub(r"[\\/?*:\[\]']", "_", _NOT_XML.sub("_", name)) or "table"
     title, count = stem[:LONGEST_TITLE], 1
     while title.lower() in (other.lower() for other in taken):

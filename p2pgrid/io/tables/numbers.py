@@ -4,7 +4,15 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from itertools import chain
+
+import numpy as np
+
+from p2pgrid.arrays import Floats
+from p2pgrid.errors import Faults
+from p2pgrid.io.tables.sheets import DateText, Sheet
+from p2pgrid.io.tables.workbook import Unreadable
 
 _PLAIN = re.compile(
     r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?|[+-]?inf(inity)?", re.IGNORECASE | re.ASCII
@@ -25,17 +33,31 @@ _SIGNS = str.maketrans(
 class NumberReader:
     """Reads one table's numbers. The decimal mark is settled by the table as a whole."""
 
-    def __init__(self, cells: Iterable[str], separator: str) -> None:
-        marks = {mark for cell in cells if (mark := _certain_mark(_tidy(cell)))}
-        self._mixed = len(marks) > 1
-        self._mark = marks.pop() if len(marks) == 1 else None
-        # With no evidence, only the separator's usual companion is taken on trust.
-        # A workbook has no separator.
+    def __init__(self, cells: Iterable[str | float], separator: str) -> None:
+        marks = {_certain_mark(_tidy(cell)) for cell in cells if isinstance(cell, str)} - {None}
+        self._mark = next(iter(marks)) if len(marks) == 1 else None
+        # If no cell settles it, we trust the mark that usually goes with the file's separator.
+        # A workbook has no separator, so there nothing is taken on trust.
         self._usual = "," if separator == ";" else "."
-        self._is_trusted = bool(separator) and not self._mixed
+        self._is_trusted = bool(separator) and len(marks) < 2
 
-    def read(self, cell: str) -> float:
+    def read(self, cell: str | float, *, may_be_infinite: bool = False) -> float:
         """Raises ValueError with the reason and the remedy."""
+        if isinstance(cell, Unreadable):
+            raise ValueError(cell.reason)
+        if isinstance(cell, DateText):
+            raise ValueError(
+                f"the cell holds a date or time ({cell}), as spreadsheets make of 1.5 or 1/2. "
+                "Format it as a number, and type it again."
+            )
+        if cell == "":
+            raise ValueError("the value is missing. Fill it in; write 0 for none.")
+        value = self._parse(cell) if isinstance(cell, str) else cell
+        if math.isinf(value) and not may_be_infinite:
+            raise ValueError(f"'{cell}' is not finite. Write a number such as 12.5.")
+        return value
+
+    def _parse(self, cell: str) -> float:
         text = _tidy(cell)
         mark = _certain_mark(text) or self._mark or self._usual
         if _DOUBTFUL.fullmatch(text) and not (self._mark or (self._is_trusted and mark in text)):
@@ -54,7 +76,32 @@ class NumberReader:
         return value
 
 
+def column_numbers(sheet: Sheet, positions: Sequence[int], faults: Faults) -> Floats:
+    """Rows × the columns at `positions`. A faulty cell is recorded, and left as NaN."""
+    sheet.check_widths(faults)
+    columns = [sheet.cells(position) for position in positions]
+    # Long files repeat their readings, so each distinct cell is read once.
+    distinct = set(chain.from_iterable(columns))
+    reader = NumberReader(distinct, sheet.separator)
+    values, reasons = {}, {}
+    for cell in distinct:
+        try:
+            values[cell] = reader.read(cell)
+        except ValueError as error:
+            values[cell], reasons[cell] = math.nan, str(error)
+    table = np.empty((len(sheet.rows), len(columns)))
+    for k, (position, cells) in enumerate(zip(positions, columns, strict=True)):
+        table[:, k] = [values[cell] for cell in cells]
+        faulty, title = np.flatnonzero(np.isnan(table[:, k])).tolist(), sheet.header[position]
+        for row in faulty[:5]:
+            faults.add(f"{sheet.origin(row)}, column '{title}': {reasons[cells[row]]}")
+        if len(faulty) > 5:
+            faults.add(f"{sheet.name}, column '{title}': {len(faulty) - 5} more cells are faulty.")
+    return table
+
+
 def _tidy(cell: str) -> str:
+    """Plain digits and signs, no spaces between thousands, and an accountant's (5) as -5."""
     if cell.isascii() and " " not in cell and "'" not in cell and "(" not in cell:
         return cell
     text = _SPACED.sub("", cell.translate(_SIGNS))
@@ -62,6 +109,7 @@ def _tidy(cell: str) -> str:
 
 
 def _certain_mark(text: str) -> str | None:
+    """The decimal mark that this number proves the table to use, if it proves any."""
     last = max(text.rfind("."), text.rfind(","))
     if last < 0 or _DOUBTFUL.fullmatch(text) or not _PLAIN.fullmatch(re.sub("[.,]", "", text)):
         return None

@@ -15,14 +15,24 @@ import pandas as pd
 from p2pgrid.arrays import Floats
 from p2pgrid.case.profiles import Profiles
 from p2pgrid.errors import Faults, InputError, suggest
-from p2pgrid.io.tables.columns import column_cells, column_numbers, column_texts
 from p2pgrid.io.tables.dates import ORDERS, find_zone, is_date, on_clock, read_stamps, time_of_day
+from p2pgrid.io.tables.numbers import column_numbers
 from p2pgrid.io.tables.reading import FREE_TEXT
-from p2pgrid.io.tables.sheets import Sheet, cell_text, header_key, read_sheet, tidy_cell, tidy_text
+from p2pgrid.io.tables.sheets import (
+    Sheet,
+    as_frame,
+    cell_text,
+    header_key,
+    read_sheet,
+    tidy_cell,
+    tidy_text,
+)
 from p2pgrid.io.tables.spacing import period_hours
 
 DATE_NAMES = ("time", "timestamp", "date", "datetime")
 PERIOD_NAMES = ("period", "hour", "step", *DATE_NAMES)
+# 20240131, perhaps with a time. Only its column's title tells it from a count.
+_COMPACT_DATE = re.compile(r"(19|20)\d{6}(\d{4}|\d{6})?")
 _NUMBER = re.compile(r"[+\-−]?[\d.,]*\d(e[+-]?\d+)?", re.IGNORECASE)
 
 
@@ -77,9 +87,8 @@ def _header_score(keys: list[str]) -> int:
 def _dates_first(sheet: Sheet) -> Sheet:
     """Dates in a later column are the period too, and outrank the row numbers that pandas adds."""
     top = [cell_text(cell) for cell in sheet.rows[0][1][: len(sheet.header)]] if sheet.rows else []
-    dated = [
-        k for k, t in enumerate(top) if is_date(t) and sheet.header[k].lower() not in FREE_TEXT
-    ]
+    titles = [title.lower() for title in sheet.header]
+    dated = [k for k, text in enumerate(top) if is_date(text) and titles[k] not in FREE_TEXT]
     if len(dated) != 1 or not _NUMBER.fullmatch(top[0]):
         return sheet
     front = dated + [k for k, text in enumerate(top) if time_of_day(text) is not None]
@@ -94,10 +103,7 @@ def _dates_first(sheet: Sheet) -> Sheet:
 
 def _frame_sheet(source: Any) -> tuple[Sheet, pd.DatetimeIndex | None]:
     """Rows count from 0. Timestamps are handed on as they are, with their zone."""
-    try:
-        frame = pd.DataFrame(source)
-    except (TypeError, ValueError):
-        raise InputError(f"profiles must be a DataFrame, not {source!r:.60}.") from None
+    frame = as_frame(source, "profiles")
     if frame.index.nlevels > 1 or frame.columns.nlevels > 1:
         raise InputError("profiles has a MultiIndex. Give each row and each column one name.")
     index, title = frame.index, "period"
@@ -110,12 +116,8 @@ def _frame_sheet(source: Any) -> tuple[Sheet, pd.DatetimeIndex | None]:
     if isinstance(index, pd.PeriodIndex):
         index = index.to_timestamp()
     labels = ["" if pd.isna(label) else tidy_cell(label) for label in index]
-    rows = [
-        (k, [label, *(c if type(c) is float and c == c else tidy_cell(c) for c in cells)])
-        for k, (label, cells) in enumerate(
-            zip(labels, frame.to_numpy(object).tolist(), strict=True)
-        )
-    ]
+    body = zip(labels, frame.to_numpy(object).tolist(), strict=True)
+    rows = [(k, [label, *map(tidy_cell, cells)]) for k, (label, cells) in enumerate(body)]
     sheet = Sheet("profiles", [title, *(tidy_text(str(c)) for c in frame.columns)], rows, ",")
     if isinstance(index, pd.DatetimeIndex):
         return sheet, pd.DatetimeIndex(index, freq=None).as_unit("ns")
@@ -124,10 +126,10 @@ def _frame_sheet(source: Any) -> tuple[Sheet, pd.DatetimeIndex | None]:
 
 def _labels(sheet: Sheet) -> tuple[list[str], int]:
     """The periods as text, and the number of columns that they take."""
-    labels = column_texts(sheet, 0)
+    labels = sheet.texts(0)
     if len(sheet.header) < 2:
         return labels, 1
-    second = column_texts(sheet, 1)
+    second = sheet.texts(1)
     for days, clocks in ((labels, second), (second, labels)):
         if is_date(days[0]) and time_of_day(clocks[0]) is not None:
             # A workbook gives a date with the time 00:00.
@@ -143,7 +145,7 @@ def _series_columns(sheet: Sheet, first: int, faults: Faults, notes: list[str]) 
             notes.append(f"{sheet.name}: the column '{name}' is left out as remarks.")
         elif name:
             positions.append(k)
-        elif any(cell != "" for cell in column_cells(sheet, k)):
+        elif any(cell != "" for cell in sheet.cells(k)):
             faults.add(f"{sheet.name}: column {k + 1} has no name. Name it, or remove it.")
     names = [sheet.header[k] for k in positions]
     for name, count in Counter("hours" if n.lower() == "hours" else n for n in names).items():
@@ -153,17 +155,15 @@ def _series_columns(sheet: Sheet, first: int, faults: Faults, notes: list[str]) 
 
 
 def _given_hours(sheet: Sheet, table: pd.DataFrame, faults: Faults) -> Floats | None:
-    found = [k for k, name in enumerate(table.columns) if name.lower() == "hours"]
-    if not found:
+    """The column `hours`, if there is one."""
+    columns = [column for name, column in table.items() if name.lower() == "hours"]
+    if not columns:
         return None
-    hours = table.iloc[:, found[0]].to_numpy(float, copy=True)
+    hours = columns[0].to_numpy(float)
     for k in np.flatnonzero(hours <= 0).tolist():
-        faults.add(
-            f"{sheet.name}, row {sheet.rows[k][0]}, column 'hours': {hours[k]:g} is no length of "
-            "a period. Write a number above 0."
-        )
-        hours[k] = np.nan
-    return hours
+        fault = f"{hours[k]:g} is no length of a period. Write a number above 0."
+        faults.add(f"{sheet.origin(k)}, column 'hours': {fault}")
+    return np.where(hours <= 0, np.nan, hours)
 
 
 def _periods(
@@ -174,67 +174,59 @@ def _periods(
     order: str | None,
     zone: datetime.tzinfo | None,
 ) -> tuple[pd.Index, Floats]:
-    rows = [number for number, _ in sheet.rows]
-
-    def where(k: int) -> str:
-        return f"{sheet.name}, row {rows[k]}"
-
-    if empty := [k for k, label in enumerate(labels) if not label]:
-        raise InputError(*(f"{where(k)}: the period is missing. Fill it in." for k in empty))
+    """The periods' index and lengths. Periods go by their times, by a count or by names."""
+    if empty := [sheet.origin(k) for k, label in enumerate(labels) if not label]:
+        raise InputError(*(f"{origin}: the period is missing. Fill it in." for origin in empty))
     sample = labels[:: max(1, len(labels) // 50)]
-    is_dated = header_key(sheet.header[0]) in DATE_NAMES
+    is_compact_date = sheet.keys[0] in DATE_NAMES and _COMPACT_DATE.fullmatch(labels[0])
     if stamps is not None:
-        stamps = on_clock(stamps, zone, where)
-    elif 2 * sum(map(is_date, sample)) >= len(sample) or (
-        is_dated and re.fullmatch(r"(19|20)\d{6}(\d{4}|\d{6})?", labels[0])
-    ):
-        stamps = read_stamps(labels, where, order=order, zone=zone)
+        stamps = on_clock(stamps, zone, sheet.origin)
+    elif is_compact_date or 2 * sum(map(is_date, sample)) >= len(sample):
+        stamps = read_stamps(labels, sheet.origin, order=order, zone=zone)
     if stamps is not None:
-        return stamps, period_hours(stamps, given, sheet.name, rows, labels)
+        return stamps, period_hours(stamps, given, sheet, labels)
     hours = np.full(len(labels), np.nan) if given is None else given
     if 2 * sum(bool(_NUMBER.fullmatch(label)) for label in sample) > len(sample):
         return _counted(sheet, labels, may_skip=given is not None), hours
     if marked := [k for k, label in enumerate(labels) if label.startswith("# ")]:
-        raise InputError(f"{where(marked[0])}: '# ' begins a comment. Rename the period.")
-    seen: dict[str, int] = {}
-    if repeats := [k for k, label in enumerate(labels) if seen.setdefault(label, k) != k]:
-        raise InputError(
-            *(
-                f"{where(k)}: '{labels[k]}' repeats row {rows[seen[labels[k]]]}. Give each period "
+        raise InputError(f"{sheet.origin(marked[0])}: '# ' begins a comment. Rename the period.")
+    faults, first_rows = Faults(), dict[str, int]()
+    for k, ((row, _), label) in enumerate(zip(sheet.rows, labels, strict=True)):
+        if first_rows.setdefault(label, row) != row:
+            faults.add(
+                f"{sheet.origin(k)}: '{label}' repeats row {first_rows[label]}. Give each period "
                 "its own name, or its date and time."
-                for k in repeats
             )
-        )
+    faults.raise_any()
     clocks = [time_of_day(re.split(r"\s*[-–]", label)[0]) for label in labels]
     if given is None and None not in clocks:
         seconds = np.array(clocks, float)
         # The rows may run past midnight.
         seconds[1:] += 86400 * np.cumsum(np.diff(seconds) < -43200)
         starts = pd.DatetimeIndex(pd.to_datetime(seconds, unit="s", utc=True))
-        hours = period_hours(starts, None, sheet.name, rows, labels)
+        hours = period_hours(starts, None, sheet, labels)
     return pd.Index(labels), hours
 
 
 def _counted(sheet: Sheet, labels: list[str], *, may_skip: bool) -> pd.Index:
     """Numbers that name the periods: a count, or hours, minutes or years."""
-    title, key = sheet.header[0], header_key(sheet.header[0])
-    found = [re.fullmatch(r"-?\d{1,15}(?:[.,]\d{1,6})?", label) for label in labels]
-    numbers = np.array([float(match[0].replace(",", ".")) for match in found if match])
+    title, key = sheet.header[0], sheet.keys[0]
+    matches = [re.fullmatch(r"-?\d{1,15}(?:[.,]\d{1,6})?", label) for label in labels]
+    numbers = np.array([float(match[0].replace(",", ".")) for match in matches if match])
     numbers = numbers if (numbers % 1).any() else numbers.astype("int64")
     steps = np.diff(numbers).round(6)
-    is_even = all(found) and (steps > 0).all() and (len(steps) > 1 or (steps == 1).all())
-    is_even = is_even and numbers.dtype.kind == "i"
-    if key not in ("", "t", "year", "minute", *PERIOD_NAMES) and not (
-        is_even and len(set(steps)) < 2
-    ):
+    # Under an unknown title, only whole numbers that rise in equal steps pass for periods.
+    is_whole = all(matches) and numbers.dtype.kind == "i"
+    is_even = (steps == 1).all() or (len(steps) > 1 and len(set(steps)) == 1 and steps[0] > 0)
+    if key not in ("", "t", "year", "minute", *PERIOD_NAMES) and not (is_whole and is_even):
         raise InputError(
             f"{sheet.name}: the first column, '{title}', holds values and not periods. Put a "
             "column 'period' before it, with times, names or the numbers 1, 2, 3 and so on."
         )
-    # Spreadsheets count days from 1900, and Unix seconds from 1970.
+    # A large number under a date's title is a spreadsheet's count of days, or Unix time.
     is_serial = key in DATE_NAMES and len(numbers) > 0 and numbers[0] > 20000
     faults = Faults()
-    for (row, _), label, match in zip(sheet.rows, labels, found, strict=True):
+    for (row, _), label, match in zip(sheet.rows, labels, matches, strict=True):
         if not match or is_serial:
             faults.add(
                 f"{sheet.name}, row {row}: '{label}' does not name a period. Count periods in "
@@ -246,15 +238,14 @@ def _counted(sheet: Sheet, labels: list[str], *, may_skip: bool) -> pd.Index:
     if key == "hour" and len(set(numbers)) == len(numbers):  # the clock passes midnight
         is_odd &= steps != usual - 24
     for k in np.flatnonzero(is_odd).tolist():
-        is_repeat = numbers[k + 1] in numbers[: k + 1]
-        cause = (
-            "is a repeat" if is_repeat else "is out of order" if steps[k] < 0 else "leaves a gap"
-        )
+        cause, remedy = "is out of order", "Give every period one row, in order"
+        if numbers[k + 1] in numbers[: k + 1]:
+            cause = "is a repeat"
+        elif steps[k] >= 0:
+            cause, remedy = "leaves a gap", f"{remedy}, or give their lengths in a column hours"
         faults.add(
-            f"{sheet.name}, row {sheet.rows[k + 1][0]}: period {numbers[k + 1]}, after "
-            f"{numbers[k]} in row {sheet.rows[k][0]}, {cause}. Give every period one row, in order"
-            + ", or give their lengths in a column hours" * (cause == "leaves a gap")
-            + "."
+            f"{sheet.origin(k + 1)}: period {numbers[k + 1]}, after {numbers[k]} in row "
+            f"{sheet.rows[k][0]}, {cause}. {remedy}."
         )
     faults.raise_any()
     return pd.Index(numbers)

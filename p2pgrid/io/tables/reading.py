@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import math
 import re
 from collections.abc import Collection
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,7 @@ from p2pgrid.case.profiles import parse_reference, reference
 from p2pgrid.case.schema import Column, Schema
 from p2pgrid.errors import Faults, InputError, suggest
 from p2pgrid.io.tables.numbers import NumberReader
-from p2pgrid.io.tables.sheets import DateText, Sheet, cell_text, header_key, read_sheet, tidy_cell
+from p2pgrid.io.tables.sheets import Sheet, as_frame, cell_text, header_key, read_sheet, tidy_cell
 from p2pgrid.io.tables.workbook import Unreadable
 
 # Columns for the user's own remarks.
@@ -34,6 +34,7 @@ KILO = (
     ("_mvar", "_kvar", 1e-3),
 )
 
+# A number with a decimal point or none, which needs no NumberReader.
 _POINTED = re.compile(r"-?\d{1,30}(\.\d*)?(e[+-]?\d\d?)?", re.ASCII)
 
 # By position: the column, and the factor to its unit.
@@ -53,14 +54,14 @@ def find_table(folder: Path, name: str) -> Path | None:
             readable.append(path)
         elif stem == name and set(endings) <= TABLE_ENDINGS:
             others.append(path)
-    if len(found := [path.name for path in readable + others]) > 1:
+    if len(names := [path.name for path in readable + others]) > 1:
         raise InputError(
-            f"{' and '.join(found)} could each be the table of {name}. Keep one, as {name}.csv "
+            f"{' and '.join(names)} could each be the table of {name}. Keep one, as {name}.csv "
             f"or {name}.xlsx, and rename or move the rest."
         )
     if others:
         raise InputError(
-            f"{found[0]} is not read under that name. Save it as {name}.csv or {name}.xlsx; "
+            f"{names[0]} is not read under that name. Save it as {name}.csv or {name}.xlsx; "
             "Windows may hide the ending of a file's name."
         )
     return readable[0] if readable else None
@@ -83,22 +84,19 @@ def read_frame(
     frame: Any, schema: Schema, faults: Faults, profiles: Collection[str] = ()
 ) -> pd.DataFrame:
     """The same for a DataFrame, or for whatever makes one. Rows count from 0."""
-    try:
-        frame = pd.DataFrame(frame)
-    except (TypeError, ValueError):
-        raise InputError(f"{schema.name} must be a DataFrame, not {frame!r:.60}.") from None
+    frame = as_frame(frame, schema.name)
     if frame.empty and not len(frame.columns):
         return schema.frame([], [])
     if header_key(frame.index.name) in _spellings(schema) and frame.index.name not in frame:
         frame = frame.reset_index()
     columns = (map(tidy_cell, column.to_numpy(object).tolist()) for _, column in frame.items())
     rows: list[Any] = list(enumerate(zip(*columns, strict=True)))
-    return _typed(
-        Sheet(schema.name, [str(c) for c in frame.columns], rows, ","), schema, faults, profiles
-    )
+    sheet = Sheet(schema.name, [str(title) for title in frame.columns], rows, ",")
+    return _typed(sheet, schema, faults, profiles)
 
 
 def _spellings(schema: Schema) -> dict[str, tuple[Column, float]]:
+    """Every title that a column may have, in kW or MW, with the factor to its unit."""
     known = {column.name: (column, 1.0) for column in schema.columns}
     for column in schema.columns:
         for mega, kilo, factor in KILO:
@@ -126,59 +124,44 @@ def _plain_table(sheet: Sheet, schema: Schema, columns: Columns) -> pd.DataFrame
     """A long table in which nothing needs a second look, read a column at a time; else None."""
     if len(sheet.rows) < 1000 or {len(cells) for _, cells in sheet.rows} != {len(sheet.header)}:
         return None
-    found = {column.name: column.default for column in schema.columns}
+    values = {column.name: column.default for column in schema.columns}
     for position, (column, factor) in columns.items():
-        cells = [row[position] for _, row in sheet.rows]
+        cells = sheet.cells(position)
         kinds = set(map(type, cells))
         if column.is_text and kinds == {str} and not (column.required and "" in cells):
-            found[column.name] = np.array(cells, dtype=object)
+            values[column.name] = np.array(cells, dtype=object)
             continue
-        is_written = (
-            kinds == {str} and sheet.separator == "," and all(map(_POINTED.fullmatch, cells))
-        )
-        if column.is_text or not (kinds == {float} or is_written):
+        is_plain = kinds == {str} and sheet.separator == "," and all(map(_POINTED.fullmatch, cells))
+        if column.is_text or not (kinds == {float} or is_plain):
             return None
-        found[column.name] = np.array(cells, dtype=float) * factor
-        if not (column.may_be_infinite or np.isfinite(found[column.name]).all()):
+        values[column.name] = np.array(cells, dtype=float) * factor
+        if not (column.may_be_infinite or np.isfinite(values[column.name]).all()):
             return None
     origins = pd.Index([f"{sheet.name}, row {number}" for number, _ in sheet.rows], dtype=object)
-    return pd.DataFrame(found, origins)
+    return pd.DataFrame(values, origins)
 
 
 def _rows(
     sheet: Sheet, columns: Columns, faults: Faults, profiles: Collection[str]
 ) -> tuple[list[dict[str, Any]], list[str]]:
-    numeric = [position for position, (column, _) in columns.items() if not column.is_text]
-    written = (cells[k] for _, cells in sheet.rows for k in numeric if k < len(cells))
-    numbers = NumberReader((cell for cell in written if isinstance(cell, str)), sheet.separator)
-    rows, origins = [], []
-    for number, cells in sheet.rows:
-        origin = f"{sheet.name}, row {number}"
-        if any(cell != "" for cell in cells[len(sheet.header) :]):
-            remedy = (
-                f"Put quotes around any cell that holds a '{sheet.separator}'."
-                if sheet.separator
-                else "Remarks go in a column 'note'."
-            )
-            faults.add(
-                f"{origin} has {len(cells)} cells under {len(sheet.header)} columns. {remedy}"
-            )
-        row: dict[str, Any] = {}
+    """Each row's values by column, and each row's origin."""
+    sheet.check_widths(faults)
+    numeric = [sheet.cells(k) for k, (column, _) in columns.items() if not column.is_text]
+    numbers = NumberReader(chain.from_iterable(numeric), sheet.separator)
+    origins = [sheet.origin(k) for k in range(len(sheet.rows))]
+    rows: list[dict[str, Any]] = [{} for _ in origins]
+    for row, origin, (_, cells) in zip(rows, origins, sheet.rows, strict=True):
         for position, (column, factor) in columns.items():
             cell = cells[position] if position < len(cells) else ""
             try:
-                if cell != "":
-                    row[column.name] = (
-                        _text(cell)
-                        if column.is_text
-                        else _value(cell, column, factor, numbers, profiles)
-                    )
+                if cell != "" and column.is_text:
+                    row[column.name] = _text(cell)
+                elif cell != "":
+                    row[column.name] = _value(cell, column, factor, numbers, profiles)
                 elif column.required:
                     raise ValueError("the cell is empty. Fill it in, or remove the row.")
             except ValueError as error:
                 faults.add(f"{origin}, column {sheet.header[position]}: {error}")
-        rows.append(row)
-        origins.append(origin)
     return rows, origins
 
 
@@ -190,34 +173,17 @@ def _text(cell: str | float) -> str:
 
 
 def _value(
-    cell: str | float,
-    column: Column,
-    factor: float,
-    numbers: NumberReader,
-    profiles: Collection[str],
+    cell: Any, column: Column, factor: float, numbers: NumberReader, profiles: Collection[str]
 ) -> float | str:
+    """A number in the column's unit, or else a reference to a profile."""
     try:
-        return _number(cell, column, numbers) * factor
+        return numbers.read(cell, may_be_infinite=column.may_be_infinite) * factor
     except ValueError:
         has_name = type(cell) is str and any(letter.isalpha() for letter in cell)
         if not (column.may_vary and len(profiles) and has_name):
             raise
     scale, name = parse_reference(str(cell), profiles)
     return reference(scale * factor, name)
-
-
-def _number(cell: str | float, column: Column, numbers: NumberReader) -> float:
-    if isinstance(cell, Unreadable):
-        raise ValueError(cell.reason)
-    if isinstance(cell, DateText):
-        raise ValueError(
-            f"the cell holds a date or time ({cell}), as spreadsheets make of 1.5 or 1/2. Format "
-            "it as a number, and type it again."
-        )
-    value = numbers.read(cell) if isinstance(cell, str) else cell
-    if math.isinf(value) and not column.may_be_infinite:
-        raise ValueError(f"'{cell}' is not finite. Write a number.")
-    return value
 
 
 def _match_columns(sheet: Sheet, schema: Schema) -> tuple[Columns, list[str]]:
@@ -227,11 +193,10 @@ def _match_columns(sheet: Sheet, schema: Schema) -> tuple[Columns, list[str]]:
         # pandas calls a column without a title "Unnamed: 0".
         key = re.sub(r"^unnamed_\d+$", "", header_key(title))
         if key in known:
-            for other, (column, _) in columns.items():
-                if column is known[key][0]:
-                    faults.append(
-                        f"'{title}' repeats the column '{sheet.header[other]}'. Keep one."
-                    )
+            twins = [k for k, (column, _) in columns.items() if column is known[key][0]]
+            faults += [
+                f"'{title}' repeats the column '{sheet.header[k]}'. Keep one." for k in twins
+            ]
             columns[position] = known[key]
         elif key and key not in FREE_TEXT:
             hint = suggest(key, known)
@@ -247,5 +212,5 @@ def _match_columns(sheet: Sheet, schema: Schema) -> tuple[Columns, list[str]]:
 
 def _is_padding(sheet: Sheet, position: int) -> bool:
     """An empty column, or the row numbers that pandas writes first."""
-    cells = [row[position] for _, row in sheet.rows if position < len(row) and row[position] != ""]
+    cells = [cell for cell in sheet.cells(position) if cell != ""]
     return not cells or (position == 0 and all(cell_text(cell).isdigit() for cell in cells))

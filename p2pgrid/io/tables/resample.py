@@ -42,13 +42,16 @@ def resample(table: pd.DataFrame, minutes: int, hours: float, timezone: str | No
     first = table.index[0].tz_convert(zone)
     # Periods count from a midnight of standard time, so that any two series line up.
     standard = first.tz_localize(None) - (first.dst() or pd.Timedelta(0))
-    lead = -((standard - pd.Timestamp(0)) // MINUTE) % length
-    count = (len(table) * minutes - lead) // length
+    skipped = -((standard - pd.Timestamp(0)) // MINUTE) % length
+    count = (len(table) * minutes - skipped) // length
     if count < 1:
         raise InputError(f"the files cover no whole period of {hours:g} h. Choose fewer hours.")
-    grain = math.gcd(minutes, length, lead)
-    values = table.to_numpy()[np.arange(lead, lead + count * length, grain) // minutes]
-    index = pd.date_range(first + lead * MINUTE, periods=count, freq=f"{length}min", name="period")
+    # Rows are cut into pieces that no edge of a period crosses, so that a plain mean is exact.
+    grain = math.gcd(minutes, length, skipped)
+    values = table.to_numpy()[np.arange(skipped, skipped + count * length, grain) // minutes]
+    index = pd.date_range(
+        first + skipped * MINUTE, periods=count, freq=f"{length}min", name="period"
+    )
     return pd.DataFrame(values.reshape(count, length // grain, -1).mean(1), index, table.columns)
 
 
@@ -60,11 +63,15 @@ def joined(parts: list[pd.Series], minutes: int, what: str, remedy: str) -> pd.S
     faults = [
         f"{what} has two values from {starts[k]:%Y-%m-%d %H:%M} (UTC+10). Keep one of them."
         for k in np.flatnonzero((steps == 0) & (values[1:] != values[:-1]))[:5]
-    ] + [
-        f"{what} has a gap from {starts[k] + minutes * MINUTE:%Y-%m-%d %H:%M} to "
-        f"{starts[k + 1]:%Y-%m-%d %H:%M} (UTC+10). {remedy}"
-        for k in np.flatnonzero((steps != 0) & (steps != minutes))
     ]
+    for k in np.flatnonzero((steps != 0) & (steps != minutes)):
+        faults.append(gap_fault(what, starts[k] + minutes * MINUTE, starts[k + 1], remedy))
     if faults:
         raise InputError(*faults)
     return series[np.r_[True, steps != 0]]
+
+
+def gap_fault(what: str, start: pd.Timestamp, end: pd.Timestamp, remedy: str) -> str:
+    return (
+        f"{what} has a gap from {start:%Y-%m-%d %H:%M} to {end:%Y-%m-%d %H:%M} (UTC+10). {remedy}"
+    )

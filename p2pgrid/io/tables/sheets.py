@@ -16,7 +16,7 @@ from typing import Any
 
 import pandas as pd
 
-from p2pgrid.errors import InputError, listing
+from p2pgrid.errors import Faults, InputError, listing
 from p2pgrid.io.tables.text import read_text
 from p2pgrid.io.tables.workbook import Unreadable, read_cells
 
@@ -41,6 +41,31 @@ class Sheet:
     rows: list[Row]
     separator: str
 
+    @property
+    def keys(self) -> list[str]:
+        """The header, in the spelling by which columns are matched."""
+        return [header_key(title) for title in self.header]
+
+    def origin(self, position: int) -> str:
+        """How messages name the row at this position in `rows`."""
+        return f"{self.name}, row {self.rows[position][0]}"
+
+    def cells(self, column: int) -> list[Any]:
+        return [cells[column] if column < len(cells) else "" for _, cells in self.rows]
+
+    def texts(self, column: int) -> list[str]:
+        return [cell_text(cell) for cell in self.cells(column)]
+
+    def check_widths(self, faults: Faults) -> None:
+        """Record each row that has values beyond the last column."""
+        width, remedy = len(self.header), "Remarks go in a column 'note'."
+        if self.separator:
+            remedy = f"Put quotes around any cell that holds a '{self.separator}'."
+        for k, (_, cells) in enumerate(self.rows):
+            if len(cells) > width and any(cell != "" for cell in cells[width:]):
+                fault = f"has {len(cells)} cells under {width} columns. {remedy}"
+                faults.add(f"{self.origin(k)} {fault}")
+
 
 class Shown(float):
     """A stored number, with the `text` that it has as a name: 7 in the format 000 is "007"."""
@@ -64,6 +89,7 @@ def header_key(cell: Any) -> str:
 
 
 def read_sheet(path: Path, score: HeaderScore, expected: str, notes: list[str]) -> Sheet:
+    """The rows below the header, which is the row with the best `score`, without comments."""
     if path.suffix.lower() == ".xlsx":
         separator = ""
         name, rows = _workbook_rows(path, score, notes)
@@ -73,8 +99,8 @@ def read_sheet(path: Path, score: HeaderScore, expected: str, notes: list[str]) 
     points, position = _header(rows, score)
     if not points:
         first = [str(cell) for cell in rows[0][1]] if rows else []
-        found = f" Its first row holds {listing(first):.120}." if first else ""
-        raise InputError(f"{name} has no header row.{found} Begin it with the columns {expected}.")
+        seen = f" Its first row holds {listing(first):.120}." if first else ""
+        raise InputError(f"{name} has no header row.{seen} Begin it with the columns {expected}.")
     header = rows[position][1]
     body = []
     for number, cells in rows[position + 1 :]:
@@ -89,13 +115,20 @@ def read_sheet(path: Path, score: HeaderScore, expected: str, notes: list[str]) 
     return Sheet(name, [cell_text(cell) for cell in header], body, separator)
 
 
+def as_frame(source: Any, name: str) -> pd.DataFrame:
+    try:
+        return pd.DataFrame(source)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a DataFrame, not {source!r:.60}.") from None
+
+
 def _text_rows(path: Path, score: HeaderScore, notes: list[str]) -> tuple[str, list[Row]]:
+    """The separator under which the header scores best, and the rows that it gives."""
     # A table copied from a page may bring its Markdown fence along.
     text = re.sub(r"^```\w* *$", "", read_text(path, notes), flags=re.MULTILINE)
     head = "\n".join(text.split("\n", TITLE_ROWS)[:TITLE_ROWS])
-    separator = max(
-        SEPARATORS, key=lambda s: _header(_split(head, s, path, strict=False), score)[0]
-    )
+    scores = {s: _header(_split(head, s, path, strict=False), score)[0] for s in SEPARATORS}
+    separator = max(scores, key=scores.__getitem__)
     return separator, _split(text, separator, path, strict=True)
 
 
@@ -160,6 +193,7 @@ def _is_comment(cells: list[Any]) -> bool:
 
 
 def _header(rows: list[Row], score: HeaderScore) -> tuple[int, int]:
+    """The best score among the first rows, and the position of the row that has it."""
     scores = [score([header_key(cell) for cell in cells]) for _, cells in rows[:TITLE_ROWS]]
     return (max(scores), scores.index(max(scores))) if scores else (0, 0)
 
@@ -167,9 +201,8 @@ def _header(rows: list[Row], score: HeaderScore) -> tuple[int, int]:
 def _split(text: str, separator: str, path: Path, *, strict: bool) -> list[Row]:
     # Spaces after a closing quote are a typing habit, not a fault.
     text = re.sub(rf'" +(?={re.escape(separator)}|$)', '"', text, flags=re.MULTILINE)
-    reader = csv.reader(
-        io.StringIO(text), delimiter=separator, skipinitialspace=True, strict=strict
-    )
+    lines = io.StringIO(text)
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
     rows: list[Row] = []
     first_line = 1
     # Equal cells share one string, which keeps a year of meter readings small.

@@ -2,33 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 import pandas as pd
 
 from p2pgrid.arrays import Floats
 from p2pgrid.errors import Faults
+from p2pgrid.io.tables.sheets import Sheet
 
 DAYLIGHT_SAVING = (
     "If the clocks change here for daylight saving, set time.timezone to a name such as "
     '"Europe/Copenhagen", or write the offsets from UTC. Otherwise: '
 )
-# 0.0833 is meant as five minutes.
+# How far a written length may be off: 0.0833 h is meant as five minutes.
 ROUNDED_HOURS = 5e-4
 
 
 def period_hours(
-    starts: pd.DatetimeIndex,
-    given: Floats | None,
-    name: str,
-    rows: Sequence[int],
-    labels: Sequence[object],
+    starts: pd.DatetimeIndex, given: Floats | None, sheet: Sheet, labels: list[str]
 ) -> Floats:
-    """NaN for a single period of no `given` length."""
+    """The length of each row's period. It is NaN for a single period of no `given` length."""
     if len(starts) == 1:
         return np.array([np.nan]) if given is None else given
-    steps = _steps(starts)
+    steps = _hours_between(starts[:-1], starts[1:])
     hours = _usual_hours(starts, steps) if given is None else given
     slack = 1e-9 if given is None else ROUNDED_HOURS
     # Rows out of order leave gaps that are not worth a message of their own.
@@ -39,7 +34,7 @@ def period_hours(
     faults = Faults()
     for k in (backward if is_shuffled else wrong).tolist():
         if is_repeat[k + 1]:
-            first = rows[int(np.argmax(starts == starts[k + 1]))]
+            first = sheet.rows[int(np.argmax(starts == starts[k + 1]))][0]
             cause, remedy = f"repeats row {first}", "Keep one row for each period."
         elif steps[k] < 0:
             cause, remedy = "is out of order", "Sort the rows by time."
@@ -54,15 +49,15 @@ def period_hours(
         if starts.tz is None and is_an_hour_off and (starts[k].hour + 1) % 24 <= 4:
             remedy = DAYLIGHT_SAVING + remedy[0].lower() + remedy[1:]
         faults.add(
-            f"{name}, row {rows[k + 1]}: '{labels[k + 1]}', after '{labels[k]}' in row {rows[k]}, "
-            f"{cause}. {remedy}"
+            f"{sheet.origin(k + 1)}: '{labels[k + 1]}', after '{labels[k]}' in row "
+            f"{sheet.rows[k][0]}, {cause}. {remedy}"
         )
     faults.raise_any()
     return np.r_[steps, steps[-1] if abs(hours[-1] - steps[-1]) <= slack else hours[-1]]
 
 
-def _steps(starts: pd.DatetimeIndex) -> Floats:
-    return np.asarray((starts[1:] - starts[:-1]) / pd.Timedelta(hours=1), float)
+def _hours_between(starts: pd.DatetimeIndex, ends: pd.DatetimeIndex) -> Floats:
+    return np.asarray((ends - starts) / pd.Timedelta(hours=1), float)
 
 
 def _commonest(steps: Floats) -> float:
@@ -73,14 +68,12 @@ def _commonest(steps: Floats) -> float:
 def _usual_hours(starts: pd.DatetimeIndex, steps: Floats) -> Floats:
     """Days and months follow the calendar; shorter periods are all of one length."""
     wall = starts.tz_localize(None)
-    usual = _commonest(_steps(wall))
+    usual = _commonest(_hours_between(wall[:-1], wall[1:]))
     if usual % 24 or len(set(wall.time)) > 1:
         return np.full(len(starts), _commonest(steps))
     if usual >= 28 * 24 and (wall.day == wall.day[0]).all():
         ends = wall + pd.DateOffset(months=round(usual / (30.44 * 24)))
     else:
         ends = wall + pd.Timedelta(hours=usual)
-    ends = ends.tz_localize(
-        starts.tz, ambiguous=np.ones(len(ends), bool), nonexistent="shift_forward"
-    )
-    return np.asarray((ends - starts) / pd.Timedelta(hours=1), float)
+    is_summer = np.ones(len(ends), bool)
+    return _hours_between(starts, ends.tz_localize(starts.tz, is_summer, "shift_forward"))

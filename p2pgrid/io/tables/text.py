@@ -4,19 +4,32 @@ from __future__ import annotations
 
 import codecs
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from p2pgrid.errors import InputError
 
 MOST_BYTES = 500_000_000
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF8, "utf-8-sig"),
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+
+
+@contextmanager
+def refusing(fault: str, remedy: str) -> Iterator[None]:
+    """Report any failure as bad input: other libraries raise every kind on a damaged file."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(f"{fault} ({error!s:.200}). {remedy}") from None
 
 
 def read_bytes(path: Path) -> bytes:
@@ -79,7 +92,7 @@ def _is_western(raw: bytes, text: str) -> bool:
 
 
 def _encoding(raw: bytes) -> str:
-    for mark, encoding in _MARKS:
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if raw.startswith(mark):
             return encoding
     # Without a mark, UTF-16 shows as a zero in every other byte.

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from p2pgrid.errors import InputError
-from p2pgrid.io.tables.text import read_bytes
+from p2pgrid.io.tables.text import read_bytes, refusing
 
 MOST_UNZIPPED_BYTES = 500_000_000
 MOST_CELLS = 20_000_000
@@ -57,9 +57,9 @@ def read_cells(
 ) -> dict[str, tuple[list[list[Any]], bool]]:
     """Each sheet's rows, and whether it is visible. `convert` maps openpyxl's cells to values."""
     raw = read_bytes(path)
-    sheets = {}
+    sheets, merged = {}, {}
+    # Each sheet's formulas, by row and column.
     formulas: dict[str, dict[tuple[int, int], str]] = {}
-    merged = {}
     count = 0
     with _opened(path, raw, results=False) as book:
         for sheet in book.worksheets:
@@ -87,11 +87,11 @@ def read_cells(
             with zipfile.ZipFile(io.BytesIO(raw)) as archive:
                 parts = [name for name in archive.namelist() if name.endswith("workbook.xml")]
                 is_stale = any(_RECALCULATE.search(archive.read(name)) for name in parts)
-            for name, own in formulas.items():
+            for name, texts in formulas.items():
                 for number, cells in enumerate(_rows(book[name])):
                     for k, cell in enumerate(cells):
-                        if (number, k) in own:
-                            result = _result(cell, own[number, k], convert, is_stale=is_stale)
+                        if (number, k) in texts:
+                            result = _result(cell, texts[number, k], convert, is_stale=is_stale)
                             sheets[name][0][number][k] = result
     for name, ranges in merged.items():
         for bounds in ranges:
@@ -104,7 +104,7 @@ def _merged_ranges(sheet: Any) -> list[tuple[int, int, int, int]]:
 
     # openpyxl's streaming reader does not list them.
     with sheet._get_source() as source:
-        return [range_boundaries(found.decode()) for found in _MERGED.findall(source.read())]
+        return [range_boundaries(cells.decode()) for cells in _MERGED.findall(source.read())]
 
 
 def _spread(rows: list[list[Any]], left: int, top: int, right: int, bottom: int) -> None:
@@ -119,6 +119,7 @@ def _spread(rows: list[list[Any]], left: int, top: int, right: int, bottom: int)
 
 
 def _result(cell: Any, formula: str, convert: Callable[[Any], Any], *, is_stale: bool) -> Any:
+    """The value that the workbook stores for a formula."""
     if cell.value is not None and not (is_stale and cell.value == 0):
         return convert(cell)
     if cell.data_type == "str":
@@ -147,7 +148,8 @@ def _opened(path: Path, raw: bytes, *, results: bool) -> Iterator[Any]:
             f"{path.name} has a password, or is in Excel's old .xls format. Save it as .xlsx, "
             "without a password."
         )
-    try:
+    remedy = "Save it again as .xlsx; changing a file's ending does not convert it."
+    with refusing(f"{path.name} is not an Excel workbook, or is damaged", remedy):
         with zipfile.ZipFile(io.BytesIO(raw)) as archive:
             size = sum(member.file_size for member in archive.infolist())
         if size > MOST_UNZIPPED_BYTES:
@@ -164,13 +166,6 @@ def _opened(path: Path, raw: bytes, *, results: bool) -> Iterator[Any]:
             )
             with closing(book):
                 yield book
-    except InputError:
-        raise
-    except Exception as error:  # A damaged file can fail anywhere in the zip or XML readers.
-        raise InputError(
-            f"{path.name} is not an Excel workbook, or is damaged ({str(error)[:80]}). Save it "
-            "again as .xlsx; changing a file's ending does not convert it."
-        ) from None
 
 
 def _too_many_cells(path: Path) -> InputError:
