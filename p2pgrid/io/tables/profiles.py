@@ -116,8 +116,11 @@ def _frame_sheet(source: Any) -> tuple[Sheet, pd.DatetimeIndex | None]:
     if isinstance(index, pd.PeriodIndex):
         index = index.to_timestamp()
     labels = ["" if pd.isna(label) else tidy_cell(label) for label in index]
-    body = zip(labels, frame.to_numpy(object).tolist(), strict=True)
-    rows = [(k, [label, *map(tidy_cell, cells)]) for k, (label, cells) in enumerate(body)]
+    # Nearly every cell is a float other than NaN, and sparing those the call is much quicker.
+    rows = [
+        (k, [labels[k], *(c if type(c) is float and c == c else tidy_cell(c) for c in cells)])
+        for k, cells in enumerate(frame.to_numpy(object).tolist())
+    ]
     sheet = Sheet("profiles", [title, *(tidy_text(str(c)) for c in frame.columns)], rows, ",")
     if isinstance(index, pd.DatetimeIndex):
         return sheet, pd.DatetimeIndex(index, freq=None).as_unit("ns")
