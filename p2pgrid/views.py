@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from p2pgrid.plots.accessors import ComparisonPlots, ResultPlots
 
 
-def _later(module: str) -> Any:
+def _import_late(module: str) -> Any:
     return import_module(f"p2pgrid.{module}")
 
 
@@ -18,32 +18,49 @@ class Summarised:
     """`print` gives a short summary, and a notebook shows the same as HTML."""
 
     def __str__(self) -> str:
-        return _later("report.summaries").as_text(self)
+        return _import_late("report.summaries").as_text(self)
 
     def _repr_html_(self) -> str:
-        return _later("report.summaries").as_html(self)
+        return _import_late("report.summaries").as_html(self)
 
 
 class Reported(Summarised):
+    """Adds the HTML report to the summary."""
+
     def report(
         self, path: str | os.PathLike[str] | None = None, *, figures: bool | None = None
     ) -> str:
-        """One self-contained HTML page, also written to `path` if you give one.
+        """Make one HTML page that opens offline: findings, figures, payments, checks, settings.
 
-        By default it has `figures` unless the case is very large.
+        Parameters
+        ----------
+        path : str or path, optional
+            Where to write the page. An earlier report there is replaced; any other file is not.
+        figures : bool, optional
+            Whether to draw figures. By default they are drawn for up to 1,000 buses or agents.
+
+        Returns
+        -------
+        str
+            The page's HTML, whether or not it was written.
+
+        Examples
+        --------
+        >>> import p2pgrid as pg
+        >>> page = pg.clear("five-bus").report(figures=False)
         """
-        return _later("report.page").report(self, path, figures)
+        return _import_late("report.page").report(self, path, figures)
 
 
 class ResultViews(Reported):
     @property
     def plot(self) -> ResultPlots:
         """Figures, one call each. All take and return matplotlib axes."""
-        return _later("plots.accessors").ResultPlots(self)
+        return _import_late("plots.accessors").ResultPlots(self)
 
 
 class ComparisonViews(Reported):
     @property
     def plot(self) -> ComparisonPlots:
         """Figures, one call each. All take and return matplotlib axes."""
-        return _later("plots.accessors").ComparisonPlots(self)
+        return _import_late("plots.accessors").ComparisonPlots(self)

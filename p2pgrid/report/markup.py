@@ -1,4 +1,4 @@
-"""Numbers and tables, for a terminal or a page. Users' text is escaped here and nowhere else."""
+"""Numbers, paragraphs and tables, which read the same in a terminal and on a page."""
 
 from __future__ import annotations
 
@@ -6,7 +6,8 @@ import math
 import textwrap
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from html import escape
+from functools import cache
+from typing import Any
 
 import pandas as pd
 
@@ -34,12 +35,14 @@ def amount(value: float, figures: int = 4) -> str:
 
 
 def count(size: int, noun: str) -> str:
-    return f"{size:,} {noun}{'' if size == 1 else 'es' if noun.endswith('s') else 's'}"
+    """Such as "1 bus" or "2,000 buses"."""
+    plural = noun + ("es" if noun.endswith("s") else "s")
+    return f"{size:,} {noun if size == 1 else plural}"
 
 
 @dataclass(frozen=True)
 class Table:
-    """Text to the left, numbers to the right."""
+    """The first `text_columns` are aligned to the left, and the numbers to the right."""
 
     titles: Sequence[str]
     rows: Sequence[Sequence[object]]
@@ -47,41 +50,29 @@ class Table:
     caption: str = ""
 
     def __str__(self) -> str:
-        rows = [self.titles] * bool(self.titles) + list(self.rows)
+        rows = [self.titles, *self.rows] if self.titles else self.rows
         cells = [[" ".join(str(cell).split()) for cell in row] for row in rows]
         widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-        lines = (
-            "  ".join(
-                cell.ljust(width) if k < self.text_columns else cell.rjust(width)
-                for k, (cell, width) in enumerate(zip(row, widths, strict=True))
-            ).rstrip()
-            for row in cells
-        )
-        return "\n".join([f"{self.caption}:"] * bool(self.caption) + list(lines))
-
-    def html(self) -> str:
-        def line(row: Sequence[object], kind: str) -> str:
-            sides = ("left" if k < self.text_columns else "right" for k in range(len(row)))
-            cells = (
-                tag(kind, cell, f' style="text-align:{side}"')
-                for cell, side in zip(row, sides, strict=True)
+        lines = [f"{self.caption}:"] if self.caption else []
+        for row in cells:
+            aligned = (
+                cell.ljust(widths[k]) if k < self.text_columns else cell.rjust(widths[k])
+                for k, cell in enumerate(row)
             )
-            return f"<tr>{''.join(cells)}</tr>"
-
-        head = tag("caption", self.caption, ' style="text-align:left"') * bool(self.caption)
-        head += line(self.titles, "th") * bool(self.titles)
-        return f"<table>{head}{''.join(line(row, 'td') for row in self.rows)}</table>"
+            lines.append("  ".join(aligned).rstrip())
+        return "\n".join(lines)
 
 
 class Note(str):
-    __slots__ = ()
+    """A paragraph that a terminal wraps, and keeps close to the note before it."""
 
 
+# A paragraph or a table.
 Block = str | Table
 
 
-def tag(name: str, text: object, attributes: str = "") -> str:
-    return f"<{name}{attributes}>{escape(str(text))}</{name}>"
+def notes(texts: Iterable[str]) -> list[Block]:
+    return [Note(f"Note: {text}") for text in texts]
 
 
 def facts(pairs: dict[str, str]) -> Table:
@@ -95,35 +86,40 @@ def frame(rows: pd.DataFrame, titles: dict[str, str], caption: str = "") -> Tabl
     for column in numeric:
         digits = digits_for(rows[column])
         shown[column] = [number(value, digits) for value in rows[column]]
-    return Table(
-        list(titles.values()), shown.to_numpy().tolist(), len(titles) - len(numeric), caption
-    )
+    text_columns = len(titles) - len(numeric)
+    return Table(list(titles.values()), shown.to_numpy().tolist(), text_columns, caption)
 
 
 def more(shown: int, size: int) -> list[Block]:
-    return [f"and {size - shown:,} more"] * (size > shown)
+    """The line under a table that was cut short, if it was."""
+    return [f"and {size - shown:,} more"] if size > shown else []
 
 
 def to_text(blocks: Iterable[Block]) -> str:
-    text, was_note = "", False
+    text, follows_note = "", False
     for block in blocks:
-        is_note = isinstance(block, Note)
-        text += "\n" if is_note and was_note else "\n\n"
-        text += (
-            textwrap.fill(f"Note: {block}", 100, subsequent_indent=" " * 6)
-            if is_note
-            else str(block)
-        )
-        was_note = is_note
+        if isinstance(block, Note):
+            text += "\n" if follows_note else "\n\n"
+            text += textwrap.fill(block, 100, subsequent_indent=" " * len("Note: "))
+        else:
+            text += f"\n\n{block}"
+        follows_note = isinstance(block, Note)
     return text.lstrip("\n")
 
 
-def to_html(blocks: Iterable[Block]) -> str:
-    def one(block: Block) -> str:
-        if isinstance(block, Table):
-            return block.html()
-        return tag("p", f"Note: {block}" if isinstance(block, Note) else block).replace(
-            "\n", "<br>"
-        )
+def to_html(template: str, **values: Any) -> str:
+    """Fill in a file of `templates/`. Every value is escaped, so users' text stays text."""
+    return _templates().get_template(template).render(values)
 
-    return "".join(map(one, blocks))
+
+@cache
+def _templates() -> Any:
+    import jinja2
+
+    return jinja2.Environment(
+        loader=jinja2.PackageLoader("p2pgrid.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        keep_trailing_newline=True,
+    )

@@ -1,13 +1,11 @@
-"""Figures, summaries and the report."""
-
-import re
-from html.parser import HTMLParser
+"""Figures."""
 
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from cases import market, net, no_grid
 from matplotlib.figure import Figure
+from odd_names import odd_names
 from pytest import approx
 
 import p2pgrid as pg
@@ -18,18 +16,6 @@ PLOTS = (
     "grid", "price_components", "feeder", "line_loading", "trade_matrix", "trade_graph",
     "losses_against_distance", "convergence", "series",
 )  # fmt: skip
-ODD = ("<b>x</b>", "$\\nonsense{$", "_under")
-
-
-def odd_names():
-    agents = {
-        ODD[0]: (ODD[1], 1, 0, 9, 10),
-        ODD[1]: (ODD[1], 2, 0, 9, 30),
-        ODD[2]: (ODD[1], 2, -5, -5),
-    }
-    return market(agents, {ODD[1]: net([(1, 2, 1e-3, 1e-3, 3)])}, {"currency": "<i>$</i>"})
-
-
 RESULTS = {
     "odd names": lambda: pg.negotiate(odd_names()),
     "no grid, no trade": lambda: pg.clear(no_grid({"a": (0, 1, 50), "b": (-1, 0, 10)})),
@@ -81,60 +67,6 @@ def test_a_grid_without_coordinates_gets_a_layout():
     places = bus_positions(market_of(case).operators[0].grid)
     radii = np.hypot(*(places - places.mean(axis=0)).T)
     assert radii == approx(radii.mean(), rel=0.02)
-
-
-class Page(HTMLParser):
-    def __init__(self, source):
-        super().__init__()
-        self.tags, self.text, self.links = set(), "", []
-        self.feed(source)
-
-    def handle_starttag(self, tag, attributes):
-        self.tags.add(tag)
-        self.links += [value for key, value in attributes if key in ("src", "href")]
-
-    def handle_data(self, data):
-        self.text += data
-
-
-@pytest.mark.parametrize("command", ["clear", "compare"])
-def test_the_report_stands_alone_and_keeps_names_as_text(command, run, tmp_path):
-    pg.save_case(odd_names(), tmp_path / "case")
-    assert run(command, tmp_path / "case", "--out", tmp_path / "out")[0] == 0
-    page = Page((tmp_path / "out/report.html").read_text(encoding="utf-8"))
-    assert not page.tags & {"b", "i", "script", "link"}
-    assert len(page.links) >= 3
-    assert all(link.startswith("data:image/png") for link in page.links)
-    for part in (ODD[0], "Findings", "Who gains and who pays", "equilibrium", "market.layout"):
-        assert part in page.text
-
-
-def test_the_findings_follow_from_the_result(tmp_path):
-    result = pg.clear(odd_names(), losses="none")
-    text = Page(result.report(figures=False)).text
-    assert "produce 5.000 MW, at a total cost of 90.00" in text
-    assert re.search(r"from 10\.00 \S+ for <b>x</b> to 30\.00", text)
-    assert re.search(r"1 line is at its rating.*: 20\.00", text)
-    result.agents.loc[0, "revenue"] += 1
-    assert "FAILED" in result.report(figures=False)
-    (tmp_path / "mine.html").write_text("mine")
-    with pytest.raises(pg.InputError, match="not a report"):
-        result.report(tmp_path / "mine.html", figures=False)
-
-
-def test_summaries_in_text_and_html():
-    case = odd_names()
-    for thing, fact in (
-        (case, "3 agents"),
-        (pg.clear(case), ODD[0]),
-        (pg.compare(case, shares=()), "volume"),
-        (pg.match("three-by-three"), "3 contracts"),
-    ):
-        page = Page(thing._repr_html_())
-        assert fact in str(thing)
-        assert fact in page.text
-        assert "table" in page.tags
-        assert not page.tags & {"b", "i"}
 
 
 def test_prices_are_only_held_against_the_same_buses():
