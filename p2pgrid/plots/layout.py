@@ -32,9 +32,9 @@ def tree(grid: Grid) -> tuple[Ints, Ints]:
 
 def bus_positions(grid: Grid) -> Floats:
     """The grid's own coordinates if every bus has some; else a layout of its graph."""
-    own = grid.buses.coordinates
-    if np.isfinite(own).all() and np.ptp(own, axis=0).any():
-        return own
+    coordinates = grid.buses.coordinates
+    if np.isfinite(coordinates).all() and np.ptp(coordinates, axis=0).any():
+        return coordinates
     if grid.is_radial:
         depth, across = _tree_layout(grid)
         return np.column_stack([depth, across * max(depth.max(), 1) * 0.6])
@@ -47,18 +47,18 @@ def _tree_layout(grid: Grid) -> tuple[Floats, Floats]:
     depth, across, size = np.zeros(len(parent)), np.zeros(len(parent)), len(parent)
     for bus in order:
         depth[bus] = depth[parent[bus]] + (parent[bus] != bus)
-    links = sparse.csr_array((np.ones(size), (parent, np.arange(size))), shape=(size, size))
-    walk = np.concatenate([depth_first_order(links, root)[0] for root in order[depth[order] == 0]])
+    branches = sparse.csr_array((np.ones(size), (parent, np.arange(size))), shape=(size, size))
+    roots = order[depth[order] == 0]
+    walk = np.concatenate([depth_first_order(branches, root)[0] for root in roots])
     leaves = walk[~np.isin(walk, parent[parent != np.arange(size)])]
-    across[leaves], below = (
-        (np.arange(len(leaves)) + 0.5) / len(leaves),
-        np.isin(np.arange(size), leaves) * 1.0,
-    )
+    # Leaves are spaced evenly, and every other bus sits at the mean of the leaves below it.
+    leaves_below = np.zeros(size)
+    across[leaves], leaves_below[leaves] = (np.arange(len(leaves)) + 0.5) / len(leaves), 1
     for bus in order[::-1]:
         if parent[bus] != bus:
             across[parent[bus]] += across[bus]
-            below[parent[bus]] += below[bus]
-    return depth, across / below
+            leaves_below[parent[bus]] += leaves_below[bus]
+    return depth, across / leaves_below
 
 
 def _by_distance(grid: Grid) -> Floats:
@@ -67,6 +67,7 @@ def _by_distance(grid: Grid) -> Floats:
     pivots = np.arange(size) if size <= FEW_BUSES else np.linspace(0, size - 1, PIVOTS).astype(int)
     hops = shortest_path(_graph(grid), directed=False, unweighted=True, indices=pivots)
     hops = np.where(np.isfinite(hops), hops, hops[np.isfinite(hops)].max() + 2)
+    # Classical multidimensional scaling gives a first layout.
     squares = hops**2 - (hops**2).mean(axis=0)
     _, strength, axes = np.linalg.svd(squares - squares.mean(axis=1)[:, None], full_matrices=False)
     places = axes[:2].T * np.sqrt(strength[:2])
@@ -74,42 +75,46 @@ def _by_distance(grid: Grid) -> Floats:
         return places
     places += np.random.default_rng(0).normal(0, 0.05, places.shape)
     weight = np.divide(1, hops**2, out=np.zeros(hops.shape), where=hops > 0)
-    for _ in range(150):  # stress majorisation
+    # Stress majorisation then moves each bus towards where the others would have it.
+    for _ in range(150):
         apart = places[:, None] - places
-        reach = hops / np.maximum(np.hypot(apart[..., 0], apart[..., 1]), 1e-9)
-        pull = weight @ places + np.einsum("ij,ijk->ik", weight * reach, apart)
+        stretch = hops / np.maximum(np.hypot(apart[..., 0], apart[..., 1]), 1e-9)
+        pull = weight @ places + np.einsum("ij,ijk->ik", weight * stretch, apart)
         places = (places + pull / weight.sum(axis=1)[:, None]) / 2
     return places
 
 
 def system_positions(system: System) -> Floats:
     """The top grids side by side, and each other one fanned out from the bus that it hangs from."""
-    places, right = np.full((len(system.buses), 2), np.nan), 0.0
-    above: dict[int, tuple[int, int]] = {}
+    places, left_edge = np.full((len(system.buses), 2), np.nan), 0.0
+    hangs_from: dict[int, tuple[int, int]] = {}
     for boundary, upper in zip(system.boundaries, system.boundary_buses[0], strict=True):
         if system.operators[boundary.upper].grid.buses.listed[boundary.upper_bus]:  # not a tie
-            above.setdefault(boundary.lower, (int(upper), boundary.lower_bus))
-    reach: dict[int, float] = {}
+            hangs_from.setdefault(boundary.lower, (int(upper), boundary.lower_bus))
+    fan_radius: dict[int, float] = {}
     for index, operator in enumerate(system.operators):
-        if index not in above:
-            own = bus_positions(operator.grid)
-            own = (own - own.min(axis=0)) / (np.ptp(own, axis=0).max() or 1)
-            places[operator.buses] = own + np.array([right, 0])
-            share = np.sqrt(len(operator.grid.buses))
-            right, reach[index] = right + 1.3, float(np.clip(1.2 / share, 0.16, 1))
-    centre, turns = np.nanmean(places, axis=0), dict[int, int]()
+        if index not in hangs_from:
+            local = bus_positions(operator.grid)
+            local = (local - local.min(axis=0)) / (np.ptp(local, axis=0).max() or 1)
+            places[operator.buses] = local + np.array([left_edge, 0])
+            fan_radius[index] = float(np.clip(1.2 / np.sqrt(len(operator.grid.buses)), 0.16, 1))
+            left_edge += 1.3
+    centre, fans_at_bus = np.nanmean(places, axis=0), dict[int, int]()
     while waiting := [
-        k for k, (bus, _) in above.items() if k not in reach and np.isfinite(places[bus, 0])
+        k
+        for k, (bus, _) in hangs_from.items()
+        if k not in fan_radius and np.isfinite(places[bus, 0])
     ]:
         for index in waiting:
-            operator, (bus, _) = system.operators[index], above[index]
+            operator, (bus, _) = system.operators[index], hangs_from[index]
             depth, across = _tree_layout(operator.grid)
-            length, outward = reach[system.operator_of_bus[bus]], places[bus] - centre
-            turns[bus] = turns.get(bus, -1) + 1
-            angle = np.arctan2(outward[1], outward[0]) + 2.4 * turns[bus] + 1.3 * (across - 0.5)
+            length, outward = fan_radius[system.operator_of_bus[bus]], places[bus] - centre
+            fans_at_bus[bus] = fans_at_bus.get(bus, -1) + 1
+            # Fans at one bus are turned by the golden angle, so that no two lie on each other.
+            heading = np.arctan2(outward[1], outward[0]) + 2.4 * fans_at_bus[bus]
+            angle = heading + 1.3 * (across - 0.5)
             radius = length * (0.15 + depth / max(depth.max(), 1))
-            places[operator.buses] = places[bus] + radius[:, None] * np.column_stack(
-                [np.cos(angle), np.sin(angle)]
-            )
-            reach[index] = length / 2
+            direction = np.column_stack([np.cos(angle), np.sin(angle)])
+            places[operator.buses] = places[bus] + radius[:, None] * direction
+            fan_radius[index] = length / 2
     return places

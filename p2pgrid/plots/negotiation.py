@@ -40,7 +40,10 @@ def band(
     quantiles: bool = False,
     ax: Axes,
 ) -> Axes:
-    """At each `x`, the mean and standard deviation of `y`; or median, quartiles and deciles."""
+    """At each `x`, the mean and standard deviation of `y`; or median, quartiles and deciles.
+
+    Released study scripts import it.
+    """
     groups = runs.dropna(subset=y).groupby(x)[y]
     middle = groups.median() if quantiles else groups.mean()
     [line] = ax.plot(middle.index, middle, label=label and plain(label))

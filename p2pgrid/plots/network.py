@@ -13,8 +13,8 @@ from matplotlib.lines import Line2D
 from p2pgrid.case.case import market_of
 from p2pgrid.errors import InputError
 from p2pgrid.plots.layout import bus_positions, system_positions
-from p2pgrid.plots.snapshot import check_grid, price_unit, table_at
-from p2pgrid.plots.style import CONGESTED_PERCENT, RED, drawing, empty
+from p2pgrid.plots.snapshot import Period, check_grid, price_unit, table_at
+from p2pgrid.plots.style import CONGESTED_PERCENT, RED, drawing, empty, legend_under_map
 from p2pgrid.results.result import Result
 
 PALE = "#B0B0B0"
@@ -29,13 +29,10 @@ def price_map(
     feeders: str | None = None,
     grid: str | None = None,
     against: Result | None = None,
-    period: Any = None,
+    period: Period = None,
     ax: Axes,
 ) -> Axes:
-    """`feeders` is "folded" or "open"; `grid` shows one grid alone.
-
-    With `against`, the colours show the change in price from that result, as in Fig. 5.
-    """
+    """See `ResultPlots.grid`. A folded feeder is a square at the bus that it hangs from."""
     system = market_of(result.case).system
     if not system.operators:
         return empty(ax, "This market has no grid")
@@ -43,15 +40,15 @@ def price_map(
         raise InputError(f"feeders cannot be {feeders!r}. Choose 'folded' or 'open'.")
     check_grid(result, grid)
     buses, lines = table_at(result, "buses", period, ax), table_at(result, "lines", period)
-    hangs = np.array([bool(own.connect) for _, own in market_of(result.case).settings.grids])
+    is_feeder = np.array([bool(each.connect) for _, each in market_of(result.case).settings.grids])
     is_open = feeders == "open" or (feeders is None and len(buses) <= OPENED)
     names = np.array([operator.name for operator in system.operators])
-    drawn = names == grid if grid else ~hangs | is_open
+    drawn = names == grid if grid else ~is_feeder | is_open
     places = system_positions(system)
     upper, lower = system.boundary_buses
     if grid:
-        own = system.operators[int(drawn.argmax())]
-        places[own.buses] = bus_positions(own.grid)
+        operator = system.operators[int(drawn.argmax())]
+        places[operator.buses] = bus_positions(operator.grid)
     else:  # a tie ends at a copy of the other grid's bus
         is_tie = ~system.buses.listed[upper]
         places[upper[is_tie]] = places[lower[is_tie]]
@@ -63,19 +60,24 @@ def price_map(
     size = float(np.clip(5000 / is_shown.sum(), 5, 200 if is_shown.sum() <= 12 else 70))
     widths = (0.6 + 3.4 * flow / (flow[shown].max(initial=0) or 1)) * min(1, 0.3 + size / 60)
     segments = np.stack([places[system.lines.start], places[system.lines.end]], axis=1)
-    for chosen, colour in ((shown & ~is_full, PALE), (shown & is_full, RED)):
-        thick = np.maximum(widths, 1.6 * (colour == RED))[chosen]
-        layer = 4 if colour == RED and size < 20 else 2  # crowded buses would hide them
-        ax.add_collection(
-            LineCollection(list(segments[chosen]), colors=colour, linewidths=thick, zorder=layer)
-        )
-    is_joined, is_fed = drawn[system.operator_of_bus[upper]], drawn[system.operator_of_bus[lower]]
-    joints = np.stack([places[upper], places[lower]], axis=1)[is_joined & is_fed]
+    # Congested lines are never thin, and lie on top of crowded buses, which would hide them.
+    for chosen, colour, least_width, layer in (
+        (shown & ~is_full, PALE, 0, 2),
+        (shown & is_full, RED, 1.6, 4 if size < 20 else 2),
+    ):
+        look: Any = {"linewidths": np.maximum(widths[chosen], least_width), "zorder": layer}
+        ax.add_collection(LineCollection(list(segments[chosen]), colors=colour, **look))
+    is_upper_drawn, is_lower_drawn = (
+        drawn[system.operator_of_bus[upper]],
+        drawn[system.operator_of_bus[lower]],
+    )
+    joints = np.stack([places[upper], places[lower]], axis=1)[is_upper_drawn & is_lower_drawn]
     ax.add_collection(LineCollection(list(joints), colors=PALE, linestyles=":"))
 
     values, label = buses.price_per_mwh, f"Nodal price ({price_unit(result)})"
-    middle, half = values[is_shown].median(), max(1e-3 * values.abs().max(), 1e-6)
-    is_flat = not values[is_shown].max() - values[is_shown].min() > half
+    middle, visible_spread = values[is_shown].median(), max(1e-3 * values.abs().max(), 1e-6)
+    # Without this, rounding errors in a uniform price would span the whole colour scale.
+    is_flat = not values[is_shown].max() - values[is_shown].min() > visible_spread
     scale: Any = {"cmap": "viridis", "norm": Normalize(middle - 1, middle + 1) if is_flat else None}
     if against is not None:
         other = table_at(against, "buses", period)
@@ -87,22 +89,23 @@ def price_map(
     x, y = places[system.buses.listed][is_shown].T
     edge: Any = {"edgecolors": "#404040", "linewidths": 0.5 if size > 20 else 0}
     dots = ax.scatter(x, y, c=values[is_shown], s=size, zorder=3, **edge, **scale)
-    for number, *point in zip(buses.bus[is_shown], x, y, strict=True) if len(x) <= NUMBERED else ():
-        ax.annotate(str(number), tuple(point), (5, 6), textcoords="offset points", fontsize=8)
+    if len(x) <= NUMBERED:
+        for number, *point in zip(buses.bus[is_shown], x, y, strict=True):
+            ax.annotate(str(number), tuple(point), (5, 6), textcoords="offset points", fontsize=8)
     ax.figure.colorbar(dots, ax=ax, label=label, shrink=0.8)
 
-    keys = [Line2D([], [], color=PALE, linewidth=2.5, label="Line, as wide as its flow")]
+    keys: list[Any] = [Line2D([], [], color=PALE, linewidth=2.5, label="Line, as wide as its flow")]
     if (shown & is_full).any():
         keys.append(Line2D([], [], color=RED, linewidth=2.5, label="Congested"))
-    is_tight = np.isin(system.operator_of_bus[lower], system.operator_of_line[is_full])
+    is_congested_feeder = np.isin(system.operator_of_bus[lower], system.operator_of_line[is_full])
     for chosen, colour, name in (
-        (~is_tight, "black", "Feeder"),
-        (is_tight, RED, "Congested feeder"),
+        (~is_congested_feeder, "black", "Feeder"),
+        (is_congested_feeder, RED, "Congested feeder"),
     ):
-        if len(folded := places[upper[is_joined & ~is_fed & chosen]]):
-            look: Any = {"marker": "s", "facecolors": "none", "edgecolors": colour, "label": name}
-            keys.append(ax.scatter(folded[:, 0], folded[:, 1], 2.6 * size, zorder=2, **look))  # type: ignore[arg-type]
-    ax.legend(handles=keys, loc="upper center", bbox_to_anchor=(0.5, 0), ncols=4, columnspacing=1)
+        if len(folded := places[upper[is_upper_drawn & ~is_lower_drawn & chosen]]):
+            look = {"marker": "s", "facecolors": "none", "edgecolors": colour, "label": name}
+            keys.append(ax.scatter(folded[:, 0], folded[:, 1], 2.6 * size, zorder=2, **look))
+    legend_under_map(ax, handles=keys)
     ax.margins(0.06)
     ax.set_axis_off()
     return ax

@@ -1,9 +1,8 @@
-"""Figures of a comparison of loss policies."""
+"""Figures of a comparison. Figure and equation numbers are the loss-allocation paper's."""
 
 from __future__ import annotations
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,15 +11,16 @@ from matplotlib.axes import Axes
 from p2pgrid.case.case import money_unit
 from p2pgrid.experiments.comparison import Comparison
 from p2pgrid.experiments.trends import against_socialized, fences, trend, with_levels
+from p2pgrid.plots import style
 from p2pgrid.plots.snapshot import at_level, power_unit
-from p2pgrid.plots.style import COLOURS, GREY, MARKERS, drawing, empty, figure, legend_below, plain
+from p2pgrid.plots.style import COLOURS, DISTANCE_LABEL, GREY, MARKERS, drawing, empty, plain
 
 # Up to this many agents are drawn one by one.
 FEW_AGENTS = 16
-DISTANCE = "Electrical distance of trades (pu on 100 MVA)"
 
 
 def _look(comparison: Comparison, policy: str) -> tuple[str, str]:
+    """A policy has the same colour and marker in every figure."""
     index = list(comparison.results).index(policy) % len(COLOURS)
     return COLOURS[index], MARKERS[index]
 
@@ -44,7 +44,7 @@ def payment_changes(
     rows = _one_level(with_levels(comparison.totals, comparison.case), level, ax)
     column = "payment_change_percent" if percent else "payment_change"
     ax.set_ylabel(f"Revenue change from losses ({'%' if percent else _money(comparison)})")
-    groups = {policy: own[column] for policy, own in rows.groupby("policy", sort=False)}
+    groups = {policy: agents[column] for policy, agents in rows.groupby("policy", sort=False)}
     if not rows[column].count():
         return empty(ax, "No agent has a revenue")
     ax.use_sticky_edges = False
@@ -56,8 +56,7 @@ def payment_changes(
         for count, (policy, values) in enumerate(groups.items()):
             shifted = np.arange(len(names)) - 0.4 + (count + 0.5) * width
             ax.bar(shifted, values, width, label=plain(policy), color=_look(comparison, policy)[0])
-        slant: Any = {"rotation": 40, "ha": "right"} if sum(map(len, names)) > 44 else {}
-        ax.set_xticks(range(len(names)), [plain(name, 18) for name in names], **slant)
+        style.name_bars(ax, range(len(names)), names, 18)
         ax.legend()
         return ax
     boxes = ax.boxplot(
@@ -80,50 +79,37 @@ def _scatter(comparison: Comparison, rows: pd.DataFrame, x: str, y: str, ax: Axe
     rows = rows.dropna(subset=[x, y])
     if rows.empty:
         return empty(ax, "No agent trades here")
-    bounds = np.array([fences(own[y]) for _, own in rows.groupby("policy")])
+    bounds = np.array([fences(agents[y]) for _, agents in rows.groupby("policy")])
     shown = rows[y].between(bounds[:, 0].min(), bounds[:, 1].max())
-    for policy, own in rows.groupby("policy", sort=False):
+    for policy, agents in rows.groupby("policy", sort=False):
         colour, marker = _look(comparison, policy)
-        seen = own[shown[own.index]]
-        size = 36 if len(own) <= FEW_AGENTS else 10
-        ax.scatter(
-            seen[x],
-            seen[y],
-            s=size,
-            c=colour,
-            marker=marker,
-            alpha=0.65,
-            linewidths=0,
-            label=plain(policy),
-        )
-        line, ends = trend(own[x], own[y]), np.array([seen[x].min(), seen[x].max()])
+        seen = agents[shown[agents.index]]
+        size = 36 if len(agents) <= FEW_AGENTS else 10
+        dots = ax.scatter(seen[x], seen[y], size, colour, marker=marker, alpha=0.65, linewidths=0)
+        dots.set_label(plain(policy))
+        line, ends = trend(agents[x], agents[y]), np.array([seen[x].min(), seen[x].max()])
         ax.plot(ends, line.intercept + line.slope * ends, "--", color=colour, linewidth=1.4)
     if not shown.all():
-        ax.set_title(f"{(~shown).sum()} outliers not shown", loc="right", fontsize=8, color=GREY)
-    legend_below(ax, markerscale=1.4)
+        style.corner_note(ax, f"{(~shown).sum()} outliers not shown")
+    style.legend_below(ax, markerscale=1.4)
     return ax
 
 
 @drawing
 def loss_against_distance(comparison: Comparison, *, level: str | None = None, ax: Axes) -> Axes:
-    """Fig. 8."""
+    """Each agent's allocated loss against the distance of its trades, as in Fig. 8."""
     rows = _one_level(with_levels(comparison.totals, comparison.case), level, ax)
     unit, factor = power_unit(rows.allocated_loss_mw.max())
-    ax.set(xlabel=DISTANCE, ylabel=f"Allocated loss ({unit})")
-    return _scatter(
-        comparison,
-        rows.assign(loss=rows.allocated_loss_mw * factor),
-        "electrical_distance_pu",
-        "loss",
-        ax,
-    )
+    ax.set(xlabel=DISTANCE_LABEL, ylabel=f"Allocated loss ({unit})")
+    rows = rows.assign(loss=rows.allocated_loss_mw * factor)
+    return _scatter(comparison, rows, "electrical_distance_pu", "loss", ax)
 
 
 @drawing
 def cost_against_distance(comparison: Comparison, *, level: str | None = None, ax: Axes) -> Axes:
-    """Fig. 7."""
+    """The extra cost over `socialized` against the distance of trades, as in Fig. 7."""
     rows = _one_level(against_socialized(comparison), level, ax)
-    ax.set(xlabel=DISTANCE, ylabel="Extra cost against socialized (%)")
+    ax.set(xlabel=DISTANCE_LABEL, ylabel="Extra cost against socialized (%)")
     return _scatter(comparison, rows, "electrical_distance_pu", "extra_cost_percent", ax)
 
 
@@ -131,41 +117,27 @@ def cost_against_distance(comparison: Comparison, *, level: str | None = None, a
 def cost_against_volume(
     comparison: Comparison, *, percent: bool = True, level: str | None = None, ax: Axes
 ) -> Axes:
-    """Fig. 9."""
+    """The extra cost over `socialized` against the power traded, as in Fig. 9."""
     rows = _one_level(against_socialized(comparison), level, ax)
-    unit = "%" if percent else _money(comparison)
+    column, unit = ("extra_cost_percent", "%") if percent else ("extra_cost", _money(comparison))
     ax.set(xlabel="Net power traded (MW)", ylabel=f"Extra cost against socialized ({unit})")
-    return _scatter(
-        comparison, rows, "net_traded_mw", "extra_cost_percent" if percent else "extra_cost", ax
-    )
+    return _scatter(comparison, rows, "net_traded_mw", column, ax)
 
 
 @drawing
 def blend(comparison: Comparison, *, level: str | None = None, ax: Axes) -> Axes:
     """How the agents' allocated losses draw together as χ of (11) rises."""
-    rows = _one_level(
-        with_levels(comparison._over_time(comparison.blend), comparison.case), level, ax
-    )
+    totals = comparison._over_time(comparison.blend)
+    rows = _one_level(with_levels(totals, comparison.case), level, ax)
     if rows.empty:
         return empty(ax, "No agent is here" if len(comparison.blend) else "No blend was cleared")
     unit, factor = power_unit(rows.allocated_loss_mw.max())
-    for policy, own in rows.groupby("policy", sort=False):
+    for policy, agents in rows.groupby("policy", sort=False):
         colour, marker = _look(comparison, policy)
-        spread = (
-            own.groupby("socialized_share").allocated_loss_mw.quantile([0.05, 0.5, 0.95]).unstack()
-            * factor
-        )
-        ax.fill_between(
-            spread.index, spread[0.05], spread[0.95], color=colour, alpha=0.2, linewidth=0
-        )
-        ax.plot(
-            spread.index,
-            spread[0.5],
-            color=colour,
-            marker=marker,
-            markersize=4,
-            label=plain(policy),
-        )
+        losses = agents.groupby("socialized_share").allocated_loss_mw
+        low, median, high = (factor * losses.quantile(share) for share in (0.05, 0.5, 0.95))
+        ax.fill_between(median.index, low, high, color=colour, alpha=0.2, linewidth=0)
+        ax.plot(median, color=colour, marker=marker, markersize=4, label=plain(policy))
     ax.set(xlabel="Socialized share χ", ylabel=f"Allocated loss ({unit})")
     ax.legend(title="Median, and 5 % to 95 % of agents", title_fontsize=8)
     return ax
@@ -182,7 +154,7 @@ def save_figures(comparison: Comparison, folder: Path) -> None:
         ("cost_against_volume", cost_against_volume, ({"percent": True}, {"percent": False})),
         ("blend", blend, ({},)),
     ):
-        with figure(folder / name, len(levels), len(rows)) as axes:
+        with style.figure(folder / name, len(levels), len(rows)) as axes:
             panels = [(level, options) for options in rows for level in levels]
             for ax, (level, options) in zip(axes, panels, strict=True):
                 draw(comparison, level=level, ax=ax, **options)

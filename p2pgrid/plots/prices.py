@@ -8,30 +8,23 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 
+from p2pgrid.arrays import Floats, Ints
 from p2pgrid.case.case import market_of
+from p2pgrid.case.grid import Grid
+from p2pgrid.plots import style
 from p2pgrid.plots.layout import tree
-from p2pgrid.plots.snapshot import check_grid, price_unit, table_at
-from p2pgrid.plots.style import (
-    BLUE,
-    GREEN,
-    GREY,
-    ORANGE,
-    PURPLE,
-    RED,
-    drawing,
-    empty,
-    legend_below,
-    plain,
-)
+from p2pgrid.plots.snapshot import Period, check_grid, price_unit, table_at
+from p2pgrid.plots.style import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, drawing, empty, plain
 from p2pgrid.results.result import Result
 
 PARTS = {"congestion": RED, "loss": BLUE, "voltage": GREEN}
+# Up to this many buses get a bar and a name each.
 LABELLED = 35
 
 
 @drawing
 def price_components(
-    result: Result, *, grid: str | None = None, period: Any = None, ax: Axes
+    result: Result, *, grid: str | None = None, period: Period = None, ax: Axes
 ) -> Axes:
     """Each bus's price, as its parts stacked on the energy price."""
     check_grid(result, grid)
@@ -54,27 +47,32 @@ def price_components(
                 ax.stairs(base + part, edges, baseline=base, fill=True, **look)
         top, bottom = top + np.maximum(part, 0), bottom + np.minimum(part, 0)
     ax.stairs(energy, edges, baseline=None, color=GREY, linestyle="--", label="Energy")
-    ax.plot(
-        x, buses.price_per_mwh, "o" if is_few else "-", color="black", markersize=4, label="Price"
-    )
+    marks = "o" if is_few else "-"
+    ax.plot(x, buses.price_per_mwh, marks, color="black", markersize=4, label="Price")
+    ax.set(xlabel="Buses, cheapest first", ylabel=f"Price ({price_unit(result)})")
     if is_few:
-        has_grids = buses.grid.nunique() > 1
-        names = [
-            f"{plain(g, 10)} " * has_grids + str(bus)
-            for g, bus in zip(buses.grid, buses.bus, strict=True)
-        ]
-        ax.set_xticks(x, names, rotation=90 * (sum(map(len, names)) > 50))
-    ax.set(
-        xlabel="Bus" if is_few else "Buses, cheapest first", ylabel=f"Price ({price_unit(result)})"
-    )
+        names = buses.bus.map(str)
+        if buses.grid.nunique() > 1:
+            names = buses.grid.map(lambda name: plain(name, 10)) + " " + names
+        ax.set_xticks(x, names, rotation=90 if names.str.len().sum() > 50 else 0)
+        ax.set_xlabel("Bus")
     ax.grid(axis="x", visible=False)
     ax.legend(ncols=5, loc="lower center", bbox_to_anchor=(0.5, 1.04), columnspacing=1)
     return ax
 
 
+def _ohms_from_root(feeder: Grid, order: Ints, parent: Ints) -> Floats:
+    lines, distance = feeder.lines, np.zeros(len(parent))
+    ohms = np.hypot(lines.resistance, lines.reactance) * feeder.buses.voltage_kv[lines.end] ** 2
+    length = {frozenset(ends): ohm for *ends, ohm in zip(lines.start, lines.end, ohms, strict=True)}
+    for bus in order:
+        distance[bus] = distance[parent[bus]] + length.get(frozenset((bus, parent[bus])), 0)
+    return distance
+
+
 @drawing
 def feeder_profile(
-    result: Result, grid: str | None = None, *, period: Any = None, ax: Axes
+    result: Result, grid: str | None = None, *, period: Period = None, ax: Axes
 ) -> Axes:
     """Voltage, and price on a second axis, from the root outwards.
 
@@ -86,48 +84,33 @@ def feeder_profile(
     if spread.empty or (grid is not None and grid not in spread):
         return empty(ax, "No voltages are modelled here")
     operator = next(o for o in market.operators if o.name == (grid or spread.idxmax()))
-    own, (order, parent) = operator.grid, tree(operator.grid)
-    ohm = (
-        np.hypot(own.lines.resistance, own.lines.reactance)
-        * own.buses.voltage_kv[own.lines.end] ** 2
-    )
-    length = {
-        frozenset(ends): z for *ends, z in zip(own.lines.start, own.lines.end, ohm, strict=True)
-    }
-    distance = np.zeros(len(parent))
-    for bus in order:
-        distance[bus] = distance[parent[bus]] + length.get(frozenset((bus, parent[bus])), 0)
+    feeder, (order, parent) = operator.grid, tree(operator.grid)
+    distance = _ohms_from_root(feeder, order, parent)
 
-    rows, twin, keys = buses[buses.grid == operator.name], ax.twinx(), []
+    rows, price_axes, keys = buses[buses.grid == operator.name], ax.twinx(), []
     for axes, column, colour, marker, label in (
         (ax, "vm_pu", BLUE, "o", "Voltage"),
-        (twin, "price_per_mwh", ORANGE, "s", "Price"),
+        (price_axes, "price_per_mwh", ORANGE, "s", "Price"),
     ):
         values = np.full(len(parent), np.nan)
-        values[own.buses.listed] = rows[column]
-        for bus in order[~own.buses.listed[order]]:
+        values[feeder.buses.listed] = rows[column]
+        for bus in order[~feeder.buses.listed[order]]:
             values[bus] = values[parent[bus]]
         points = np.column_stack([distance, values])
-        axes.add_collection(
-            LineCollection(
-                list(np.stack([points, points[parent]], axis=1)), colors=colour, linewidths=1
-            )
-        )
+        segments = np.stack([points, points[parent]], axis=1)
+        axes.add_collection(LineCollection(list(segments), colors=colour, linewidths=1))
         keys += axes.plot(distance, values, marker, color=colour, markersize=3.5, label=label)
         axes.ticklabel_format(axis="y", useOffset=False)
-    for limit in (
-        own.buses.min_vm[1:].max(initial=-np.inf),
-        own.buses.max_vm[1:].min(initial=np.inf),
-    ):
+    # The tightest limits beyond the root are drawn if a voltage comes near them.
+    lowest, highest = feeder.buses.min_vm[1:], feeder.buses.max_vm[1:]
+    for limit in (lowest.max(initial=-np.inf), highest.min(initial=np.inf)):
         if market.settings.market.grid_limits and (rows.vm_pu - limit).abs().min() < 0.02:
-            line = ax.axhline(
-                limit, color=PURPLE, linestyle="--", linewidth=1, label="Voltage limit"
-            )
-            keys[2:] = [line]
+            line = ax.axhline(limit, color=PURPLE, ls="--", linewidth=1, label="Voltage limit")
+            keys[2:] = [line]  # both limits share one entry in the legend
     ax.set(title=plain(operator.name), xlabel="Impedance from the root (Ω)")
     ax.set_ylabel("Voltage (pu)", color=BLUE)
-    twin.set_ylabel(f"Price ({price_unit(result)})", color="#9A6A00")
-    twin.grid(visible=False)
-    twin.spines.right.set_visible(True)
-    legend_below(ax, handles=keys)
+    price_axes.set_ylabel(f"Price ({price_unit(result)})", color="#9A6A00")
+    price_axes.grid(visible=False)
+    price_axes.spines.right.set_visible(True)
+    style.legend_below(ax, handles=keys)
     return ax

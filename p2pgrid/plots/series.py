@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from itertools import cycle
 
 import numpy as np
 import pandas as pd
@@ -26,7 +27,7 @@ SERIES = {
     "import": ("periods", "import_mw", None, "Import"),
     "export": ("periods", "export_mw", None, "Export"),
 }
-STYLES = ("-", "--", "-.", ":")
+DASHES = ("-", "--", "-.", ":")
 
 
 @drawing
@@ -42,9 +43,8 @@ def series(
         return empty(ax, f"This result has no {label.lower()} over time")
     wide = rows[[column]].set_axis([label], axis=1)
     if key is not None:
-        wide = pd.DataFrame(
-            rows[column].to_numpy().reshape(result._count, -1), columns=rows[key].unique()
-        )
+        by_period = rows[column].to_numpy().reshape(len(result.periods), -1)
+        wide = pd.DataFrame(by_period, columns=rows[key].unique())
     if names is not None:
         names = [names] if isinstance(names, str) else list(names)
         if unknown := [name for name in names if name not in wide]:
@@ -52,41 +52,29 @@ def series(
         wide = wide[names]
     elif key == "agent":  # managers have no power of their own, and would pull the median to zero
         wide = wide[with_levels(rows.iloc[: len(wide.columns)], result.case).agent]
-    unit, factor = (
-        (price_unit(result), 1.0) if what == "price" else power_unit(wide.abs().max().max())
-    )
-    periods, values = result.periods, factor * pd.concat([wide, wide.iloc[-1:]])
-    x = _edges(periods, ax)
+    unit, factor = power_unit(wide.abs().max().max())
+    if column.endswith("_per_mwh"):
+        unit, factor = price_unit(result), 1
+    elif column.endswith("_mwh"):
+        unit += "h"
+    # Steps run from each period's start, so the last value is repeated at the last period's end.
+    x, values = _time_axis(result.periods, ax), factor * pd.concat([wide, wide.iloc[-1:]])
     if len(wide.columns) <= len(COLOURS):
-        for count, (name, own) in enumerate(values.items()):
-            ax.step(
-                x,
-                own,
-                STYLES[count % len(STYLES)],
-                where="post",
-                label=plain(name, 20),
-                linewidth=1.3,
-            )
+        for name, dashes in zip(values, cycle(DASHES)):
+            ax.step(x, values[name], dashes, where="post", label=plain(name, 20), linewidth=1.3)
     else:
-        band = values.min(axis=1), values.max(axis=1)
-        ax.fill_between(
-            x,
-            *band,
-            step="post",
-            color=BLUE,
-            alpha=0.2,
-            linewidth=0,
-            label=f"Range of {len(wide.columns):,}",
-        )
+        low, high, span = values.min(axis=1), values.max(axis=1), f"Range of {len(wide.columns):,}"
+        ax.fill_between(x, low, high, step="post", color=BLUE, alpha=0.2, linewidth=0, label=span)
         ax.step(x, values.median(axis=1), where="post", color=BLUE, label="Median", linewidth=1.3)
-    ax.set_ylabel(f"{label} ({unit}{'h' * (what == 'storage')})")
+    ax.set_ylabel(f"{label} ({unit})")
     ax.ticklabel_format(axis="y", useOffset=False)
     if key is not None:
         legend_below(ax)
     return ax
 
 
-def _edges(periods: pd.DataFrame, ax: Axes) -> pd.Index:
+def _time_axis(periods: pd.DataFrame, ax: Axes) -> pd.Index:
+    """Label the x axis, and return where on it the periods start and the last one ends."""
     labels = pd.Index(periods.period)
     if isinstance(labels, pd.DatetimeIndex):
         locator = AutoDateLocator(tz=labels.tz, maxticks=9)
@@ -94,11 +82,8 @@ def _edges(periods: pd.DataFrame, ax: Axes) -> pd.Index:
         ax.xaxis.set_major_formatter(ConciseDateFormatter(locator, tz=labels.tz))
         ax.set_xlabel("Time")
         return labels.append(labels[-1:] + pd.Timedelta(hours=periods.hours.iloc[-1]))
-    ticks = [
-        int(k)
-        for k in MaxNLocator(8, integer=True).tick_values(0, len(labels))
-        if 0 <= k < len(labels)
-    ]
+    candidates = MaxNLocator(8, integer=True).tick_values(0, len(labels))
+    ticks = [int(k) for k in candidates if 0 <= k < len(labels)]
     ax.set_xticks(np.add(ticks, 0.5), [plain(labels[k], 12) for k in ticks])
     ax.set_xlabel("Period")
     return pd.RangeIndex(len(labels) + 1)

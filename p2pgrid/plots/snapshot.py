@@ -1,28 +1,30 @@
-"""One period of a result, for the figures that show a single moment."""
+"""The part of a result that a figure shows (one period, grid or level), and its units."""
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Hashable
+from typing import Literal
 
 import pandas as pd
 from matplotlib.axes import Axes
 
 from p2pgrid.errors import InputError, suggest
-from p2pgrid.plots.style import GREY, plain
+from p2pgrid.plots.style import corner_note, plain
 from p2pgrid.results.result import Result
-from p2pgrid.results.schedule import Schedule
+
+Level = Literal["transmission", "distribution"]
+# A label of the `period` column, such as 3 or "2024-06-01 12:00". None picks the largest losses.
+Period = Hashable | None
 
 
-def table_at(result: Result, name: str, period: Any = None, ax: Axes | None = None) -> pd.DataFrame:
-    """Over time, the default is the period with the largest losses; `ax` gets its label."""
+def table_at(result: Result, name: str, period: Period, ax: Axes | None = None) -> pd.DataFrame:
+    """One period's rows of a table. If there is a choice of periods, `ax` says which this is."""
     rows = getattr(result, name).sort_index()
-    if not isinstance(result, Schedule) or "period" not in rows:
+    if "period" not in rows:
         return rows
-    position, size = result._position(period), len(rows) // result._count
+    position, size = result._position(period), len(rows) // len(result.periods)
     if ax is not None:
-        ax.set_title(
-            f"Period {plain(result._labels[position])}", loc="right", fontsize=8, color=GREY
-        )
+        corner_note(ax, f"Period {plain(result.periods.period[position])}")
     return rows.iloc[position * size : (position + 1) * size].reset_index(drop=True)
 
 
@@ -33,6 +35,7 @@ def check_grid(result: Result, name: str | None) -> None:
 
 
 def power_unit(largest_mw: float) -> tuple[str, float]:
+    """The unit that suits these powers, and the factor from MW to it."""
     return ("kW", 1000) if largest_mw < 0.5 else ("MW", 1)
 
 

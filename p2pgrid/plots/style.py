@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,7 @@ from typing import Any
 import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.transforms import offset_copy
 
 # Okabe and Ito's palette, which readers with any colour blindness can tell apart.
 BLUE, ORANGE, GREEN, RED, PURPLE, SKY, GREY = (
@@ -21,6 +22,7 @@ COLOURS = (BLUE, ORANGE, GREEN, PURPLE, SKY, RED, "#000000")
 MARKERS = "os^Dv<>"
 CONGESTED_PERCENT = 99.99
 PANEL_INCHES = 4.6, 3.4
+DISTANCE_LABEL = "Electrical distance of trades (pu on 100 MVA)"
 
 STYLE: Any = {
     "font.size": 9,
@@ -40,8 +42,8 @@ STYLE: Any = {
 Draw = Callable[..., Axes]
 
 
-def _dress(ax: Axes) -> None:
-    """The parts of the style that axes take on when they are made."""
+def _style_axes(ax: Axes) -> None:
+    """Axes read these settings when they are made, so a caller's axes need them set by hand."""
     ax.spines[["top", "right"]].set_visible(False)
     ax.set_axisbelow(True)
     ax.set_prop_cycle(color=COLOURS)
@@ -62,7 +64,7 @@ def drawing(draw: Draw) -> Draw:
             # Outside the context below, which would undo a notebook's switch to showing figures.
             ax = plt.subplots(figsize=(6.4, 4.2), layout="constrained")[1]
         if not ax.has_data():
-            _dress(ax)
+            _style_axes(ax)
         with matplotlib.rc_context(STYLE):
             return draw(*args, ax=ax, **options)
 
@@ -73,6 +75,7 @@ def drawing(draw: Draw) -> Draw:
 def canvas(
     columns: int = 1, rows: int = 1, *, inches: tuple[float, float]
 ) -> Iterator[tuple[Figure, list[Axes]]]:
+    """A figure in our style that opens no window, and its panels, each `inches` in size."""
     with matplotlib.rc_context(STYLE), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         page = Figure(figsize=(inches[0] * columns, inches[1] * rows), layout="constrained")
@@ -101,21 +104,28 @@ def plain(text: object, most: int = 28) -> str:
 
 def legend_below(ax: Axes, **options: Any) -> None:
     """Under the axis label, where it hides no point."""
-    from matplotlib.transforms import offset_copy
-
     below = offset_copy(ax.transAxes, ax.figure, y=-30, units="points")  # type: ignore[arg-type]
-    ax.legend(
-        loc="upper center",
-        bbox_to_anchor=(0.5, 0),
-        bbox_transform=below,
-        ncols=4,
-        columnspacing=1,
-        handletextpad=0.3,
-        **options,
-    )
+    legend_under_map(ax, bbox_transform=below, handletextpad=0.3, **options)
+
+
+def legend_under_map(ax: Axes, **options: Any) -> None:
+    """Right under axes that have no labels."""
+    ax.legend(loc="upper center", bbox_to_anchor=(0.5, 0), ncols=4, columnspacing=1, **options)
+
+
+def corner_note(ax: Axes, text: str) -> None:
+    ax.set_title(text, loc="right", fontsize=8, color=GREY)
+
+
+def name_bars(ax: Axes, positions: Any, names: Sequence[str], most: int) -> None:
+    """Write a name under each bar, slanted if they would not fit side by side."""
+    slant: Any = {"rotation": 40, "ha": "right"} if sum(map(len, names)) > 44 else {}
+    ax.set_xticks(positions, [plain(name, most) for name in names], **slant)
+    ax.grid(axis="x", visible=False)
 
 
 def empty(ax: Axes, reason: str) -> Axes:
+    """Say why there is nothing to draw."""
     ax.text(0.5, 0.5, reason, ha="center", va="center", color=GREY, transform=ax.transAxes)
     ax.set(xticks=[], yticks=[], xlabel="", ylabel="", frame_on=False)
     return ax
