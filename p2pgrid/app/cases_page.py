@@ -5,6 +5,7 @@ from __future__ import annotations
 import base64
 import re
 import time
+from collections.abc import Sequence
 from typing import Any
 
 from dash import Dash, Input, Output, State, ctx, dcc, html, no_update, set_props
@@ -14,6 +15,10 @@ from p2pgrid.app.widgets import button, card, choice, entry, guarded, hint, pars
 from p2pgrid.app.workspace import MOST_CASES, Workspace, uploaded_case, zipped
 
 MOST_AGENTS = 2000
+NO_CASE = "No case is open yet. Open, upload or generate one."
+UPLOADS = (
+    "A case folder's files, a zip file of one, a pandapower or MATPOWER grid, or a P2PApp file."
+)
 RANGES = {
     "consumer.power_kw": ("Consumers, kW", "20, 200"),
     "producer.power_kw": ("Producers, kW", "100, 400"),
@@ -30,33 +35,16 @@ COUNTS = {
 
 def layout() -> Any:
     drop = html.Div("Drop files here, or click to choose", className="drop")
-    ranges = (
+    counts = [entry(title, f"generate-{key}", usual) for key, (title, usual) in COUNTS.items()]
+    ranges = [
         entry(title, f"range-{k}", hint=usual) for k, (title, usual) in enumerate(RANGES.values())
-    )
+    ]
+    bundled = choice("Case", "bundled", pg.bundled(), "five-bus")
+    generate = button("Generate", "generate")
     opening = [
-        card(
-            "Open a bundled case",
-            row(
-                choice("Case", "bundled", pg.bundled(), "five-bus"),
-                button("Open", "open", main=True),
-            ),
-        ),
-        card(
-            "Upload a case",
-            dcc.Upload(drop, id="upload", multiple=True),
-            hint(
-                "A case folder's files, a zip file of one, a pandapower or MATPOWER grid, or a "
-                "P2PApp file."
-            ),
-        ),
-        card(
-            "Generate synthetic cases",
-            row(
-                *(entry(title, f"generate-{key}", usual) for key, (title, usual) in COUNTS.items())
-            ),
-            row(*ranges),
-            row(button("Generate", "generate")),
-        ),
+        card("Open a bundled case", row(bundled, button("Open", "open", main=True))),
+        card("Upload a case", dcc.Upload(drop, id="upload", multiple=True), hint(UPLOADS)),
+        card("Generate synthetic cases", row(*counts), row(*ranges), row(generate)),
     ]
     about = card(
         "The current case",
@@ -71,7 +59,7 @@ def file_name(name: str) -> str:
     return re.sub(r"[^\w-]+", "_", name).strip("_")[:60] or "case"
 
 
-def _generated(counts: list[Any], ranges: list[str]) -> list[pg.Case]:
+def _generated(counts: Sequence[Any], ranges: Sequence[str]) -> list[pg.Case]:
     agents, communities, seed, cases = map(parsed, counts)
     for name, value, least, most in (
         ("agents", agents, 2, MOST_AGENTS),
@@ -116,12 +104,13 @@ def register(app: Dash, space: Workspace) -> None:
         if ctx.triggered_id == "close":
             space.close()
         elif ctx.triggered_id == "generate":
-            space.add(*_generated(list(typed[: len(COUNTS)]), list(typed[len(COUNTS) :])))
+            space.add(*_generated(typed[: len(COUNTS)], typed[len(COUNTS) :]))
         elif ctx.triggered_id == "open":
             if bundled not in pg.bundled():  # anything else could be a path on this machine
                 raise pg.InputError("choose one of the bundled cases, or upload yours.")
             space.add(pg.load(bundled))
-        elif not contents:  # emptied below, and any fault is still on show
+        elif not contents:
+            # Emptying the upload below calls this again, which must leave any error on show.
             return no_update
         else:
             set_props("upload", {"contents": None})  # so that a mended file can be chosen again
@@ -141,9 +130,7 @@ def register(app: Dash, space: Workspace) -> None:
     def show(_: float, chosen: str) -> tuple[Any, ...]:
         if "edited.data" not in ctx.triggered_prop_ids and chosen in space.cases:
             space.current = chosen
-        about = (
-            str(space.case) if space.cases else "No case is open yet. Open, upload or generate one."
-        )
+        about = str(space.case) if space.cases else NO_CASE
         return list(space.cases), space.current or None, about, time.time()
 
     @app.callback(

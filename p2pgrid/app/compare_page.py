@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from typing import Any, cast
+from typing import Any
 
 import pandas as pd
 from dash import Dash, Input, Output, State, html
 
 import p2pgrid as pg
-from p2pgrid.app.widgets import card, chart, choice, hint, label, money, plot, row, table
+from p2pgrid.app.widgets import axis, card, chart, choice, hint, label, money, plot, row, table
 from p2pgrid.app.workspace import Workspace
 
 MEASURES = {
@@ -24,26 +24,19 @@ NOTHING = "Run a case, then choose its runs here"
 
 def layout() -> Any:
     measures = [{"label": title, "value": key} for key, title in MEASURES.items()]
-    return html.Div(
-        [
-            card(
-                "Runs side by side",
-                row(choice("Runs", "compared", multi=True, placeholder="No run has cleared yet")),
-                html.Div(id="totals"),
-            ),
-            card(
-                "Agent by agent",
-                row(choice("Show", "measure", measures, "price_per_mwh")),
-                hint("Over several periods, revenue is the total, and the others are means."),
-                plot("by-agent"),
-                html.Div(id="agents"),
-            ),
-        ]
+    runs = choice("Runs", "compared", multi=True, placeholder="No run has cleared yet")
+    agents = card(
+        "Agent by agent",
+        row(choice("Show", "measure", measures, "price_per_mwh")),
+        hint("Over several periods, revenue is the total, and the others are means."),
+        plot("by-agent"),
+        html.Div(id="agents"),
     )
+    return html.Div([card("Runs side by side", row(runs), html.Div(id="totals")), agents])
 
 
 def _totals(result: pg.Result) -> dict[str, Any]:
-    own, prices = result.summary, result.agents.price_per_mwh
+    summary, prices = result.summary, result.agents.price_per_mwh
     return {
         "Money in": money(result.case),
         "Total cost": result.total_cost,
@@ -52,8 +45,8 @@ def _totals(result: pg.Result) -> dict[str, Any]:
         "Highest price per MWh": prices.max(),
         "Fees": result.agents.fees.sum(),
         "Operators' surplus": float(result.operators.surplus.sum()),
-        "Rounds": own.get("iterations", ""),
-        "Messages": own.get("messages", ""),
+        "Rounds": summary.get("iterations", ""),
+        "Messages": summary.get("messages", ""),
         "Seconds": result.seconds,
     }
 
@@ -62,7 +55,7 @@ def _by_agent(result: pg.Result, measure: str) -> pd.Series:
     """Over time, revenue is summed, and the others are means by the periods' lengths."""
     rows, weight = result.agents, 1.0
     if "period" in rows and measure != "revenue":
-        hours = cast(Any, result).periods.hours
+        hours = result.periods.hours
         weight = (hours / hours.sum()).repeat(len(rows) // len(hours)).to_numpy()
     return (rows[measure] * weight).groupby(rows.agent, sort=False).sum()
 
@@ -78,7 +71,8 @@ def register(app: Dash, space: Workspace) -> None:
     def choices(
         _: Any, before: list[str] | None, chosen: list[str] | None
     ) -> tuple[list[str], list[str]]:
-        cleared = [run.label for run in space.runs if run.result is not None]
+        cleared = list(space.cleared)
+        # A run that has just cleared joins the chosen ones, and may push the oldest out.
         kept = [name for name in cleared if name in (chosen or ()) or name not in (before or ())]
         return cleared, kept[-max(FIRST_RUNS, len(chosen or ())) :]
 
@@ -90,29 +84,22 @@ def register(app: Dash, space: Workspace) -> None:
         Input("measure", "value"),
     )
     def compare(chosen: list[str] | None, measure: str) -> tuple[Any, ...]:
-        results = {
-            run.label: run.result
-            for run in space.runs
-            if run.result and run.label in (chosen or ())
+        chosen = chosen or []
+        results: dict[str, Any] = {
+            name: run.result for name, run in space.cleared.items() if name in chosen
         }
         if not results or measure not in MEASURES:
             return hint(f"{NOTHING}."), chart([], {}, {}, NOTHING), None
         totals = [_totals(result) for result in results.values()]
-        agents = pd.concat({name: _by_agent(own, measure) for name, own in results.items()}, axis=1)
+        agents = pd.concat({name: _by_agent(results[name], measure) for name in results}, axis=1)
         is_few, names = len(agents) <= FEW_AGENTS, [label(name) for name in agents.index]
         look = {"type": "bar"} if is_few else {"mode": "markers", "marker": {"size": 5}}
         traces = [
-            {"x": names, "y": own.tolist(), "name": label(name), **look}
-            for name, own in agents.items()
+            {"x": names, "y": agents[run].tolist(), "name": label(run), **look} for run in agents
         ]
-        x = {
-            "type": "category",
-            "showticklabels": is_few,
-            "showgrid": False,
-            "title": {"text": "Agents"},
-        }
+        x = {"type": "category", "showticklabels": is_few, "showgrid": False}
         return (
-            table(["", *results], ([key, *(own[key] for own in totals)] for key in totals[0])),
-            chart(traces, x, {"title": {"text": MEASURES[measure]}}, NOTHING),
+            table(["", *results], ([key, *(run[key] for run in totals)] for key in totals[0])),
+            chart(traces, axis("Agents", **x), axis(MEASURES[measure]), NOTHING),
             table(["Agent", *results], agents.itertuples()),
         )

@@ -11,10 +11,11 @@ import p2pgrid as pg
 
 
 def _with_row(table: pd.DataFrame, row: Mapping[str, Any], *key: str) -> list[dict[str, Any]]:
+    """The table's rows, with `row` merged into the one that has its `key`, or else added."""
     rows = table.to_dict("records")
-    for own in rows:
-        if all(own[column] == row[column] for column in key):
-            own.update(row)
+    for existing in rows:
+        if all(existing[column] == row[column] for column in key):
+            existing.update(row)
             return rows
     return [*rows, dict(row)]
 
@@ -73,8 +74,8 @@ def set_link(case: pg.Case, one: str, other: str, fee: Any, fee_back: Any) -> pg
         raise pg.InputError("a link needs two agents. Choose both, or click a link on the graph.")
     case = case if _is_linked(case, one, other) else _as_custom(case)
     rows = case.partners
-    for agent, partner, own in ((one, other, fee), (other, one, fee_back)):
-        row = {"agent": agent, "partner": partner, "fee_per_mwh": own}
+    for agent, partner, fee_per_mwh in ((one, other, fee), (other, one, fee_back)):
+        row = {"agent": agent, "partner": partner, "fee_per_mwh": fee_per_mwh}
         rows = pd.DataFrame(_with_row(rows, row, "agent", "partner"))
     return pg.edit_case(case, partners=rows)
 

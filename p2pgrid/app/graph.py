@@ -42,30 +42,30 @@ def names(case: pg.Case) -> list[str]:
 
 
 def _kinds(case: pg.Case) -> dict[str, str]:
-    def signs(cell: Any) -> float:
-        return (-1.0 if cell.startswith("-") else 1.0) if isinstance(cell, str) else cell
+    def sign(limit: Any) -> float:
+        """A limit is a number, or the name of a profile with a minus for consumption."""
+        if isinstance(limit, str):
+            return -1 if limit.startswith("-") else 1
+        return limit
 
     assets = case.assets
-    sells, buys = (
-        set(assets.agent[assets.p_max_mw.map(signs) > 0]),
-        set(assets.agent[assets.p_min_mw.map(signs) < 0]),
-    )
+    sells = set(assets.agent[assets.p_max_mw.map(sign) > 0])
+    buys = set(assets.agent[assets.p_min_mw.map(sign) < 0])
     kinds = dict.fromkeys(assets.agent, "consumer") | dict.fromkeys(sells, "producer")
     return kinds | dict.fromkeys((sells & buys) | set(case.storage.agent), "prosumer")
 
 
+def _on_ellipse(centre: tuple[float, float], radius: float, angle: float) -> tuple[float, float]:
+    """Clockwise from the top. Rings are wider than high, as their frame is."""
+    return centre[0] + 1.25 * radius * math.sin(angle), centre[1] - radius * math.cos(angle)
+
+
 def _positions(case: pg.Case, everyone: list[str]) -> dict[str, dict[str, float]]:
     """Members on a ring around their manager; those groups and all other agents on one ring."""
-    community, groups = (
-        dict(zip(case.agents.agent, case.agents.community, strict=True)),
-        dict[str, list[str]](),
-    )
+    community = dict(zip(case.agents.agent, case.agents.community, strict=True))
+    managers, groups = set(community.values()), dict[str, list[str]]()
     for name in everyone:
-        if (
-            community.get(name) in everyone
-            and community[name] != name
-            and name not in community.values()
-        ):
+        if name not in managers and community.get(name) in everyone:
             groups.setdefault(community[name], []).append(name)
     hubs = [name for name in everyone if name not in community and name not in groups]
     inside = {name for members in groups.values() for name in members}
@@ -79,14 +79,11 @@ def _positions(case: pg.Case, everyone: list[str]) -> dict[str, dict[str, float]
     reach, turned, places = max(sum(widths) / 5.2, 150), 0.0, dict.fromkeys(hubs, (0.0, 0.0))
     for name, width in zip(ring, widths, strict=True):
         angle = 2 * math.pi * (turned + width / 2) / sum(widths)
-        places[name] = x, y = 1.25 * reach * math.sin(angle), -reach * math.cos(angle)
+        places[name] = _on_ellipse((0, 0), reach, angle)
         for count, member in enumerate(groups.get(name, ())):
             # An arc that opens to the centre, where the links to other managers run.
             around = angle + 1.5 * math.pi * ((count + 0.5) / len(groups[name]) - 0.5)
-            places[member] = (
-                x + 1.25 * radii[name] * math.sin(around),
-                y - radii[name] * math.cos(around),
-            )
+            places[member] = _on_ellipse(places[name], radii[name], around)
         turned += width
     return {name: {"x": x, "y": y} for name, (x, y) in places.items()}
 
@@ -108,7 +105,7 @@ def elements(case: pg.Case, focus: str | None) -> tuple[list[dict[str, Any]], st
                 "name": name,
                 "size": 24 * scale**0.5 if name in kinds or len(everyone) <= MOST_LABELS else 90,
                 "font": 13 * scale,
-                "label": name * (len(everyone) <= MOST_LABELS or name == focus),
+                "label": name if len(everyone) <= MOST_LABELS or name == focus else "",
             },
             "position": places[name],
             "classes": kinds.get(name, "manager"),
@@ -120,11 +117,9 @@ def elements(case: pg.Case, focus: str | None) -> tuple[list[dict[str, Any]], st
     total, note = len(pairs), ""
     if total > MOST_EDGES:
         community = dict(zip(case.agents.agent, case.agents.community, strict=True))
+        named = [(everyone[a], everyone[b]) for a, b in pairs.index]
         pairs = pairs[
-            [
-                focus in (everyone[a], everyone[b]) or community.get(everyone[a]) == everyone[b]
-                for a, b in pairs.index
-            ]
+            [focus in (one, other) or community.get(one) == other for one, other in named]
         ]
         note = (
             f"{len(pairs):,} of {total:,} links are drawn. Choose an agent to see all of its own."
@@ -138,7 +133,7 @@ def elements(case: pg.Case, focus: str | None) -> tuple[list[dict[str, Any]], st
                 "ends": [everyone[a], everyone[b]],
                 "width": 1.5 if total >= 40 and len(everyone) <= MOST_LABELS else 4,
             },
-            "classes": "fee" * bool(fee),
+            "classes": "fee" if fee else "",
         }
         for (a, b), fee in pairs.items()
     ]

@@ -24,15 +24,8 @@ ASSET = {
 }
 LINK = ("link-from", "link-to", "link-fee", "link-back")
 TERMS = ("layout", "fee", "community-fee", "policy", "losses", "goal")
-ACTIONS = (
-    "save-agent",
-    "remove-agent",
-    "save-asset",
-    "remove-asset",
-    "save-link",
-    "remove-link",
-    "save-terms",
-)
+ACTIONS = [f"{verb}-{noun}" for noun in ("agent", "asset", "link") for verb in ("save", "remove")]
+ACTIONS.append("save-terms")
 KEY = "▲ produces   ● consumes   ◆ does both   ■ manager   ┄ link with a fee"
 # Cytoscape's own `responsive` divides by the frame's size, which is zero on a hidden page.
 FOLLOW_FRAME = """() => {
@@ -40,6 +33,10 @@ FOLLOW_FRAME = """() => {
     graph.follows ??= graph.on("resize", () => graph.width() && graph.fit(40));
     graph.resize();
 }"""
+
+
+def _buttons(noun: str) -> list[Any]:
+    return [button(f"Save {noun}", f"save-{noun}", main=True), button("Remove", f"remove-{noun}")]
 
 
 def layout() -> Any:
@@ -65,22 +62,19 @@ def layout() -> Any:
             button("Apply", "save-terms", main=True),
         ),
     )
+    choose = "Choose one, or type a new name below"
     forms = [
         card(
             "Agent or manager",
-            row(choice("Choose one, or type a new name below", "agent-choice", clearable=True)),
+            row(choice(choose, "agent-choice", clearable=True)),
             row(*(entry(title, f"agent-{key}") for key, title in AGENT.items())),
-            row(button("Save agent", "save-agent", main=True), button("Remove", "remove-agent")),
+            row(*_buttons("agent")),
         ),
         card(
             "Its assets",
-            row(choice("Choose one, or type a new name below", "asset-choice", clearable=True)),
+            row(choice(choose, "asset-choice", clearable=True)),
             row(*(entry(title, f"asset-{key}") for key, title in ASSET.items())),
-            row(
-                button("Save asset", "save-asset", main=True),
-                button("Remove", "remove-asset"),
-                hint("Consumption is negative."),
-            ),
+            row(*_buttons("asset"), hint("Consumption is negative.")),
         ),
         card(
             "Link",
@@ -89,7 +83,7 @@ def layout() -> Any:
                 entry("The first's fee per MWh", "link-fee"),
                 entry("The second's fee per MWh", "link-back"),
             ),
-            row(button("Save link", "save-link", main=True), button("Remove", "remove-link")),
+            row(*_buttons("link")),
         ),
     ]
     shown = card("Market graph", hint(id="graph-note"), drawing, hint(KEY))
@@ -126,16 +120,12 @@ def _edited(case: pg.Case, action: str, form: dict[str, Any]) -> pg.Case:
 
 
 def _terms(case: pg.Case) -> list[Any]:
-    own, policies = case.settings, {grid.policy for _, grid in case.settings.grids}
-    fees = map(cell, (own.market.fee_per_mwh, own.market.community_fee_per_mwh))
+    """The case's values for the fields in TERMS. Grids of different policies show none."""
+    market, policies = case.settings.market, {grid.policy for _, grid in case.settings.grids}
+    fees = map(cell, (market.fee_per_mwh, market.community_fee_per_mwh))
     policy = policies.pop() if len(policies) == 1 else None
-    return [
-        own.market.layout,
-        *fees,
-        policy,
-        own.losses.model,
-        own.collective and own.collective.goal,
-    ]
+    goal = case.settings.collective and case.settings.collective.goal
+    return [market.layout, *fees, policy, case.settings.losses.model, goal]
 
 
 def register(app: Dash, space: Workspace) -> None:
@@ -157,8 +147,10 @@ def register(app: Dash, space: Workspace) -> None:
         if verb == "save" and noun in ("agent", "asset"):  # so that the forms stay with it
             name = form[f"{noun}-{noun}"].strip()
             set_props(f"{noun}-choice", {"options": [name], "value": name})
-        is_custom = noun == "link" and space.case.settings.market.layout != before
-        say(f"{verb.capitalize()}d the {noun}." + " The layout is now custom." * is_custom)
+        message = f"{verb.capitalize()}d the {noun}."
+        if noun == "link" and space.case.settings.market.layout != before:
+            message += " The layout is now custom."
+        say(message)
         return time.time()
 
     @app.callback(
@@ -170,11 +162,8 @@ def register(app: Dash, space: Workspace) -> None:
     def lists(_: float) -> list[Any]:
         if not space.cases:
             return [[], [], [], None, "", "", None, None, None, True]
-        return [
-            *[graph.names(space.case)] * 3,
-            *_terms(space.case),
-            not space.case.settings.collective,
-        ]
+        names = graph.names(space.case)
+        return [names, names, names, *_terms(space.case), not space.case.settings.collective]
 
     @app.callback(
         Output("graph", "elements"),
@@ -187,20 +176,15 @@ def register(app: Dash, space: Workspace) -> None:
     def draw(_: float, focus: str | None, page: str) -> tuple[Any, ...]:
         if page != "market":
             return no_update, no_update, no_update
-        found, note = (
-            graph.elements(space.case, focus)
-            if space.cases
-            else ([], "No case is open. Open one under Cases.")
-        )
-        places = {own["data"]["id"]: own["position"] for own in found if "position" in own}
+        elements, note = list[dict[str, Any]](), "No case is open. Open one under Cases."
+        if space.cases:
+            elements, note = graph.elements(space.case, focus)
+        places = {node["data"]["id"]: node["position"] for node in elements if "position" in node}
         # A layout that differs from the last is run again, and the graph fitted to its frame.
         fitted = {"name": "preset", "padding": 40, "positions": places, "time": time.time()}
         is_refocus = list(ctx.triggered_prop_ids) == ["agent-choice.value"]
-        return (
-            found,
-            no_update if is_refocus else fitted,
-            note or "Click an agent or a link to edit it. Scroll to zoom.",
-        )
+        note = note or "Click an agent or a link to edit it. Scroll to zoom."
+        return elements, no_update if is_refocus else fitted, note
 
     @app.callback(
         Output("agent-choice", "value"), Input("graph", "tapNodeData"), prevent_initial_call=True
@@ -228,21 +212,18 @@ def register(app: Dash, space: Workspace) -> None:
         if not space.cases or name not in graph.names(space.case):
             return [*[""] * len(AGENT), [], None]
         agents, assets = space.case.agents, space.case.assets
-        found = next(iter(agents[agents.agent == name].to_dict("records")), {"agent": name})
-        own = assets.asset[assets.agent == name].tolist()
-        return [
-            *(cell(found.get(key)) for key in AGENT),
-            own,
-            asset if asset in own else next(iter(own), None),
-        ]
+        agent = next(iter(agents[agents.agent == name].to_dict("records")), {"agent": name})
+        its_assets = assets.asset[assets.agent == name].tolist()
+        asset = asset if asset in its_assets else next(iter(its_assets), None)
+        return [*(cell(agent.get(key)) for key in AGENT), its_assets, asset]
 
     @app.callback(
         [Output(f"asset-{key}", "value") for key in ASSET], Input("asset-choice", "value")
     )
     def asset_form(name: str | None) -> list[str]:
         assets = space.case.assets.to_dict("records") if space.cases else []
-        found: Any = next((own for own in assets if own["asset"] == name), {})
-        return [cell(found.get(key)) for key in ASSET]
+        chosen: Any = next((asset for asset in assets if asset["asset"] == name), {})
+        return [cell(chosen.get(key)) for key in ASSET]
 
     @app.callback(
         [Output(key, "value") for key in LINK[2:]],

@@ -7,23 +7,9 @@ from typing import Any
 from dash import Dash, Input, Output, State, ctx, dcc, html, no_update
 
 import p2pgrid as pg
+from p2pgrid.app import widgets
 from p2pgrid.app.cases_page import file_name
-from p2pgrid.app.widgets import (
-    COLOURS,
-    button,
-    card,
-    chart,
-    choice,
-    entry,
-    guarded,
-    hint,
-    money,
-    parsed,
-    plot,
-    row,
-    say,
-    table,
-)
+from p2pgrid.app.widgets import axis, button, card, choice, entry, guarded, hint, money, parsed, row
 from p2pgrid.app.workspace import Run, Workspace, zipped
 
 OPTIONS = {
@@ -39,6 +25,7 @@ VARIED = (
     *OPTIONS,
 )  # fmt: skip
 METHODS = {"central": "centrally", "admm": "by ADMM"}
+ACTIONS = ("central", "admm", "batch", "stop", "stop-batch", "forget")
 
 
 def layout() -> Any:
@@ -56,23 +43,18 @@ def layout() -> Any:
         ),
         html.Pre(id="status"),
     )
+    report = html.Iframe(id="report", sandbox="allow-same-origin", title="Report")
     result = card(
         "Result",
         row(
             choice("Run", "run-choice", placeholder="No run has cleared yet"),
             button("Download results", "save-result"),
         ),
-        dcc.Loading(
-            html.Iframe(id="report", sandbox="allow-same-origin", title="Report"), color=COLOURS[0]
-        ),
+        dcc.Loading(report, color=widgets.COLOURS[0]),
         dcc.Download(id="result-file"),
     )
-    return html.Div(
-        [
-            html.Div([starting, card("Convergence", plot("convergence"))], className="columns"),
-            result,
-        ]
-    )
+    convergence = card("Convergence", widgets.plot("convergence"))
+    return html.Div([html.Div([starting, convergence], className="columns"), result])
 
 
 def batch_layout() -> Any:
@@ -80,38 +62,30 @@ def batch_layout() -> Any:
         {"label": "The current case", "value": "current"},
         {"label": "All open cases", "value": "all"},
     ]
-    methods = [
-        {"label": words[0].upper() + words[1:], "value": key} for key, words in METHODS.items()
-    ]
-    return html.Div(
-        [
-            card(
-                "Run a batch",
-                row(
-                    choice("Cases", "batch-scope", scopes, "current"),
-                    choice("Method", "batch-method", methods, "central"),
-                    choice("Vary", "batch-key", VARIED, clearable=True, placeholder="Nothing"),
-                    entry("Over these values", "batch-values", hint="0, 1, 2"),
-                ),
-                row(
-                    button("Run batch", "batch", main=True),
-                    button("Stop", "stop-batch"),
-                    button("Forget all runs", "forget"),
-                ),
-                hint("ADMM takes its other options from the page Run."),
-            ),
-            card("All runs", html.Div(id="runs")),
-        ]
+    methods = [{"label": "Centrally", "value": "central"}, {"label": "By ADMM", "value": "admm"}]
+    starting = card(
+        "Run a batch",
+        row(
+            choice("Cases", "batch-scope", scopes, "current"),
+            choice("Method", "batch-method", methods, "central"),
+            choice("Vary", "batch-key", VARIED, clearable=True, placeholder="Nothing"),
+            entry("Over these values", "batch-values", hint="0, 1, 2"),
+        ),
+        row(
+            button("Run batch", "batch", main=True),
+            button("Stop", "stop-batch"),
+            button("Forget all runs", "forget"),
+        ),
+        hint("ADMM takes its other options from the page Run."),
     )
+    return html.Div([starting, card("All runs", html.Div(id="runs"))])
 
 
 def _batch(
     space: Workspace, options: dict[str, Any], scope: str, key: str | None, values: str
 ) -> list[Run]:
-    cases, how = (
-        list(space.cases.values()) if scope == "all" and space.cases else [space.case],
-        METHODS[options["method"]],
-    )
+    cases = list(space.cases.values()) if scope == "all" and space.cases else [space.case]
+    how = METHODS[options["method"]]
     if not key:
         return [Run(f"{case.name}, {how}", case, options) for case in cases]
     chosen = [parsed(text) for text in (values or "").split(",") if text.strip()]
@@ -137,7 +111,7 @@ def _batch(
 def _status(run: Run | None) -> str:
     if run is None:
         return "Nothing has run yet."
-    detail = f", round {len(run.rounds):,}" * bool(run.rounds)
+    detail = f", round {len(run.rounds):,}" if run.rounds else ""
     if run.result is not None:
         detail += f", total cost {run.result.total_cost:,.2f} {money(run.case)}"
     return f"{run.label}: {run.status}{detail}.\n{run.reason}"
@@ -145,38 +119,40 @@ def _status(run: Run | None) -> str:
 
 def _convergence(run: Run | None) -> dict[str, Any]:
     rounds = list(run.rounds) if run else []
-    rounds = rounds[:: len(rounds) // 1000 + 1]
-    traces = [
-        {
-            "x": [own[0] for own in rounds],
-            "y": [own[k] for own in rounds],
-            "name": name,
-            "mode": "lines",
-            "line": {"dash": dash},
-        }
-        for k, name, dash in ((1, "Disagreement", "solid"), (2, "Movement", "dash"))
-        if rounds
-    ]
-    return chart(
-        traces,
-        {"title": {"text": "Round"}},
-        {"title": {"text": "MW"}, "type": "log"},
-        "Run by ADMM to see its rounds here",
-    )
+    traces = []
+    if rounds:
+        # At most 1,000 rounds are sent to the browser, which redraws twice a second.
+        numbers, primal, dual = zip(*rounds[:: len(rounds) // 1000 + 1], strict=True)
+        traces = [
+            {"x": numbers, "y": residuals, "name": name, "mode": "lines", "line": {"dash": dash}}
+            for residuals, name, dash in (
+                (primal, "Disagreement", "solid"),
+                (dual, "Movement", "dash"),
+            )
+        ]
+    empty = "Run by ADMM to see its rounds here"
+    return widgets.chart(traces, axis("Round"), axis("MW", type="log"), empty)
+
+
+def _runs_table(runs: list[Run]) -> Any:
+    rows = []
+    for run in reversed(runs):
+        totals: tuple[Any, ...] = ("", "", "")
+        if run.result is not None:
+            totals = run.result.total_cost, money(run.case), run.result.losses_mw
+        rows.append([run.label, run.status, *totals, run.reason])
+    return widgets.table(["Run", "Status", "Total cost", "", "Losses, MW", "Reason"], rows)
 
 
 def register(app: Dash, space: Workspace) -> None:
     @app.callback(
-        [
-            Input(key, "n_clicks")
-            for key in ("central", "admm", "batch", "stop", "stop-batch", "forget")
-        ],
+        [Input(key, "n_clicks") for key in ACTIONS],
         [State(f"batch-{key}", "value") for key in ("scope", "method", "key", "values")],
         [State(key, "value") for key in OPTIONS],
         prevent_initial_call=True,
     )
     def act(*given: Any) -> None:
-        guarded(_act)(space, ctx.triggered_id, *given[6:])
+        guarded(_act)(space, ctx.triggered_id, *given[len(ACTIONS) :])
 
     @app.callback(
         Output("status", "children"),
@@ -188,11 +164,16 @@ def register(app: Dash, space: Workspace) -> None:
         State("finished", "data"),
     )
     def watch(_: int, seen: Any, finished: Any) -> tuple[Any, ...]:
-        run = next((own for own in reversed(space.runs) if own.status != "waiting"), None)
-        states = [own.status for own in space.runs]
-        if (now := [states, len(run.rounds) if run else 0]) == seen:
+        latest = next((run for run in reversed(space.runs) if run.status != "waiting"), None)
+        states = [run.status for run in space.runs]
+        if (now := [states, len(latest.rounds) if latest else 0]) == seen:
             return (no_update,) * 4
-        return _status(run), _convergence(run), now, no_update if states == finished else states
+        return (
+            _status(latest),
+            _convergence(latest),
+            now,
+            no_update if states == finished else states,
+        )
 
     @app.callback(
         Output("runs", "children"),
@@ -201,29 +182,9 @@ def register(app: Dash, space: Workspace) -> None:
         Input("finished", "data"),
     )
     def listed(_: Any) -> tuple[Any, ...]:
-        rows = [
-            [
-                run.label,
-                run.status,
-                *(
-                    (run.result.total_cost, money(run.case), run.result.losses_mw)
-                    if run.result
-                    else ("", "", "")
-                ),
-                run.reason,
-            ]
-            for run in reversed(space.runs)
-        ]
-        cleared = [run.label for run in space.runs if run.result is not None]
-        shown = (
-            table(["Run", "Status", "Total cost", "", "Losses, MW", "Reason"], rows)
-            if rows
-            else hint("Nothing has run yet.")
-        )
+        shown = _runs_table(space.runs) if space.runs else hint("Nothing has run yet.")
+        cleared = list(space.cleared)
         return shown, cleared, cleared[-1] if cleared else None
-
-    def chosen(label: str | None) -> Run | None:
-        return next((run for run in space.runs if run.label == label and run.result), None)
 
     @app.callback(
         Output("report", "srcDoc"),
@@ -231,10 +192,10 @@ def register(app: Dash, space: Workspace) -> None:
         Input("run-choice", "value"),
         Input("pages", "value"),
     )
-    def report(label: str | None, page: str) -> tuple[Any, ...]:
+    def report(label: str, page: str) -> tuple[Any, ...]:
         if page != "run":
             return no_update, no_update
-        return (space.report(run), False) if (run := chosen(label)) else ("", True)
+        return (space.report(run), False) if (run := space.cleared.get(label)) else ("", True)
 
     @app.callback(
         Output("result-file", "data"),
@@ -243,8 +204,8 @@ def register(app: Dash, space: Workspace) -> None:
         prevent_initial_call=True,
     )
     @guarded
-    def download(_: int, label: str | None) -> Any:
-        if (run := chosen(label)) is None:
+    def download(_: int, label: str) -> Any:
+        if (run := space.cleared.get(label)) is None:
             raise pg.InputError("no run has cleared yet. Run the case first.")
 
         def write(folder: Any) -> None:
@@ -263,20 +224,13 @@ def _act(
         for name, text in zip(OPTIONS, typed, strict=True)
         if (value := parsed(text)) is not None
     }
-    say("")
+    widgets.say("")
     if action.startswith("stop"):
         space.stop()
     elif action == "forget":
         space.forget()
     elif action == "batch":
-        space.start(
-            _batch(
-                space,
-                options | {"method": method if method in METHODS else "central"},
-                scope,
-                key,
-                values,
-            )
-        )
+        options["method"] = method if method in METHODS else "central"
+        space.start(_batch(space, options, scope, key, values))
     else:
         space.start(_batch(space, options | {"method": action}, "current", None, ""))

@@ -34,20 +34,18 @@ def entry(label: str, key: str, value: Any = "", hint: str = "") -> Any:
 
 
 def choice(
-    label: str, key: str, options: Sequence[Any] = (), value: Any = None, **more: Any
+    label: str, key: str, options: Sequence[Any] = (), value: Any = None, **props: Any
 ) -> Any:
-    control = dcc.Dropdown(
-        list(options), value, id=key, clearable=more.pop("clearable", False), **more
-    )
-    return _labelled(label, key, control)
+    props.setdefault("clearable", False)
+    return _labelled(label, key, dcc.Dropdown(list(options), value, id=key, **props))
 
 
 def button(label: str, key: str, *, main: bool = False) -> Any:
-    return html.Button(label, id=key, className="main" * main)
+    return html.Button(label, id=key, className="main" if main else "")
 
 
-def hint(text: str = "", **more: Any) -> Any:
-    return html.P(text, className="hint", **more)
+def hint(text: str = "", **props: Any) -> Any:
+    return html.P(text, className="hint", **props)
 
 
 def cell(value: Any) -> str:
@@ -68,38 +66,46 @@ def parsed(text: Any) -> Any:
     return text or None
 
 
-def table(titles: Sequence[str], rows: Iterable[Sequence[Any]]) -> Any:
-    def one(value: Any, among_numbers: bool) -> Any:
-        if not isinstance(value, int | float):
-            return html.Td(cell(value), className="number" * among_numbers)
-        digits = 2 if abs(value) >= 100 else 7 if 1e-7 <= abs(value) < 0.01 else 4
-        text = (
-            ""
-            if math.isnan(value)
-            else f"{value:,}"
-            if isinstance(value, int)
-            else f"{round(value, digits) + 0:,.{digits}f}"
-        )
-        return html.Td(text, className="number")
+def _shown(value: Any) -> str:
+    """A value as a table shows it: the smaller a number, the more decimals."""
+    if isinstance(value, int):
+        return f"{value:,}"
+    if not isinstance(value, float) or math.isnan(value):
+        return cell(value)
+    digits = 7 if 1e-7 <= abs(value) < 0.01 else 4
+    if abs(value) >= 100:
+        digits = 2
+    return f"{value:z,.{digits}f}"
 
+
+def table(titles: Sequence[str], rows: Iterable[Sequence[Any]]) -> Any:
     rows = list(rows)
-    is_number = [any(isinstance(own[k], int | float) for own in rows) for k in range(len(titles))]
-    head = html.Tr(
-        [html.Th(t, className="number" * flag) for t, flag in zip(titles, is_number, strict=True)]
-    )
-    body = [html.Tr(list(map(one, own, is_number))) for own in rows[:MOST_ROWS]]
-    rest = [hint(f"and {len(rows) - MOST_ROWS:,} more")] * (len(rows) > MOST_ROWS)
-    return html.Div([html.Table([html.Thead(head), html.Tbody(body)]), *rest], className="scroll")
+    classes = [
+        "number" if any(isinstance(values[k], int | float) for values in rows) else ""
+        for k in range(len(titles))
+    ]
+
+    def line(tag: Any, values: Sequence[Any]) -> Any:
+        return html.Tr([tag(_shown(value), className=classes[k]) for k, value in enumerate(values)])
+
+    body = html.Tbody([line(html.Td, values) for values in rows[:MOST_ROWS]])
+    parts = [html.Table([html.Thead(line(html.Th, titles)), body])]
+    rest = [hint(f"and {len(rows) - MOST_ROWS:,} more")] if len(rows) > MOST_ROWS else []
+    return html.Div(parts + rest, className="scroll")
 
 
 def money(case: pg.Case) -> str:
     """The unit of costs and revenues: a total over time, and else a rate."""
-    return case.settings.currency + "/h" * (case.settings.time is None)
+    return case.settings.currency + ("" if case.settings.time else "/h")
 
 
 def label(text: str) -> str:
     """Plotly reads some tags in labels."""
     return markup.escape(text, quote=False)
+
+
+def axis(title: str, **settings: Any) -> dict[str, Any]:
+    return {"title": {"text": title}, **settings}
 
 
 def chart(
@@ -112,9 +118,9 @@ def chart(
         "margin": {"l": 60, "r": 10, "t": 10, "b": 40},
         "legend": {"orientation": "h", "y": 1.02, "yanchor": "bottom"},
         "showlegend": True,
-        "annotations": [{"text": empty, "showarrow": False, "font": {"color": "#666"}}]
-        * (not traces),
     }
+    if not traces:
+        layout["annotations"] = [{"text": empty, "showarrow": False, "font": {"color": "#666"}}]
     return {"data": traces, "layout": layout}
 
 
@@ -123,7 +129,8 @@ def plot(key: str) -> Any:
 
 
 def say(text: str, kind: str = "done") -> None:
-    set_props("message", {"children": text, "className": kind * bool(text)})
+    """Show a message above the page. An empty one clears it."""
+    set_props("message", {"children": text, "className": kind if text else ""})
 
 
 def guarded(action: Callable[..., Any]) -> Callable[..., Any]:

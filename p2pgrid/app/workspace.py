@@ -25,6 +25,7 @@ class Run:
     status: str = "waiting"
     reason: str = ""
     result: pg.Result | None = None
+    # For each round of a negotiation: its number, and its primal and dual residuals in MW.
     rounds: list[tuple[int, float, float]] = field(default_factory=list)
     report: str | None = None
 
@@ -65,9 +66,17 @@ class Workspace:
     def is_busy(self) -> bool:
         return self._worker.is_alive()
 
-    def start(self, runs: Sequence[Run]) -> None:
+    @property
+    def cleared(self) -> dict[str, Run]:
+        """The runs that have a result, by their labels."""
+        return {run.label: run for run in self.runs if run.result is not None}
+
+    def _require_idle(self) -> None:
         if self.is_busy:
             raise pg.InputError("a run is under way. Wait for it, or stop it.")
+
+    def start(self, runs: Sequence[Run]) -> None:
+        self._require_idle()
         if len(self.runs) + len(runs) > MOST_RUNS:
             raise pg.InputError(
                 f"at most {MOST_RUNS} runs are kept. Forget the runs, or start fewer."
@@ -83,8 +92,7 @@ class Workspace:
         self._stop.set()
 
     def forget(self) -> None:
-        if self.is_busy:
-            raise pg.InputError("a run is under way. Wait for it, or stop it.")
+        self._require_idle()
         self.runs = []
 
     def _work(self, runs: Sequence[Run]) -> None:
@@ -131,7 +139,8 @@ def uploaded_case(files: Sequence[tuple[str, bytes]]) -> pg.Case:
             [(name, data)] = named.items()
             path = Path(scratch, name or "upload")
             path.write_bytes(data)
-        else:  # a zip file can name nothing outside itself
+        else:
+            # A zipped case may name no file outside itself, so an upload reads none of ours.
             with zipfile.ZipFile(path := Path(scratch, "upload.zip"), "w") as packed:
                 for name, data in named.items():
                     packed.writestr(name or "upload", data)
@@ -142,6 +151,5 @@ def zipped(write: Callable[[Path], object]) -> bytes:
     """The files that `write` puts in a folder."""
     with tempfile.TemporaryDirectory() as scratch:
         write(Path(scratch, "files"))
-        return Path(
-            shutil.make_archive(f"{scratch}/packed", "zip", Path(scratch, "files"))
-        ).read_bytes()
+        archive = shutil.make_archive(f"{scratch}/packed", "zip", Path(scratch, "files"))
+        return Path(archive).read_bytes()

@@ -43,15 +43,13 @@ def check(arguments: Namespace) -> None:
 def clear(arguments: Namespace) -> None:
     if arguments.excel and arguments.out is None:
         raise pg.InputError("--excel needs --out DIR, in which it writes results.xlsx.")
-    if arguments.out is not None:
-        check_target(
-            arguments.out, (*results.FILES, REPORT, *results.AC_FILES * arguments.check_ac)
-        )
-    own, other = (NEGOTIATING, CENTRAL) if arguments.method == "admm" else (CENTRAL, NEGOTIATING)
-    if misplaced := _given(arguments, other):
+    _check_out(arguments, *results.FILES, REPORT, *(results.AC_FILES if arguments.check_ac else ()))
+    is_admm = arguments.method == "admm"
+    if misplaced := _given(arguments, CENTRAL if is_admm else NEGOTIATING):
         flags = ", ".join("--" + name.replace("_", "-") for name in misplaced)
         raise pg.InputError(f"{flags} cannot go with --method {arguments.method}. Remove one.")
-    mechanism = pg.negotiate if arguments.method == "admm" else pg.clear
+    options = _given(arguments, (*CENTRAL, *NEGOTIATING, "trades", "workers"))
+    mechanism = pg.negotiate if is_admm else pg.clear
     case = _case(arguments)
     if arguments.check_ac:
         from p2pgrid.results.ac import require_grid
@@ -59,13 +57,7 @@ def clear(arguments: Namespace) -> None:
         require_grid(case)
     with _resumable(arguments.out if case.settings.time else None) as progress:
         try:
-            result = mechanism(
-                case,
-                **_given(arguments, own),
-                trades=arguments.trades,
-                checkpoint=progress,
-                workers=arguments.workers,
-            )
+            result = mechanism(case, **options, checkpoint=progress)
         except pg.ConvergenceError as error:
             if arguments.out is not None:
                 _save_history(error, arguments.out)
@@ -81,8 +73,8 @@ def _resumable(out: str | None) -> Iterator[Path | None]:
         return
     target = Path(out).expanduser().resolve()
     # Where `out` has no room beside it, such as a mounted folder, the work is kept inside.
-    is_free = not target.parent.exists() or os.access(target.parent, os.W_OK)
-    folder = Path(f"{target}.progress") if is_free else target / ".progress"
+    can_write_beside = not target.parent.exists() or os.access(target.parent, os.W_OK)
+    folder = Path(f"{target}.progress") if can_write_beside else target / ".progress"
     try:
         yield folder
     except KeyboardInterrupt:
@@ -93,7 +85,8 @@ def _resumable(out: str | None) -> Iterator[Path | None]:
             )
         raise
     except pg.ClearingError as error:
-        if not isinstance(error, pg.SolverError):  # which a lost worker or a time limit can cause
+        # A solver may fail on a lost worker or a time limit, and then a second try can go on.
+        if not isinstance(error, pg.SolverError):
             discard(folder)
         raise
     discard(folder)
@@ -112,8 +105,7 @@ def _report(result: pg.Result, arguments: Namespace) -> None:
 
 
 def compare(arguments: Namespace) -> None:
-    if arguments.out is not None:
-        check_target(arguments.out, (*comparisons.FILES, REPORT))
+    _check_out(arguments, *comparisons.FILES, REPORT)
     comparison = pg.compare(_case(arguments), **_given(arguments, SOLVING))
     if arguments.out is not None:
         from p2pgrid.experiments.trends import trend_table
@@ -124,19 +116,14 @@ def compare(arguments: Namespace) -> None:
             write_tables(folder, {"trends": trend_table(comparison)})
             save_figures(comparison, folder)
             comparison.report(folder / REPORT, figures=True)
-    print(
-        comparison,
-        text.of_output(arguments.out, "Tables, figures and report"),
-        sep="\n\n",
-    )
+    print(comparison, text.of_output(arguments.out, "Tables, figures and report"), sep="\n\n")
 
 
 def sweep(arguments: Namespace) -> None:
     vary = dict(arguments.vary)
     if len(vary) < len(arguments.vary):
         raise pg.InputError("--vary names a key twice. List all its values at once, as in KEY=A,B.")
-    if arguments.out is not None:
-        check_target(arguments.out, ("sweep.csv", "summary.json"))
+    _check_out(arguments, "sweep.csv", "summary.json")
     fixed = dict(arguments.settings) | _given(
         arguments, (*SOLVING, "method", "policy", "losses", "grid_model")
     )
@@ -152,15 +139,9 @@ def sweep(arguments: Namespace) -> None:
         )
         seconds = time.perf_counter() - started
         if arguments.out is not None:
-            about = {"format": results.FORMAT, "version": pg.__version__, "case": arguments.case}
-            about |= {
-                "vary": vary,
-                "settings": fixed,
-                "runs": table.status.value_counts().to_dict(),
-            }
-            with writing(arguments.out) as folder:
-                write_tables(folder, {"sweep": table})
-                write_json(folder / "summary.json", about | {"seconds": seconds})
+            runs = table.status.value_counts().to_dict()
+            summary = {"case": arguments.case, "vary": vary, "settings": fixed, "runs": runs}
+            _save(arguments.out, {"sweep": table}, summary | {"seconds": seconds})
     print(text.of_sweep(table, seconds), text.of_output(arguments.out, "Rows"), sep="\n\n")
     if not (table.status == "optimal").any():
         raise pg.ClearingError(f"no run cleared. The first: {table.reason[0]}")
@@ -169,8 +150,7 @@ def sweep(arguments: Namespace) -> None:
 def match(arguments: Namespace) -> None:
     from p2pgrid.clearing.assignment import matching
 
-    if arguments.out is not None:
-        check_target(arguments.out, matching.FILES)
+    _check_out(arguments, *matching.FILES)
     options = _given(arguments, ("payoff", "operator", "seed"))
     result = pg.match(arguments.folder, settings=dict(arguments.settings), **options)
     if arguments.out is not None:
@@ -207,13 +187,7 @@ def generate(arguments: Namespace) -> None:
         raise pg.InputError("give --agents or --count, not both.")
     if arguments.cases is not None and not 1 <= arguments.cases <= 100_000:
         raise pg.InputError("--cases takes a number from 1 to 100,000.")
-    counts, ranges = (
-        {
-            key: setting_value(f"[{value}]") if isinstance(value, str) else value
-            for key, value in pairs
-        }
-        for pairs in (arguments.counts, arguments.ranges)
-    )
+    counts, ranges = _as_lists(arguments.counts), _as_lists(arguments.ranges)
     agents = counts or (50 if arguments.agents is None else arguments.agents)
     with writing(arguments.folder, kind="draft") as scratch:
         for seed in range(arguments.seed, arguments.seed + (arguments.cases or 1)):
@@ -232,6 +206,14 @@ def generate(arguments: Namespace) -> None:
     print(f"Wrote {count(arguments.cases or 1, 'synthetic case')} in {arguments.folder}")
 
 
+def _as_lists(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    """The parser leaves a value such as 50,80 as text. Here it becomes a list of numbers."""
+    return {
+        key: setting_value(f"[{value}]") if isinstance(value, str) else value
+        for key, value in pairs
+    }
+
+
 def _case(arguments: Namespace) -> pg.Case:
     settings = dict(arguments.settings)
     case = pg.load(
@@ -243,22 +225,27 @@ def _case(arguments: Namespace) -> pg.Case:
     )
 
 
+def _check_out(arguments: Namespace, *files: str) -> None:
+    """Fail now, and not after a long solve, if these files could not be written."""
+    if arguments.out is not None:
+        check_target(arguments.out, files)
+
+
 def _given(arguments: Namespace, names: tuple[str, ...]) -> dict[str, Any]:
     return {name: value for name in names if (value := getattr(arguments, name)) is not None}
 
 
-def _save_history(error: pg.ConvergenceError, out: str) -> None:
-    history = error.history
+def _save(out: str, tables: dict[str, Any], summary: dict[str, Any]) -> None:
     with writing(out) as folder:
-        write_tables(folder, {"history": history})
-        summary = {
-            "format": results.FORMAT,
-            "version": pg.__version__,
-            "status": "not_converged",
-            "reason": str(error),
-        }
-        write_json(
-            folder / "summary.json",
-            summary | {"iterations": len(history), "messages": history.messages.max()},
-        )
+        write_tables(folder, tables)
+        stamp = {"format": results.FORMAT, "version": pg.__version__}
+        write_json(folder / "summary.json", stamp | summary)
+
+
+def _save_history(error: pg.ConvergenceError, out: str) -> None:
+    """A negotiation that failed leaves its rounds, so that one can see why."""
+    effort = {"iterations": len(error.history), "messages": error.history.messages.max()}
+    _save(
+        out, {"history": error.history}, {"status": "not_converged", "reason": str(error), **effort}
+    )
     error.args = (f"{error} The rounds are in {Path(out, 'history.csv')}.",)

@@ -40,8 +40,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise
         return _fail(
             f"unexpected {type(error).__name__}: {error}. This is a fault in p2pgrid; please "
-            "report "
-            "it with the output of the same command under P2PGRID_DEBUG=1.",
+            "report it with the output of the same command under P2PGRID_DEBUG=1.",
             BUG,
         )
     return 0

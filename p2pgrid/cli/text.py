@@ -7,67 +7,46 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from p2pgrid.report.markup import (
-    MOST_ROWS,
-    Block,
-    count,
-    digits_for,
-    facts,
-    frame,
-    more,
-    number,
-    to_text,
-)
+from p2pgrid.report.markup import MOST_ROWS, count, digits_for, facts, frame, more, number, to_text
 
 if TYPE_CHECKING:
     from p2pgrid.results.ac import AcCheck
 
 
 def of_output(folder: str | None, what: str) -> str:
-    return (
-        f"{what} are in {folder}"
-        if folder is not None
-        else f"Add --out DIR to save the {what.lower()}."
-    )
+    if folder is None:
+        return f"Add --out DIR to save the {what.lower()}."
+    return f"{what} are in {folder}"
 
 
 def of_ac_check(check: AcCheck) -> str:
-    found, broken = check.summary, check.violations
-    if not found["converged"]:
+    ac, broken = check.summary, check.violations
+    if not ac["converged"]:
         return (
             "AC check: the power flow does not converge, so the grid may be unable to carry this "
             "dispatch.\nLook for heavily loaded lines, and for too little reactive power."
         )
-    digits = digits_for([found["losses_mw"], found["ac_losses_mw"]])
+    digits = digits_for([ac["losses_mw"], ac["ac_losses_mw"]])
     figures = {
-        "Losses": f"{number(found['ac_losses_mw'], digits)} MW in AC, "
-        f"{number(found['losses_mw'], digits)} MW in the market",
-        "Voltages": f"{number(found['min_ac_vm_pu'], 4)} to {number(found['max_ac_vm_pu'], 4)} pu",
+        "Losses": f"{number(ac['ac_losses_mw'], digits)} MW in AC, "
+        f"{number(ac['losses_mw'], digits)} MW in the market",
+        "Voltages": f"{number(ac['min_ac_vm_pu'], 4)} to {number(ac['max_ac_vm_pu'], 4)} pu",
     }
-    if not math.isnan(found["max_vm_error_pu"]):
-        figures["Voltages"] += f"; the market is off by up to {found['max_vm_error_pu']:.5f} pu"
+    if not math.isnan(ac["max_vm_error_pu"]):
+        figures["Voltages"] += f"; the market is off by up to {ac['max_vm_error_pu']:.5f} pu"
     if len(check.lines):
-        figures["Flows"] = (
-            f"the market is off by up to {number(found['max_p_error_mw'], digits)} MW"
-        )
-    blocks: list[Block] = [
-        f"AC check: {count(len(broken), 'limit') if len(broken) else 'no limit'} broken.",
-        facts(figures),
-    ]
-    if len(broken):
-        worst = broken.groupby("kind").head(MOST_ROWS // broken.kind.nunique())
-        titles = {"grid": "grid", "kind": "broken", "element": "line or bus", "unit": "unit"}
-        blocks += [
-            frame(worst, titles | {"ac_value": "in AC", "limit": "limit"}),
-            *more(len(worst), len(broken)),
-        ]
-    return to_text(blocks)
+        figures["Flows"] = f"the market is off by up to {number(ac['max_p_error_mw'], digits)} MW"
+    if broken.empty:
+        return to_text(["AC check: no limit broken.", facts(figures)])
+    worst = broken.groupby("kind").head(MOST_ROWS // broken.kind.nunique())
+    titles = {"grid": "grid", "kind": "broken", "element": "line or bus", "unit": "unit"}
+    table = frame(worst, titles | {"ac_value": "in AC", "limit": "limit"})
+    verdict = f"AC check: {count(len(broken), 'limit')} broken."
+    return to_text([verdict, facts(figures), table, *more(len(worst), len(broken))])
 
 
 def of_sweep(rows: pd.DataFrame, seconds: float) -> str:
-    tally = ", ".join(
-        f"{amount:,} {status}" for status, amount in rows.status.value_counts().items()
-    )
+    tally = ", ".join(f"{runs:,} {status}" for status, runs in rows.status.value_counts().items())
     keys = list(rows.columns[: rows.columns.get_loc("status") + 1])
     shown = rows[:MOST_ROWS].astype(
         dict.fromkeys(keys, str) | {"total_cost": float, "losses_mw": float}
