@@ -11,7 +11,7 @@ study: $(READY)
 	@$(BIN)/p2pgrid compare rts96-ieee33 --out out/study
 
 studies: $(READY)
-	set -e; for study in studies/*.py; do $(BIN)/python $$study; done
+	set -e; for study in $(filter-out %/common.py,$(wildcard studies/*.py)); do $(BIN)/python $$study; done
 
 test: $(READY)
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4

@@ -1,14 +1,11 @@
 """Each grid model and loss model against an AC power flow of the dispatch that it clears."""
 
-import argparse
-
 import numpy as np
 import pandas as pd
+from common import MARKERS, figure, make_parser, plain, run_study, writing
 
 import p2pgrid as pg
 from p2pgrid.choices import GRID_MODELS, LOSS_MODELS
-from p2pgrid.io.output import write_tables, writing
-from p2pgrid.plots.style import MARKERS, figure, plain
 
 CASES = {
     "pandapower:case33bw": {},
@@ -25,39 +22,39 @@ def findings(case: pg.Case, grid_model: str, losses: str) -> dict[str, object]:
     except pg.P2PGridError as error:
         print(f"{case.name}, {grid_model}, {losses}: {error}")
         return row
-    found = check.summary
-    return row | found | {"error_percent": 100 * found["losses_error_mw"] / found["ac_losses_mw"]}
+    ac = check.summary
+    return row | ac | {"error_percent": 100 * ac["losses_error_mw"] / ac["ac_losses_mw"]}
 
 
 def draw(rows: pd.DataFrame, ax) -> None:
-    for count, (model, own) in enumerate(rows.groupby("grid_model", sort=False)):
-        places = np.arange(len(own)) + 0.18 * (count - 1)
-        ax.plot(places, own.error_percent, MARKERS[count], label=model)
+    for count, (model, runs) in enumerate(rows.groupby("grid_model", sort=False)):
+        places = np.arange(len(runs)) + 0.18 * (count - 1)
+        ax.plot(places, runs.error_percent, MARKERS[count], label=model)
     ax.axhline(0, color="black", linewidth=0.8)
     ax.set_xticks(range(len(LOSS_MODELS)), LOSS_MODELS)
     ax.set(title=plain(rows.case.iloc[0]), xlabel="loss model", ylabel="error in losses, % of AC")
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = make_parser(__doc__, "accuracy")
     parser.add_argument("cases", nargs="*", default=list(CASES))
-    parser.add_argument("--out", default="out/accuracy")
     arguments = parser.parse_args()
     tables = [
         pd.DataFrame(findings(case, grid, losses) for grid in GRID_MODELS for losses in LOSS_MODELS)
         for case in (pg.load(name, CASES.get(name)) for name in arguments.cases)
     ]
     table = pd.concat(tables)
-    with writing(arguments.out) as folder:
-        write_tables(folder, {"accuracy": table})
-        with figure(folder / "loss_errors", columns=len(tables), inches=(3.8, 3.4)) as panels:
-            for rows, ax in zip(tables, panels, strict=True):
-                draw(rows, ax)
-            panels[0].legend(title="feeders' grid model")
+    with (
+        writing(arguments.out, {"accuracy": table}) as folder,
+        figure(folder / "loss_errors", columns=len(tables), inches=(3.8, 3.4)) as panels,
+    ):
+        for rows, ax in zip(tables, panels, strict=True):
+            draw(rows, ax)
+        panels[0].legend(title="feeders' grid model")
     shown = ["case", "grid_model", "loss_model", "ac_losses_mw", "error_percent"]
     shown += ["max_vm_error_pu", "max_p_error_mw", "violations"]
     print(table[shown].to_string(index=False, float_format="{:.5g}".format))
 
 
 if __name__ == "__main__":
-    main()
+    run_study(main)

@@ -1,21 +1,17 @@
 """Negotiation, and who gains under each core payoff (Figs. 1 to 3 of Raja and Grammatico)."""
 
-import argparse
-
 import numpy as np
 import pandas as pd
+from common import figure, make_parser, plain, run_study, writing
 
 import p2pgrid as pg
-from p2pgrid.io.output import write_tables, writing
-from p2pgrid.plots.style import figure, plain
 
 LABELS = {"seller_optimal": "Seller-optimal", "tau": "τ-value", "buyer_optimal": "Buyer-optimal"}
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = make_parser(__doc__, "assignment")
     parser.add_argument("folder", nargs="?", default="three-by-three")
-    parser.add_argument("--out", default="out/assignment")
     arguments = parser.parse_args()
     results = {payoff: pg.match(arguments.folder, payoff=payoff) for payoff in LABELS}
     rows = pd.concat(result.participants.assign(core=name) for name, result in results.items())
@@ -25,14 +21,12 @@ def main():
     )
     sides["welfare_percent"] = 100 * sides.payoff / results["tau"].welfare
     history = results["tau"].history
-    with writing(arguments.out) as folder:
-        write_tables(
-            folder, {"participants": rows, "sides": sides.reset_index(), "history": history}
-        )
+    files = {"participants": rows, "sides": sides.reset_index(), "history": history}
+    with writing(arguments.out, files) as folder:
         with figure(folder / "negotiation") as (ax,):
-            for (pair, buyer, seller), own in history.groupby(["pair", "buyer", "seller"]):
+            for (pair, buyer, seller), rounds in history.groupby(["pair", "buyer", "seller"]):
                 label = plain(f"{buyer} and {seller}") if pair < 6 else None
-                ax.plot(own["round"], own.distance_to_tau, marker=".", label=label)
+                ax.plot(rounds["round"], rounds.distance_to_tau, marker=".", label=label)
             ax.set(xlabel="Round", ylabel="Distance to the τ-value")
             ax.set_yscale("symlog", linthresh=1e-10)
             ax.set_ylim(bottom=0)
@@ -42,10 +36,12 @@ def main():
             ("gains", "gain_percent", "Mean gain over the grid alone (%)"),
         ):
             with figure(folder / name) as (ax,):
-                for shift, (side, own) in zip(
+                for shift, (side, by_payoff) in zip(
                     (-0.2, 0.2), sides[column].unstack().items(), strict=False
                 ):
-                    bars = ax.bar(np.arange(3) + shift, own[list(LABELS)], 0.4, label=f"{side}s")
+                    bars = ax.bar(
+                        np.arange(3) + shift, by_payoff[list(LABELS)], 0.4, label=f"{side}s"
+                    )
                     ax.bar_label(bars, fmt="%.0f")
                 ax.set_xticks(range(3), LABELS.values())
                 ax.set(ylabel=label, ymargin=0.1)
@@ -55,4 +51,4 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    run_study(main)

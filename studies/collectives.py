@@ -1,16 +1,11 @@
 """An energy collective under each goal (Table I and Figs. 4 and 5 of Moret and Pinson)."""
 
-import argparse
-import sys
-
 import pandas as pd
+from common import MARKERS, figure, make_parser, positive, run_all, run_study, writing
 
 import p2pgrid as pg
 from p2pgrid.choices import GOALS
-from p2pgrid.examples.homes import home_collective, synthetic_homes
-from p2pgrid.io.output import write_tables, writing
-from p2pgrid.jobs.workers import run_all
-from p2pgrid.plots.style import MARKERS, figure
+from p2pgrid.examples import home_collective, synthetic_homes
 
 PENALTIES = (0, 1, 2, 5, 10, 20, 50, 100)
 FIGURES = ["total_cost", "goal_cost", "import_mwh", "export_mwh", "peak_import_mw"]
@@ -35,8 +30,8 @@ def metered(arguments):
     return home_collective(both.drop(columns="price"), both.price, name="metered homes")
 
 
-def clear(case, **own):
-    return pg.clear(case, settings={"collective": own}, trades=False, progress=False)
+def clear(case, **collective):
+    return pg.clear(case, settings={"collective": collective}, trades=False, progress=False)
 
 
 def under_goal(case, goal):
@@ -81,13 +76,13 @@ def draw(folder, periods, penalties):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--days", type=int, help="default: the bundled week, or all of your files")
+    parser = make_parser(__doc__, "collectives", workers=True)
+    parser.add_argument(
+        "--days", type=positive, help="default: the bundled week, or all of your files"
+    )
     parser.add_argument("--paper", action="store_true", help="a synthetic year")
     parser.add_argument("--ausgrid", nargs="+", metavar="FILE", help="its first 15 homes are used")
     parser.add_argument("--aemo", nargs="+", metavar="FILE")
-    parser.add_argument("--workers", type=int, help="Dask processes to start")
-    parser.add_argument("--out", default="out/collectives")
     arguments = parser.parse_args()
     if bool(arguments.ausgrid) != bool(arguments.aemo):
         parser.error("give both --ausgrid and --aemo")
@@ -107,14 +102,10 @@ def main():
             run_all(under_penalty, [(case, each) for each in PENALTIES], arguments.workers)
         ),
     }
-    with writing(arguments.out) as folder:
-        write_tables(folder, tables)
+    with writing(arguments.out, tables) as folder:
         draw(folder, tables["periods"], tables["penalties"])
     print(tables["goals"].to_string(index=False, float_format="{:.4g}".format))
 
 
 if __name__ == "__main__":
-    try:
-        main()
-    except pg.P2PGridError as error:
-        sys.exit(f"error: {error}")
+    run_study(main)

@@ -2,17 +2,13 @@
 communication costs), by the plain algorithm on synthetic consumers and producers.
 """
 
-import argparse
 from contextlib import suppress
 
 import numpy as np
 import pandas as pd
+from common import COLOURS, band, figure, make_parser, positive, run_all, run_study, writing
 
 import p2pgrid as pg
-from p2pgrid.io.output import write_tables, writing
-from p2pgrid.jobs.workers import run_all
-from p2pgrid.plots.negotiation import band
-from p2pgrid.plots.style import COLOURS, figure
 
 # ρ per agent in the market. A tenth of it, or ten times, takes more messages; see `conditions`.
 RHO = 400
@@ -95,10 +91,10 @@ def conditions(seeds, workers):
         for rho in (RHO / 10, RHO, RHO * 10)
     ]
     tasks = [(seed, 25, {"trade": [1e-5]}, *variant) for variant in variants for seed in seeds]
-    found = run_all(run, tasks, workers)
+    outcomes = run_all(run, tasks, workers)
     runs = pd.concat(
         rows.assign(rho=25 * task[3], sign_limits=task[4], preferences=task[5])
-        for task, (rows, _) in zip(tasks, found, strict=True)
+        for task, (rows, _) in zip(tasks, outcomes, strict=True)
     )
     return medians(runs, ["sign_limits", "preferences", "rho"])
 
@@ -140,9 +136,11 @@ def draw_residuals(folder):
 def draw_rules(folder, runs, reference):
     """Figs. 2 and 3."""
     with figure(folder / "messages", columns=2, rows=2) as axes:
-        for ax, (rule, own) in zip(axes, runs.groupby("rule", sort=False), strict=True):
+        for ax, (rule, of_rule) in zip(axes, runs.groupby("rule", sort=False), strict=True):
             band(reference, "messages", "imbalance_mw", label="global rule", quantiles=True, ax=ax)
-            ax.scatter(own.messages, own.imbalance_mw, s=9, color=COLOURS[1], label=f"{rule} rule")
+            ax.scatter(
+                of_rule.messages, of_rule.imbalance_mw, s=9, color=COLOURS[1], label=f"{rule} rule"
+            )
             ax.set(
                 xlabel="Messages",
                 ylabel="Imbalance (MW)",
@@ -152,8 +150,8 @@ def draw_rules(folder, runs, reference):
             )
             ax.legend()
     with figure(folder / "tolerances", inches=(5.5, 3.8)) as (ax,):
-        for rule, own in runs.groupby("rule", sort=False):
-            band(own, "tolerance", "imbalance_mw", label=rule, quantiles=True, ax=ax)
+        for rule, of_rule in runs.groupby("rule", sort=False):
+            band(of_rule, "tolerance", "imbalance_mw", label=rule, quantiles=True, ax=ax)
         ax.set(
             xlabel="Tolerance (MW, or a share of the agent's size)",
             ylabel="Imbalance (MW)",
@@ -164,11 +162,9 @@ def draw_rules(folder, runs, reference):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--samples", type=int, default=30, help="markets of 25 agents")
+    parser = make_parser(__doc__, "communication", workers=True)
+    parser.add_argument("--samples", type=positive, default=30, help="markets of 25 agents")
     parser.add_argument("--paper", action="store_true", help="1,000 markets")
-    parser.add_argument("--workers", type=int, help="Dask processes to start")
-    parser.add_argument("--out", default="out/communication")
     arguments = parser.parse_args()
     seeds = range(1000 if arguments.paper else arguments.samples)
     few = seeds if arguments.paper else seeds[: max(1, len(seeds) // 6)]
@@ -187,10 +183,8 @@ def main():
         "sizes": medians(pd.concat(rows for rows, _ in larger), "agents"),
         "conditions": conditions(few, arguments.workers),
     }
-    with writing(arguments.out) as folder:
-        write_tables(
-            folder, {name: table.reset_index() for name, table in tables.items()} | {"runs": runs}
-        )
+    files = {name: table.reset_index() for name, table in tables.items()} | {"runs": runs}
+    with writing(arguments.out, files) as folder:
         draw_residuals(folder)
         draw_rules(folder, runs, reference)
     for table in tables.values():
@@ -198,4 +192,4 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    run_study(main)

@@ -1,28 +1,39 @@
 """Loss allocation hour by hour, on the flagship case with storage and a synthetic load curve."""
 
-import argparse
+from itertools import product
+
+from common import figure, make_parser, run_study, with_levels, writing
 
 import p2pgrid as pg
-from p2pgrid.examples.flagship import flagship_day
-from p2pgrid.experiments.trends import with_levels
-from p2pgrid.io.output import write_tables, writing
-from p2pgrid.plots.policies import save_figures
-from p2pgrid.plots.style import figure
+from p2pgrid.examples import flagship_day
+
+LEVELS = ("transmission", "distribution")
+
+
+def draw_comparison(plot, folder):
+    """The figures of `p2pgrid compare`: a column for each level, and a row for each variant."""
+    for name, draw, variants in (
+        ("payment_changes", plot.policies, [{"percent": False}, {"percent": True}]),
+        ("cost_against_distance", plot.cost_against_distance, [{}]),
+        ("loss_against_distance", plot.losses_against_distance, [{}]),
+        ("cost_against_volume", plot.cost_against_volume, [{"percent": True}, {"percent": False}]),
+        ("blend", plot.blend, [{}]),
+    ):
+        with figure(folder / name, len(LEVELS), len(variants)) as axes:
+            for ax, (options, level) in zip(axes, product(variants, LEVELS), strict=True):
+                draw(level=level, ax=ax, **options)
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--out", default="out/day")
-    out = parser.parse_args().out
+    out = make_parser(__doc__, "day").parse_args().out
     comparison = pg.compare(flagship_day(), shares=())
-    rows = with_levels(comparison.policies, comparison.case)
+    rows = with_levels(comparison.policies, comparison.lossless)
     hourly = rows.groupby(["level", "policy", "period"]).allocated_loss_mw.sum()
-    with writing(out) as folder:
-        comparison._write(folder)
-        write_tables(folder, {"hourly": hourly.reset_index(), "totals": comparison.totals})
-        save_figures(comparison, folder)
+    with writing(out, {"hourly": hourly.reset_index(), "totals": comparison.totals}) as folder:
+        comparison.save(folder)
+        draw_comparison(comparison.plot, folder)
         with figure(folder / "hourly", columns=2) as axes:
-            for ax, level in zip(axes, ("transmission", "distribution"), strict=True):
+            for ax, level in zip(axes, LEVELS, strict=True):
                 for policy, style in zip(comparison.results, ("-", "--", "-.", ":"), strict=True):
                     ax.plot(hourly[level, policy], style, label=policy)
                 ax.set(
@@ -36,4 +47,4 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    run_study(main)

@@ -1,23 +1,21 @@
 """The five-bus example: what each policy does to four agents' payments (the paper's Fig. 3)."""
 
-import argparse
+from common import figure, make_parser, run_study, writing
 
 import p2pgrid as pg
-from p2pgrid.io.output import write_tables, writing
-from p2pgrid.plots.style import figure
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--out", default="out/five_bus")
+    out = make_parser(__doc__, "five_bus").parse_args().out
     comparison = pg.compare("five-bus", shares=())
-    with writing(parser.parse_args().out) as folder:
-        write_tables(folder, {"policies": comparison.policies})
-        with figure(folder / "payment_changes", columns=2) as (left, right):
-            comparison.plot.policies(ax=left)
-            comparison.plot.policies(percent=True, ax=right)
+    with (
+        writing(out, {"policies": comparison.policies}) as folder,
+        figure(folder / "payment_changes", columns=2) as (left, right),
+    ):
+        comparison.plot.policies(ax=left)
+        comparison.plot.policies(percent=True, ax=right)
     print(comparison)
 
 
 if __name__ == "__main__":
-    main()
+    run_study(main)

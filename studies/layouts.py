@@ -3,16 +3,11 @@
 Tables I and II of Baroche et al., by their plain algorithm and by our default one.
 """
 
-import argparse
-
 import numpy as np
 import pandas as pd
+from common import band, figure, make_parser, positive, run_all, run_study, writing
 
 import p2pgrid as pg
-from p2pgrid.io.output import write_tables, writing
-from p2pgrid.jobs.workers import run_all
-from p2pgrid.plots.negotiation import band
-from p2pgrid.plots.style import figure
 
 # The paper's penalties and tolerance, in MW.
 RHO = {"pool": 500, "p2p": 10_000, "community": 500}
@@ -44,41 +39,37 @@ def run(source, seed, layout, fee):
         "rounds_plain": len(plain.history),
         "rounds_default": len(result.history),
     }
+    if layout != "community":
+        return row, None
     agents = result.agents.set_index("agent")
     balance = 1000 * agents[agents.community != ""].groupby("community").p_mw.sum()
     inside = balance.to_frame("balance_kw").assign(interior_price_per_mwh=agents.price_per_mwh)
-    return row, inside.reset_index().assign(
-        seed=seed, fee_per_mwh=fee
-    ) if layout == "community" else None
+    return row, inside.reset_index().assign(seed=seed, fee_per_mwh=fee)
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = make_parser(__doc__, "layouts", workers=True)
     parser.add_argument("case", nargs="?", help="default: synthetic markets of 50 agents")
-    parser.add_argument("--samples", type=int, default=10, help="of synthetic markets")
+    parser.add_argument("--samples", type=positive, default=10, help="of synthetic markets")
     parser.add_argument("--paper", action="store_true", help="one market, as in the paper")
-    parser.add_argument("--workers", type=int, help="Dask processes to start")
-    parser.add_argument("--out", default="out/layouts")
     arguments = parser.parse_args()
     source = arguments.case and pg.load(arguments.case)
     seeds = range(1 if source or arguments.paper else arguments.samples)
-    found = run_all(
+    outcomes = run_all(
         run,
         [(source, seed, layout, fee) for seed in seeds for fee in FEES for layout in RHO],
         arguments.workers,
     )
-    runs = pd.DataFrame(row for row, _ in found)
-    communities = pd.concat(inside for _, inside in found if inside is not None)
+    runs = pd.DataFrame(row for row, _ in outcomes)
+    communities = pd.concat(inside for _, inside in outcomes if inside is not None)
     table = (
         runs[runs.fee_per_mwh.isin([0, 10])]
         .drop(columns="seed")
         .groupby(["fee_per_mwh", "layout"], sort=False)
         .mean()
     )
-    with writing(arguments.out) as folder:
-        write_tables(
-            folder, {"runs": runs, "layouts": table.reset_index(), "communities": communities}
-        )
+    files = {"runs": runs, "layouts": table.reset_index(), "communities": communities}
+    with writing(arguments.out, files) as folder:
         runs["kept"] = (
             100 * runs.welfare / runs.groupby(["seed", "layout"]).welfare.transform("first")
         )
@@ -90,8 +81,8 @@ def main():
         }
         with figure(folder / "transaction_costs", columns=2, rows=2) as axes:
             for ax, (column, label) in zip(axes, panels.items(), strict=True):
-                for layout, own in runs.groupby("layout", sort=False):
-                    band(own, "fee_per_mwh", column, label=layout, ax=ax)
+                for layout, of_layout in runs.groupby("layout", sort=False):
+                    band(of_layout, "fee_per_mwh", column, label=layout, ax=ax)
                 ax.set(xlabel="Fee on each side of a peer trade (per MWh)", ylabel=label)
             axes[0].legend()
     print(table.round(3).to_string(), end="\n\n")
@@ -104,4 +95,4 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    run_study(main)

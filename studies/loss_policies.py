@@ -3,11 +3,11 @@
 This is `p2pgrid compare`; it takes the same arguments, and defaults to the flagship case.
 """
 
+import subprocess
 import sys
-
-from p2pgrid.cli.main import main
 
 if __name__ == "__main__":
     given = sys.argv[1:]
     case = [] if given and not given[0].startswith("-") else ["rts96-ieee33"]
-    sys.exit(main(["compare", *case, "--out", "out/loss_policies", *given]))
+    command = ["compare", *case, "--out", "out/loss_policies", *given]
+    sys.exit(subprocess.call([sys.executable, "-m", "p2pgrid", *command]))

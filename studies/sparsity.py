@@ -1,15 +1,10 @@
 """A peer-to-peer market as partnerships are removed (Figs. 2 and 3 of Baroche et al.)."""
 
-import argparse
-
 import numpy as np
 import pandas as pd
+from common import band, figure, make_parser, positive, run_all, run_study, writing
 
 import p2pgrid as pg
-from p2pgrid.io.output import write_tables, writing
-from p2pgrid.jobs.workers import run_all
-from p2pgrid.plots.negotiation import band
-from p2pgrid.plots.style import figure
 
 PLAIN = {"rho": 10_000, "stop": "global", "tolerance": 1e-7}
 
@@ -35,12 +30,10 @@ def run(case, percent, seed):
 
 
 def main():
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = make_parser(__doc__, "sparsity", workers=True)
     parser.add_argument("case", nargs="?", help="default: a synthetic market of 50 agents")
-    parser.add_argument("--samples", type=int, default=6, help="graphs at each step of 5 %%")
+    parser.add_argument("--samples", type=positive, default=6, help="graphs at each step of 5 %%")
     parser.add_argument("--paper", action="store_true", help="1,000 graphs at each step")
-    parser.add_argument("--workers", type=int, help="Dask processes to start")
-    parser.add_argument("--out", default="out/sparsity")
     arguments = parser.parse_args()
     case = pg.load(arguments.case or pg.generate(50), {"market.fee_per_mwh": 10})
     seeds = range(1000 if arguments.paper else arguments.samples)
@@ -55,8 +48,7 @@ def main():
         columns=["seed", "status"]
     )
     table = groups.groupby("sparsity_percent").mean()
-    with writing(arguments.out) as folder:
-        write_tables(folder, {"runs": runs, "sparsity": table.reset_index()})
+    with writing(arguments.out, {"runs": runs, "sparsity": table.reset_index()}) as folder:
         with figure(folder / "outcomes", columns=3, inches=(3.6, 3.2)) as (left, middle, right):
             band(runs, "sparsity_percent", "welfare", ax=left).set_ylabel("Welfare (per hour)")
             band(runs, "sparsity_percent", "mean_trade_price_per_mwh", ax=middle).set_ylabel(
@@ -84,4 +76,4 @@ def main():
 
 
 if __name__ == "__main__":
-    main()
+    run_study(main)
