@@ -5,12 +5,12 @@ from importlib.util import find_spec
 from common import print_table, target, timed
 
 import p2pgrid as pg
-from p2pgrid.clearing import template
+from p2pgrid.solvers import reuse
 
 
 def clear(form, solver):
     def afresh():
-        template.forget()
+        reuse.forget()
         return pg.clear(cases.pop(), form=form, solver=solver)
 
     # A case and a model of its own for each run, so that none finds another's work cached.

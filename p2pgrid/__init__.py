@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from p2pgrid.case.case import Case
     from p2pgrid.clearing.assignment.match import match
     from p2pgrid.clearing.assignment.matching import Matching
-    from p2pgrid.clearing.central import build, clear
+    from p2pgrid.clearing.clear import build, clear
     from p2pgrid.clearing.load_result import load_result
     from p2pgrid.clearing.negotiation.links import Terms
     from p2pgrid.clearing.negotiation.negotiate import negotiate
@@ -50,9 +50,9 @@ _HOMES = {
     "Result": "results.result",
     "Terms": "clearing.negotiation.links",
     "allocation_matrix": "market.allocation.table",
-    "build": "clearing.central",
+    "build": "clearing.clear",
     "bundled": "io.bundled",
-    "clear": "clearing.central",
+    "clear": "clearing.clear",
     "compare": "experiments.compare",
     "edit_case": "io.edit",
     "generate": "examples.generate",

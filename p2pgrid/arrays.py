@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import fields
+from functools import wraps
 from typing import Any, Self, TypeVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +15,8 @@ Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 Record = TypeVar("Record", bound=Any)
+Key = TypeVar("Key")
+Value = TypeVar("Value")
 
 
 class Frozen:
@@ -25,6 +29,19 @@ class Frozen:
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self
+
+
+def once_per(function: Callable[[Key], Value]) -> Callable[[Key], Value]:
+    """Keep a function's value for as long as its frozen argument lives."""
+    known: WeakKeyDictionary[Key, Value] = WeakKeyDictionary()
+
+    @wraps(function)
+    def remembered(key: Key) -> Value:
+        if key not in known:
+            known[key] = function(key)
+        return known[key]
+
+    return remembered
 
 
 def take(record: Record, rows: Ints) -> Record:
@@ -49,8 +66,19 @@ def stack(records: Sequence[Record]) -> Record:
 
 
 def sum_by(group: Ints, values: Floats | Mask, size: int) -> Floats:
-    """Add up `values` for each of `size` groups."""
-    return np.bincount(group, weights=values, minlength=size).astype(np.float64)
+    """Add up `values` for each of `size` groups; period by period, if it has a row for each."""
+    if values.ndim == 1:
+        return np.bincount(group, weights=values, minlength=size).astype(np.float64, copy=False)
+    periods = len(values)
+    if periods > 1:
+        group = (np.arange(periods)[:, None] * size + group).ravel()
+    return sum_by(group, values.ravel(), periods * size).reshape(periods, size)
+
+
+def ratio(above: Floats, below: np.ndarray, where: Mask, default: Any = np.nan) -> Floats:
+    """The quotient, or `default` wherever `where` is false."""
+    shape = np.broadcast_shapes(np.shape(above), np.shape(below))
+    return np.divide(above, below, out=np.full(shape, default, dtype=float), where=where)
 
 
 def positions_by(group: Ints, size: int) -> list[list[int]]:

@@ -1,7 +1,13 @@
 """The names that users choose among. Kept apart so that `--help` imports nothing heavy."""
 
+from typing import Literal, get_args
+
+LossModel = Literal["none", "linear", "piecewise", "quadratic"]
+FormName = Literal["compact", "per_agent", "literal"]
+StoppingRule = Literal["auto", "global", "agent", "agent_relative", "trade", "trade_relative"]
+
 LAYOUTS = ("p2p", "pool", "community", "custom")
-LOSS_MODELS = ("none", "linear", "piecewise", "quadratic")
+LOSS_MODELS = get_args(LossModel)
 GRID_MODELS = ("ptdf", "linear_ac", "branch_flow")
 POLICIES = ("socialized", "individual", "capacity", "volume")
 TRADE_RULES = ("least_squares", "least_distance")
@@ -9,6 +15,6 @@ GOALS = ("individual", "market", "autonomy", "min_max_import", "peak_shaving", "
 PAYOFFS = ("tau", "buyer_optimal", "seller_optimal")
 BARGAINING = ("projection", "halfway", "overshoot")
 SOLVERS = ("auto", "clarabel", "highs", "ipopt")
-FORMS = ("compact", "per_agent", "literal")
-STOPPING_RULES = ("auto", "global", "agent", "agent_relative", "trade", "trade_relative")
+FORMS = get_args(FormName)
+STOPPING_RULES = get_args(StoppingRule)
 AGENT_KINDS = ("consumer", "producer", "house", "flats", "shop", "factory")

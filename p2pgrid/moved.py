@@ -19,7 +19,7 @@ MOVED = {
 class _OldNames(MetaPathFinder, Loader):
     """Answers an import of an old name with the module itself, from its new place."""
 
-    def find_spec(self, name: str, *_: object) -> ModuleSpec | None:  # type: ignore[override]
+    def find_spec(self, name: str, *_: object) -> ModuleSpec | None:
         return ModuleSpec(name, self) if name in MOVED else None
 
     def exec_module(self, module: ModuleType) -> None:

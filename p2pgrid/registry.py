@@ -48,9 +48,9 @@ class Registry(Mapping[str, Any]):
 GRID_MODELS = Registry(
     "grid model",
     "grid.models",
-    ptdf="ptdf:Ptdf",
-    linear_ac="linear_ac:LinearAc",
-    branch_flow="branch_flow:BranchFlow",
+    ptdf="ptdf:MODEL",
+    linear_ac="linear_ac:MODEL",
+    branch_flow="branch_flow:MODEL",
 )
 ASSET_TYPES = Registry(
     "asset type",

@@ -3,26 +3,35 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import InitVar, dataclass, field, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from p2pgrid.arrays import Frozen
 from p2pgrid.case import schema
-from p2pgrid.case.collective import OUTSIDE
 from p2pgrid.case.grid import Grid
 from p2pgrid.case.layouts import COLLECTIVE
 from p2pgrid.case.limits import check_size
-from p2pgrid.case.market import ASSET_COLUMNS, Market, make_market
+from p2pgrid.case.market import Market, asset_numbers, make_market
 from p2pgrid.case.own_policy import own_shares
 from p2pgrid.case.profiles import Profiles
+from p2pgrid.case.schema import AGENTS, ASSETS, PARTNERS, Schema
 from p2pgrid.case.settings import Settings, TimeSettings
-from p2pgrid.case.timeline import Timeline, asset_series, envelope, make_storage
+from p2pgrid.case.supplier import SIDES
+from p2pgrid.case.timeline import Timeline, asset_series, envelope
+from p2pgrid.case.traits import AssetTraits
+from p2pgrid.choices import LossModel
 from p2pgrid.errors import Faults, InputError
+from p2pgrid.registry import ASSET_TYPES
 from p2pgrid.views import Summarised
+
+# A name, a matrix of shares, or a function from a case to one.
+Shares: TypeAlias = pd.DataFrame | np.ndarray | sparse.sparray
+PolicyChoice: TypeAlias = "str | Shares | Callable[[Case], Shares]"
 
 
 @dataclass(frozen=True)
@@ -45,7 +54,7 @@ class Case(Frozen, Summarised):
     _agents: pd.DataFrame
     _assets: pd.DataFrame
     _partners: pd.DataFrame
-    _storage: pd.DataFrame
+    _asset_tables: Mapping[str, pd.DataFrame]  # of the asset types that have their own
     _profiles: Profiles | None
     _notes: tuple[str, ...]
     _origin: Origin
@@ -53,45 +62,37 @@ class Case(Frozen, Summarised):
     # The case that this one was copied from, if only its assets' numbers may have changed.
     _like: InitVar[Case | None] = None
     _market: Market = field(init=False)
-    _timeline: Timeline | None = field(init=False)
+    _timeline: Timeline = field(init=False)
 
     def __post_init__(self, _like: Case | None) -> None:
         check_size("agents", len(self._agents))
         check_size("assets", len(self._assets))
         check_size("buses", sum(len(self._grids[name].buses) for name, _ in self.settings.grids))
-        own, profiles = self.settings, self._periods()
+        profiles = self._periods()
         check_size(
             "periods times agents", len(profiles.hours) * len(self._agents), "Keep fewer periods."
         )
-        assets = self._assets
-        if len(self._storage):
-            assets = pd.concat([assets, schema.storage_assets(self._storage)])
-        series = asset_series(assets, profiles)
-        assets = envelope(assets, series)
+        listed, first_asset = self._all_assets()
+        series = asset_series(listed, profiles)
+        assets = envelope(listed, series)
         self._check(assets)
         if _like is not None and self._has_same_parties(_like, assets):
-            numbers = {
-                key: assets[name].to_numpy(float, copy=True) for key, name in ASSET_COLUMNS.items()
-            }
-            market = replace(
-                _like._market, assets=replace(_like._market.assets, **numbers), own_shares=None
-            )
+            numbers = replace(_like._market.assets, **asset_numbers(assets))
+            market = replace(_like._market, assets=numbers, own_shares=None)
         else:
-            market = make_market(own, self._grids, self._agents, assets, self._partners)
+            market = make_market(self.settings, self._grids, self._agents, assets, self._partners)
         if (given := self._policy) is not None:
             matrix = given(replace(self, _policy=None)) if callable(given) else given
             market = replace(market, own_shares=own_shares(market, matrix))
-        timeline = None
-        if (
-            own.time
-            or own.collective
-            or len(self._storage)
-            or assets.daily_energy_mwh.notna().any()
-        ):
-            ramp = assets.ramp_mw_per_h.fillna(np.inf).to_numpy(float)
-            storage = make_storage(self._storage, len(self._assets))
-            timeline = Timeline(market, profiles, series, ramp, storage)
-            timeline.check(assets.index)
+        asset_types = {}
+        for name, kind in ASSET_TYPES.items():
+            table = self._table_of(kind, listed)
+            if len(rows := np.flatnonzero(kind.selected(table))):
+                asset_types[name] = kind(
+                    first_asset.get(name, 0) + rows, table.iloc[rows], profiles
+                )
+        timeline = Timeline(market, profiles, series, asset_types)
+        timeline.check(assets.index)
         object.__setattr__(self, "_market", market)
         object.__setattr__(self, "_timeline", timeline)
 
@@ -104,22 +105,44 @@ class Case(Frozen, Summarised):
             and (assets.agent.to_numpy() == names[market.assets.agent]).all()
         )
 
+    def _table_of(self, kind: type[AssetTraits], assets: pd.DataFrame) -> pd.DataFrame:
+        if kind.schema is None:
+            return assets
+        return self._asset_tables.get(kind.schema.name, kind.schema.frame([], []))
+
+    def _all_assets(self) -> tuple[pd.DataFrame, dict[str, int]]:
+        """The listed assets, then those of each type's own table; and where each type's begin."""
+        parts, first = [self._assets], {}
+        for name, kind in ASSET_TYPES.items():
+            if kind.schema is not None and len(table := self._table_of(kind, self._assets)):
+                first[name], (low, high) = sum(map(len, parts)), kind.power_range(table)
+                rows = table[["asset", "agent"]].assign(p_min_mw=low, p_max_mw=high)
+                parts.append(ASSETS.frame(rows.to_dict("records"), list(table.index)))
+        return pd.concat(parts), first
+
+    def _content(self) -> tuple[Any, ...]:
+        """All that decides the case's results, for its fingerprint."""
+        tables = [self._agents, self._assets, self._partners, *self._asset_tables.values()]
+        unlabelled = [table.reset_index(drop=True) for table in tables]
+        return self.settings, unlabelled, self._profiles, self._grids, self._market.own_shares
+
     def _periods(self) -> Profiles:
-        own = self.settings.time or TimeSettings()
+        time = self.settings.time or TimeSettings()
         if self._profiles is None or self.settings.time is None:
-            return Profiles.blank(own.periods or 1, own.hours or 1.0)
+            return Profiles.blank(time.periods or 1, time.hours or 1.0)
         table, hours = self._profiles.table, self._profiles.hours
-        if (own.periods or 0) > len(table):
-            raise InputError(f"time.periods is {own.periods}, but the profiles have {len(table)}.")
-        hours = np.where(np.isnan(hours), own.hours or 1.0, hours)
-        return Profiles(table.iloc[: own.periods], hours[: own.periods])
+        if (time.periods or 0) > len(table):
+            raise InputError(f"time.periods is {time.periods}, but the profiles have {len(table)}.")
+        hours = np.where(np.isnan(hours), time.hours or 1.0, hours)
+        return Profiles(table.iloc[: time.periods], hours[: time.periods])
 
     def _check(self, assets: pd.DataFrame) -> None:
         faults = Faults()
         schema.check_agents(self._agents, self._grids, faults)
         schema.check_assets(assets, self._agents, faults)
-        schema.check_storage(self._storage, faults)
-        implied = (COLLECTIVE, *OUTSIDE) if self.settings.collective else ("pool",)
+        for kind in ASSET_TYPES.values():
+            kind.check_table(self._table_of(kind, assets), faults)
+        implied = (COLLECTIVE, *SIDES) if self.settings.collective else ("pool",)
         schema.check_partners(self._partners, self._agents, faults, implied)
         if assets.empty:
             faults.add("the case has no assets. List some in assets.csv, or import a grid's.")
@@ -151,7 +174,7 @@ class Case(Frozen, Summarised):
     @property
     def storage(self) -> pd.DataFrame:
         """A copy of the batteries."""
-        return self._storage.reset_index(drop=True)
+        return self._asset_tables["storage"].reset_index(drop=True)
 
     @property
     def profiles(self) -> pd.DataFrame | None:
@@ -167,30 +190,51 @@ class Case(Frozen, Summarised):
     @property
     def notes(self) -> tuple[str, ...]:
         """What loading assumed or left out."""
-        timed = self._timeline.notes if self._timeline else ()
-        return self._notes + self._market.notes + timed
+        return self._notes + self._market.notes + self._timeline.notes
 
     def with_settings(
         self,
         settings: Mapping[str, Any] | None = None,
         *,
-        policy: Any = None,
-        losses: str | None = None,
+        policy: PolicyChoice | None = None,
+        losses: LossModel | None = None,
         grid_model: str | None = None,
     ) -> Case:
         """A copy with other settings.
 
-        `settings` maps dotted keys of `case.toml` to values, and wins over the shorthands.
-        `policy` applies to every grid: a name, a matrix like `allocation_matrix`'s, or a function
-        from the case to one. `grid_model` applies to the grids that hang from another one, or to
-        the only grid.
+        Parameters
+        ----------
+        settings
+            Dotted keys of `case.toml` with their values, such as `{"market.fee_per_mwh": 2}`.
+            They win over the shorthands below.
+        policy
+            The loss policy of every grid: "socialized", "individual", "capacity" or "volume"; a
+            matrix laid out like `allocation_matrix`'s; or a function from the case to one.
+        losses
+            The loss model: "quadratic", "piecewise", "linear" or "none".
+        grid_model
+            "ptdf", "linear_ac" or "branch_flow", for the grids that hang from another one, or
+            for the only grid.
+
+        Returns
+        -------
+        Case
+
+        Examples
+        --------
+        >>> import p2pgrid as pg
+        >>> pg.load("five-bus").with_settings(losses="none").settings.losses.model
+        'none'
         """
         changes: dict[str, Any] = {}
         if losses is not None:
             changes["losses.model"] = losses
-        own = self._policy if policy is None else None if isinstance(policy, str) else policy
+        own_policy = self._policy
         if isinstance(policy, str):
             changes |= {"grids.*.policy": policy, "grids.*.distribution_policy": None}
+            own_policy = None
+        elif policy is not None and policy is not self._policy:
+            own_policy = copy.copy(policy)
         if grid_model is not None:
             for name, grid in changed_settings(self.settings, settings).grids:
                 if grid.split_below_kv:
@@ -198,11 +242,9 @@ class Case(Frozen, Summarised):
                 elif grid.connect or len(self.settings.grids) == 1:
                     changes[f"grids.{name}.model"] = grid_model
         changed = changed_settings(self.settings.changed(changes), settings)
-        if changed == self.settings and own is self._policy:
+        if changed == self.settings and own_policy is self._policy:
             return self
-        return replace(
-            self, settings=changed, _policy=own if own is self._policy else copy.copy(own)
-        )
+        return replace(self, settings=changed, _policy=own_policy)
 
     def __repr__(self) -> str:
         market = self._market
@@ -219,9 +261,15 @@ def market_of(case: Case) -> Market:
     return case._market
 
 
-def timeline_of(case: Case) -> Timeline | None:
-    """None for a plain market of one period. Internal too."""
+def timeline_of(case: Case) -> Timeline:
+    """The case over time; without [time] it has one period. Internal too."""
     return case._timeline
+
+
+def table_schemas() -> list[Schema]:
+    """All the tables that a case can have."""
+    of_assets = [kind.schema for kind in ASSET_TYPES.values() if kind.schema is not None]
+    return [AGENTS, ASSETS, PARTNERS, *of_assets]
 
 
 def changed_settings(settings: Settings, changes: Mapping[str, Any] | None) -> Settings:
@@ -240,24 +288,25 @@ def changed_settings(settings: Settings, changes: Mapping[str, Any] | None) -> S
 
 
 def loaded_from(settings: Settings) -> list[tuple[object, ...]]:
+    """The settings that decide how a case's files are read."""
     time = settings.time or TimeSettings()
     return [(time.profiles, time.timezone, time.date_order)] + [
         (
             name,
-            own.source,
-            own.import_agents and (settings.collective is None,),
-            own.ext_grid_price_per_mwh,
-            [point.at for point in own.connect],
+            grid.source,
+            grid.import_agents and (settings.collective is None,),
+            grid.ext_grid_price_per_mwh,
+            [point.at for point in grid.connect],
         )
-        for name, own in settings.grids
+        for name, grid in settings.grids
     ]
 
 
 def money_unit(case: Case) -> str:
     """Money is per hour in a market of one period, and summed over time otherwise."""
-    return case.settings.currency + "/h" * (case.settings.time is None)
+    return case.settings.currency if case.settings.time else f"{case.settings.currency}/h"
 
 
 def period_hours(case: Case) -> pd.Series:
-    profiles = case._timeline.profiles if case._timeline else Profiles.blank(1, 1.0)
+    profiles = case._timeline.profiles
     return pd.Series(profiles.hours, profiles.table.index)

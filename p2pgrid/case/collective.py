@@ -1,43 +1,70 @@
-"""Who belongs to an energy collective, and under which goal."""
+"""An energy collective: a supplier, and its managers' goals. Equations are Moret and Pinson's."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from p2pgrid.arrays import Floats, Frozen, Ints, Mask
+from p2pgrid.arrays import Frozen, Ints, Mask
 from p2pgrid.case.settings import CollectiveSettings
+from p2pgrid.case.supplier import SIDES, Supplier
 from p2pgrid.errors import InputError, suggest
 
-# In partners.csv these stand for the market outside.
-OUTSIDE = ("import", "export")
+
+@dataclass(frozen=True)
+class Norm:
+    """A penalty on the size of a whole horizon's imports, or exports."""
+
+    side: str
+    kind: str  # "l1", "l2" or "linf"
+    penalty: float
+
+
+@dataclass(frozen=True)
+class Goal:
+    """What a manager adds to the supplier's prices."""
+
+    allows_sharing: bool = True
+    norms: tuple[Norm, ...] = ()
+    largest_import_penalty: float = 0.0
+    fee_between_communities: float | None = None
+
+
+def _autonomy(settings: CollectiveSettings) -> Goal:
+    penalties = zip(SIDES, (settings.import_penalty, settings.export_penalty), strict=True)
+    return Goal(norms=tuple(Norm(side, settings.norm, size) for side, size in penalties if size))
+
+
+GOALS: dict[str, Callable[[CollectiveSettings], Goal]] = {
+    "individual": lambda _: Goal(allows_sharing=False),
+    "market": lambda _: Goal(),  # (4)
+    "autonomy": _autonomy,  # (5)
+    "min_max_import": lambda s: Goal(largest_import_penalty=s.max_import_penalty_per_mwh),  # (9)
+    "peak_shaving": lambda s: Goal(norms=(Norm("import", "linf", s.peak_penalty_per_mw),)),  # (11)
+    "geographic": lambda s: Goal(fee_between_communities=s.geographic_fee_per_mwh),  # (12)
+}
 
 
 @dataclass(frozen=True, eq=False)
 class Collective(Frozen):
-    """Arrays run over the market's agents. A group has one goal, and one account outside."""
+    """Its members are the supplier's customers, and each of their accounts has one goal."""
 
-    settings: CollectiveSettings
-    is_member: Mask  # those with assets
-    manager: Ints  # -1 at the top
-    group: Ints
-    names: tuple[str, ...]  # of the groups
-    goals: tuple[str, ...]
-    fees: Floats  # 2 × agents: on imports, and on exports
-    tariff: tuple[float, float] = (0.0, 0.0)  # the import and export price of one period
-
-    def members(self, group: int) -> Ints:
-        return np.flatnonzero(self.is_member & (self.group == group))
-
-    def may_trade(self, agent: Ints, partner: Ints) -> Mask:
-        """Across groups they may not, or one could have the other do its importing."""
-        return (self.group[agent] == self.group[partner]) & ~self.is_alone[agent]
+    supplier: Supplier
+    manager: Ints  # by agent; -1 at the top
+    goals: tuple[Goal, ...]  # by account
 
     @property
     def is_alone(self) -> Mask:
-        return np.equal(self.goals, "individual")[self.group]
+        """For each agent, whether its goal bars it from sharing."""
+        return ~np.array([goal.allows_sharing for goal in self.goals])[self.supplier.account]
+
+    def may_trade(self, agent: Ints, partner: Ints) -> Mask:
+        """Across accounts they may not, or one could have the other do its importing."""
+        account = self.supplier.account
+        return (account[agent] == account[partner]) & ~self.is_alone[agent]
 
 
 def make_collective(
@@ -47,22 +74,24 @@ def make_collective(
     has_assets: Mask,
     preferences: pd.DataFrame,
 ) -> Collective:
+    """`preferences` are the rows of partners.csv that name the supplier."""
     position = {name: index for index, name in enumerate(names)}
     manager = np.array([position.get(managers.get(name, ""), -1) for name in names])
     top = np.arange(len(names))
     while (manager[top] >= 0).any():
         top = np.where(manager[top] >= 0, manager[top], top)
     tops = [names[k] for k in np.unique(top)]
-    group = np.zeros(len(names), dtype=np.int64)
-    for count, (name, _) in enumerate(settings.goals, start=1):
+    account = np.zeros(len(names), dtype=np.int64)
+    for number, (name, _) in enumerate(settings.goals, start=1):
         if name not in tops:
             raise InputError(
                 f"collective.goals: '{name}' is no top-level community. {suggest(name, tops)}"
             )
-        group[top == position[name]] = count
+        account[top == position[name]] = number
     fees = np.outer([settings.import_fee_per_mwh, settings.export_fee_per_mwh], np.ones(len(names)))
     for _, agent, side, fee in preferences.dropna().itertuples():
-        fees[OUTSIDE.index(side), position[agent]] = fee
-    every = {"": settings.goal} | dict(settings.goals)
-    labels = tuple(name or "all" for name in every)
-    return Collective(settings, has_assets, manager, group, labels, tuple(every.values()), fees)
+        fees[SIDES.index(side), position[agent]] = fee
+    labels, goals = zip(("all", settings.goal), *settings.goals, strict=True)
+    prices = settings.import_price_per_mwh, settings.export_price_per_mwh
+    supplier = Supplier(has_assets, account, labels, fees, prices)
+    return Collective(supplier, manager, tuple(GOALS[goal](settings) for goal in goals))

@@ -13,13 +13,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from p2pgrid.arrays import Floats, Frozen, Ints, Mask, components
+from p2pgrid.fingerprint import varying
 
 
 @dataclass(frozen=True, eq=False)
 class Buses(Frozen):
     number: Ints  # the user's own
-    min_vm: Floats
-    max_vm: Floats
+    min_vm: Floats = varying()
+    max_vm: Floats = varying()
     susceptance: Floats  # Mvar that shunts and line charging inject at 1 pu
     voltage_kv: Floats
     coordinates: Floats  # buses × 2; NaN where the source has none
@@ -47,7 +48,7 @@ class Lines(Frozen):
     reactance: Floats
     tap: Floats
     shift: Floats  # radians
-    rating: Floats  # MVA; infinite where unlimited
+    rating: Floats = varying(np.isfinite)  # MVA; infinite where unlimited
     fixed_loss: Floats  # HVDC only, MW
     loss_share: Floats  # HVDC only, MW per MW carried
 

@@ -13,6 +13,7 @@ from p2pgrid.arrays import Floats, Frozen, Ints, components, positions_by, stack
 from p2pgrid.case.limits import FEWER_TRADES, check_size
 from p2pgrid.case.settings import MarketSettings
 from p2pgrid.errors import InputError, listing
+from p2pgrid.fingerprint import varying
 
 POOL, COLLECTIVE = "pool", "collective"
 
@@ -23,7 +24,7 @@ class Trades(Frozen):
 
     agent: Ints
     partner: Ints
-    fee: Floats  # per MWh, paid by `agent`
+    fee: Floats = varying(np.sign)  # per MWh, paid by `agent`
 
     def __len__(self) -> int:
         return len(self.agent)
@@ -36,19 +37,19 @@ class Trades(Frozen):
 
 @dataclass(frozen=True, eq=False)
 class TradeGraph(Frozen):
-    """The agents of a clique all trade with each other at one fee; `links` are the rest."""
+    """The agents of a clique all trade with each other at one fee; `partnerships` are the rest."""
 
     size: int
     cliques: tuple[Ints, ...]
-    peer_fee: float
-    links: Trades
+    peer_fee: float = varying(np.sign)
+    partnerships: Trades
 
     def __len__(self) -> int:
         return int(self.partner_count.sum())
 
     @cached_property
     def trades(self) -> Trades:
-        parts = [self.links]
+        parts = [self.partnerships]
         for peers in self.cliques:
             first, second = np.nonzero(~np.eye(len(peers), dtype=bool))
             parts.append(Trades(peers[first], peers[second], np.full(len(first), self.peer_fee)))
@@ -71,20 +72,20 @@ class TradeGraph(Frozen):
 
     @cached_property
     def partner_count(self) -> Ints:
-        count = np.bincount(self.links.agent, minlength=self.size)
+        count = np.bincount(self.partnerships.agent, minlength=self.size)
         for peers in self.cliques:
             count[peers] += len(peers) - 1
         return count
 
     @cached_property
     def component(self) -> Ints:
-        first = np.concatenate([self.links.agent, *(peers[:-1] for peers in self.cliques)])
-        second = np.concatenate([self.links.partner, *(peers[1:] for peers in self.cliques)])
+        first = np.concatenate([self.partnerships.agent, *(peers[:-1] for peers in self.cliques)])
+        second = np.concatenate([self.partnerships.partner, *(peers[1:] for peers in self.cliques)])
         return components(first, second, self.size)
 
     @property
     def has_fees(self) -> bool:
-        return bool((self.cliques and self.peer_fee > 0) or self.links.fee.any())
+        return bool((self.cliques and self.peer_fee > 0) or self.partnerships.fee.any())
 
 
 def _sorted(trades: Trades) -> Trades:
@@ -230,6 +231,8 @@ def make_graph(
         size=len(names),
         cliques=tuple(members[group] for group in by_island if len(group) > 1),
         peer_fee=settings.fee_per_mwh,
-        links=_sorted(Trades(ends[:, 0], ends[:, 1], np.array(list(fees.values()), dtype=float))),
+        partnerships=_sorted(
+            Trades(ends[:, 0], ends[:, 1], np.array(list(fees.values()), dtype=float))
+        ),
     )
     return graph, notes

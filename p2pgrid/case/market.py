@@ -5,19 +5,30 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from p2pgrid.arrays import Floats, Frozen, Ints, Mask, positions_by, sum_by
-from p2pgrid.case.collective import OUTSIDE, Collective, make_collective
+from p2pgrid.case.collective import GOALS, Collective, make_collective
 from p2pgrid.case.grid import Grid
-from p2pgrid.case.layouts import LAYOUTS, Layout, TradeGraph, collective_layout, make_graph
+from p2pgrid.case.layouts import (
+    COLLECTIVE,
+    LAYOUTS,
+    POOL,
+    Layout,
+    TradeGraph,
+    collective_layout,
+    make_graph,
+)
 from p2pgrid.case.own_policy import OwnShares
-from p2pgrid.case.settings import Settings
+from p2pgrid.case.settings import CollectiveSettings, MarketSettings, Settings
 from p2pgrid.case.splitting import Split, split_grids
+from p2pgrid.case.supplier import SIDES, Supplier
 from p2pgrid.case.system import Operator, System, make_system
 from p2pgrid.errors import InputError
+from p2pgrid.fingerprint import varying
 
 # Data sets write 1e9 and the like for "no limit".
 UNLIMITED_MW = 1e7
@@ -46,15 +57,17 @@ class Agents(Frozen):
 
 @dataclass(frozen=True, eq=False)
 class Assets(Frozen):
+    """In a horizon, the numbers are periods × assets."""
+
     name: tuple[str, ...]
     agent: Ints
-    p_min: Floats
-    p_max: Floats
-    q_min: Floats
-    q_max: Floats
-    linear_cost: Floats
-    quadratic_cost: Floats
-    fixed_cost: Floats
+    p_min: Floats = varying()
+    p_max: Floats = varying()
+    q_min: Floats = varying()
+    q_max: Floats = varying()
+    linear_cost: Floats = varying()
+    quadratic_cost: Floats = varying()
+    fixed_cost: Floats = varying()
 
     def __len__(self) -> int:
         return len(self.name)
@@ -75,13 +88,14 @@ class Assets(Frozen):
 
 @dataclass(frozen=True, eq=False)
 class Market(Frozen):
-    settings: Settings  # with each part of a split grid listed by itself
+    settings: Settings = varying()  # with each part of a split grid listed by itself
     agents: Agents
     assets: Assets
     system: System
     graph: TradeGraph
-    notes: tuple[str, ...]
-    own_shares: OwnShares | None = None
+    notes: tuple[str, ...] = varying()
+    own_shares: OwnShares | None = varying(default=None)
+    supplier: Supplier | None = None
     collective: Collective | None = None
 
     @property
@@ -95,13 +109,24 @@ class Market(Frozen):
         Then neither the layout nor the loss policy can move dispatch or prices.
         """
         groups = self.graph.component.max() + 1
-        is_free = self.collective is None and not self.graph.has_fees
+        is_free = self.supplier is None and not self.graph.has_fees
         return bool(is_free and groups == len(np.unique(self.agents.island)))
 
     @property
     def bears_losses(self) -> Mask:
         """A collective's managers make no profit, and supply nothing."""
-        return self.collective.is_member if self.collective else np.ones(len(self.agents), bool)
+        return (
+            self.collective.supplier.is_customer
+            if self.collective
+            else np.ones(len(self.agents), bool)
+        )
+
+    @cached_property
+    def may_trade(self) -> Mask:
+        """For each directed trade, whether it is open. A collective's goal can close some."""
+        if self.collective is None:
+            return np.broadcast_to(True, len(self.graph))
+        return self.collective.may_trade(self.graph.trades.agent, self.graph.trades.partner)
 
     @cached_property
     def agents_on(self) -> list[list[int]]:
@@ -114,7 +139,7 @@ class Market(Frozen):
 
     @cached_property
     def capacity(self) -> Floats:
-        """K of (10)."""
+        """Each agent's largest power: the K of Moret et al.'s (10)."""
         return np.abs([self.per_agent(bound) for bound in self.assets.finite_bounds]).max(axis=0)
 
     def has_reactive(self, agent: int) -> bool:
@@ -144,54 +169,56 @@ def make_market(
     settings, system = split.settings, make_system(split.settings, split.grids)
     bus = _buses_of(agents, system, split)
     island = system.island[bus] if system.operators else np.zeros(len(agents), dtype=np.int64)
-    own, terms = settings.collective, settings.market
-    is_outside = partners.partner.isin(OUTSIDE if own else ())
-    if own is None:
-        layout = LAYOUTS[terms.layout](agents.assign(island=island), partners)
-    elif island.any():
-        raise InputError(
-            "a collective has one connection outside, but its grid has islands. Join them."
-        )
+    if settings.collective is None:
+        layout = LAYOUTS[settings.market.layout](agents.assign(island=island), partners)
+        terms, notes, is_outside = settings.market, [], np.zeros(len(partners), dtype=bool)
     else:
-        layout = collective_layout(agents)
-        shared = (
-            own.geographic_fee_per_mwh / 2 * (own.goal == "geographic" and len(layout.peers) > 1)
-        )
-        terms = replace(terms, layout="collective", fee_per_mwh=terms.fee_per_mwh + shared)
-    everyone = _with_managers(agents, bus, layout, system, terms.layout in ("pool", "collective"))
-    graph, notes = make_graph(
+        layout, is_outside = collective_layout(agents), partners.partner.isin(SIDES)
+        terms, notes = _collective_terms(settings.market, settings.collective, layout, island)
+    everyone = _with_managers(agents, bus, layout, system, terms.layout in (POOL, COLLECTIVE))
+    graph, unused = make_graph(
         layout, list(everyone.name), everyone.island, partners[~is_outside], terms
     )
-    if own is not None and own.goal == "geographic" and len(layout.peers) < 2:
-        notes.append(
-            "The goal 'geographic' has no effect. Name neighbourhoods in the column community."
-        )
     if not len(graph):
         raise InputError("the market has no trade. It needs at least two agents who are partners.")
     if not system.operators and (agents.grid != "").any():
         notes.append("The agents' grids and buses are left out, as the settings name no grid.")
     position = {name: index for index, name in enumerate(everyone.name)}
-    return Market(
-        settings=settings,
-        agents=everyone,
-        assets=Assets(
-            name=tuple(assets.asset),
-            agent=np.array([position[name] for name in assets.agent], dtype=np.int64),
-            **{key: assets[name].to_numpy(float, copy=True) for key, name in ASSET_COLUMNS.items()},
-        ),
-        system=system,
-        graph=graph,
-        notes=tuple(notes),
-        collective=None
-        if own is None
-        else make_collective(
-            own,
-            everyone.name,
-            layout.manager,
-            np.isin(everyone.name, assets.agent),
-            partners[is_outside],
-        ),
+    owners = np.array([position[name] for name in assets.agent], dtype=np.int64)
+    arrays = Assets(tuple(assets.asset), owners, **asset_numbers(assets))
+    market = Market(settings, everyone, arrays, system, graph, (*unused, *notes))
+    if settings.collective is None:
+        return market
+    has_assets = np.isin(everyone.name, assets.agent)
+    collective = make_collective(
+        settings.collective, everyone.name, layout.manager, has_assets, partners[is_outside]
     )
+    return replace(market, supplier=collective.supplier, collective=collective)
+
+
+def asset_numbers(assets: pd.DataFrame) -> dict[str, Any]:
+    return {key: assets[name].to_numpy(float, copy=True) for key, name in ASSET_COLUMNS.items()}
+
+
+def _collective_terms(
+    terms: MarketSettings, settings: CollectiveSettings, layout: Layout, island: Ints
+) -> tuple[MarketSettings, list[str]]:
+    """The market's settings as a collective applies them, and notes on what has no effect."""
+    if island.any():
+        raise InputError(
+            "a collective has one connection outside, but its grid has islands. Join them."
+        )
+    terms, fee = (
+        replace(terms, layout=COLLECTIVE),
+        GOALS[settings.goal](settings).fee_between_communities,
+    )
+    if fee is None:
+        return terms, []
+    if len(layout.peers) > 1:
+        return replace(terms, fee_per_mwh=terms.fee_per_mwh + fee / 2), []
+    return terms, [
+        f"The goal '{settings.goal}' has no effect. Name neighbourhoods in the column community."
+    ]
 
 
 def _buses_of(agents: pd.DataFrame, system: System, split: Split) -> Ints:

@@ -76,22 +76,7 @@ ASSETS = Schema(
         Column("daily_energy_mwh", may_vary=True),
     ),
 )
-STORAGE = Schema(
-    "storage",
-    (
-        name_column("asset"),
-        name_column("agent"),
-        Column("energy_mwh", required=True),
-        Column("power_mw", required=True),
-        Column("charge_efficiency", default=1.0),
-        Column("discharge_efficiency", default=1.0),
-        Column("initial_mwh", default=0.0),
-    ),
-)
 PARTNERS = Schema("partners", (name_column("agent"), name_column("partner"), Column("fee_per_mwh")))
-
-
-TABLES = (AGENTS, ASSETS, PARTNERS, STORAGE)
 
 
 def check_agents(agents: pd.DataFrame, grids: Mapping[str, Grid], faults: Faults) -> None:
@@ -133,37 +118,6 @@ def check_assets(assets: pd.DataFrame, agents: pd.DataFrame, faults: Faults) -> 
             f"{origin}: asset '{row.asset}' has a non-convex cost (cost_per_mw2h is "
             f"{row.cost_per_mw2h:g}). Make it zero or positive, for consumers too."
         )
-    for origin, ramp in assets.ramp_mw_per_h[assets.ramp_mw_per_h < 0].items():
-        faults.add(
-            f"{origin}, column ramp_mw_per_h: {ramp:g} is negative. One limit holds both ways."
-        )
-
-
-def check_storage(storage: pd.DataFrame, faults: Faults) -> None:
-    for origin, row in storage.iterrows():
-        for column in ("charge_efficiency", "discharge_efficiency"):
-            if not 0 < row[column] <= 1:
-                faults.add(
-                    f"{origin}, column {column}: {row[column]:g} is no share. Write 0.9 for 90 %."
-                )
-        if row.energy_mwh < 0 or row.power_mw < 0:
-            faults.add(f"{origin}: energy_mwh and power_mw cannot be negative. Correct them.")
-        elif row.initial_mwh < 0 or row.initial_mwh > row.energy_mwh:
-            faults.add(f"{origin}, column initial_mwh: it must lie from 0 to {row.energy_mwh:g}.")
-
-
-def storage_assets(storage: pd.DataFrame) -> pd.DataFrame:
-    """To the market of one period, a battery is an asset without a cost."""
-    rows = [
-        {
-            "asset": row.asset,
-            "agent": row.agent,
-            "p_min_mw": -abs(row.power_mw),
-            "p_max_mw": abs(row.power_mw),
-        }
-        for row in storage.itertuples()
-    ]
-    return ASSETS.frame(rows, list(storage.index))
 
 
 def check_partners(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -12,10 +12,11 @@ from p2pgrid.arrays import Frozen, Ints, Mask, components, stack
 from p2pgrid.case.boundaries import Boundary, make_boundaries
 from p2pgrid.case.grid import Buses, Grid, Lines
 from p2pgrid.case.settings import GridSettings, Settings
+from p2pgrid.case.traits import GridTraits
 from p2pgrid.case.zones import Zone, make_zones, mark_loops
 from p2pgrid.errors import Faults, InputError, listing
-
-RADIAL = 'branch_flow is for radial feeders; use model = "linear_ac".'
+from p2pgrid.fingerprint import varying
+from p2pgrid.registry import GRID_MODELS
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,20 +24,21 @@ class Operator(Frozen):
     name: str
     grid: Grid
     model: str
-    policy: str
-    socialized_share: float
+    traits: GridTraits  # of that model
+    policy: str = varying()
+    socialized_share: float = varying()
     max_angle: float  # radians
     buses: slice  # this grid's part of the system's buses
     lines: slice  # and of its lines
 
     @property
     def has_voltages(self) -> bool:
-        return self.model != "ptdf"
+        return self.traits.has_voltages
 
-    def own(self, buses: Ints) -> list[int]:
+    def inside(self, buses: Ints) -> list[int]:
         """Those of the system's `buses` that lie in this grid, as positions in it."""
-        inside = buses[(buses >= self.buses.start) & (buses < self.buses.stop)]
-        return (inside - self.buses.start).tolist()
+        inner = buses[(buses >= self.buses.start) & (buses < self.buses.stop)]
+        return (inner - self.buses.start).tolist()
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +47,7 @@ class System(Frozen):
     boundaries: tuple[Boundary, ...]
     zones: tuple[Zone, ...]
     rank: Ints  # the operators, top ones first
+    has_limits: bool  # whether ratings, voltage bands and angle limits apply
 
     @cached_property
     def buses(self) -> Buses:
@@ -70,15 +73,14 @@ class System(Frozen):
     def operator_of_line(self) -> Ints:
         return self.operator_of_bus[self.lines.start]
 
+    def per_bus(self, trait: str) -> np.ndarray:
+        """For each bus, a trait of its grid's model."""
+        return np.array([getattr(o.traits, trait) for o in self.operators])[self.operator_of_bus]
+
     @cached_property
     def has_voltage(self) -> Mask:
         """For each bus, whether its grid models voltages and reactive power."""
-        return np.array([o.has_voltages for o in self.operators])[self.operator_of_bus]
-
-    @cached_property
-    def is_exact(self) -> Mask:
-        """For each bus, whether its grid follows the AC equations themselves."""
-        return np.array([o.model == "branch_flow" for o in self.operators])[self.operator_of_bus]
+        return self.per_bus("has_voltages")
 
     @cached_property
     def balances_reactive(self) -> Mask:
@@ -94,8 +96,8 @@ class System(Frozen):
 
     def describe_line(self, line: int) -> str:
         operator = self.operators[self.operator_of_line[line]]
-        own = operator.grid.describe_line(line - operator.lines.start)
-        return f"line {own} of grid '{operator.name}'"
+        described = operator.grid.describe_line(line - operator.lines.start)
+        return f"line {described} of grid '{operator.name}'"
 
     @cached_property
     def boundary_buses(self) -> tuple[Ints, Ints]:
@@ -110,11 +112,11 @@ class System(Frozen):
     @cached_property
     def boundaries_of(self) -> list[list[tuple[Boundary, int, int]]]:
         """For each operator: its boundaries, its bus at each, and +1 where it receives, else -1."""
-        own: list[list[tuple[Boundary, int, int]]] = [[] for _ in self.operators]
+        ends: list[list[tuple[Boundary, int, int]]] = [[] for _ in self.operators]
         for boundary in self.boundaries:
-            own[boundary.upper].append((boundary, boundary.upper_bus, -1))
-            own[boundary.lower].append((boundary, boundary.lower_bus, 1))
-        return own
+            ends[boundary.upper].append((boundary, boundary.upper_bus, -1))
+            ends[boundary.lower].append((boundary, boundary.lower_bus, 1))
+        return ends
 
     @property
     def island(self) -> Ints:
@@ -144,48 +146,48 @@ class System(Frozen):
 
 def make_system(settings: Settings, loaded: Mapping[str, Grid]) -> System:
     grids, boundaries = make_boundaries(settings, loaded)
+    rank = np.argsort([bool(options.connect) for _, options in settings.grids], kind="stable")
+    has_limits = settings.market.grid_limits
+    if not grids:
+        return System((), (), (), rank, has_limits)
+    boundaries = mark_loops(boundaries)
+    on_loops = {side for b in boundaries if b.ties_angles for side in (b.upper, b.lower)}
+    tied = {name for tie in settings.ties for name in (tie.from_grid, tie.to_grid)}
     faults, operators, first_bus, first_line = Faults(), [], 0, 0
-    for name, own in settings.grids:
-        grid = _with_limits(grids[name], own)
-        is_tied = any(name in (tie.from_grid, tie.to_grid) for tie in settings.ties)
+    for index, (name, options) in enumerate(settings.grids):
+        grid, max_angle = _with_limits(grids[name], options), options.max_angle_degree
+        model = options.model or ("linear_ac" if name not in tied and grid.is_radial else "ptdf")
         operator = Operator(
             name=name,
             grid=grid,
-            model=own.model or ("linear_ac" if not is_tied and grid.is_radial else "ptdf"),
-            policy=own.policy,
-            socialized_share=own.socialized_share,
-            max_angle=np.inf if own.max_angle_degree is None else np.radians(own.max_angle_degree),
+            model=model,
+            traits=GRID_MODELS[model],
+            policy=options.policy,
+            socialized_share=options.socialized_share,
+            max_angle=np.inf if max_angle is None else np.radians(max_angle),
             buses=slice(first_bus, first_bus + len(grid.buses)),
             lines=slice(first_line, first_line + len(grid.lines)),
         )
-        if is_tied and operator.has_voltages:
+        if name in tied and operator.has_voltages:
             faults.add(f'grids.{name}: ties join transmission grids only. Use model = "ptdf".')
-        _check_model(operator, settings.losses.model, faults)
+        for fault in _faults(operator, settings.losses.model, is_on_loop=index in on_loops):
+            faults.add(f"grids.{name}: {fault}")
         operators.append(operator)
         first_bus, first_line = operator.buses.stop, operator.lines.stop
     faults.raise_any()
-
-    rank = np.argsort([bool(own.connect) for _, own in settings.grids], kind="stable")
-    if not operators:
-        return System((), (), (), rank)
     _check_joined(operators, boundaries)
-    boundaries = mark_loops(boundaries)
-    for boundary in boundaries:
-        for operator in (operators[boundary.upper], operators[boundary.lower]):
-            if boundary.ties_angles and operator.model == "branch_flow":
-                raise InputError(f"grids.{operator.name}: its connections close a loop. {RADIAL}")
     zones = make_zones([operator.grid for operator in operators], boundaries, rank)
-    return System(tuple(operators), tuple(boundaries), tuple(zones), rank)
+    return System(tuple(operators), tuple(boundaries), tuple(zones), rank, has_limits)
 
 
-def _with_limits(grid: Grid, own: GridSettings) -> Grid:
+def _with_limits(grid: Grid, options: GridSettings) -> Grid:
     buses, lines = grid.buses, grid.lines
-    if own.min_vm_pu is not None:
-        buses = replace(buses, min_vm=np.full(len(buses), own.min_vm_pu))
-    if own.max_vm_pu is not None:
-        buses = replace(buses, max_vm=np.full(len(buses), own.max_vm_pu))
-    if own.rating_percent != 100:
-        lines = replace(lines, rating=lines.rating * own.rating_percent / 100)
+    if options.min_vm_pu is not None:
+        buses = replace(buses, min_vm=np.full(len(buses), options.min_vm_pu))
+    if options.max_vm_pu is not None:
+        buses = replace(buses, max_vm=np.full(len(buses), options.max_vm_pu))
+    if options.rating_percent != 100:
+        lines = replace(lines, rating=lines.rating * options.rating_percent / 100)
     unchanged = buses is grid.buses and lines is grid.lines
     return grid if unchanged else replace(grid, buses=buses, lines=lines)
 
@@ -203,43 +205,24 @@ def _check_joined(operators: list[Operator], boundaries: list[Boundary]) -> None
         )
 
 
-def _unlike_parallel(lines: Lines) -> Ints:
-    """Lines round which power would circulate, although the grid is a tree."""
-    ends = np.sort([lines.start, lines.end], axis=0)
-    _, first, corridor = np.unique(ends, axis=1, return_index=True, return_inverse=True)
-    twin = first[corridor.ravel()]
-    is_turned = (lines.start != lines.start[twin]) & ((lines.tap != 1) | (lines.shift != 0))
-    return np.flatnonzero(
-        (lines.tap != lines.tap[twin]) | (lines.shift != lines.shift[twin]) | is_turned
-    )
-
-
-def _check_model(operator: Operator, loss_model: str, faults: Faults) -> None:
-    grid, key = operator.grid, f"grids.{operator.name}"
-    if operator.model == "branch_flow":
-        if not grid.is_radial:
-            faults.add(f"{key}: the grid is meshed, or has HVDC. {RADIAL}")
-        elif len(_unlike_parallel(grid.lines)):
-            odd = grid.describe_line(int(_unlike_parallel(grid.lines)[0]))
-            faults.add(f"{key}: {odd} runs beside one with another tap or shift. {RADIAL}")
-        if np.isfinite(operator.max_angle):
-            faults.add(f"{key}: branch_flow has no angle limit. Remove max_angle_degree.")
+def _faults(operator: Operator, loss_model: str, *, is_on_loop: bool) -> Iterator[str]:
+    grid, buses = operator.grid, operator.grid.buses
+    limits_angles = bool(np.isfinite(operator.max_angle))
+    yield from operator.traits.faults(grid, is_on_loop=is_on_loop, limits_angles=limits_angles)
     if operator.has_voltages:
         if not np.isin(grid.area, grid.area[grid.sources]).all():
-            faults.add(
-                f"{key}: {operator.model} needs an ext_grid in each synchronous area, and only "
-                'HVDC reaches part of this grid. Use model = "ptdf".'
+            yield (
+                f"{operator.model} needs an ext_grid in each synchronous area, and only HVDC "
+                'reaches part of this grid. Use model = "ptdf".'
             )
-        for bus in np.setdiff1d(
-            np.flatnonzero(grid.buses.min_vm > grid.buses.max_vm), grid.sources
-        ):
-            faults.add(
-                f"{key}: bus {grid.buses.number[bus]} has min_vm_pu above max_vm_pu "
-                f"({grid.buses.min_vm[bus]:g} > {grid.buses.max_vm[bus]:g}). Widen the band."
+        for bus in np.setdiff1d(np.flatnonzero(buses.min_vm > buses.max_vm), grid.sources):
+            yield (
+                f"bus {buses.number[bus]} has min_vm_pu above max_vm_pu "
+                f"({buses.min_vm[bus]:g} > {buses.max_vm[bus]:g}). Widen the band."
             )
     if loss_model != "none":
         for line in np.flatnonzero(grid.lines.resistance < 0):
-            faults.add(
-                f"{key}: line {grid.describe_line(int(line))} has a negative resistance, so its "
-                "losses are not convex. Set it to zero, or clear with the loss model 'none'."
+            yield (
+                f"line {grid.describe_line(int(line))} has a negative resistance, so its losses "
+                "are not convex. Set it to zero, or clear with the loss model 'none'."
             )

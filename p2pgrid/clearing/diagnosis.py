@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import suppress
 
 import numpy as np
 
 from p2pgrid.arrays import Floats, positions_by
 from p2pgrid.case.market import Market
-from p2pgrid.clearing.optimum import relaxed_rows
-from p2pgrid.clearing.reading import Places
+from p2pgrid.case.timeline import Horizon
+from p2pgrid.clearing.optimum import Relaxation
 from p2pgrid.clearing.remedies import ADVICE, Remedy, remedies, worded
 from p2pgrid.errors import listing
+from p2pgrid.market.posing import Problem
 from p2pgrid.solvers.elastic import elastic, rays
 from p2pgrid.solvers.program import (
     Breakdown,
@@ -27,7 +28,6 @@ from p2pgrid.solvers.program import (
 from p2pgrid.solvers.solve import solve
 from p2pgrid.solvers.tighten import StillSlack, tighten
 
-Parts = Sequence[tuple[str, Market, Places]]  # a period's label, market and places
 Needed = list[tuple[Remedy, float]]
 
 MOST_SECONDS = 20.0
@@ -37,14 +37,15 @@ GRID = ("rating", "voltage", "angle")
 POWER = ("shortage", "surplus")
 
 
-def diagnose(program: Program, parts: Parts) -> str:
+def diagnose(problem: Problem) -> str:
     """The cause of infeasibility, and changes that would end it. Empty if none is found."""
-    search = _Search(program, parts)
-    causes = [cause for label, market, _ in parts for cause in imbalances(label, market)]
+    search = _Search(problem)
+    causes = list(imbalances(problem.horizon))
     options: list[Needed] = []
     if not causes:
-        options = [found for kind in GRID if (found := search.least(kind))]
-        options = options or [found for found in [search.least(*GRID)] if found]
+        options = [needed for kind in GRID if (needed := search.least(kind))]
+        if not options and (together := search.least(*GRID)):
+            options = [together]
     if options:
         causes = ["the grid cannot carry any dispatch within its limits"]
         options += [search.least("reactive"), search.least(*POWER)]
@@ -57,7 +58,7 @@ def diagnose(program: Program, parts: Parts) -> str:
             options.append(search.least(*POWER))
         options.append(mixed)
         if not causes and any(options):
-            causes = [_beyond_arithmetic(parts, mixed or options[0])]
+            causes = [_beyond_arithmetic(problem.horizon.market, mixed or options[0])]
     if not causes:
         return ""
     if len(causes) > 4:
@@ -68,14 +69,17 @@ def diagnose(program: Program, parts: Parts) -> str:
     return f"{'; '.join(causes)}.\n  To clear, " + ".\n  Or else, ".join(texts) + "."
 
 
-def imbalances(label: str, market: Market) -> Iterator[str]:
+def imbalances(horizon: Horizon) -> Iterator[str]:
     """Groups of the trade graph that cannot balance, whatever the grid does."""
-    if market.collective is not None:
-        return
+    for period in range(len(horizon)) if horizon.market.supplier is None else ():
+        when = f"in {horizon.label(period)}, " if len(horizon) > 1 else ""
+        yield from _imbalances(horizon.market_in(period), when)
+
+
+def _imbalances(market: Market, when: str) -> Iterator[str]:
     agents, graph, assets = market.agents, market.graph, market.assets
     most, least = market.per_agent(assets.p_max), market.per_agent(assets.p_min)
     noise = 1e-9 * market.capacity.max()
-    when = f"in period {label}, " if label else ""
     for group in positions_by(graph.component, int(graph.component.max()) + 1):
         short, spare = -most[group].sum(), least[group].sum()
         if short > noise:
@@ -96,8 +100,7 @@ def imbalances(label: str, market: Market) -> Iterator[str]:
             yield f"{when}{names} have no partners but each other, and among them {fault}"
 
 
-def _beyond_arithmetic(parts: Parts, needed: Needed) -> str:
-    market = parts[0][1]
+def _beyond_arithmetic(market: Market, needed: Needed) -> str:
     if not any(remedy.kind == "shortage" for remedy, _ in needed):
         return "no dispatch balances the market within its limits"
     if not market.operators or market.settings.losses.model == "none":
@@ -108,11 +111,13 @@ def _beyond_arithmetic(parts: Parts, needed: Needed) -> str:
 
 
 class _Search:
-    def __init__(self, program: Program, parts: Parts) -> None:
-        self.program, self.deadline = program, time.monotonic() + MOST_SECONDS
-        self.remedies = [remedy for part in parts for remedy in remedies(program, *part)]
-        self.losses = np.concatenate([own.columns("loss", "series_loss") for _, _, own in parts])
-        self.relaxed = relaxed_rows([own for _, _, own in parts])[0]
+    def __init__(self, problem: Problem) -> None:
+        self.program, self.deadline = problem.program, time.monotonic() + MOST_SECONDS
+        self.remedies = [
+            remedy for k in range(len(problem.horizon)) for remedy in remedies(problem, k)
+        ]
+        self.losses = problem.places.columns("loss", "series_loss")
+        self.relaxed = Relaxation(problem).relaxed
 
     def solve(self, program: Program) -> Solution:
         left = self.deadline - time.monotonic()
@@ -155,23 +160,22 @@ def is_feasible(program: Program) -> bool:
     return True
 
 
-def endless_assets(program: Program, parts: Parts) -> list[str]:
+def endless_assets(problem: Problem) -> list[str]:
     """Assets that gain from each other without end. With limits on these, none is left."""
-    name = {
-        int(column): market.assets.name[asset]
-        for _, market, places in parts
-        for asset, column in zip(*places.variables["output"], strict=True)
-    }
-    outputs = np.array(list(name), dtype=np.int64)
+    program, (assets, columns) = problem.program, problem.places.variable("output")
+    outputs, names = columns.ravel(), problem.horizon.market.assets.name
+    name = dict(
+        zip(outputs.tolist(), (names[k] for k in np.tile(assets, len(columns))), strict=True)
+    )
     # A curved loss cannot grow along a ray, except by burning power.
-    losses = np.concatenate([places.columns("loss", "series_loss") for _, _, places in parts])
+    losses = problem.places.columns("loss", "series_loss")
     curved = np.intersect1d(losses, program.matrix[program.is_quadratic].indices)
-    found, deadline = outputs[:0], time.monotonic() + MOST_SECONDS
+    endless, deadline = outputs[:0], time.monotonic() + MOST_SECONDS
     while (left := deadline - time.monotonic()) > 0:
-        ray = solve(rays(program, outputs, np.append(curved, found)), "auto", Limits(left))[0]
+        ray = solve(rays(program, outputs, np.append(curved, endless)), "auto", Limits(left))[0]
         speed = np.abs(ray.x[outputs])
         moving = outputs[speed > max(1e-7, 1e-4 * speed.max())]
         if not len(moving):
             break
-        found = np.append(found, moving)
-    return list(dict.fromkeys(name[column] for column in np.sort(found).tolist()))
+        endless = np.append(endless, moving)
+    return list(dict.fromkeys(name[column] for column in np.sort(endless).tolist()))

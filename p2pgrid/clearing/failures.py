@@ -2,87 +2,41 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, suppress
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 
 import numpy as np
 
-from p2pgrid.case.market import Market
 from p2pgrid.case.timeline import Horizon
-from p2pgrid.clearing.diagnosis import Parts, diagnose, endless_assets, imbalances, is_feasible
-from p2pgrid.clearing.periods.problem import Problem
-from p2pgrid.clearing.reading import NOWHERE
-from p2pgrid.clearing.template import Template
+from p2pgrid.clearing.diagnosis import diagnose, endless_assets, imbalances, is_feasible
 from p2pgrid.errors import InfeasibleError, SolverError, UnboundedError, listing
-from p2pgrid.market.allocation.matrix import Allocation
-from p2pgrid.solvers.program import Breakdown, Infeasible, LimitReached, Program, Unbounded
-
-Posed = Callable[[], tuple[Program, Parts]]
-
-
-def explained(market: Market, extensions: Sequence[str] = ()) -> AbstractContextManager[None]:
-    """Turn the solvers' verdicts into errors that speak of the market."""
-    return _explaining(market, extensions, lambda: _plain_model(market))
-
-
-def explained_horizon(
-    problem: Problem, extensions: Sequence[str] = ()
-) -> AbstractContextManager[None]:
-    horizon = problem.horizon
-    _check_budgets(horizon)
-
-    def posed() -> tuple[Program, Parts]:
-        if extensions:
-            raise LookupError("this program holds a user's additions")
-        labels = horizon.timeline.profiles.table.index[horizon.span].astype(str)
-        names = labels if len(horizon) > 1 else [""]
-        position, rows = problem.links.constraints.get("ramp", NOWHERE)
-        period, asset = np.divmod(position, len(horizon.assets.name))
-        places = [
-            replace(
-                own, constraints=own.constraints | {"ramp": (asset[period == k], rows[period == k])}
-            )
-            for k, own in enumerate(problem.places)
-        ]
-        return problem.program, list(zip(names, horizon.markets, places, strict=True))
-
-    return _explaining(horizon.timeline.market, extensions, posed)
-
-
-def _check_budgets(horizon: Horizon) -> None:
-    assets = horizon.assets
-    for asset, periods, energy in horizon.budgets:
-        least, most = (
-            horizon.hours[periods] @ b[periods, asset] for b in (assets.p_min, assets.p_max)
-        )
-        if not least - 1e-9 * abs(energy) <= energy <= most + 1e-9 * abs(energy):
-            raise InfeasibleError(
-                f"the market is infeasible: asset '{assets.name[asset]}' has a budget of "
-                f"{energy:.4g} MWh from {horizon.label(periods[0]) or 'the start'}, but its limits "
-                f"allow {least:.4g} to {most:.4g}. Change daily_energy_mwh; consumption is "
-                f"negative."
-            )
+from p2pgrid.market.allocation.periods import Allocations
+from p2pgrid.market.forms import choose_form
+from p2pgrid.market.posing import Poser, Problem
+from p2pgrid.solvers.program import Breakdown, Infeasible, LimitReached, Unbounded
 
 
 @contextmanager
-def _explaining(market: Market, extensions: Sequence[str], posed: Posed) -> Iterator[None]:
+def explained(horizon: Horizon, extensions: Sequence[str] = ()) -> Iterator[None]:
+    """Turn the solvers' verdicts into errors that speak of the market.
+
+    `extensions` names what a user has added to the model.
+    """
     try:
         yield
     except Infeasible:
-        cause = _cause(market, extensions, posed)
-        raise InfeasibleError(f"the market is infeasible: {cause}") from None
+        raise InfeasibleError(f"the market is infeasible: {_cause(horizon, extensions)}") from None
     except InfeasibleError as error:  # only burning power balances the market
-        found = ""
+        cause = ""
         with suppress(Exception):
-            found = diagnose(*posed())
-        if not found:
+            cause = diagnose(_plain_problem(horizon))
+        if not cause:
             raise
-        raise InfeasibleError(f"{error} With real losses, {found}") from None
+        raise InfeasibleError(f"{error} With real losses, {cause}") from None
     except Unbounded:
         raise UnboundedError(
             "the market is unbounded: welfare grows for ever. Give finite limits, or a rising "
-            f"cost, to {listing(_endless(market, extensions, posed)) or 'your own variables'}."
+            f"cost, to {listing(_endless(horizon, extensions)) or 'your own variables'}."
         ) from None
     except LimitReached as limit:
         raise SolverError(
@@ -96,38 +50,37 @@ def _explaining(market: Market, extensions: Sequence[str], posed: Posed) -> Iter
         ) from None
 
 
-def _plain_model(market: Market) -> tuple[Program, Parts]:
-    """The whole market, without a user's additions."""
-    template = Template.of(market, "compact", Allocation(market))
-    return template.program, [("", market, template.places)]
+def _plain_problem(horizon: Horizon) -> Problem:
+    """The whole horizon, without a user's additions."""
+    return Poser(choose_form("compact", horizon.market)).pose(horizon, Allocations.of(horizon))
 
 
-def _cause(market: Market, extensions: Sequence[str], posed: Posed) -> str:
+def _cause(horizon: Horizon, extensions: Sequence[str]) -> str:
     with suppress(Exception):  # a failed diagnosis must not hide the verdict
-        program, parts = posed()
-        if not (extensions and is_feasible(program)) and (found := diagnose(program, parts)):
-            return found
-    return _likely_cause(market, extensions)
+        problem = _plain_problem(horizon)
+        if not (extensions and is_feasible(problem.program)) and (cause := diagnose(problem)):
+            return cause
+    return _likely_cause(horizon, extensions)
 
 
-def _endless(market: Market, extensions: Sequence[str], posed: Posed) -> list[str]:
+def _endless(horizon: Horizon, extensions: Sequence[str]) -> list[str]:
     with suppress(Exception):  # likewise
-        if (found := endless_assets(*posed())) or extensions:
-            return found
-    assets = market.assets
+        if (names := endless_assets(_plain_problem(horizon))) or extensions:
+            return names
+    assets = horizon.market.assets
     unlimited = np.isinf(assets.p_max - assets.p_min) & (assets.quadratic_cost == 0)
     return [assets.name[k] for k in np.flatnonzero(unlimited)]
 
 
-def _likely_cause(market: Market, extensions: Sequence[str]) -> str:
+def _likely_cause(horizon: Horizon, extensions: Sequence[str]) -> str:
     if extensions:
         return (
             f"no dispatch meets both the case and your additions ({listing(extensions)}). Loosen "
             "them."
         )
-    if cause := next(imbalances("", market), ""):
+    if cause := next(imbalances(horizon), ""):
         return f"{cause}. Change p_min_mw or p_max_mw, or add partners."
-    if market.operators and market.settings.market.grid_limits:
+    if horizon.market.operators and horizon.market.system.has_limits:
         return (
             "no dispatch balances supply, demand and losses within the grid's limits. Clear with "
             "market.grid_limits = false to see which lines and voltages would be overrun."

@@ -3,45 +3,71 @@
 from __future__ import annotations
 
 import os
-from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from p2pgrid.case.case import market_of, timeline_of
+from p2pgrid.arrays import Mask
+from p2pgrid.case.case import timeline_of
 from p2pgrid.clearing.assignment.matching import GAME, Matching
-from p2pgrid.market.allocation.matrix import Allocation
+from p2pgrid.results.books import Columns
+from p2pgrid.results.part import Log, Part
 from p2pgrid.results.result import Result
 from p2pgrid.results.saving import opening
-from p2pgrid.results.schedule import Schedule
 from p2pgrid.results.verification import Tolerance
 
 
-def load_result(folder: str | os.PathLike[str]) -> Any:
-    """Open what `Result.save` or `Matching.save` wrote, or a command's `--out`, whole."""
+def load_result(folder: str | os.PathLike[str]) -> Result | Matching:
+    """Open a saved result, whole: with its case, so that it can be verified or cleared again.
+
+    Parameters
+    ----------
+    folder
+        What `Result.save`, `Matching.save` or a command's `--out` wrote, in this release or any
+        earlier one.
+
+    Returns
+    -------
+    Result or Matching
+
+    Examples
+    --------
+    >>> import p2pgrid as pg
+    >>> pg.clear("five-bus").save("results")
+    >>> pg.load_result("results").case.name
+    'five-bus'
+    """
     with opening(folder) as saved:
         if (saved.folder / GAME).is_file():
             return Matching._load(saved)
         saved.unpack()
-        market, timeline = market_of(saved.case), timeline_of(saved.case)
-        state, tables = saved.state, saved.tables()
+        timeline, state, tables = timeline_of(saved.case), saved.state, saved.tables()
         history, bills = tables.pop("history", None), tables.pop("bills", None)
-        books = {name: {key: rows[key].to_numpy() for key in rows} for name, rows in tables.items()}
-        for name, columns in state["hidden"].items() if market.operators else ():
-            listed = np.tile(getattr(market.system, name).listed, len(timeline) if timeline else 1)
-            order = np.argsort(np.argsort(~listed, kind="stable"))
-            for key, column in books[name].items():
-                books[name][key] = np.append(column, np.array(columns[key], column.dtype))[order]
-        volumes = np.abs(books["trades"]["p_mw"]) if "trades" in books and not timeline else None
-        result = (Schedule if timeline else Result)(
-            saved.case,
-            Allocation(market, volumes),
-            books,
-            {key: saved.summary[key] for key in state["run"]},
-            tolerance=Tolerance(**state["tolerance"]),
-            constrained=state["constrained"],
-            history=history,
-        )
-        result.notes = tuple(saved.summary["notes"])
-        if isinstance(result, Schedule):
-            result.bills = bills
+        if "trades" in tables:
+            tables["trades"] = tables["trades"].drop(columns=["agent", "partner"])
+        books = {name: _columns(table, len(timeline)) for name, table in tables.items()}
+        for name, hidden in state["hidden"].items() if timeline.market.operators else ():
+            listed = getattr(timeline.market.system, name).listed
+            books[name] = _with_hidden(books[name], hidden, listed)
+        for columns in books.values():
+            columns |= {key: c[0] for key, c in columns.items() if c.dtype == object}
+        facts = {key: saved.summary[key] for key in state["run"]}
+        log = Log(facts, [], Tolerance(**state["tolerance"]), history, state["constrained"])
+        result = Result(saved.case, Part(books, log))
+        result.notes, result.bills = tuple(saved.summary["notes"]), bills
     return result
+
+
+def _columns(table: pd.DataFrame, periods: int) -> Columns:
+    return {key: table[key].to_numpy().reshape(periods, -1) for key in table}
+
+
+def _with_hidden(columns: Columns, hidden: dict[str, list], listed: Mask) -> Columns:
+    """With the rows that users never see back in their places."""
+    order = np.argsort(np.argsort(~listed, kind="stable"))
+    return {
+        key: np.hstack([shown, np.array(hidden[key], shown.dtype).reshape(len(shown), -1)])[
+            :, order
+        ]
+        for key, shown in columns.items()
+    }

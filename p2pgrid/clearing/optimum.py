@@ -2,16 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from p2pgrid.arrays import Floats, Ints
-from p2pgrid.case.market import Market
-from p2pgrid.case.timeline import Storage
-from p2pgrid.clearing.reading import Places
 from p2pgrid.errors import InfeasibleError
+from p2pgrid.market.posing import Problem
 from p2pgrid.solvers.program import Breakdown, Limits, Program, Solution, Unbounded
 from p2pgrid.solvers.solve import solve
 from p2pgrid.solvers.ties import Goal, choose_duals, choose_point
@@ -19,6 +16,9 @@ from p2pgrid.solvers.tighten import Relaxed, StillSlack, tighten
 
 # Beside the agents' own prices, the buses' only settle what those leave open.
 BUS_PRICE_WEIGHT = 1e-3
+UNBROKEN_TIES = (
+    "Ties could not be broken, so another solver may report another, equally good optimum."
+)
 
 
 @dataclass(frozen=True)
@@ -29,26 +29,61 @@ class Optimum:
     is_repaired: bool = False
 
 
+class Relaxation:
+    """The rows through which a problem could burn power, in groups of which one row must bind.
+
+    A group is a line's loss curve in one period, or an asset's choice of direction.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.horizon = problem.horizon
+        table = [np.zeros((4, 0), dtype=np.int64)]
+        for name, (positions, rows) in problem.places.relaxed.items():
+            period = np.arange(len(rows))[:, None]
+            columns = np.broadcast_arrays(name != "loss_curve", period, positions, rows)
+            table.append(np.reshape(columns, (4, -1)))
+        is_asset, period, position, rows = np.hstack(table)
+        key = (is_asset * len(self.horizon) + period) * (position.max(initial=0) + 1) + position
+        _, first, group = np.unique(key, return_index=True, return_inverse=True)
+        self.relaxed = Relaxed(rows, group)
+        self.is_asset, self.position = is_asset[first] > 0, position[first]
+
+    def first_shares(self, activity: Floats) -> Floats:
+        """How the repair first spreads a group's penalty. An asset keeps the way it mostly goes."""
+        relaxed = self.relaxed
+        shares = 1 / np.bincount(relaxed.group)[relaxed.group]
+        is_least = np.isin(np.arange(len(shares)), relaxed.least(activity[relaxed.rows]))
+        return np.where(self.is_asset[relaxed.group], is_least, shares)
+
+    def named(self, groups: Ints) -> str:
+        market, kinds = self.horizon.market, self.horizon.timeline.asset_types.values()
+        assets, lines = (
+            np.unique(self.position[groups][self.is_asset[groups] == k]) for k in (1, 0)
+        )
+        noun = {
+            asset: kind.noun for kind in kinds if kind.wasteful for asset in kind.assets.tolist()
+        }
+        names = [f"{noun.get(k, 'asset')} '{market.assets.name[k]}'" for k in assets[:3]]
+        names += [market.system.describe_line(line) for line in lines[: 3 - len(names)]]
+        rest = len(assets) + len(lines) - len(names)
+        return ", ".join(names) + (f" and {rest} more" if rest else "")
+
+
 def find_optimum(
-    market: Market,
-    program: Program,
-    places: Sequence[Places],
-    solver: str,
-    limits: Limits,
-    storage: Storage | None = None,
-    *,
-    any_optimum: bool = False,
+    problem: Problem, solver: str, limits: Limits, *, any_optimum: bool = False
 ) -> Optimum:
+    program, relaxation, first = problem.program, Relaxation(problem), None
+    relaxed = relaxation.relaxed
     notes: list[str] = []
-    (relaxed, subjects), first = relaxed_rows(places, storage), None
     try:
         solution, used = solve(program, solver, limits)
-        solution = solution if any_optimum else break_ties(program, solution, places, notes)
-        loose = relaxed.loose(program, solution)
-        if not len(loose):
+        solution = solution if any_optimum else break_ties(problem, program, solution, notes)
+        if not len(loose := relaxed.loose(program, solution)):
             return Optimum(solution, used, notes)
-        where = _named(market, subjects[loose])
-        first = _first_shares(relaxed, subjects, program.activity(solution.x))
+        where, first = (
+            relaxation.named(loose),
+            relaxation.first_shares(program.activity(solution.x)),
+        )
     except (Unbounded, Breakdown):
         # Burning power without limit looks the same to a solver.
         if not relaxed.count or program.cost.min() >= 0:
@@ -65,83 +100,39 @@ def find_optimum(
     except StillSlack as slack:
         raise InfeasibleError(
             "no dispatch with real losses was found: the market only balances by burning power in "
-            f"{_named(market, subjects[slack.groups])}. Let output that must run fall, add a "
-            f"buyer, "
-            "or widen the limits around it."
+            f"{relaxation.named(slack.groups)}. Let output that must run fall, add a buyer, or "
+            "widen the limits around it."
         ) from None
     notes = [
         f"The relaxed model burnt power in {where}. That was repaired: every loss is real, "
         "and the prices are those of a local optimum of the exact problem."
     ]
-    solution = break_ties(tight.program, tight.solution, places, notes)
+    solution = break_ties(problem, tight.program, tight.solution, notes)
     if len(relaxed.loose(program, solution)):
         solution = tight.solution
     return Optimum(Solution(solution.x, solution.duals + tight.shift), used, notes, True)
 
 
-def relaxed_rows(places: Sequence[Places], storage: Storage | None = None) -> tuple[Relaxed, Ints]:
-    """With what each group stands for: a line's position, or minus one less a battery's asset."""
-    keys = [np.zeros((4, 0), dtype=np.int64)]
-    for part, own in enumerate(places):
-        if "loss_curve" in own.relaxed:
-            lines, rows = own.relaxed["loss_curve"]
-            keys.append(np.array([np.full(len(rows), part), lines, lines, rows]))
-        if storage and "one_way" in own.relaxed:
-            positions, rows = own.relaxed["one_way"]
-            battery = positions % len(storage)
-            found = np.array(
-                [np.full(len(rows), part), positions, -1 - storage.asset[battery], rows]
-            )
-            # Without losses, going both ways at once is the same as going one way.
-            keys.append(
-                found[:, (storage.charge_efficiency * storage.discharge_efficiency < 1)[battery]]
-            )
-    table = np.hstack(keys)
-    key = table[0] * (table[1].max(initial=0) + 1) + table[1]
-    _, first, group = np.unique(key, return_index=True, return_inverse=True)
-    return Relaxed(table[3], group), table[2, first]
-
-
-def _first_shares(relaxed: Relaxed, subjects: Ints, activity: Floats) -> Floats:
-    """A battery starts by keeping the way that it mostly goes."""
-    shares = 1 / np.bincount(relaxed.group)[relaxed.group]
-    is_least = np.isin(np.arange(len(shares)), relaxed.least(activity[relaxed.rows]))
-    return np.where(subjects[relaxed.group] < 0, is_least, shares)
-
-
-def _named(market: Market, subjects: Ints) -> str:
-    subjects = np.unique(subjects)
-    names = ", ".join(
-        market.system.describe_line(k) if k >= 0 else f"battery '{market.assets.name[-1 - k]}'"
-        for k in subjects[:3].tolist()
-    )
-    return names + f" and {len(subjects) - 3} more" * (len(subjects) > 3)
-
-
-def break_ties(
-    program: Program, optimum: Solution, places: Sequence[Places], notes: list[str]
-) -> Solution:
+def break_ties(problem: Problem, program: Program, optimum: Solution, notes: list[str]) -> Solution:
     """Among equal optima: least losses, most even dispatch, least trades, lowest prices."""
-
-    def columns(*names: str) -> np.ndarray:
-        return np.concatenate([own.columns(*names) for own in places])
-
-    # With no spread, a member could import and export any amount at once.
-    spread = program.cost[columns("total_import")] + program.cost[columns("total_export")]
-    round_trips = ("imports", "exports") if (spread <= 0).any() else ()
+    places, kinds = problem.places, problem.horizon.timeline.asset_types.values()
+    wasteful = ["loss", "series_loss", *(name for kind in kinds for name in kind.wasteful)]
+    # With no spread in the tariff, a customer could import and export any amount at once.
+    spread = (
+        program.cost[places.columns("total_import")] + program.cost[places.columns("total_export")]
+    )
+    if (spread <= 0).any():
+        wasteful += ["imports", "exports"]
     goals = (
-        Goal(columns("loss", "series_loss", "charge", "discharge", *round_trips), squared=False),
-        Goal(columns("output", "reactive")),
-        Goal(columns("flow", "reactive_flow")),
-        Goal(columns("trade", "peer_trade", "sale")),
+        Goal(places.columns(*wasteful), squared=False),
+        Goal(places.columns("output", "reactive")),
+        Goal(places.columns("flow", "reactive_flow")),
+        Goal(places.columns("trade", "peer_trade", "sale")),
     )
     point = choose_point(program, optimum, goals)
-    own = np.concatenate([place.rows("balance") for place in places])
-    buses = np.concatenate([place.rows("bus_balance", "reactive_balance") for place in places])
-    weights = np.append(np.ones(len(own)), np.full(len(buses), BUS_PRICE_WEIGHT))
-    priced = choose_duals(program, point or optimum, np.append(own, buses), weights)
+    agents, buses = places.rows("balance"), places.rows("bus_balance", "reactive_balance")
+    weights = np.append(np.ones(len(agents)), np.full(len(buses), BUS_PRICE_WEIGHT))
+    priced = choose_duals(program, point or optimum, np.append(agents, buses), weights)
     if point is None or priced is None:
-        notes.append(
-            "Ties could not be broken, so another solver may report another, equally good optimum."
-        )
+        notes.append(UNBROKEN_TIES)
     return priced or point or optimum

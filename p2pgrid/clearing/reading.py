@@ -1,167 +1,98 @@
-"""Reading an equilibrium out of a solved model."""
+"""Reading an equilibrium out of a solved problem."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from pyomo.core import Suffix
 
-from p2pgrid.arrays import Floats, Ints
-from p2pgrid.case.market import Market
-from p2pgrid.market.trading import Literal, NettedPeers, PerAgent, Trading
+from p2pgrid.arrays import Floats
+from p2pgrid.market.posing import Problem
 from p2pgrid.results.equilibrium import Equilibrium
-from p2pgrid.solvers.compile import Compiled
-from p2pgrid.solvers.handles import Handles
-from p2pgrid.solvers.program import Program, Solution
-
-NOWHERE = np.zeros(0, dtype=np.int64), np.zeros(0, dtype=np.int64)
-
-
-@dataclass(frozen=True)
-class Places:
-    """For each named quantity: its positions in the market, and its columns or rows."""
-
-    variables: dict[str, tuple[Ints, Ints]]
-    constraints: dict[str, tuple[Ints, Ints]]
-    relaxed: dict[str, tuple[Ints, Ints]]
-
-    @classmethod
-    def of(cls, handles: Handles, compiled: Compiled) -> Places:
-        def find(items: Iterable[tuple[int, Any]], index: dict[int, int]) -> tuple[Ints, Ints]:
-            pairs = [(position, index[id(item)]) for position, item in items]
-            positions, places = np.array(pairs, dtype=np.int64).reshape(-1, 2).T
-            return positions, places
-
-        return cls(
-            {name: find(own.items(), compiled.column) for name, own in handles.variables.items()},
-            {name: find(own.items(), compiled.row) for name, own in handles.constraints.items()},
-            {name: find(own, compiled.row) for name, own in handles.relaxed.items()},
-        )
-
-    def moved(self, columns: int, rows: int) -> Places:
-        """In a larger program, behind so many other columns and rows."""
-        kinds = (self.variables, columns), (self.constraints, rows), (self.relaxed, rows)
-        return Places(
-            *({n: (own, at + shift) for n, (own, at) in kind.items()} for kind, shift in kinds)
-        )
-
-    def columns(self, *names: str) -> Ints:
-        return np.concatenate([self.variables.get(name, NOWHERE)[1] for name in names])
-
-    def rows(self, *names: str) -> Ints:
-        return np.concatenate([self.constraints.get(name, NOWHERE)[1] for name in names])
-
-    def values(self, name: str, x: Floats, size: int, default: Any = 0.0) -> Floats:
-        return _spread(self.variables.get(name, NOWHERE), x, size, default)
-
-    def duals(self, name: str, duals: Floats, size: int, default: Any = 0.0) -> Floats:
-        return _spread(self.constraints.get(name, NOWHERE), duals, size, default)
-
-
-def _spread(place: tuple[Ints, Ints], source: Floats, size: int, default: Any) -> Floats:
-    values = np.full(size, default, dtype=float)
-    values[place[0]] = source[place[1]]
-    return values
-
-
-def limit_prices(
-    program: Program, solution: Solution, places: Sequence[Places], added: Sequence[int] = ()
-) -> Floats:
-    """What the limits charge for one more of each variable. `added` are a user's own rows.
-
-    At an optimum, that offsets what the variable is worth in all the other constraints.
-    """
-    duals, jacobian = solution.duals.copy(), program.jacobian(solution.x)
-    duals[np.concatenate([own.rows("rating", "angle_limit") for own in places])] = 0
-    duals[list(added)] = 0
-    price, size = jacobian.T @ duals, abs(jacobian).T @ np.abs(duals)
-    return np.where(np.abs(price) > 1e-8 * size + 1e-10 * np.median(size), price, 0)
-
-
-def read_grids(market: Market, parts: Iterable[tuple[Places, Solution, Floats]]) -> dict[str, Any]:
-    """The grids' fields of an Equilibrium, from solutions with their `limit_prices`."""
-    system = market.system
-    by_line = ("flow", "reactive_flow", "loss", "series_loss", "flow_price", "reactive_flow_price")
-    by_bus = ("voltage", "bus_grid_price", "bus_reactive_price", "angle_price", "voltage_price")
-    found = {name: np.zeros(system.line_count) for name in by_line}
-    found |= {name: np.zeros(len(system.buses) if system.operators else 0) for name in by_bus}
-    found["voltage"][:] = np.nan
-    for places, solution, prices in parts:
-        for name, (positions, columns) in places.variables.items():
-            for key, source in ((name, solution.x), (f"{name}_price", prices)):
-                if key in found:
-                    found[key][positions] = source[columns]
-        for key, name in (("bus_grid_price", "bus"), ("bus_reactive_price", "reactive")):
-            positions, rows = places.constraints.get(f"{name}_balance", NOWHERE)
-            found[key][positions] = solution.duals[rows]
-    found["reactive_loss"] = series = found.pop("series_loss")
-    if system.operators and system.is_exact.any():
-        lines, exact = system.lines, system.is_exact
-        series *= np.sin(np.arctan2(lines.reactance, lines.resistance))
-        found["voltage"][exact] = np.sqrt(found["voltage"][exact])
-    return found
+from p2pgrid.solvers.program import Solution
 
 
 def read_equilibrium(
-    market: Market,
-    trading: Trading,
-    places: Places,
-    solution: Solution,
-    prices: Floats,
-    *,
-    raw_trade_prices: bool = False,
+    problem: Problem, solution: Solution, added_rows: Sequence[int] = ()
 ) -> Equilibrium:
-    x, duals, system = solution.x, solution.duals, market.system
-    agents, assets = len(market.agents), len(market.assets)
-    grids = read_grids(market, [(places, solution, prices)])
-    at_bus = grids["bus_grid_price"][market.agents.bus] if system.operators else 0
-    found = Equilibrium(
+    """`added_rows` are a user's own constraints, which count as limits."""
+    places, market, x = problem.places, problem.horizon.market, solution.x
+    duals = solution.duals / problem.row_hours
+    agents, assets, boundaries = (
+        len(market.agents),
+        len(market.assets),
+        len(market.system.boundaries),
+    )
+    grids = _grids(problem, x, duals, _limit_prices(problem, x, duals, added_rows))
+    at_bus = grids["bus_grid_price"][:, market.agents.bus] if market.operators else 0
+    kinds = problem.horizon.timeline.asset_types
+    return Equilibrium(
         output=places.values("output", x, assets),
         reactive=places.values("reactive", x, assets),
-        price=places.duals("balance", duals, agents),
         grid_price=places.duals("injection", duals, agents, at_bus),
         reactive_price=places.duals("reactive", duals, agents),
-        exchange=places.values("exchange", x, len(system.boundaries)),
-        exchange_price=places.duals("exchange", duals, len(system.boundaries)),
+        imports=places.values("imports", x, agents),
+        exports=places.values("exports", x, agents),
+        exchange=places.values("exchange", x, boundaries),
+        exchange_price=places.duals("exchange", duals, boundaries),
+        asset_tables={name: kind.read(places, x) for name, kind in kinds.items()},
+        **_energy_prices(problem, duals),
         **grids,
+        **problem.form.read(places, x),
     )
-    if isinstance(trading, PerAgent):
-        found = replace(found, trade=places.values("trade", x, len(trading.trades)))
-    if isinstance(trading, NettedPeers):
-        found = replace(found, peer_trade=places.values("peer_trade", x, agents))
-    if isinstance(trading, Literal):
-        found = replace(found, trade_loss=places.values("trade_loss", x, len(trading.trades)))
-    if raw_trade_prices:
-        found = replace(
-            found,
-            trade_price=_coupling_prices(market, trading, places, duals),
-            has_fixed_trades=True,
+
+
+def _energy_prices(problem: Problem, duals: Floats) -> dict[str, Any]:
+    """Each agent's own price, and those at which it imports and exports."""
+    places, market = problem.places, problem.horizon.market
+    price = places.duals("balance", duals, len(market.agents))
+    imports, exports = np.zeros((2, *price.shape))
+    if supplier := market.supplier:
+        count = len(supplier.account_names)
+        imports, exports = (
+            (places.duals(sums, duals, count) + places.duals(meter, duals, count))[
+                :, supplier.account
+            ]
+            for sums, meter in (("import_sum", "import_meter"), ("export_sum", "export_meter"))
         )
-    return found
+        imports = imports + places.duals("import_cap", duals, len(market.agents))
+    if collective := market.collective:
+        # Nothing prices a manager whose members all trade alone.
+        is_idle = collective.is_alone & ~collective.supplier.is_customer
+        price = np.where(is_idle, problem.horizon.tariff.mean(axis=1, keepdims=True), price)
+    return {"price": price, "import_price": imports, "export_price": -exports}
 
 
-def _coupling_prices(market: Market, trading: Trading, places: Places, duals: Floats) -> Floats:
-    """τT straight from (5e), for when a user's constraint parts it from the agents' prices."""
-    trades, island = market.graph.trades, market.agents.island
-    prices = places.duals("clearing", duals, island.max() + 1)[island[trades.agent]]
-    if isinstance(trading, PerAgent):
-        once = places.duals("reciprocity", duals, len(trading.trades))
-        prices[market.graph.find(trading.trades.agent, trading.trades.partner)] = (
-            once + once[trading.trades.reverse]
-        )
-    return prices
+def _limit_prices(problem: Problem, x: Floats, duals: Floats, added_rows: Sequence[int]) -> Floats:
+    """What the limits charge for one more of each variable.
+
+    At an optimum, that offsets what the variable is worth in all the other constraints.
+    """
+    if not problem.horizon.market.operators:
+        return np.zeros(len(x))
+    others, jacobian = duals.copy(), problem.program.jacobian(x)
+    others[[*problem.places.rows("rating", "angle_limit"), *added_rows]] = 0
+    price, size = jacobian.T @ others, abs(jacobian).T @ np.abs(others)
+    return np.where(np.abs(price) > 1e-8 * size + 1e-10 * np.median(size), price, 0)
 
 
-def store_solution(model: Any, compiled: Compiled, solution: Solution) -> None:
-    """Leave values and duals in a user's model, as Pyomo's own solvers do."""
-    for variable, value in zip(compiled.variables, solution.x.tolist(), strict=True):
-        variable.set_value(value, skip_validation=True)
-    if not isinstance(model.component("dual"), Suffix):
-        model.dual = Suffix(direction=Suffix.IMPORT)
-    model.dual.clear()
-    model.dual.update(
-        zip(compiled.constraints, (solution.duals * compiled.row_sign).tolist(), strict=True)
-    )
+def _grids(problem: Problem, x: Floats, duals: Floats, limit_prices: Floats) -> dict[str, Any]:
+    places, system = problem.places, problem.horizon.market.system
+    lines, buses = system.line_count, len(system.buses) if system.operators else 0
+    voltage = places.values("voltage", x, buses, np.nan)
+    reactive_loss = places.values("series_loss", x, lines)
+    if system.operators:
+        voltage **= 1 / system.per_bus("voltage_power")
+        reactive_loss *= np.sin(np.arctan2(system.lines.reactance, system.lines.resistance))
+    return {
+        **{name: places.values(name, x, lines) for name in ("flow", "reactive_flow", "loss")},
+        "reactive_loss": reactive_loss,
+        "flow_price": places.values("flow", limit_prices, lines),
+        "reactive_flow_price": places.values("reactive_flow", limit_prices, lines),
+        "voltage": voltage,
+        "bus_grid_price": places.duals("bus_balance", duals, buses),
+        "bus_reactive_price": places.duals("reactive_balance", duals, buses),
+        "angle_price": places.values("angle", limit_prices, buses),
+        "voltage_price": places.values("voltage", limit_prices, buses),
+    }

@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from p2pgrid.case.market import Market
-from p2pgrid.clearing.reading import Places
 from p2pgrid.grid.losses import loss_curves
-from p2pgrid.grid.models.branch_flow import LEAST_VM_PU
+from p2pgrid.market.posing import Problem
 from p2pgrid.solvers.elastic import Slack
+from p2pgrid.solvers.places import Place
 from p2pgrid.solvers.program import Program
 
 MOST_NAMED = 5
@@ -45,74 +44,75 @@ class Remedy:
         return math.degrees(slack) if self.kind == "angle" else slack
 
 
-def remedies(program: Program, label: str, market: Market, places: Places) -> Iterator[Remedy]:
-    when = f" in period {label}" if label else ""
-    assets = market.assets
+def remedies(problem: Problem, period: int) -> Iterator[Remedy]:
+    horizon, program = problem.horizon, problem.program
+    market, when = horizon.market_in(period), horizon.during(period) if len(horizon) > 1 else ""
+    assets, places = market.assets, problem.places
+
+    def at(place: Place) -> Iterator[tuple[int, int]]:
+        return zip(place[0].tolist(), place[1][period].tolist(), strict=True)
+
     for is_surplus, bound in ((False, assets.p_max), (True, assets.p_min)):
         produces = market.per_agent(np.maximum(bound, 0)) > 0
-        for agent, row in _pairs(places.constraints, "balance"):
+        for agent, row in at(places.constraint("balance")):
             # Unequal weights gather the amount on a few agents.
             weight = (PRODUCER if produces[agent] else OTHER_AGENT) + agent / len(produces) / 100
-            more, less = ("demand", "output") if is_surplus else ("supply", "demand")
-            need = f"{{}} more {more}, or less {less}"
-            if is_surplus and produces[agent]:
-                need = "{} less output"
-            elif produces[agent]:
-                need = "{} more supply"
-            yield Remedy(
-                "surplus" if is_surplus else "shortage",
-                Slack(row, True, is_surplus, weight),
+            if is_surplus:
+                need = "{} less output" if produces[agent] else "{} more demand, or less output"
+            else:
+                need = "{} more supply" if produces[agent] else "{} more supply, or less demand"
+            subject, slack = (
                 f"agent '{market.agents.name[agent]}'{when}",
-                need,
-                "MW",
+                Slack(row, True, is_surplus, weight),
             )
-    for asset, column in _pairs(places.variables, "reactive"):
+            yield Remedy("surplus" if is_surplus else "shortage", slack, subject, need, "MW")
+    for asset, column in at(places.variable("reactive")):
         for is_upper in _sides(program, column):
             need = "a q_max_mvar {} higher" if is_upper else "a q_min_mvar {} lower"
             slack = Slack(column, False, is_upper, 2 + asset / len(assets) / 100)
             yield Remedy("reactive", slack, f"asset '{assets.name[asset]}'{when}", need, "Mvar")
-    for asset, row in _pairs(places.constraints, "ramp"):
+    for asset, row in at(places.constraint("ramp")):
         for is_upper, need in ((True, "to rise {} faster"), (False, "to fall {} faster")):
             slack = Slack(row, True, is_upper, 1 + asset / len(assets) / 100)
             yield Remedy("ramp", slack, f"asset '{assets.name[asset]}'{when}", need, "MW")
-    if market.system.line_count and market.settings.market.grid_limits:
-        yield from _of_grids(program, when, market, places)
+    if market.system.line_count and market.system.has_limits:
+        yield from _of_grids(problem, when, at)
 
 
-def _of_grids(program: Program, when: str, market: Market, places: Places) -> Iterator[Remedy]:
+def _of_grids(
+    problem: Problem, when: str, at: Callable[[Place], Iterator[tuple[int, int]]]
+) -> Iterator[Remedy]:
+    market, program, places = problem.horizon.market, problem.program, problem.places
     system = market.system
-    for line, column in _pairs(places.variables, "flow"):
+    for line, column in at(places.variable("flow")):
         for is_upper in _sides(program, column):
             subject = system.describe_line(line) + when
             yield Remedy("rating", Slack(column, False, is_upper), subject, "{} more", "MW")
-    for line, row in _pairs(places.constraints, "rating"):
+    for line, row in at(places.constraint("rating")):
         subject = system.describe_line(line) + when
         yield Remedy("rating", Slack(row, True, True), subject, "{} more", "MVA")
 
     flows = loss_curves(market).typical_flow[system.has_voltage[system.lines.start]]
     weight = (float(np.median(flows)) if len(flows) else 0) or 1.0
-    for bus, column in _pairs(places.variables, "voltage"):
+    power, least_vm = system.per_bus("voltage_power"), system.per_bus("least_vm")
+    for bus, column in at(places.variable("voltage")):
         if not system.balances_reactive[bus]:  # a source's voltage is no limit
             continue
-        floor = LEAST_VM_PU**2 if system.is_exact[bus] else 0
         for is_upper in _sides(program, column):
             bound = float((program.high if is_upper else program.low)[column])
+            most = np.inf if is_upper else bound - least_vm[bus] ** power[bus]
             yield Remedy(
                 "voltage",
-                Slack(column, False, is_upper, weight, np.inf if is_upper else bound - floor),
+                Slack(column, False, is_upper, weight, most),
                 system.describe_bus(bus) + when,
                 "a maximum voltage {} higher" if is_upper else "a minimum voltage {} lower",
                 "pu",
-                bound if system.is_exact[bus] else None,
+                bound if power[bus] == 2 else None,
             )
-    for bus, row in _pairs(places.constraints, "angle_limit"):
+    for bus, row in at(places.constraint("angle_limit")):
         for is_upper in (False, True):
             slack, subject = Slack(row, True, is_upper, weight), system.describe_bus(bus) + when
             yield Remedy("angle", slack, subject, "an angle limit {} wider", "degrees")
-
-
-def _pairs(places: dict, name: str) -> Iterator[tuple[int, int]]:
-    return ((int(a), int(b)) for a, b in zip(*places.get(name, ((), ())), strict=True))
 
 
 def _sides(program: Program, column: int) -> list[bool]:
@@ -132,13 +132,16 @@ def worded(needed: Sequence[tuple[Remedy, float]]) -> str:
     """Changes that together make the market feasible, the largest of each kind first."""
     clauses, advice = [], []
     for kind, action in ADVICE.items():
-        own = [(remedy, remedy.amount(slack)) for remedy, slack in needed if remedy.kind == kind]
-        own.sort(key=lambda pair: -pair[1])
-        advice += [action] * bool(own)
-        for remedy, amount in own[:MOST_NAMED]:
+        amounts = [
+            (remedy, remedy.amount(slack)) for remedy, slack in needed if remedy.kind == kind
+        ]
+        amounts.sort(key=lambda pair: -pair[1])
+        if amounts:
+            advice.append(action)
+        for remedy, amount in amounts[:MOST_NAMED]:
             need = remedy.need.format(f"{rounded_up(amount)} {remedy.unit}")
             clauses.append(f"{remedy.subject} needs {need}")
-        if rest := own[MOST_NAMED:]:
+        if rest := amounts[MOST_NAMED:]:
             most = f"{rounded_up(rest[0][1])} {rest[0][0].unit}"
             clauses.append(f"likewise {len(rest)} more, by up to {most} each")
     return f"{'; '.join(clauses)} ({' and '.join(advice)})"

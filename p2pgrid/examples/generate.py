@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Integral, Real
@@ -15,7 +14,7 @@ from p2pgrid.case.case import Case, market_of
 from p2pgrid.case.schema import AGENTS
 from p2pgrid.choices import AGENT_KINDS
 from p2pgrid.errors import Faults, InputError, suggest
-from p2pgrid.io.load import load, make_case
+from p2pgrid.io.load import CaseSource, load, make_case
 
 Range = tuple[float, float]
 
@@ -158,9 +157,7 @@ def _ranges(changes: Mapping[str, Any]) -> dict[str, dict[str, Range]]:
     return ranges
 
 
-def thin(
-    case: Case | str | os.PathLike[str] | Mapping[str, Any], sparsity: float, *, seed: int = 0
-) -> Case:
+def thin(case: CaseSource, sparsity: float, *, seed: int = 0) -> Case:
     """The case with a share `sparsity` of its partnerships removed at random, as a custom layout.
 
     Parameters

@@ -3,20 +3,17 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
-from typing import Any
 
-from p2pgrid.case.case import Case
 from p2pgrid.errors import InputError
 from p2pgrid.examples import flagship
-from p2pgrid.io.load import load
+from p2pgrid.io.load import CaseSource, load
 from p2pgrid.io.output import writing
 from p2pgrid.io.save import write_case
 
 
 def new_case(
     folder: str | os.PathLike[str],
-    source: Case | str | os.PathLike[str] | Mapping[str, Any],
+    source: CaseSource,
     feeders: int | None = None,
 ) -> None:
     """An editable copy of a case, in which a grid's own units are rows of the tables."""

@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from p2pgrid.case.case import period_hours
+from p2pgrid.case.case import market_of, period_hours
 from p2pgrid.experiments.after_the_fact import RULES
 from p2pgrid.experiments.fairness import fairness
 from p2pgrid.io.output import write_json, write_tables, writing
-from p2pgrid.results.periods import over_time
+from p2pgrid.results.books import over_time
 from p2pgrid.results.result import Result
 from p2pgrid.views import ComparisonViews
 
@@ -30,11 +30,24 @@ FILES = (
 
 
 class Comparison(ComparisonViews):
-    """`policies` has a row per policy and agent, `overview` per policy, `operators` per policy and
-    grid, and `blend` per policy, χ and agent. `after_the_fact` is like `policies`, for the
-    allocations `pro_rata` and `marginal` of the first policy's dispatch. `fairness` has a row per
-    allocation and grid. `results` maps each policy to its Result; `lossless` is the reference for
-    payment changes. Over time, `totals` is `policies` summed over the periods, with mean powers.
+    """Loss policies side by side, from `compare`.
+
+    Attributes
+    ----------
+    policies : pandas.DataFrame
+        A row for each policy and agent; over time, for each period too.
+    totals : pandas.DataFrame
+        `policies` over the whole time: money is summed, and powers are means.
+    overview, operators, blend : pandas.DataFrame
+        A row for each policy; for each policy and grid; for each policy, χ and agent.
+    after_the_fact : pandas.DataFrame
+        Like `policies`, for the allocations `pro_rata` and `marginal` of the first policy's dispatch.
+    fairness : pandas.DataFrame
+        A row for each allocation and grid.
+    results : dict
+        Each policy's Result.
+    lossless : Result
+        The reference for the changes in payments.
     """
 
     def __init__(
@@ -99,7 +112,18 @@ class Comparison(ComparisonViews):
         }
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write `summary.json` and the tables: all of them, or none."""
+        """Write `summary.json` and the tables: all of them, or none.
+
+        Parameters
+        ----------
+        folder
+            A new folder, or one with earlier output, whose unedited files are replaced.
+
+        Examples
+        --------
+        >>> import p2pgrid as pg
+        >>> pg.compare("five-bus", shares=[]).save("comparison")
+        """
         with writing(folder) as scratch:
             self._write(scratch)
 
@@ -119,9 +143,9 @@ BLEND_COLUMNS = [
 
 def _reallocated(result: Result, rule: str) -> pd.DataFrame:
     """The agents' table, had they supplied other losses at the same prices."""
-    agents, periods = result.agents, result._each_period()
-    allocated = np.concatenate([RULES[rule](m, own["agents"], own["lines"]) for m, own in periods])
-    hours = np.repeat(period_hours(result.case).to_numpy(), len(agents) // result._count)
+    agents, books = result.agents, result._books
+    allocated = RULES[rule](market_of(result.case), books["agents"], books["lines"]).ravel()
+    hours = np.repeat(period_hours(result.case).to_numpy(), len(books["agents"]["agent"]))
     revenue = agents.revenue + hours * agents.price_per_mwh * (agents.allocated_loss_mw - allocated)
     return agents.assign(allocated_loss_mw=allocated, revenue=revenue)
 
@@ -129,7 +153,7 @@ def _reallocated(result: Result, rule: str) -> pd.DataFrame:
 def payments(
     result: Result, lossless: Result, policy: str, agents: pd.DataFrame | None = None
 ) -> pd.DataFrame:
-    """(12) and (13). A percentage of no revenue is left empty."""
+    """Moret et al.'s (12) and (13). A percentage of no revenue is left empty."""
     agents, before = result.agents if agents is None else agents, lossless.agents.revenue
     change = agents.revenue - before
     return pd.DataFrame(

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from p2pgrid.case.case import Case, loaded_from
-from p2pgrid.clearing.central import clear
+from p2pgrid.clearing.clear import clear
 from p2pgrid.clearing.negotiation.negotiate import negotiate
 from p2pgrid.errors import (
     ConvergenceError,
@@ -24,9 +24,10 @@ from p2pgrid.errors import (
     listing,
 )
 from p2pgrid.examples.generate import thin
-from p2pgrid.io.load import load
+from p2pgrid.fingerprint import fingerprint
+from p2pgrid.io.load import CaseSource, load
 from p2pgrid.io.output import plain
-from p2pgrid.jobs.ledger import Ledger, fingerprint
+from p2pgrid.jobs.ledger import Ledger
 from p2pgrid.jobs.portable import Portable
 from p2pgrid.jobs.workers import WorkerLost, open_pool
 from p2pgrid.progress import progress_bar
@@ -70,7 +71,7 @@ Measure = Callable[[Result], Mapping[str, Any]]
 
 
 def sweep(
-    case: Case | str | os.PathLike[str] | Mapping[str, Any] | Callable[[int], Any],
+    case: CaseSource | Callable[[int], Any],
     vary: Mapping[str, Iterable[Any]] | None = None,
     *,
     seeds: int | Iterable[int] | None = None,

@@ -119,16 +119,16 @@ def idle_angles(grid: Grid) -> Floats:
 
 @lru_cache(maxsize=32)
 def angle_solver(grid: Grid) -> Callable[[Floats], Floats]:
-    """From the angles across lines to the bus angles that fit them best."""
+    """From the angles across lines to the bus angles that fit them best. Rows are periods."""
     ac = np.flatnonzero(~grid.lines.is_hvdc)
     free = np.setdiff1d(np.arange(len(grid.buses)), grid.references(grid.area))
     connections = incidence(grid)[ac][:, free]
     factors = splu(sparse.csc_array(connections.T @ connections)) if len(free) else None
 
     def solve(drops: Floats) -> Floats:
-        angles = np.zeros(len(grid.buses))
+        angles = np.zeros((len(drops), len(grid.buses)))
         if factors is not None:
-            angles[free] = factors.solve(connections.T @ drops[ac])
+            angles[:, free] = factors.solve(connections.T @ drops[:, ac].T).T
         return angles
 
     return solve

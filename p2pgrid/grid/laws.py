@@ -1,50 +1,65 @@
-"""What each grid model says of a line, given its flow and its ends' voltages."""
+"""The grid models' laws, applied to a whole system. Arrays are periods × lines, or × buses."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
 import numpy as np
 
-from p2pgrid.arrays import Floats
-from p2pgrid.case.market import Market
+from p2pgrid.arrays import Floats, Ints, once_per, take
+from p2pgrid.case.grid import Lines
 from p2pgrid.case.system import System
-from p2pgrid.grid.losses import loss_curves
+from p2pgrid.grid.losses import LossCurves
+from p2pgrid.grid.models.base import GridModel, LineState
 
 
-def angle_drops(system: System, active: Floats, reactive: Floats, voltage: Floats) -> Floats:
-    """The angle across each AC line. Without reactive flow this is (2b)."""
-    lines = system.lines
-    drop = lines.tap * (lines.reactance * active - lines.resistance * reactive)
-    exact = system.is_exact[lines.start]
-    sine = drop[exact] / (voltage[lines.start] * voltage[lines.end])[exact]
-    drop[exact] = np.arcsin(np.clip(sine, -1, 1))
-    return lines.shift + drop
+@once_per
+def _by_model(system: System) -> list[tuple[Any, Ints, Ints, Lines]]:
+    """Each grid model with its buses, its AC lines' positions, and those lines."""
+    names = np.array([operator.model for operator in system.operators])[system.operator_of_bus]
+    groups = []
+    for name, model in {o.model: o.traits for o in system.operators}.items():
+        lines = np.flatnonzero((names[system.lines.start] == name) & ~system.lines.is_hvdc)
+        groups.append((model, np.flatnonzero(names == name), lines, take(system.lines, lines)))
+    return groups
 
 
-def voltage_errors(system: System, active: Floats, reactive: Floats, voltage: Floats) -> Floats:
-    """How far the voltage across each line is from what its flow causes, in pu."""
-    lines = system.lines
-    start, end = voltage[lines.start] / lines.tap, voltage[lines.end]
-    drop = np.where(system.is_exact[lines.start], (start**2 - end**2) / 2, start - end)
-    error = drop - lines.resistance * active - lines.reactance * reactive
-    return np.where(system.has_voltage[lines.start] & ~lines.is_hvdc, error, 0)
+@dataclass(frozen=True)
+class GridState:
+    """Flows and voltages, and what the grid models say must follow from them."""
 
+    system: System
+    active: Floats
+    reactive: Floats
+    vm: Floats
 
-def shunt_supply(system: System, voltage: Floats) -> Floats:
-    return system.buses.susceptance * np.where(system.is_exact, voltage**2, 2 * voltage - 1)
+    def angle_drops(self) -> Floats:
+        return self._by_line(lambda model, *state: model.angle_drops(*state))
 
+    def voltage_errors(self) -> Floats:
+        return self._by_line(lambda model, *state: model.voltage_errors(*state))
 
-def line_losses(
-    market: Market, active: Floats, reactive: Floats, voltage: Floats
-) -> tuple[Floats, Floats]:
-    """The active and reactive power that each line loses."""
-    curves, lines = loss_curves(market), market.system.lines
-    exact = curves.has_current
-    apparent = (active**2 + reactive**2)[exact]
-    mean_square = ((voltage[lines.start] / lines.tap) ** 2 + voltage[lines.end] ** 2)[exact] / 2
-    impedance = (lines.resistance**2 + lines.reactance**2)[exact]
-    # The smaller root of I²·mean_square = apparent + impedance·I⁴/4.
-    root = np.sqrt(np.maximum(mean_square**2 - impedance * apparent, 0))
-    squared_current = np.zeros(len(lines))
-    squared_current[exact] = 2 * apparent / (mean_square + root)
-    loss = np.where(exact, lines.resistance * squared_current, curves.at(active, reactive))
-    return loss, lines.reactance * squared_current
+    def shunt_supply(self) -> Floats:
+        supply, susceptance = np.zeros(self.vm.shape), self.system.buses.susceptance
+        for model, buses, _, _ in _by_model(self.system):
+            supply[:, buses] = model.shunt_supply(susceptance[buses], self.vm[:, buses])
+        return supply
+
+    def losses(self, curves: LossCurves) -> tuple[Floats, Floats]:
+        """The active and reactive power that each line loses."""
+        lines = self.system.lines
+        squared_currents = curves.has_current * self._by_line(
+            lambda model, *state: model.squared_currents(*state) if model.has_currents else 0
+        )
+        on_curves = curves.at(self.active, self.reactive)
+        return lines.resistance * squared_currents + on_curves, lines.reactance * squared_currents
+
+    def _by_line(self, law: Callable[[GridModel, Lines, LineState], Any]) -> Floats:
+        values = np.zeros(self.active.shape)
+        for model, _, positions, lines in _by_model(self.system):
+            flows = self.active[:, positions], self.reactive[:, positions]
+            state = LineState(*flows, self.vm[:, lines.start], self.vm[:, lines.end])
+            values[:, positions] = law(model, lines, state)
+        return values

@@ -2,38 +2,41 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cached_property
-from weakref import WeakKeyDictionary
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from p2pgrid.arrays import Floats, Frozen, Mask
+from p2pgrid.arrays import Floats, Frozen, Mask, once_per
 from p2pgrid.case.market import Market
+from p2pgrid.case.timeline import Horizon
+from p2pgrid.fingerprint import varying
 from p2pgrid.grid.sizing import plausible_flows
 
 # An unrated line is fitted up to this many times its plausible flow. A single straight fit is
 # then within 1 % of r·P² at that flow.
 HEADROOM = 1.25
+# The loss models that fit straight lines to r·P².
+FITTED = ("linear", "piecewise")
 
 
 @dataclass(frozen=True, eq=False)
 class LossCurves(Frozen):
-    """A line loses `resistance·(P² + Q²)`, or else the largest of 0 and its segments at |P|."""
+    """A line loses `resistance·(P² + Q²)`, or else the largest of 0 and its segments at |P|.
+
+    A line that `has_current` follows its grid model's own law instead, and has no curve.
+    """
 
     resistance: Floats
-    slopes: Floats  # lines × segments
-    intercepts: Floats
-    typical_flow: Floats
-    has_current: Mask  # under `branch_flow`, which has a law of its own in place of the curve
-
-    @cached_property
-    def is_lossy(self) -> Mask:
-        return (self.resistance > 0) | self.slopes.any(axis=1) | self.intercepts.any(axis=1)
+    # Lines × segments. In a horizon whose periods have different fits, periods × lines × segments.
+    slopes: Floats = varying(np.sign)
+    intercepts: Floats = varying(np.sign)
+    has_current: Mask
+    is_lossy: Mask
+    typical_flow: Floats = varying()
 
     def at(self, active: Floats, reactive: Floats) -> Floats:
-        segments = self.slopes * np.abs(active)[:, None] + self.intercepts
-        return self.resistance * (active**2 + reactive**2) + segments.max(axis=1, initial=0)
+        segments = self.slopes * np.abs(active)[..., None] + self.intercepts
+        return self.resistance * (active**2 + reactive**2) + segments.max(axis=-1, initial=0)
 
 
 def fit_segments(resistance: Floats, span: Floats, count: int) -> tuple[Floats, Floats]:
@@ -46,36 +49,43 @@ def fit_segments(resistance: Floats, span: Floats, count: int) -> tuple[Floats, 
     )
 
 
-_known: WeakKeyDictionary[Market, LossCurves] = WeakKeyDictionary()
-
-
+@once_per
 def loss_curves(market: Market) -> LossCurves:
-    if market not in _known:
-        _known[market] = _make_curves(market)
-    return _known[market]
-
-
-def _make_curves(market: Market) -> LossCurves:
     count, settings = market.system.line_count, market.settings.losses
+    slopes, intercepts = np.zeros((2, count, 1))
     if not count:
-        return LossCurves(
-            np.zeros(0), np.zeros((0, 1)), np.zeros((0, 1)), np.zeros(0), np.zeros(0, dtype=bool)
-        )
-    lines, plausible = market.system.lines, plausible_flows(market)
+        none = np.zeros(0)
+        return LossCurves(none, slopes, intercepts, none > 0, none > 0, none)
+    system, lines, plausible = market.system, market.system.lines, plausible_flows(market)
     # On an island without a trade nothing flows, and nobody could be charged.
     trading = market.agents.island[market.graph.partner_count > 0]
-    counted = np.isin(market.system.island[lines.start], trading) & (settings.model != "none")
-    resistance = lines.resistance * counted
+    counted = np.isin(system.island[lines.start], trading) & (settings.model != "none")
     has_impedance = (lines.resistance != 0) | (lines.reactance != 0)
-    has_current = counted & market.system.is_exact[lines.start] & has_impedance
-    if settings.model in ("linear", "piecewise"):
+    has_current = counted & system.per_bus("has_currents")[lines.start] & has_impedance
+    resistance = lines.resistance * (counted & ~has_current)
+    if settings.model in FITTED:
         span = np.where(np.isfinite(lines.rating), lines.rating, HEADROOM * plausible)
         segments = settings.segments if settings.model == "piecewise" else 1
-        slopes, intercepts = fit_segments(resistance * ~has_current, span, segments)
-        resistance = resistance * has_current
-    else:
-        slopes, intercepts = np.zeros((count, 1)), np.zeros((count, 1))
+        slopes, intercepts = fit_segments(resistance, span, segments)
+        resistance = np.zeros(count)
     slopes[:, 0] += lines.loss_share * counted
     intercepts[:, 0] += lines.fixed_loss * counted
+    is_lossy = (resistance > 0) | slopes.any(axis=1) | intercepts.any(axis=1)
+    is_lossy |= has_current & (lines.resistance > 0)
     typical = np.where(lines.rating > 0, np.minimum(plausible, lines.rating), plausible)
-    return LossCurves(resistance, slopes, intercepts, typical, has_current)
+    return LossCurves(resistance, slopes, intercepts, has_current, is_lossy, typical)
+
+
+@once_per
+def horizon_curves(horizon: Horizon) -> LossCurves:
+    """An unrated line is fitted to the flows that each period's assets make plausible."""
+    market, curves = horizon.market, loss_curves(horizon.market)
+    is_fitted = market.system.line_count and market.settings.losses.model in FITTED
+    if not is_fitted or np.isfinite(market.system.lines.rating[curves.is_lossy]).all():
+        return curves
+    fits = [loss_curves(horizon.market_in(period)) for period in range(len(horizon))]
+    return replace(
+        curves,
+        slopes=np.array([fit.slopes for fit in fits]),
+        intercepts=np.array([fit.intercepts for fit in fits]),
+    )

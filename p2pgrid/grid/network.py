@@ -2,89 +2,90 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from p2pgrid.case.market import Market
-from p2pgrid.grid.losses import loss_curves
+from p2pgrid.grid.losses import LossCurves
+from p2pgrid.solvers.inputs import Inputs
+from p2pgrid.solvers.places import Handles
 
 
 class Line(NamedTuple):
     position: int  # among all the system's lines
     name: str
-    start: int
+    start: int  # positions among this grid's buses
     end: int
     resistance: float
     reactance: float
     tap: float
     shift: float
-    limit: float  # infinite where unrated, or where limits are switched off
     is_hvdc: bool
-    is_quadratic: bool
-    has_current: bool  # its losses follow from its current, under `branch_flow`
+    is_lossy: bool
+    has_current: bool  # its losses follow from its current
+    is_limited: bool
+    limit: Any  # the rating, an input; infinite unless `is_limited`
 
 
 class Network:
-    def __init__(self, market: Market, index: int, *, literal: bool) -> None:
-        system, self.market = market.system, market
+    def __init__(
+        self,
+        market: Market,
+        index: int,
+        curves: LossCurves,
+        inputs: Inputs,
+        handles: Handles,
+        *,
+        literal: bool,
+    ) -> None:
+        system = market.system
+        self.market, self.curves, self.inputs, self.handles = market, curves, inputs, handles
         self.operator = operator = market.operators[index]
         self.grid = grid = operator.grid
         self.agents = market.agents_on[index]
-        self.has_limits = market.settings.market.grid_limits
-        self.literal = literal
-        self._curves = loss_curves(market)
-        self.is_lossy = self._curves.is_lossy
+        self.literal = literal  # whether to write the paper's equations as printed
 
         lines, buses = grid.lines, grid.buses
-        limit = lines.rating if self.has_limits else np.full(len(lines), np.inf)
-        has_current = self._curves.has_current[operator.lines]
-        is_quadratic = (self._curves.resistance[operator.lines] > 0) & ~has_current
+        positions = range(operator.lines.start, operator.lines.stop)
+        is_limited = np.isfinite(lines.rating) & system.has_limits
+        limits = [
+            inputs.rating[position] if limited else math.inf
+            for position, limited in zip(positions, is_limited, strict=True)
+        ]
         columns = (
-            lines.start,
-            lines.end,
-            lines.resistance,
-            lines.reactance,
-            lines.tap,
-            lines.shift,
+            *(lines.start, lines.end, lines.resistance, lines.reactance, lines.tap, lines.shift),
+            *(lines.is_hvdc, curves.is_lossy[operator.lines], curves.has_current[operator.lines]),
+            is_limited,
         )
-        rows = zip(
-            range(operator.lines.start, operator.lines.stop),
-            lines.name,
-            *(
-                column.tolist()
-                for column in (*columns, limit, lines.is_hvdc, is_quadratic, has_current)
-            ),
-            strict=True,
-        )
+        rows = zip(positions, lines.name, *(c.tolist() for c in columns), limits, strict=True)
         self.lines = [Line(*row) for row in rows]
         self.ac_lines = [line for line in self.lines if not line.is_hvdc]
-        self.key: list[int | str] = [
-            number if listed else f"point_{bus}"
-            for bus, (number, listed) in enumerate(
-                zip(buses.number.tolist(), buses.listed, strict=True)
-            )
-        ]
+        # What the model's components call each bus.
+        self.bus_keys: list[int | str] = buses.number.tolist()
+        for bus in np.flatnonzero(~buses.listed):
+            self.bus_keys[bus] = f"point_{bus}"
         self.susceptance: list[float] = buses.susceptance.tolist()
-        self.slack = set(operator.own(system.slack))
-        self.references = set(operator.own(system.angle_references))
-        self.is_on_loop = any(
-            boundary.ties_angles for boundary, _, _ in system.boundaries_of[index]
-        )
+        self.slack = set(operator.inside(system.slack))
+        self.angle_references = set(operator.inside(system.angle_references))
+        self.is_on_loop = any(end[0].ties_angles for end in system.boundaries_of[index])
         self.has_loops = self.is_on_loop or len(self.ac_lines) > len(buses) - grid.area.max() - 1
 
-        # What enters each bus from anything but a line; the blocks' builders fill it.
+        # What enters each bus from anything but a line; the operator's block fills it.
         self.injected: list[list[Any]] = [[] for _ in range(len(buses))]
-        self.balances_by_ptdf = False
+        # A grid model sets this if it has put the lines' flows into `injected` itself.
+        self.has_flows_injected = False
 
     @property
-    def voltage_bands(self) -> list[tuple[float, float]]:
+    def voltage_bands(self) -> list[tuple[Any, Any]]:
         """(3i). A source keeps its own voltage."""
-        grid, free = self.grid, [(-np.inf, np.inf)] * len(self.key)
-        own = zip(grid.buses.min_vm.tolist(), grid.buses.max_vm.tolist(), strict=True)
-        bands = list(own) if self.has_limits else free
-        for bus, held in zip(grid.sources, grid.source_vm.tolist(), strict=True):
+        positions = self.positions(range(len(self.bus_keys)))
+        bands: list[tuple[Any, Any]] = [(-math.inf, math.inf)] * len(positions)
+        if self.market.system.has_limits:
+            bands = [(self.inputs.min_vm[bus], self.inputs.max_vm[bus]) for bus in positions]
+        for bus, held in zip(self.grid.sources, self.grid.source_vm.tolist(), strict=True):
             bands[bus] = (held, held)
         return bands
 
@@ -94,14 +95,3 @@ class Network:
     def positions(self, buses: Iterable[int]) -> list[int]:
         """From this grid's buses to the system's."""
         return [self.operator.buses.start + bus for bus in buses]
-
-    def segments(self, line: Line) -> list[tuple[float, float]]:
-        if line.is_quadratic or line.has_current:
-            return []
-        slopes, intercepts = (
-            self._curves.slopes[line.position],
-            self._curves.intercepts[line.position],
-        )
-        return [
-            pair for pair in zip(slopes.tolist(), intercepts.tolist(), strict=True) if any(pair)
-        ]

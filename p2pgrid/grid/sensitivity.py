@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from weakref import WeakKeyDictionary
-
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import SuperLU, splu
 
-from p2pgrid.arrays import Floats, Mask, components
+from p2pgrid.arrays import Floats, Mask, components, once_per
 from p2pgrid.case.system import System
 
 # Lets a switch between two sources carry a definite reactive flow.
@@ -18,8 +16,8 @@ LEAST_REACTANCE = 1e-12
 class Sensitivity:
     """The transposed network equations of the whole system, factorised once.
 
-    The unknowns are flows, reactive flows, angles and voltages; as in the models, the voltages of
-    `branch_flow` are squared. Each boundary counts as a closed switch.
+    The unknowns are flows, reactive flows, angles and voltages; the last to the power that
+    their grid model has them. Each boundary counts as a closed switch.
     """
 
     def __init__(self, system: System) -> None:
@@ -34,7 +32,7 @@ class Sensitivity:
         carries = ~is_hvdc | (area[start] != area[end])
         is_reactive = self._padded(system.has_voltage[lines.start] & ~lines.is_hvdc) > 0
         is_free = ~np.isin(np.arange(size), system.slack)
-        power = 1 + system.is_exact[start]
+        power = system.per_bus("voltage_power")[start]
 
         rows = np.arange(len(start))
         at_start, at_end = (
@@ -60,17 +58,15 @@ class Sensitivity:
         return np.append(by_line, np.zeros(self._joints))
 
     def load_prices(self, flow: Floats, reactive: Floats, angle: Floats, voltage: Floats) -> Floats:
-        """Given a price on each unknown: at each bus, the cost of 1 MW more load, and of 1 Mvar."""
-        prices = np.concatenate([self._padded(flow), self._padded(reactive), angle, voltage])
-        duals = np.zeros(len(prices))
+        """Given a price on each unknown: at each bus, the cost of 1 MW more load, and of 1 Mvar.
+
+        The prices are periods × lines or buses, and the result is 2 × periods × buses.
+        """
+        joints = np.zeros((len(flow), self._joints))
+        prices = np.hstack([flow, joints, reactive, joints, angle, voltage]).T
+        duals = np.zeros(prices.shape)
         duals[self._kept] = self._factors.solve(prices[self._kept])
-        return duals[self._first_balance :].reshape(2, -1)
+        return duals[self._first_balance :].reshape(2, -1, len(flow)).swapaxes(1, 2)
 
 
-_known: WeakKeyDictionary[System, Sensitivity] = WeakKeyDictionary()
-
-
-def sensitivity(system: System) -> Sensitivity:
-    if system not in _known:
-        _known[system] = Sensitivity(system)
-    return _known[system]
+sensitivity = once_per(Sensitivity)

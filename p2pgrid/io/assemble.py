@@ -3,18 +3,18 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from p2pgrid.case.boundaries import connection_buses
-from p2pgrid.case.case import Case, Origin
+from p2pgrid.case.case import Case, Origin, table_schemas
 from p2pgrid.case.profiles import Profiles
-from p2pgrid.case.schema import AGENTS, ASSETS, TABLES
+from p2pgrid.case.schema import AGENTS, ASSETS
 from p2pgrid.case.settings import GridSettings, Settings, TimeSettings
-from p2pgrid.errors import Faults, InputError, listing
+from p2pgrid.errors import Faults, InputError, listing, suggest
 from p2pgrid.io.grids.excel_net import read_excel_net
 from p2pgrid.io.grids.importing import Imported, import_net
 from p2pgrid.io.grids.matpower_files import read_m_net, read_mat_net
@@ -57,30 +57,35 @@ def assemble(
     """A case from a folder's files, or from nets (by source) and DataFrames (by table name)."""
     nets, notes = dict(nets or {}), list(notes)
     faults = Faults()
-    tables = {s.name: [s.frame([], [])] for s in TABLES}
+    schemas = table_schemas()
+    tables = {schema.name: [schema.frame([], [])] for schema in schemas}
     imports: dict[tuple[object, ...], Imported] = {}
     grids, bare_grids = {}, {}
     sources: dict[str, Any] = copy.deepcopy(nets)
-    for grid_name, own in settings.grids:
+    for grid_name, options in settings.grids:
         with faults.collect(f"grid '{grid_name}': "):
-            if own.source not in nets:
-                nets[own.source] = open_net(own.source, folder, notes)
-                path = (folder or Path()) / own.source
-                is_named = own.source.startswith(PANDAPOWER)
-                sources[own.source] = (
-                    nets[own.source] if is_named else (path.suffix, read_bytes(path))
+            if options.source not in nets:
+                nets[options.source] = open_net(options.source, folder, notes)
+                path = (folder or Path()) / options.source
+                is_named = options.source.startswith(PANDAPOWER)
+                sources[options.source] = (
+                    nets[options.source] if is_named else (path.suffix, read_bytes(path))
                 )
-            key = own.source, own.import_agents, own.ext_grid_price_per_mwh
+            key = options.source, options.import_agents, options.ext_grid_price_per_mwh
             if key not in imports:
                 imports[key] = import_net(
-                    nets[own.source], with_units=own.import_agents, price=own.ext_grid_price_per_mwh
+                    nets[options.source],
+                    with_units=options.import_agents,
+                    price=options.ext_grid_price_per_mwh,
                 )
-                notes += [f"{Path(own.source).name}: {note}" for note in imports[key].notes]
+                notes += [f"{Path(options.source).name}: {note}" for note in imports[key].notes]
             grids[grid_name], bare_grids[grid_name] = imports[key].grid, imports[key].bare_grid
-            units = _trading_units(grid_name, own, imports[key])
+            units = _trading_units(grid_name, options, imports[key])
             if settings.collective is not None:  # the market outside takes the ext_grid's place
                 units = [unit for unit in units if unit.kind != "ext_grid"]
-            is_default = own.ext_grid_price_per_mwh is None and not has_costs(nets[own.source])
+            is_default = options.ext_grid_price_per_mwh is None and not has_costs(
+                nets[options.source]
+            )
             if is_default and any(unit.kind == "ext_grid" for unit in units):
                 notes.append(
                     f"Grid '{grid_name}' has no costs, so its ext_grid buys and sells at "
@@ -100,7 +105,7 @@ def assemble(
     except InputError as error:  # without their names, every cell that uses one would be a fault
         raise InputError(*faults.found, *error.faults) from None
     names = [] if profiles is None else list(profiles.table)
-    for schema in TABLES:
+    for schema in schemas:
         with faults.collect():
             if folder is not None and (file := find_table(folder, schema.name)):
                 tables[schema.name].append(read_table(file, schema, cell_faults, notes, names))
@@ -110,24 +115,33 @@ def assemble(
                 )
     if faults.found:  # without its grids and tables, checking a case would only add noise
         raise InputError(*faults.found, *cell_faults.found)
-    agents, assets, partners, storage = (
-        pd.concat([part for part in parts if len(part)] or parts) for parts in tables.values()
-    )
+    joined = {
+        table: pd.concat([part for part in parts if len(part)] or parts)
+        for table, parts in tables.items()
+    }
+    agents, assets, partners = (joined.pop(table) for table in ("agents", "assets", "partners"))
     with cell_faults.collect():
         case = Case(
-            name, settings, grids, agents, assets, partners, storage, profiles,
+            name, settings, grids, agents, assets, partners, joined, profiles,
             tuple(dict.fromkeys(notes)), origin,
         )  # fmt: skip
     cell_faults.raise_any()
     return case
 
 
+def check_table_names(given: Iterable[str]) -> None:
+    known = [schema.name for schema in table_schemas()]
+    for name in given:
+        if name not in known:
+            raise InputError(f"a case has no table '{name}'. {suggest(name, known)}")
+
+
 def _profiles(
     settings: Settings, folder: Path | None, frame: Any, notes: list[str]
 ) -> Profiles | None:
-    own = settings.time or TimeSettings()
-    if frame is None and own.profiles is not None:
-        frame = (folder or Path()) / own.profiles
+    time = settings.time or TimeSettings()
+    if frame is None and time.profiles is not None:
+        frame = (folder or Path()) / time.profiles
         if folder is not None and not frame.exists() and frame.stem == "profiles":
             frame = find_table(folder, "profiles") or frame
     elif frame is None and folder is not None:
@@ -136,13 +150,13 @@ def _profiles(
             raise InputError(f"{frame.name} is not used. Add [time] to case.toml, or remove it.")
     if frame is None:
         return None
-    return read_profiles(frame, notes, date_order=own.date_order, timezone=own.timezone)
+    return read_profiles(frame, notes, date_order=time.date_order, timezone=time.timezone)
 
 
-def _trading_units(name: str, own: GridSettings, imported: Imported) -> list[Unit]:
+def _trading_units(name: str, options: GridSettings, imported: Imported) -> list[Unit]:
     """Where a grid hangs from another, that grid takes the place of its ext_grid."""
     grid = imported.grid
-    connected = grid.buses.number[connection_buses(name, own, grid)].tolist()
+    connected = grid.buses.number[connection_buses(name, options, grid)].tolist()
     return [u for u in imported.units if u.kind != "ext_grid" or u.bus not in connected]
 
 

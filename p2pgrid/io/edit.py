@@ -6,55 +6,81 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from p2pgrid.case.case import Case, changed_settings
-from p2pgrid.case.schema import TABLES
+from p2pgrid.case.case import Case, changed_settings, table_schemas
 from p2pgrid.case.settings import Settings, TimeSettings
 from p2pgrid.errors import Faults
-from p2pgrid.io.load import load
+from p2pgrid.io.assemble import check_table_names
+from p2pgrid.io.load import CaseSource, Table, load
 from p2pgrid.io.tables.profiles import read_profiles
 from p2pgrid.io.tables.reading import read_frame
 
 
 def edit_case(
-    case: Any,
+    case: CaseSource,
     *,
-    agents: Any = None,
-    assets: Any = None,
-    partners: Any = None,
-    storage: Any = None,
-    profiles: Any = None,
+    agents: Table | None = None,
+    assets: Table | None = None,
+    partners: Table | None = None,
+    storage: Table | None = None,
+    profiles: Table | None = None,
     settings: Mapping[str, Any] | None = None,
     name: str | None = None,
+    **asset_tables: Table,
 ) -> Case:
     """A copy of a case in which the given tables take the place of its own.
 
-    Start from `case.agents`, `case.assets` and so on: those are copies, and include the units
-    that came from a grid.
+    Parameters
+    ----------
+    case
+        Anything that `load` takes.
+    agents, assets, partners, storage, profiles, **asset_tables
+        As in `make_case`. Start from `case.agents`, `case.assets` and so on: those are copies,
+        and include the units that came from a grid.
+    settings
+        Dotted keys of `case.toml`, with their new values.
+    name
+        By default the same as before.
+
+    Returns
+    -------
+    Case
+
+    Examples
+    --------
+    >>> import p2pgrid as pg
+    >>> assets = pg.load("five-bus").assets
+    >>> assets["cost_per_mwh"] *= 2
+    >>> dearer = pg.edit_case("five-bus", assets=assets)
     """
+    check_table_names(asset_tables)
     case, faults = load(case), Faults()
     changes: dict[str, Any] = {"name": case.name if name is None else str(name)}
-    own, series = case.settings, case._profiles
+    before, series = case.settings, case._profiles
     if profiles is not None:
-        time = own.time or TimeSettings()
+        time = before.time or TimeSettings()
         series = read_profiles(profiles, [], date_order=time.date_order, timezone=time.timezone)
-        own, changes["_profiles"] = replace(own, time=time), series
+        before, changes["_profiles"] = replace(before, time=time), series
     names = [] if series is None else list(series.table)
-    for schema, frame in zip(TABLES, (agents, assets, partners, storage), strict=True):
-        if frame is not None:
+    frames = {"agents": agents, "assets": assets, "partners": partners, "storage": storage}
+    tables = {}
+    for schema in table_schemas():
+        if (frame := (frames | asset_tables).get(schema.name)) is not None:
             with faults.collect():
-                changes[f"_{schema.name}"] = read_frame(frame, schema, faults, names)
+                tables[schema.name] = read_frame(frame, schema, faults, names)
     with faults.collect():
-        changes["settings"] = changed_settings(own, settings)
+        changes["settings"] = changed_settings(before, settings)
     faults.raise_any()
+    changes |= {f"_{t}": tables.pop(t) for t in ("agents", "assets", "partners") if t in tables}
+    changes["_asset_tables"] = {**case._asset_tables, **tables}
     if agents is not None or assets is not None:
         changes |= _with_units_listed(case, changes["settings"])
-    is_like = agents is None and partners is None and not settings and own is case.settings
+    is_like = agents is None and partners is None and not settings and before is case.settings
     return replace(case, **changes, _like=case if is_like else None)
 
 
 def _with_units_listed(case: Case, settings: Settings) -> dict[str, Any]:
     """From now on the tables hold a grid's units, and the grid brings none."""
-    if not any(own.import_agents for _, own in settings.grids):
+    if not any(grid.import_agents for _, grid in settings.grids):
         return {}
     unimported = {"grids.*.import_agents": False, "grids.*.ext_grid_price_per_mwh": None}
     return {

@@ -3,30 +3,51 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
+
+import pandas as pd
 
 from p2pgrid.case.case import Case
 from p2pgrid.case.settings import GridSettings, Settings, TimeSettings
 from p2pgrid.errors import InputError, suggest
 from p2pgrid.io.archive import check_inside, unpacked
-from p2pgrid.io.assemble import PANDAPOWER, assemble
+from p2pgrid.io.assemble import PANDAPOWER, assemble, check_table_names
 from p2pgrid.io.bundled import bundled_cases
 from p2pgrid.io.datasets import p2papp
 from p2pgrid.io.settings_file import read_settings
+
+CaseSource = Case | str | os.PathLike[str] | Mapping[str, Any]
+Table = pd.DataFrame | Sequence[Mapping[str, Any]] | Mapping[str, Any]
 
 SETTINGS_FILE = "case.toml"
 MARKET_READERS = {".csv": p2papp.read_csv, ".pyp2p": p2papp.read_graph}
 
 
-def load(source: Any, settings: Mapping[str, Any] | None = None) -> Case:
+def load(source: CaseSource, settings: Mapping[str, Any] | None = None) -> Case:
     """Open a case.
 
-    `source` is a bundled name, a case folder or a zip file of one, a grid file, a P2PApp file,
-    "pandapower:NAME" or a pandapower net.
-    `settings` maps dotted keys of `case.toml` to the values that replace the case's own.
+    Parameters
+    ----------
+    source
+        A name from `bundled()`; a case folder, or a zip file of one; a grid file (.json, .xlsx,
+        .m or .mat); a P2PApp file; "pandapower:NAME"; a pandapower net; or a case.
+    settings
+        Dotted keys of `case.toml`, with the values that replace the case's own.
+
+    Returns
+    -------
+    Case
+        Validated, and never changed afterwards. InputError lists all faults at once.
+
+    Examples
+    --------
+    >>> import p2pgrid as pg
+    >>> case = pg.load("five-bus", {"market.fee_per_mwh": 2})
+    >>> len(case.agents)
+    4
     """
     if isinstance(source, Case):
         return source.with_settings(settings)
@@ -34,16 +55,16 @@ def load(source: Any, settings: Mapping[str, Any] | None = None) -> Case:
         raise InputError("settings must be a dict, such as {'market.fee_per_mwh': 2}.")
     changes = settings or {}
     if isinstance(source, Mapping) and "bus" in source:
-        own = _bare_settings("net").changed(changes)
-        return assemble(str(source.get("name") or "net"), own, nets={"net": source})
+        chosen = _bare_settings("net").changed(changes)
+        return assemble(str(source.get("name") or "net"), chosen, nets={"net": source})
     if not isinstance(source, str | os.PathLike):
         raise InputError(
             f"cannot load a {type(source).__name__}. Give a bundled name, a case folder, "
             "a grid file or a pandapower net."
         )
     if str(source).startswith(PANDAPOWER):
-        own = _bare_settings(str(source)).changed(changes)
-        return assemble(str(source).removeprefix(PANDAPOWER), own)
+        chosen = _bare_settings(str(source)).changed(changes)
+        return assemble(str(source).removeprefix(PANDAPOWER), chosen)
     path = locate(source)
     notes: list[str] = []
     if path.is_file() and path.suffix.lower() in MARKET_READERS:
@@ -53,32 +74,61 @@ def load(source: Any, settings: Mapping[str, Any] | None = None) -> Case:
         )
     if path.is_file() and path.suffix.lower() == ".zip":
         with unpacked(path, SETTINGS_FILE) as folder:
-            own = read_settings(folder / SETTINGS_FILE, notes).changed(changes)
-            check_inside(own, folder)
-            return assemble(path.stem, own, folder=folder, notes=notes)
+            chosen = read_settings(folder / SETTINGS_FILE, notes).changed(changes)
+            check_inside(chosen, folder)
+            return assemble(path.stem, chosen, folder=folder, notes=notes)
     if path.is_file():
         return assemble(path.stem, _bare_settings(str(path)).changed(changes))
-    own = read_settings(path / SETTINGS_FILE, notes).changed(changes)
-    return assemble(path.resolve().name, own, folder=path, notes=notes)
+    chosen = read_settings(path / SETTINGS_FILE, notes).changed(changes)
+    return assemble(path.resolve().name, chosen, folder=path, notes=notes)
 
 
 def make_case(
     *,
-    agents: Any = None,
-    assets: Any = None,
-    partners: Any = None,
-    storage: Any = None,
-    profiles: Any = None,
+    agents: Table | None = None,
+    assets: Table | None = None,
+    partners: Table | None = None,
+    storage: Table | None = None,
+    profiles: Table | None = None,
     grids: Mapping[str, Any] | None = None,
     settings: Mapping[str, Any] | None = None,
     name: str = "case",
+    **asset_tables: Table,
 ) -> Case:
     """A case without files.
 
-    The tables are DataFrames with the columns of a case folder's files. `grids` maps each
-    grid's name to a pandapower net, a grid file or "pandapower:NAME". `settings` maps dotted
-    keys of `case.toml` to values.
+    Parameters
+    ----------
+    agents, assets, partners, storage, profiles
+        Tables with the columns of a case folder's files: DataFrames, lists of rows, or dicts of
+        columns.
+    grids
+        For each grid's name: a pandapower net, a grid file or "pandapower:NAME".
+    settings
+        Dotted keys of `case.toml`, with their values.
+    name
+        What results and reports call the case.
+    **asset_tables
+        The tables of any further asset types.
+
+    Returns
+    -------
+    Case
+
+    Examples
+    --------
+    >>> import p2pgrid as pg
+    >>> case = pg.make_case(
+    ...     agents={"agent": ["farm", "shop"]},
+    ...     assets=[
+    ...         {"asset": "pv", "agent": "farm", "p_min_kw": 0, "p_max_kw": 9, "cost_per_mwh": 40},
+    ...         {"asset": "load", "agent": "shop", "p_min_kw": -5, "p_max_kw": -5},
+    ...     ],
+    ... )
+    >>> pg.clear(case).agents.price_per_mwh.round(2).tolist()
+    [40.0, 40.0]
     """
+    check_table_names(asset_tables)
     if not all(isinstance(given, Mapping | None) for given in (grids, settings)) or "bus" in (
         grids or ()
     ):
@@ -93,17 +143,18 @@ def make_case(
             nets[sources[str(grid)]] = source
         else:
             sources[str(grid)] = str(source)
-    own = Settings(grids=tuple((grid, GridSettings(source=s)) for grid, s in sources.items()))
+    chosen = Settings(grids=tuple((grid, GridSettings(source=s)) for grid, s in sources.items()))
     if profiles is not None:
-        own = replace(own, time=TimeSettings())
+        chosen = replace(chosen, time=TimeSettings())
     frames = {
         "agents": agents,
         "assets": assets,
         "partners": partners,
         "storage": storage,
         "profiles": profiles,
+        **asset_tables,
     }
-    return assemble(name, own.changed(settings or {}), nets=nets, frames=frames)
+    return assemble(name, chosen.changed(settings or {}), nets=nets, frames=frames)
 
 
 def locate(source: str | os.PathLike[str]) -> Path:

@@ -6,30 +6,43 @@ import os
 import re
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
-from p2pgrid.case.case import Case, market_of
+from p2pgrid.case.case import Case, market_of, table_schemas
 from p2pgrid.errors import InputError
 from p2pgrid.io.assemble import PANDAPOWER
 from p2pgrid.io.grids.net import Net, quiet_pandapower
-from p2pgrid.io.load import SETTINGS_FILE, load
+from p2pgrid.io.load import SETTINGS_FILE, CaseSource, load
 from p2pgrid.io.output import check_target, write_tables, writing
 from p2pgrid.io.tables.profiles import write_profiles
 from p2pgrid.io.toml import write_settings
 
-TABLES = ("agents", "assets", "partners", "storage", "profiles")
-RESERVED = (*TABLES, "summary", "state")
+
+def _table_names() -> list[str]:
+    return [*(schema.name for schema in table_schemas()), "profiles"]
 
 
-def save_case(case: Any, folder: str | os.PathLike[str]) -> None:
-    """Write a case folder that `load` opens again. It replaces only an unedited earlier save."""
+def save_case(case: CaseSource, folder: str | os.PathLike[str]) -> None:
+    """Write a case folder that `load` opens again: all of it, or nothing.
+
+    Parameters
+    ----------
+    case
+        Anything that `load` takes.
+    folder
+        A new folder, or one that holds an unedited earlier save, which is replaced.
+
+    Examples
+    --------
+    >>> import p2pgrid as pg
+    >>> pg.save_case("five-bus", "my-case")
+    """
     case = load(case)
     if case._policy is not None:
         raise InputError("a case folder cannot hold your own policy. Save the case without it.")
     # A table left over from another case would become part of this one.
-    names = tuple(f"{table}.{suffix}" for table in TABLES for suffix in ("csv", "xlsx"))
+    names = tuple(f"{table}.{suffix}" for table in _table_names() for suffix in ("csv", "xlsx"))
     check_target(folder, names, kind="case")
     with writing(folder, kind="case") as scratch:
         write_case(case, scratch, list_units=False)
@@ -49,14 +62,14 @@ def write_case(
         (
             name,
             replace(
-                own,
-                source=files.get(own.source, own.source),
-                model=models[name] if list_units else own.model,
-                import_agents=own.import_agents and not list_units,
-                ext_grid_price_per_mwh=None if list_units else own.ext_grid_price_per_mwh,
+                options,
+                source=files.get(options.source, options.source),
+                model=models[name] if list_units else options.model,
+                import_agents=options.import_agents and not list_units,
+                ext_grid_price_per_mwh=None if list_units else options.ext_grid_price_per_mwh,
             ),
         )
-        for name, own in case.settings.grids
+        for name, options in case.settings.grids
     )
     time = case.settings.time
     if time is not None and case._profiles is not None:
@@ -67,7 +80,7 @@ def write_case(
         "agents": case.agents[0 if list_units else case._origin.agents :],
         "assets": case.assets[0 if list_units else case._origin.assets :].dropna(axis=1, how="all"),
         "partners": case.partners,
-        "storage": case.storage,
+        **case._asset_tables,
     }
     write_tables(folder, {name: table for name, table in tables.items() if len(table)})
     return files
@@ -75,13 +88,14 @@ def write_case(
 
 def _write_grids(case: Case, folder: Path, freeze: bool) -> dict[str, str]:
     names: dict[str, str] = {}
+    reserved = (*_table_names(), "summary", "state")
     for source, content in case._origin.sources.items():
         if source.startswith(PANDAPOWER) and not freeze:
             continue
         suffix, raw = content if isinstance(content, tuple) else (".json", _as_json(content))
         stem = re.sub(r"[^\w.-]", "_", Path(source.removeprefix(PANDAPOWER)).stem)[:100]
         name, count = stem + suffix, 1
-        while name.lower() in map(str.lower, names.values()) or Path(name).stem.lower() in RESERVED:
+        while name.lower() in map(str.lower, names.values()) or Path(name).stem.lower() in reserved:
             count += 1
             name = f"{stem}_{count}{suffix}"
         names[source] = name

@@ -12,15 +12,19 @@ import numpy as np
 import pandas as pd
 
 from p2pgrid.case.case import Case
-from p2pgrid.jobs.ledger import Ledger, fingerprint
-from p2pgrid.results.periods import Part
-from p2pgrid.results.settlement import Books
+from p2pgrid.fingerprint import fingerprint
+from p2pgrid.jobs.ledger import Ledger
+from p2pgrid.results.books import Books
+from p2pgrid.results.part import Log, Part
 from p2pgrid.results.verification import Tolerance
+
+# Of the files' contents. It is in their names' fingerprint, so those of another are never read.
+LAYOUT = 2
 
 
 class Checkpoint:
     def __init__(self, folder: str | os.PathLike[str], case: Case, options: Any) -> None:
-        self.ledger = Ledger(folder, fingerprint(case, options))
+        self.ledger = Ledger(folder, fingerprint(LAYOUT, case, options))
 
     def write(self, number: int, part: Part) -> None:
         arrays = {
@@ -28,8 +32,9 @@ class Checkpoint:
             for table, columns in part.books.items()
             for key, column in columns.items()
         }
-        history = None if part.history is None else part.history.to_dict("list")
-        about = json.dumps([part.facts, part.notes, asdict(part.tolerance), history])
+        log = part.log
+        history = None if log.history is None else log.history.to_dict("list")
+        about = json.dumps([log.facts, log.notes, asdict(log.tolerance), history])
         with self.ledger.writing(f"{number}.npz") as file:
             np.savez(file, about=np.array(about), **arrays)
 
@@ -41,10 +46,9 @@ class Checkpoint:
                 for name in saved.files[1:]:
                     table, key = name.split("/")
                     column = saved[name]
-                    if column.dtype.kind == "U":  # each name once in memory, not once per row
-                        names, position = np.unique(column, return_inverse=True)
-                        column = names.astype(object)[position]
-                    books.setdefault(table, {})[key] = column
+                    is_text = column.dtype.kind == "U"
+                    books.setdefault(table, {})[key] = column.astype(object) if is_text else column
         except (OSError, ValueError, EOFError, zipfile.BadZipFile):
             return None
-        return Part(books, facts, notes, Tolerance(**tolerance), history and pd.DataFrame(history))
+        log = Log(facts, notes, Tolerance(**tolerance), history and pd.DataFrame(history))
+        return Part(books, log)

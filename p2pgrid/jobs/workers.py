@@ -10,10 +10,16 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
 from numbers import Integral
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 from p2pgrid.errors import InputError, SolverError
 from p2pgrid.progress import progress_bar
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+# A number of processes to start, a scheduler's address, or a Dask client.
+Workers: TypeAlias = "int | str | Client | None"
 
 MOST_WORKERS = 512
 CONNECT_SECONDS = 15

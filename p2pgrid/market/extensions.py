@@ -10,8 +10,7 @@ from pyomo.core import Constraint, Expression, Objective, Var, minimize, value
 from pyomo.core.expr.visitor import identify_variables
 
 from p2pgrid.errors import Faults, InputError
-from p2pgrid.market.build import Built
-from p2pgrid.market.periods import BuiltPeriods
+from p2pgrid.market.models import WholeModel
 
 INFINITY = float("inf")
 
@@ -31,9 +30,9 @@ class Extensions:
 class Original:
     """The model as it was handed out. It travels with the model, through `clone()` too."""
 
-    def __init__(self, built: Built | BuiltPeriods) -> None:
+    def __init__(self, built: WholeModel) -> None:
         model = built.model
-        self.built: Any = built
+        self.built = built
         self.compiled: Any = None
         self.components = len(list(model.component_objects()))
         self.bounds = [(v, _bounds(v)) for v in model.component_data_objects(Var)]
@@ -53,12 +52,12 @@ class Original:
         return twin
 
 
-def hand_out(built: Built | BuiltPeriods) -> Any:
+def hand_out(built: WholeModel) -> Any:
     built.model._p2pgrid = Original(built)
     return built.model
 
 
-def take_back(model: Any) -> tuple[Built | BuiltPeriods, Extensions]:
+def take_back(model: Any) -> tuple[WholeModel, Extensions]:
     """Constraints and costs may be added and bounds tightened; the market's own must stay."""
     original = getattr(model, "_p2pgrid", None)
     if original is None:
@@ -93,39 +92,43 @@ def take_back(model: Any) -> tuple[Built | BuiltPeriods, Extensions]:
             touched.append((f"the bounds of {variable.name}", variable))
     extensions = _classify(touched, original, faults)
     extensions.constraints = list(active.values())
-    own = len(list(model.component_objects())) - (model.component("dual") is not None)
+    count = len(list(model.component_objects())) - (model.component("dual") is not None)
     has_cost = any(name == "extra_cost" for name, _ in touched)
     is_odd = any(variable.fixed or not variable.is_continuous() for variable, _ in original.bounds)
-    extensions.changes_algebra = bool(active) or has_cost or is_odd or own != original.components
+    extensions.changes_algebra = bool(active) or has_cost or is_odd or count != original.components
     faults.raise_any()
     return original.built, extensions
 
 
 def _classify(touched: list[tuple[str, Any]], original: Original, faults: Faults) -> Extensions:
-    found = Extensions(list(dict.fromkeys(name for name, _ in touched)))
-    own = {id(variable) for variable, _ in original.bounds}
+    extensions = Extensions(list(dict.fromkeys(name for name, _ in touched)))
+    model, market = original.built.model, original.built.horizon.market
+    of_market = {id(variable) for variable, _ in original.bounds}
+    handles = (
+        by_name for period in original.built.handles for by_name in period.variables.values()
+    )
+    position = {id(v): k for by_name in handles for k, v in by_name.items()} if touched else {}
     for name, variable in touched:
-        if id(variable) not in own:
+        if id(variable) not in of_market:
             continue
         block, kind = variable.parent_block(), variable.parent_component().local_name
         is_agent = (
             block.parent_block() is not None and block.parent_component().local_name == "agent"
         )
-        is_per_trade = original.built.form == "literal" and kind == "injection"
+        is_per_trade = original.built.form.is_literal and kind == "injection"
         if is_per_trade or (is_agent and kind == "loss"):
             faults.add(
                 f"{name} acts on {variable.name}, which would leave its agent without a single "
                 "price. Use the agent's power or trades, or the operator's flows or losses."
             )
         elif not is_agent and kind in ("injection", "reactive_injection"):
-            found.agents.add(variable.index())
-        elif kind in ("charge", "discharge", "energy"):
-            storage = original.built.case.storage
-            found.agents.update(storage.agent[storage.asset == variable.index()[0]])
+            extensions.agents.add(variable.index())
+        elif block is model.component("links") and id(variable) in position:
+            extensions.agents.add(market.agents.name[market.assets.agent[position[id(variable)]]])
         elif is_agent:
-            found.agents.add(block.index())
-            found.touches_trading |= kind not in ("output", "reactive")
-    return found
+            extensions.agents.add(block.index())
+            extensions.touches_trading |= kind not in ("output", "reactive")
+    return extensions
 
 
 def _bounds(variable: Any) -> tuple[float, float]:

@@ -1,46 +1,96 @@
-"""What a collective's manager adds to the market's prices: section III of Moret and Pinson."""
+"""What a collective's goals add to its cost: section III of Moret and Pinson."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from pyomo.core import ConstraintList, Var, VarList
 
 from p2pgrid.arrays import Floats
-from p2pgrid.case.settings import CollectiveSettings
+from p2pgrid.case.supplier import SIDES
+from p2pgrid.case.timeline import Horizon
+from p2pgrid.market.draft import Draft, HorizonDraft
+from p2pgrid.market.supplier import add_totals
+from p2pgrid.solvers.algebra import constraints, weighted_sum
 
-# For "import" or "export": a norm over the horizon, and its penalty.
-Norms = dict[str, tuple[str, float]]
-
-
-@dataclass(frozen=True)
-class Goal:
-    norms: Callable[[CollectiveSettings], Norms] = lambda own: {}
-    on_largest: Callable[[CollectiveSettings], float] = lambda own: 0.0
+# The l2 norm has no slope at zero. It is rounded off within this share of the members' size.
+ROUNDING = 1e-5
 
 
-def _autonomy(own: CollectiveSettings) -> Norms:
-    penalties = {"import": own.import_penalty, "export": own.export_penalty}
-    return {side: (own.norm, penalty) for side, penalty in penalties.items() if penalty}
+def add_period_goals(draft: Draft) -> Any:
+    """The meters that norms read, and (9)'s largest import. Returns the penalty on that."""
+    collective, coupling = draft.market.collective, draft.block.coupling
+    if collective is None:
+        return 0
+    # A norm has sums of its own, so that the dual of the account's sum stays the tariff.
+    for side in SIDES:
+        sides = ([norm.side for norm in goal.norms] for goal in collective.goals)
+        metered = [account for account, penalised in enumerate(sides) if side in penalised]
+        add_totals(draft, side, metered, f"metered_{side}", f"{side}_meter")
+
+    supplier, imports = collective.supplier, draft.handles.variables["imports"]
+    penalties = np.array([goal.largest_import_penalty for goal in collective.goals])
+    members = np.flatnonzero(supplier.is_customer & (penalties[supplier.account] > 0)).tolist()
+    accounts, names = np.unique(supplier.account[members]), supplier.account_names
+    coupling.largest_import = largest = Var([names[account] for account in accounts])
+    coupling.import_cap = constraints(
+        {
+            draft.market.agents.name[j]: largest[names[supplier.account[j]]] - imports[j] >= 0
+            for j in members
+        }
+    )
+    draft.handles.add_constraints("import_cap", members, coupling.import_cap)
+    return weighted_sum(penalties[accounts].tolist(), largest.values())
 
 
-# `individual` and `geographic` act on the links between members instead.
-GOALS = {
-    "individual": Goal(),
-    "market": Goal(),
-    "autonomy": Goal(norms=_autonomy),
-    "min_max_import": Goal(on_largest=lambda own: own.max_import_penalty_per_mwh),
-    "peak_shaving": Goal(norms=lambda own: {"import": ("linf", own.peak_penalty_per_mw)}),
-    "geographic": Goal(),
-}
+def add_horizon_goals(draft: HorizonDraft) -> Any:
+    """The norms of (5) and (11). Returns their penalty."""
+    block, hours, cost = draft.block, draft.hours, 0
+    block.norm, block.norm_covers = VarList(), ConstraintList()
+    collective = draft.market.collective
+    for account, goal in enumerate(collective.goals if collective else ()):
+        for norm in goal.norms:
+            power = [draft.variable(f"metered_{norm.side}", t, account) for t in range(len(hours))]
+            if norm.kind == "l1":
+                cost += norm.penalty * weighted_sum(hours, power)
+                continue
+            size = block.norm.add()
+            cost += norm.penalty * size
+            if norm.kind == "linf":
+                for each in power:
+                    block.norm_covers.add(size >= each)
+                continue
+            # The cone needs its bound as the product of two variables, one of them positive.
+            twin, floor = block.norm.add(), block.norm.add()
+            least = ROUNDING * float(draft.market.capacity.sum() or 1)
+            floor.bounds, twin.bounds = (least, least), (least / 2, None)
+            squares = sum(length * each**2 for length, each in zip(hours, power, strict=True))
+            block.norm_covers.add(squares + floor**2 - size * twin <= 0)
+            block.norm_covers.add(size == twin)
+    return cost
 
 
-def norm_by_period(norm: str, power: Floats, hours: Floats) -> Floats:
+def goal_costs(horizon: Horizon, imports: Floats, exports: Floats) -> Floats:
+    """The same penalties, worked out from periods × agents, and booked to the periods."""
+    collective, cost = horizon.market.collective, np.zeros(len(horizon))
+    for account, goal in enumerate(collective.goals) if collective else ():
+        assert collective is not None
+        members = collective.supplier.customers(account)
+        amounts = {"import": imports[:, members], "export": exports[:, members]}
+        largest = amounts["import"].max(axis=1, initial=0)
+        cost += goal.largest_import_penalty * horizon.hours * largest
+        for norm in goal.norms:
+            power = amounts[norm.side].sum(axis=1)
+            cost += norm.penalty * _norm_by_period(norm.kind, power, horizon.hours)
+    return cost
+
+
+def _norm_by_period(kind: str, power: Floats, hours: Floats) -> Floats:
     """Each period's part of a norm: Σ h·p, √(Σ h·p²) or the largest p."""
-    if norm == "l1" or not power.any():
+    if kind == "l1" or not power.any():
         return hours * power
-    if norm == "l2":
+    if kind == "l2":
         return hours * power**2 / np.sqrt(hours @ power**2)
     is_peak = power >= power.max() * (1 - 1e-3)  # wider than a negotiation's residuals
     return power.max() * is_peak / is_peak.sum()

@@ -18,11 +18,11 @@ def least_trades(graph: TradeGraph, negotiated: Floats) -> Floats:
     trades = graph.trades
     sold = sum_by(trades.agent, negotiated, graph.size)
     if not graph.has_fees:
-        return free_trades(graph, sold)
+        return free_trades(graph, sold[None])[0]
     if graph.cliques:
-        on_links = negotiated[graph.find(graph.links.agent, graph.links.partner)]
+        listed = negotiated[graph.find(graph.partnerships.agent, graph.partnerships.partner)]
         return netted_trades(
-            graph, on_links, sold - sum_by(graph.links.agent, on_links, graph.size)
+            graph, listed, sold - sum_by(graph.partnerships.agent, listed, graph.size)
         )
 
     each, unit = np.arange(len(trades)), np.abs(sold).max() or 1.0

@@ -1,113 +1,98 @@
-"""An operator's block: what problems (2) and (3) have in common."""
+"""An operator's block: what problems (2) and (3) of Moret et al. have in common."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
 from typing import Any
 
-from p2pgrid.case.market import Market
-from p2pgrid.grid.models.branch_flow import add_branch_flow
-from p2pgrid.grid.models.linear_ac import add_linear_ac
-from p2pgrid.grid.models.ptdf import add_ptdf
+from pyomo.core import Block
+
 from p2pgrid.grid.network import Network
-from p2pgrid.market.allocation.debts import Debt
-from p2pgrid.solvers.algebra import constraints, free_variables, total, weighted_sum
-from p2pgrid.solvers.handles import Handles
-
-# A grid model adds `flow`, the law that it follows, and its limits.
-GRID_MODELS: dict[str, Callable[[Any, Network, Handles], None]] = {
-    "ptdf": add_ptdf,
-    "linear_ac": add_linear_ac,
-    "branch_flow": add_branch_flow,
-}
+from p2pgrid.market.draft import Draft
+from p2pgrid.market.forms import Form
+from p2pgrid.solvers.algebra import constraints, free_variables, total
 
 
-def add_operator(
-    block: Any,
-    market: Market,
-    index: int,
-    injection_keys: Callable[[int], list[Any]],
-    handles: Handles,
-    *,
-    literal: bool = False,
-    balance_everywhere: bool = False,
-) -> None:
-    network = Network(market, index, literal=literal)
-    keys = {agent: injection_keys(agent) for agent in market.agents_on[index]}
-    block.injection = free_variables(key for own in keys.values() for key in own)
-    for agent, own in keys.items():
-        network.injected[network.bus_of(agent)] += [block.injection[key] for key in own]
+def add_operators(draft: Draft, form: Form) -> None:
+    draft.block.operator = Block([operator.name for operator in draft.market.operators])
+    draft.operators.extend(draft.block.operator.values())
+    for index, block in enumerate(draft.operators):
+        add_operator(block, index, draft, form)
 
-    boundaries = market.system.boundaries_of[index]
-    if boundaries:
+
+def add_operator(block: Any, index: int, draft: Draft, form: Form) -> None:
+    market, handles = draft.market, draft.handles
+    network = Network(market, index, draft.curves, draft.inputs, handles, literal=form.is_literal)
+    block.injection = free_variables(key for k in network.agents for key in draft.injections[k])
+    for agent in network.agents:
+        network.injected[network.bus_of(agent)] += [
+            block.injection[key] for key in draft.injections[agent]
+        ]
+
+    if boundaries := market.system.boundaries_of[index]:
         block.exchange = free_variables(boundary.name for boundary, _, _ in boundaries)
     for boundary, bus, sign in boundaries:
         network.injected[bus].append(sign * block.exchange[boundary.name])
 
-    lossy = [line for line in network.lines if network.is_lossy[line.position]]
+    # Half of a line's loss is drawn at each end.
+    lossy = [line for line in network.lines if line.is_lossy]
     block.loss = free_variables(line.name for line in lossy)
     handles.add_variables("loss", (line.position for line in lossy), block.loss)
     for line in lossy:
         for bus in (line.start, line.end):
             network.injected[bus].append(-0.5 * block.loss[line.name])
 
-    GRID_MODELS[network.operator.model](block, network, handles)
+    model: Any = network.operator.traits
+    model.add(block, network)
     handles.add_variables("flow", (line.position for line in network.lines), block.flow)
-    _add_loss_curves(block, network, lossy, handles)
-    _add_balance(block, network, handles, set() if balance_everywhere else network.slack)
+    _add_loss_curves(block, network)
+    _add_balance(block, network, set() if form.balances_reference_bus else network.slack)
 
 
-def _add_loss_curves(block: Any, network: Network, lossy: list[Any], handles: Handles) -> None:
+def _add_loss_curves(block: Any, network: Network) -> None:
     """(2d) and (3j), relaxed to inequalities."""
-    curved, straight = {}, {}
-    for line in lossy:
-        flow, loss = block.flow[line.name], block.loss[line.name]
-        if line.is_quadratic:
+    curves, inputs, count = network.curves, network.inputs, network.curves.slopes.shape[1]
+    curved, straight, position = {}, {}, {}
+    for line in network.lines:
+        if not line.is_lossy or line.has_current:
+            continue
+        flow, loss, k = block.flow[line.name], block.loss[line.name], line.position
+        position[line.name] = k
+        if curves.resistance[k]:
             square = flow**2
             if network.operator.has_voltages:
                 square += block.reactive_flow[line.name] ** 2
             curved[line.name] = line.resistance * square - loss <= 0
-        for segment, (slope, intercept) in enumerate(network.segments(line)):
-            straight[line.name, segment, "forward"] = loss - slope * flow >= intercept
-            straight[line.name, segment, "backward"] = loss + slope * flow >= intercept
-            if segment == 0 and intercept < 0:
-                straight[line.name, segment, "floor"] = loss >= 0
-    position = {line.name: line.position for line in lossy}
+            continue
+        for segment in range(count):
+            if curves.slopes[k, segment] or curves.intercepts[k, segment]:
+                slope = inputs.loss_slope[k * count + segment]
+                intercept = inputs.loss_intercept[k * count + segment]
+                straight[line.name, segment, "forward"] = loss - slope * flow >= intercept
+                straight[line.name, segment, "backward"] = loss + slope * flow >= intercept
+        if curves.intercepts[k, 0] < 0:
+            straight[line.name, 0, "floor"] = loss >= 0
     if curved:
         block.loss_curve = constraints(curved)
-        handles.add_relaxed("loss_curve", (position[name] for name in curved), block.loss_curve)
+        network.handles.add_relaxed(
+            "loss_curve", (position[name] for name in curved), block.loss_curve
+        )
     if straight:
         block.loss_segment = constraints(straight)
-        handles.add_relaxed(
-            "loss_curve", (position[key[0]] for key in straight), block.loss_segment
-        )
+        lines = (position[name] for name, _, _ in straight)
+        network.handles.add_relaxed("loss_curve", lines, block.loss_segment)
 
 
-def _add_balance(block: Any, network: Network, handles: Handles, left_out: set[int]) -> None:
+def _add_balance(block: Any, network: Network, left_out: set[int]) -> None:
     """(3e), and the same for a TSO.
 
     The reference bus is left out: the couplings imply it, and a second copy would make the
     split between trade and grid prices arbitrary.
     """
     terms = network.injected
-    if not network.balances_by_ptdf:
+    if not network.has_flows_injected:
         for line in network.lines:
             terms[line.start].append(-block.flow[line.name])
             terms[line.end].append(block.flow[line.name])
     buses = [bus for bus in range(len(terms)) if bus not in left_out]
-    block.balance = constraints({network.key[bus]: total(terms[bus]) == 0 for bus in buses})
-    handles.add_constraints("bus_balance", network.positions(buses), block.balance)
-
-
-def allocation_rows(owed: Iterable[tuple[Any, Any, Debt]], loss: dict[int, Any]) -> dict[Any, Any]:
-    """(5g) for each key, variable and debt. Debts in the same proportions share one long row."""
-    rows, models = {}, dict[int, tuple[Any, float]]()
-    for key, variable, debt in owed:
-        if id(debt.mix) in models:
-            model, size = models[id(debt.mix)]
-            rows[key] = weighted_sum([1, -debt.size / size], [variable, model]) == 0
-        else:
-            models[id(debt.mix)] = variable, debt.size
-            shares = (-debt.size * share for share in debt.mix)
-            rows[key] = weighted_sum([1, *shares], [variable, *map(loss.get, debt.lines)]) == 0
-    return rows
+    block.balance = constraints({network.bus_keys[bus]: total(terms[bus]) == 0 for bus in buses})
+    network.handles.add_constraints("bus_balance", network.positions(buses), block.balance)

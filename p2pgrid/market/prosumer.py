@@ -1,39 +1,46 @@
-"""A prosumer's block: problem (1). A manager is a prosumer without assets."""
+"""A prosumer's block: problem (1) of Moret et al. A manager is a prosumer without assets."""
 
 from __future__ import annotations
 
 from typing import Any
 
-from pyomo.core import Constraint, Expression
+from pyomo.core import Block, Constraint, Expression
 
-from p2pgrid.case.market import Market
-from p2pgrid.market.trading import Trading
-from p2pgrid.solvers.algebra import between, total, variables
-from p2pgrid.solvers.handles import Handles
+from p2pgrid.market.draft import Draft
+from p2pgrid.market.forms import Form
+from p2pgrid.market.supplier import add_imports_and_exports
+from p2pgrid.solvers.algebra import total, variables
 
 
-def add_prosumer(
-    block: Any, market: Market, agent: int, trading: Trading, handles: Handles
-) -> None:
-    assets, own = market.assets, market.assets_of[agent]
+def add_prosumers(draft: Draft, form: Form) -> None:
+    draft.block.agent = Block(list(draft.market.agents.name))
+    draft.agents.extend(draft.block.agent.values())
+    form.prepare(draft)
+    for agent, block in enumerate(draft.agents):
+        add_prosumer(block, agent, draft, form)
 
-    def bounds(low: Any, high: Any) -> dict[str, Any]:
-        return {assets.name[a]: between(float(low[a]), float(high[a])) for a in own}
 
-    block.output = variables(bounds(assets.p_min, assets.p_max))  # (1c)
-    handles.add_variables("output", own, block.output)
+def add_prosumer(block: Any, agent: int, draft: Draft, form: Form) -> None:
+    market, inputs, handles = draft.market, draft.inputs, draft.handles
+    assets, names = market.assets_of[agent], market.assets.name
+
+    block.output = variables({names[k]: (inputs.p_min[k], inputs.p_max[k]) for k in assets})  # (1c)
+    handles.add_variables("output", assets, block.output)
     block.power = Expression(expr=total(block.output.values()))
     if market.has_reactive(agent):
-        block.reactive = variables(bounds(assets.q_min, assets.q_max))  # (1d)
-        handles.add_variables("reactive", own, block.reactive)
+        ranges = {names[k]: (inputs.q_min[k], inputs.q_max[k]) for k in assets}
+        block.reactive = variables(ranges)  # (1d)
+        handles.add_variables("reactive", assets, block.reactive)
 
-    injection, fees = trading.add_trades(block, agent, handles)
-    block.balance = Constraint(expr=block.power - injection == 0)  # (1b)
+    injections, fees = form.add_trades(block, agent, draft)
+    fees += add_imports_and_exports(block, agent, draft, injections)
+    draft.injections.append(injections)
+    sold = total(term for terms in injections.values() for term in terms)
+    block.balance = Constraint(expr=block.power - sold == 0)  # (1b)
     handles.add_constraints("balance", [agent], block.balance)
 
-    cost = fees
-    for asset, output in zip(own, block.output.values(), strict=True):
-        cost += float(assets.fixed_cost[asset]) + float(assets.linear_cost[asset]) * output
-        if assets.quadratic_cost[asset]:
-            cost += float(assets.quadratic_cost[asset]) * output**2
-    block.cost = Expression(expr=cost)
+    cost = sum(
+        inputs.fixed_cost[k] + inputs.linear_cost[k] * p + inputs.quadratic_cost[k] * p**2
+        for k, p in zip(assets, block.output.values(), strict=True)
+    )
+    block.cost = Expression(expr=cost + fees)

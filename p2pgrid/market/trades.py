@@ -4,16 +4,20 @@ from __future__ import annotations
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import spsolve
+from scipy.sparse.linalg import splu
 
-from p2pgrid.arrays import Floats, Ints
-from p2pgrid.case.layouts import TradeGraph, Trades
+from p2pgrid.arrays import Floats, Ints, ratio
+from p2pgrid.case.layouts import TradeGraph
+from p2pgrid.case.market import Market
 
 
 def free_trades(graph: TradeGraph, sold: Floats) -> Floats:
-    """Without fees these are the currents in a network of unit resistors: one Laplacian solve."""
-    once = graph.links.agent < graph.links.partner
-    first, second = [graph.links.agent[once]], [graph.links.partner[once]]
+    """Without fees these are the currents in a network of unit resistors: one Laplacian solve.
+
+    `sold` is periods × agents, and the result periods × directed trades.
+    """
+    once = graph.partnerships.agent < graph.partnerships.partner
+    first, second = [graph.partnerships.agent[once]], [graph.partnerships.partner[once]]
     weight = [np.ones(once.sum())]
     # A clique of n behaves as a star of n resistors of 1/n, which keeps the matrix sparse.
     for hub, peers in enumerate(graph.cliques, start=graph.size):
@@ -29,20 +33,19 @@ def free_trades(graph: TradeGraph, sold: Floats) -> Floats:
     laplacian = sparse.csr_array(sparse.diags_array(edges.sum(axis=1)) - edges)
 
     # Grounding each group at its largest trader leaves rounding where it matters least.
-    by_size = np.argsort(-np.abs(sold), kind="stable")
+    by_size = np.argsort(-np.abs(sold).sum(axis=0), kind="stable")
     grounded = by_size[np.unique(graph.component[by_size], return_index=True)[1]]
     free = np.setdiff1d(np.arange(size), grounded)
-    potential = np.zeros(size)
-    potential[free] = spsolve(
-        laplacian[free][:, free], np.append(sold, np.zeros(len(graph.cliques)))[free]
-    )
-    return potential[graph.trades.agent] - potential[graph.trades.partner]
+    inflow = np.pad(sold, ((0, 0), (0, len(graph.cliques))))
+    potential = np.zeros(inflow.shape)
+    potential[:, free] = splu(laplacian[free][:, free].tocsc()).solve(inflow[:, free].T).T
+    return potential[:, graph.trades.agent] - potential[:, graph.trades.partner]
 
 
-def netted_trades(graph: TradeGraph, on_links: Floats, peer_trade: Floats) -> Floats:
-    """All trades, from those on the links and each peer's net sale to its clique."""
+def netted_trades(graph: TradeGraph, on_partnerships: Floats, peer_trade: Floats) -> Floats:
+    """One period's trades, from those of the partnerships and each peer's net sale to its clique."""
     volumes = np.zeros(len(graph))
-    volumes[graph.find(graph.links.agent, graph.links.partner)] = on_links
+    volumes[graph.find(graph.partnerships.agent, graph.partnerships.partner)] = on_partnerships
     for peers in graph.cliques:
         sold = peer_trade[peers]
         table = _direct_sales(sold) if graph.peer_fee else (sold[:, None] - sold) / len(peers)
@@ -83,13 +86,18 @@ def _water_level(floors: Floats, volumes: Floats) -> Floats:
     return (volumes + below[covered - 1]) / covered
 
 
-def trade_prices(trades: Trades, energy_price: Floats) -> Floats:
-    """τT from each agent's price net of its grid price.
+def trade_prices(market: Market, energy_price: Floats) -> Floats:
+    """Each trade's price, from each agent's price net of its grid price. Rows are periods.
 
-    On a trade in use, the two differ by exactly both fees. An idle trade has a range of prices;
-    splitting the gap in proportion to the fees picks one in that range.
+    On a trade in use, the two agents' differ by exactly both fees. An idle trade has a range of
+    prices; splitting the gap in proportion to the fees picks one in that range.
     """
-    own, other = energy_price[trades.agent], energy_price[trades.partner]
+    trades = market.graph.trades
+    share: Floats | float = 0.5
+    if market.collective is not None:
+        # Where no fee decides, a member's trade with its manager has the manager's price.
+        is_member = market.collective.manager[trades.agent] == trades.partner
+        share += 0.5 * is_member - 0.5 * is_member[trades.reverse]
+    mine, theirs = energy_price[:, trades.agent], energy_price[:, trades.partner]
     both = trades.fee + trades.fee[trades.reverse]
-    share = np.divide(trades.fee, both, out=np.full(len(trades), 0.5), where=both > 0)
-    return own + share * (other - own)
+    return mine + ratio(trades.fee, both, both > 0, share) * (theirs - mine)

@@ -26,7 +26,7 @@ from p2pgrid.report.markup import (
     to_html,
     to_text,
 )
-from p2pgrid.results.periods import over_time
+from p2pgrid.results.books import over_time
 from p2pgrid.results.result import Result
 
 
@@ -80,7 +80,7 @@ def _of_case(case: Case) -> list[Block]:
     rows = [
         [
             operator.name,
-            getattr(operator.model, "name", operator.model),
+            operator.model,
             operator.policy,
             ", ".join(f"{point.grid} bus {point.bus}" for point in settings.connect) or "-",
             operator.grid.buses.listed.sum(),

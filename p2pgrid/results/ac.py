@@ -15,7 +15,7 @@ from p2pgrid.case.system import System
 from p2pgrid.errors import InputError
 from p2pgrid.grid.ac_flow import AcFlow, Dispatch, run_ac
 from p2pgrid.results.ac_dispatch import make_dispatch
-from p2pgrid.results.settlement import Books
+from p2pgrid.results.books import Books
 
 # A limit counts as broken beyond these.
 MARGINS = {"pu": 1e-5, "%": 0.01, "Mvar": 1e-3}
@@ -55,9 +55,10 @@ def require_grid(case: Case) -> None:
         )
 
 
-def check_ac(case: Case, books: Books, period: Market | None = None) -> AcCheck:
+def check_ac(case: Case, books: Books, market: Market) -> AcCheck:
+    """`books` and `market` are those of one period."""
     require_grid(case)
-    system, dispatch = market_of(case).system, make_dispatch(case, books, period or market_of(case))
+    system, dispatch = market.system, make_dispatch(case, books, market)
     solved = run_ac(system, dispatch, books["exchanges"]["p_mw"])
     flow = solved or _unknown(dispatch)
     buses, lines = _buses(system, books, flow), _lines(system, books, flow)
@@ -95,12 +96,14 @@ def _compared(name: str, unit: str, market: Floats, ac: Floats) -> dict[str, Flo
 
 
 def _buses(system: System, books: Books, flow: AcFlow) -> pd.DataFrame:
-    own = books["buses"]
+    cleared = books["buses"]
     return pd.DataFrame(
         {
-            "grid": own["grid"],
-            "bus": own["bus"],
-            **_compared("vm", "pu", np.where(system.has_voltage, own["vm_pu"], np.nan), flow.vm),
+            "grid": cleared["grid"],
+            "bus": cleared["bus"],
+            **_compared(
+                "vm", "pu", np.where(system.has_voltage, cleared["vm_pu"], np.nan), flow.vm
+            ),
             "min_vm_pu": system.buses.min_vm,
             "max_vm_pu": system.buses.max_vm,
         }
@@ -108,36 +111,36 @@ def _buses(system: System, books: Books, flow: AcFlow) -> pd.DataFrame:
 
 
 def _lines(system: System, books: Books, flow: AcFlow) -> pd.DataFrame:
-    own, lines = books["lines"], system.lines
+    cleared, lines = books["lines"], system.lines
     start, end = flow.at_start[: len(lines)], flow.at_end[: len(lines)]
     # HVDC carries and loses what was cleared. Flows are those at the middle, as in the market.
-    middle = (start - end) / 2 + own["p_mw"] * lines.is_hvdc
-    loss = (start + end).real + own["loss_mw"] * lines.is_hvdc
+    middle = (start - end) / 2 + cleared["p_mw"] * lines.is_hvdc
+    loss = (start + end).real + cleared["loss_mw"] * lines.is_hvdc
     # pandapower's ratings limit the current, and MATPOWER's the apparent power.
     is_power = np.array([kind == "branch" for kind in lines.kind], dtype=bool)
     voltages = np.where(is_power, 1, flow.vm[[lines.start, lines.end]])
     carried = np.where(lines.is_hvdc, np.abs(middle), (np.abs([start, end]) / voltages).max(axis=0))
     loading = 100 * carried / np.where(lines.rating > 0, lines.rating, np.inf)
-    reactive = np.where(system.has_voltage[lines.start], own["q_mvar"], np.nan)
+    reactive = np.where(system.has_voltage[lines.start], cleared["q_mvar"], np.nan)
     return pd.DataFrame(
-        {key: own[key] for key in ("grid", "line", "from_bus", "to_bus")}
-        | _compared("p", "mw", own["p_mw"], middle.real)
+        {key: cleared[key] for key in ("grid", "line", "from_bus", "to_bus")}
+        | _compared("p", "mw", cleared["p_mw"], middle.real)
         | _compared("q", "mvar", reactive, middle.imag)
-        | _compared("loss", "mw", own["loss_mw"], loss)
-        | _compared("loading", "percent", own["loading_percent"], loading)
+        | _compared("loss", "mw", cleared["loss_mw"], loss)
+        | _compared("loading", "percent", cleared["loading_percent"], loading)
         | {"rating_mva": lines.rating}
     )
 
 
 def _operators(system: System, books: Books, flow: AcFlow, lines: pd.DataFrame) -> pd.DataFrame:
-    own, count = books["operators"], len(system.operators)
+    cleared, count = books["operators"], len(system.operators)
     upper, lower = (system.operator_of_bus[buses] for buses in system.boundary_buses)
     losses = sum_by(system.operator_of_line, lines.ac_loss_mw.to_numpy(), count)
     imports = sum_by(lower, flow.exchange, count) - sum_by(upper, flow.exchange, count)
     return pd.DataFrame(
-        {"grid": own["grid"], "model": own["model"]}
-        | _compared("losses", "mw", own["losses_mw"], losses)
-        | _compared("import", "mw", own["import_mw"], imports)
+        {"grid": cleared["grid"], "model": cleared["model"]}
+        | _compared("losses", "mw", cleared["losses_mw"], losses)
+        | _compared("import", "mw", cleared["import_mw"], imports)
         | {"slack_mw": sum_by(system.operator_of_bus, flow.supplied.real, count)}
     )
 
@@ -165,7 +168,7 @@ def _violations(
         ("min_reactive", buses.iloc[held], reactive, low, -1, "Mvar"),
         ("max_reactive", buses.iloc[held], reactive, high, 1, "Mvar"),
     )
-    found = []
+    broken = []
     for kind, rows, value, limit, sign, unit in limits:
         table = pd.DataFrame(
             {
@@ -178,5 +181,5 @@ def _violations(
                 "unit": unit,
             }
         )
-        found.append(table[table.excess > MARGINS[unit]].sort_values("excess", ascending=False))
-    return pd.concat(found, ignore_index=True)
+        broken.append(table[table.excess > MARGINS[unit]].sort_values("excess", ascending=False))
+    return pd.concat(broken, ignore_index=True)

@@ -14,10 +14,10 @@ from p2pgrid.case.grid import Grid, Lines
 from p2pgrid.case.market import Market
 from p2pgrid.grid.ac_flow import Dispatch
 from p2pgrid.grid.flows import angle_solver
-from p2pgrid.grid.laws import angle_drops
+from p2pgrid.grid.laws import GridState
 from p2pgrid.io.assemble import open_net
 from p2pgrid.io.grids.net import Net, flags, numbers, table
-from p2pgrid.results.settlement import Books
+from p2pgrid.results.books import Books
 
 
 def make_dispatch(case: Case, books: Books, market: Market) -> Dispatch:
@@ -58,8 +58,9 @@ def make_dispatch(case: Case, books: Books, market: Market) -> Dispatch:
     q_range = q_range.astype(float)
     q_range[:, np.append(sources, slacks)] = [[-np.inf], [np.inf]]
 
-    drops = angle_drops(system, books["lines"]["p_mw"], np.zeros(len(lines)), np.ones(count))
-    angle = angle_solver(grid)(np.append(drops, np.zeros(len(joints))))
+    flows = books["lines"]["p_mw"][None]
+    drops = GridState(system, flows, np.zeros(flows.shape), np.ones((1, count))).angle_drops()
+    angle = angle_solver(grid)(np.pad(drops, ((0, 0), (0, len(joints)))))[0]
     power = active + 1j * sum_by(bus, reactive, count)
     return Dispatch(
         grid, is_wired, is_copy, slacks, power, held_vm, q_range, angle - angle[slacks][grid.area]

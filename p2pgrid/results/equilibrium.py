@@ -1,7 +1,8 @@
-"""What a clearing mechanism finds: quantities and prices, as arrays in the market's order."""
+"""What a clearing mechanism finds: quantities and prices, as arrays of periods × elements."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from p2pgrid.arrays import Floats, Frozen
@@ -16,6 +17,11 @@ class Equilibrium(Frozen):
     price: Floats
     grid_price: Floats
     reactive_price: Floats
+    # By agent, and zero without a supplier. Its prices include what a goal adds for that agent.
+    imports: Floats
+    exports: Floats
+    import_price: Floats
+    export_price: Floats
     # By line.
     flow: Floats
     reactive_flow: Floats
@@ -28,15 +34,17 @@ class Equilibrium(Frozen):
     bus_grid_price: Floats
     bus_reactive_price: Floats
     angle_price: Floats
-    voltage_price: Floats  # under `branch_flow`, on its square
+    voltage_price: Floats  # on the voltage to its grid model's power
     # By boundary.
     exchange: Floats
     exchange_price: Floats
+    # By asset type, the columns of its table of results.
+    asset_tables: Mapping[str, Mapping[str, Floats]]
     # By directed trade. Settlement works out those that the mechanism leaves open.
     trade: Floats | None = None
     trade_price: Floats | None = None
     trade_loss: Floats | None = None
-    # By agent: its net sale to its peers, where `trade` covers the graph's links only.
+    # By agent: its net sale to its peers, where `trade` covers the listed partnerships only.
     peer_trade: Floats | None = None
     # Whether `trade` stands as it is, whatever the rule for choosing among optimal trades.
     has_fixed_trades: bool = False

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from p2pgrid.arrays import Floats
+from p2pgrid.arrays import Floats, ratio
 
 NAMES = ("qos", "qoe", "mim")
 # Power below this share of the largest is noise, and must not become a denominator.
@@ -17,18 +17,14 @@ def indicators(members: dict[str, Floats], spread: Floats) -> dict[str, Floats]:
     noise = NOISE * np.abs(net).max(axis=1) + 1e-12
     traded, imports = np.abs(members["community_mw"]), members["import_mw"]
     squares = traded.shape[1] * (traded**2).sum(axis=1)
-    qos = _ratio(traded.sum(axis=1) ** 2, squares, traded.max(axis=1) > noise)
-    mim = _ratio(imports.min(axis=1), imports.max(axis=1), imports.max(axis=1) > noise)
+    qos = ratio(traded.sum(axis=1) ** 2, squares, traded.max(axis=1) > noise)
+    mim = ratio(imports.min(axis=1), imports.max(axis=1), imports.max(axis=1) > noise)
 
     is_trading = np.abs(net) > noise[:, None]
     heads = is_trading.sum(axis=1)
-    price = np.nan_to_num(_ratio(members["revenue"], net, is_trading))
-    mean = _ratio(price.sum(axis=1), heads, heads > 0)
-    variance = _ratio(((price - mean[:, None]) ** 2 * is_trading).sum(axis=1), heads, heads > 0)
+    price = np.nan_to_num(ratio(members["revenue"], net, is_trading))
+    mean = ratio(price.sum(axis=1), heads, heads > 0)
+    variance = ratio(((price - mean[:, None]) ** 2 * is_trading).sum(axis=1), heads, heads > 0)
     is_uniform = np.sqrt(variance) <= 1e-9 * np.abs(mean)
-    qoe = np.where(is_uniform, 1.0, 1 - _ratio(np.sqrt(variance), spread, spread > 0))
+    qoe = np.where(is_uniform, 1.0, 1 - ratio(np.sqrt(variance), spread, spread > 0))
     return dict(zip(NAMES, (qos, qoe, mim), strict=True))
-
-
-def _ratio(above: Floats, below: np.ndarray, where: np.ndarray) -> Floats:
-    return np.divide(above, below, out=np.full(above.shape, np.nan), where=where)

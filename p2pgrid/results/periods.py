@@ -1,91 +1,69 @@
-"""Books over several periods: each table's rows period by period, with money summed over each."""
+"""The table of each period's totals, and the summary's totals over all periods."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from p2pgrid.arrays import Floats
+from p2pgrid.case.supplier import SIDES
 from p2pgrid.case.timeline import Horizon
-from p2pgrid.results.settlement import Books
-from p2pgrid.results.verification import Tolerance
-
-MONEY = ("revenue", "fees", "cost", "reactive_revenue", "surplus", "reactive_surplus")
-
-
-@dataclass(frozen=True)
-class Part:
-    """One cleared horizon."""
-
-    books: Books
-    facts: dict[str, Any]
-    notes: list[str]
-    tolerance: Tolerance
-    history: pd.DataFrame | None = None
+from p2pgrid.market.goals import goal_costs
+from p2pgrid.results.books import Books, Columns
+from p2pgrid.results.indicators import NAMES, indicators
 
 
-def stacked(parts: Sequence[Books]) -> Books:
+def period_table(horizon: Horizon, books: Books) -> Columns:
+    agents, hours = books["agents"], horizon.hours
+    columns = {
+        "hours": hours,
+        "total_cost": (agents["cost"] + agents["fees"]).sum(axis=1),
+        "losses_mw": books["lines"]["loss_mw"].sum(axis=1),
+    }
+    if horizon.market.supplier:
+        columns |= _of_supplier(horizon, agents)
+        columns["total_cost"] += columns["outside_cost"] + columns["goal_cost"]
+    return {key: column[:, None] for key, column in columns.items()}
+
+
+def _of_supplier(horizon: Horizon, agents: Columns) -> Columns:
+    collective, (buy, sell) = horizon.market.collective, horizon.tariff.T
+    assert collective is not None
+    imports, exports = agents["import_mw"].sum(axis=1), agents["export_mw"].sum(axis=1)
+    tops = (collective.manager < 0) & ~collective.is_alone
+    inside = agents["loss_price_per_mwh"][:, tops].mean(axis=1) if tops.any() else buy * np.nan
+    members = {key: column[..., collective.supplier.is_customer] for key, column in agents.items()}
     return {
-        table: {key: np.concatenate([part[table][key] for part in parts]) for key in columns}
-        for table, columns in parts[0].items()
+        "import_mw": imports,
+        "export_mw": exports,
+        "import_price_per_mwh": buy,
+        "export_price_per_mwh": sell,
+        "community_price_per_mwh": inside,
+        "outside_cost": horizon.hours * (buy * imports - sell * exports),
+        "goal_cost": goal_costs(horizon, agents["import_mw"], agents["export_mw"]),
+        **indicators(
+            members | {"revenue": members["revenue"] / horizon.hours[:, None]}, buy - sell
+        ),
     }
 
 
-def _scaled(books: Books, factor: Floats) -> Books:
-    return {
-        table: {
-            key: c * np.repeat(factor, len(c) // len(factor)) if key in MONEY else c
-            for key, c in columns.items()
-        }
-        for table, columns in books.items()
+def totals(periods: Columns) -> dict[str, Any]:
+    columns = {key: column[:, 0] for key, column in periods.items()}
+    hours = columns["hours"]
+    summary: dict[str, Any] = {
+        "losses_mwh": float(hours @ columns["losses_mw"]),
+        "periods": len(hours),
+        "hours": float(hours.sum()),
     }
-
-
-def with_periods(horizon: Horizon, hourly: Books) -> Books:
-    """Money for each whole period, and a table of the periods' totals."""
-    books, own = _scaled(hourly, horizon.hours), hourly.get("periods", {})
-
-    def total(table: str, key: str) -> Floats:
-        return books[table][key].reshape(len(horizon), -1).sum(axis=1)
-
-    cost = total("agents", "cost") + total("agents", "fees")
-    cost = cost + own.get("outside_cost", 0) + own.get("goal_cost", 0)
-    totals = {"hours": horizon.hours, "total_cost": cost, "losses_mw": total("lines", "loss_mw")}
-    return books | {"periods": totals | own}
-
-
-def cut(books: Books, span: slice, count: int) -> Books:
-    """Some of `count` periods."""
-    return {
-        table: {key: c.reshape(count, -1)[span].ravel() for key, c in columns.items()}
-        for table, columns in books.items()
-    }
-
-
-def per_hour(books: Books) -> Books:
-    return _scaled(books, 1 / books["periods"]["hours"])
-
-
-def next_horizon(horizon: Horizon, books: Books) -> Horizon:
-    stored = books["storage"]["energy_mwh"].reshape(len(horizon), -1)[-1]
-    return horizon.following(stored, books["assets"]["p_mw"].reshape(len(horizon), -1)[-1])
-
-
-def over_time(rows: pd.DataFrame, keys: list[str], hours: pd.Series) -> pd.DataFrame:
-    """One row for each of `keys`: money is summed, and all else is its mean over time."""
-    if "period" not in rows or rows.empty:
-        return rows
-    weight = rows.period.map(hours)
-    numbers = rows.drop(columns=["period", *keys]).select_dtypes(float)
-    sums = [key for key in numbers if key in MONEY or key.endswith(("revenue", "payment_change"))]
-    by = [rows[key] for key in keys]
-    means = numbers.mul(weight, axis=0).groupby(by, sort=False).sum()
-    means /= numbers.notna().mul(weight, axis=0).groupby(by, sort=False).sum()
-    whole = rows.drop(columns="period").groupby(keys, sort=False).first()
-    whole[list(numbers)] = means
-    whole[sums] = numbers[sums].groupby(by, sort=False).sum()
-    return whole.reset_index()
+    if "import_mw" not in columns:
+        return summary
+    summary |= {f"{side}_mwh": float(hours @ columns[f"{side}_mw"]) for side in SIDES}
+    summary |= {key: float(columns[key].sum()) for key in ("outside_cost", "goal_cost")}
+    summary["peak_import_mw"] = float(columns["import_mw"].max())
+    for name in NAMES:
+        known = ~np.isnan(columns[name])
+        values, weights = columns[name][known], hours[known]
+        mean = float(np.average(values, weights=weights)) if known.any() else None
+        spread = mean and float(np.sqrt(np.average((values - mean) ** 2, weights=weights)))
+        summary |= {name: mean, f"{name}_deviation": spread}
+    return summary

@@ -7,7 +7,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from p2pgrid.case.market import Market
-from p2pgrid.results.settlement import Books
+from p2pgrid.grid.losses import FITTED
+from p2pgrid.results.books import Books
 
 # Fitted losses this far from r·P², over a whole grid, deserve a word.
 POOR_FIT = 0.25
@@ -18,15 +19,15 @@ def remarks(market: Market, books: Books) -> Iterator[str]:
         return
     lines, system = books["lines"], market.system
     if not market.settings.market.grid_limits:
-        overloaded = int((lines["loading_percent"] > 100 + 1e-4).sum())
+        overloaded = int((lines["loading_percent"] > 100 + 1e-4).any(axis=0).sum())
         yield f"Grid limits are switched off; {overloaded} lines are over their rating."
-    if market.settings.losses.model in ("linear", "piecewise"):
-        exact = system.lines.resistance * lines["p_mw"] ** 2
-        fitted = np.where(system.lines.is_hvdc, 0, lines["loss_mw"])
+    if market.settings.losses.model in FITTED:
+        exact = system.lines.resistance * (lines["p_mw"] ** 2).sum(axis=0)
+        fitted = np.where(system.lines.is_hvdc, 0, lines["loss_mw"].sum(axis=0))
         poor = [
             (operator.name, fitted[operator.lines].sum() / total)
             for operator in market.operators
-            if operator.model != "branch_flow"
+            if not operator.traits.has_currents
             and (total := exact[operator.lines].sum()) > 1e-9
             and abs(fitted[operator.lines].sum() / total - 1) > POOR_FIT
         ]

@@ -3,24 +3,26 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Iterator
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 import pandas as pd
 
-from p2pgrid.case.case import Case, market_of
-from p2pgrid.case.market import Market
-from p2pgrid.errors import VerificationError
+from p2pgrid.case.case import Case, timeline_of
+from p2pgrid.case.timeline import Horizon
+from p2pgrid.errors import InputError, VerificationError
 from p2pgrid.io.output import write_json, write_tables, writing
-from p2pgrid.market.allocation.matrix import Allocation
+from p2pgrid.market.allocation.periods import Allocations, policy_volumes
 from p2pgrid.market.allocation.table import labelled
-from p2pgrid.results.checks.market import verify_books
+from p2pgrid.results.books import Books, cut, flat, labels, next_horizon
+from p2pgrid.results.checks.claims import verify
+from p2pgrid.results.part import Part
+from p2pgrid.results.periods import totals
 from p2pgrid.results.saving import ARCHIVE, FORMAT, write_archive
-from p2pgrid.results.settlement import Books
-from p2pgrid.results.verification import Tolerance, Verification
+from p2pgrid.results.verification import Verification
 from p2pgrid.version import __version__
 from p2pgrid.views import ResultViews
 
@@ -29,15 +31,30 @@ if TYPE_CHECKING:
 
 TABLES = ("agents", "assets", "trades", "buses", "lines", "operators", "exchanges")
 FILES = ("summary.json", ARCHIVE, *(f"{name}.csv" for name in (*TABLES, "history", "periods")))
-MOST_TRADE_ROWS = 1_000_000
 AC_TABLES = ("buses", "lines", "violations")
 AC_FILES = tuple(f"ac_{name}.csv" for name in AC_TABLES)
 
 
 class Result(ResultViews):
-    """The tables are DataFrames, with the columns of the files that `save` writes.
+    """A verified equilibrium, from `clear`, `negotiate` or `load_result`.
 
-    `history` has a row for each round of a negotiation, and is None otherwise.
+    Power is positive when it is produced or sold. Money is per hour; over time, every table has a
+    leading column `period`, and money is that of each whole period.
+
+    Attributes
+    ----------
+    agents, assets, trades, buses, lines, operators, exchanges : pandas.DataFrame
+        With the columns of the files that `save` writes.
+    periods, storage : pandas.DataFrame
+        Each period's totals, and the batteries. A plain market of one period has neither.
+    bills : pandas.DataFrame or None
+        What each member of a collective pays over the whole time.
+    history : pandas.DataFrame or None
+        A row for each round of a negotiation.
+    total_cost, losses_mw, losses_mwh : float
+        The cost over all periods, and the losses as a mean and as a sum.
+    notes : tuple of str
+        What to know before you quote the result.
     """
 
     agents: pd.DataFrame
@@ -47,60 +64,41 @@ class Result(ResultViews):
     lines: pd.DataFrame
     operators: pd.DataFrame
     exchanges: pd.DataFrame
+    periods: pd.DataFrame
+    storage: pd.DataFrame
 
-    def __init__(
-        self,
-        case: Case,
-        allocation: Allocation,
-        books: Books,
-        run: Mapping[str, Any],
-        *,
-        notes: Sequence[str] = (),
-        tolerance: Tolerance | None = None,
-        constrained: Collection[str] = (),
-        history: pd.DataFrame | None = None,
-    ) -> None:
-        self.case, self.notes = case, (*case.notes, *notes)
-        self.history = history
+    def __init__(self, case: Case, cleared: Part, *, saves_trades: bool = True) -> None:
+        self._timeline, self._books, self._log = timeline_of(case), cleared.books, cleared.log
+        self._saves_trades = saves_trades
+        self.case, self.notes = case, (*case.notes, *cleared.log.notes)
         self.status = "optimal"
-        self.solver: str = run["solver"]
-        self.seconds: float = run["seconds"]
-        self._allocation, self._books, self._run = allocation, books, dict(run)
-        self._tolerance, self._constrained = tolerance or Tolerance(), frozenset(constrained)
-        self._saves_trades = True
-        self._add_up()
+        self.solver: str = cleared.log.facts["solver"]
+        self.seconds: float = cleared.log.facts.get("seconds", 0.0)
+        self.bills: pd.DataFrame | None = None
+        self.history = cleared.log.history
+        if self.history is not None and case.settings.time:
+            starts = np.array([span.start for span in self._timeline.spans])
+            self.history.insert(0, "period", self._labels[starts[self.history.horizon]])
 
-    def _choose_trades(self, wanted: bool | None) -> None:
-        """Unless asked for, a very long table of trades is not saved."""
-        rows = len(market_of(self.case).graph) * self._count
-        self._saves_trades = rows <= MOST_TRADE_ROWS if wanted is None else wanted
-        if wanted is None and not self._saves_trades:
-            self.notes += (
-                f"trades.csv is left out, as it would have {rows:,} rows. Ask for it with "
-                f"--trades, "
-                "or trades=True.",
-            )
+        books, hours = self._books, self._timeline.profiles.hours
+        agents = books["agents"]
+        cost = (
+            books["periods"]["total_cost"]
+            if "periods" in books
+            else agents["cost"] + agents["fees"]
+        )
+        self.total_cost = float(cost.sum())
+        self.losses_mwh = float(hours @ books["lines"]["loss_mw"].sum(axis=1))
+        self.losses_mw = self.losses_mwh / float(hours.sum())
 
     @property
-    def _count(self) -> int:
-        """The number of periods."""
-        return 1
-
-    def _each_period(self) -> Iterator[tuple[Market, Books]]:
-        yield market_of(self.case), self._books
-
-    def _add_up(self) -> None:
-        agents = self._books["agents"]
-        self.total_cost = float(agents["cost"].sum() + agents["fees"].sum())
-        self.losses_mw = float(self._books["lines"]["loss_mw"].sum())
-
-    def _totals(self) -> dict[str, Any]:
-        return {"total_cost": self.total_cost, "losses_mw": self.losses_mw}
+    def _labels(self) -> pd.Index:
+        return self._timeline.profiles.table.index
 
     def __getattr__(self, name: str) -> pd.DataFrame:
         """A table becomes a DataFrame when someone first asks for it."""
         if name not in vars(self).get("_books", ()):
-            hint = " Clear with trades=True to keep it." * (name == "trades")
+            hint = " Clear with trades=True to keep it." if name == "trades" else ""
             raise AttributeError(f"this result has no '{name}'.{hint}")
         setattr(self, name, self._frame(name))
         return getattr(self, name)
@@ -109,19 +107,23 @@ class Result(ResultViews):
         return sorted({*super().__dir__(), *self._books})
 
     def _frame(self, name: str) -> pd.DataFrame:
-        rows = self._listed(name)
-        columns = {key: _tidy(c[rows]) for key, c in self._books[name].items()}
+        columns, listed, count = self._books[name], self._listed(name), len(self._timeline)
         if name == "trades":
-            market = market_of(self.case)
-            names, pairs = np.array(market.agents.name, dtype=object), market.graph.trades
-            ends = {"agent": pairs.agent, "partner": pairs.partner}
-            columns = {key: np.tile(names[own], self._count) for key, own in ends.items()} | columns
-        return pd.DataFrame(columns)
+            market = self._timeline.market
+            names, pairs = labels(market.agents.name), market.graph.trades
+            columns = {"agent": names[pairs.agent], "partner": names[pairs.partner]} | columns
+        table = pd.DataFrame(
+            {key: _tidy(flat(c[..., listed], count)) for key, c in columns.items()}
+        )
+        if self.case.settings.time:
+            table.insert(0, "period", self._labels.repeat(len(table) // count))
+        return table
 
     def _listed(self, table: str) -> Any:
-        system = market_of(self.case).system
+        """The rows that users see: not closed switches, nor points that only the model needs."""
+        system = self._timeline.market.system
         if table in ("buses", "lines") and system.operators:
-            return np.tile(getattr(system, table).listed, self._count)
+            return getattr(system, table).listed
         return slice(None)
 
     @property
@@ -132,9 +134,11 @@ class Result(ResultViews):
             "version": __version__,
             "case": self.case.name,
             "status": self.status,
-            **self._totals(),
+            "total_cost": self.total_cost,
+            "losses_mw": self.losses_mw,
+            **(totals(self._books["periods"]) if "periods" in self._books else {}),
             "currency": self.case.settings.currency,
-            **self._run,
+            **self._log.facts,
             "seconds": self.seconds,
             "notes": list(self.notes),
             "settings": self.case.settings.to_dict(),
@@ -143,50 +147,157 @@ class Result(ResultViews):
     def verify(self, *, strict: bool = True) -> Verification:
         """Check the tables as they stand now: an equilibrium, balanced books and real losses.
 
-        Returns the report. If a check fails and `strict` is true, raises VerificationError.
+        Parameters
+        ----------
+        strict
+            Whether a failed check raises VerificationError.
+
+        Returns
+        -------
+        Verification
+            True if every check passed. Print it to see each claim.
+
+        Examples
+        --------
+        >>> import p2pgrid as pg
+        >>> result = pg.clear("five-bus")
+        >>> result.agents.loc[0, "revenue"] += 1
+        >>> result.verify(strict=False).ok
+        False
         """
-        report = self._report()
+        report = verify(self._horizons(), self._log.tolerance, self._log.constrained)
         if strict:
             report.raise_if_failed()
         return report
 
-    def _report(self) -> Verification:
-        books = self._current_books()
-        return verify_books(market_of(self.case), books, self._tolerance, self._constrained)
-
-    def check_ac(self) -> AcCheck:
-        """Run pandapower's AC power flow on the dispatch: the errors, and any limit broken."""
-        from p2pgrid.results.ac import check_ac
-
-        return check_ac(self.case, self._current_books())
+    def _horizons(self) -> Iterator[tuple[Horizon, Books]]:
+        books, horizon = self._current_books(), Horizon(self._timeline)
+        for span in self._timeline.spans:
+            yield horizon, (part := cut(books, span))
+            horizon = next_horizon(horizon, part)
 
     def _current_books(self) -> Books:
-        books = dict(self._books)
-        for name, columns in self._books.items():
-            if name not in vars(self):
-                continue
-            table, rows = getattr(self, name).sort_index(), self._listed(name)
-            books[name] = {key: column.copy() for key, column in columns.items()}
-            for key, column in books[name].items():
-                if key not in table or len(table) != len(column[rows]):
+        """The books, with any figures that were changed in the DataFrames."""
+        books, count = dict(self._books), len(self._timeline)
+        for name in self._books.keys() & vars(self).keys():
+            table, listed = getattr(self, name).sort_index(), self._listed(name)
+            books[name] = dict(books[name])
+            for key, column in self._books[name].items():
+                if key not in table or len(table) != count * column[..., listed].shape[-1]:
                     raise VerificationError(
                         f"the {name} table has lost rows or columns. Clear again."
                     )
                 if column.dtype.kind == "f":
-                    column[rows] = table[key]
+                    books[name][key] = np.array(np.broadcast_to(column, (count, column.shape[-1])))
+                    books[name][key][:, listed] = table[key].to_numpy().reshape(count, -1)
         return books
 
-    def allocation_matrix(self, by: str = "trade") -> pd.DataFrame:
-        """The matrix A that this clearing used; see `p2pgrid.allocation_matrix`."""
-        return labelled(self._allocation, by)
+    def _position(self, period: Hashable | None) -> int:
+        """By default the period with the largest losses, and then the highest cost."""
+        if period is None:
+            if "periods" not in self._books:
+                return 0
+            columns = {key: column[:, 0] for key, column in self._books["periods"].items()}
+            return int(
+                np.lexsort((columns["total_cost"] / columns["hours"], columns["losses_mw"]))[-1]
+            )
+        try:
+            return int(np.arange(len(self._labels))[self._labels.get_loc(period)].item())
+        except (KeyError, ValueError, TypeError):
+            raise InputError(
+                f"there is no single period {period!r}. They run from {self._labels[0]} to "
+                f"{self._labels[-1]}."
+            ) from None
+
+    def _at(self, period: Hashable | None) -> tuple[Horizon, Books, int]:
+        """A period's horizon, that horizon's books, and the period's position in it."""
+        position = self._position(period)
+        horizon, books = next(pair for pair in self._horizons() if position < pair[0].span.stop)
+        return horizon, books, position - horizon.span.start
+
+    def check_ac(self, period: Hashable | None = None) -> AcCheck:
+        """Run pandapower's AC power flow on the dispatch.
+
+        Parameters
+        ----------
+        period
+            Over time, a period's label. By default the period with the largest losses.
+
+        Returns
+        -------
+        AcCheck
+            The market's errors by bus, line and operator, and any limit that is broken in AC.
+
+        Examples
+        --------
+        >>> import p2pgrid as pg
+        >>> pg.clear("ieee33", grid_model="branch_flow").check_ac().ok
+        True
+        """
+        from p2pgrid.results.ac import check_ac
+
+        horizon, books, position = self._at(period)
+        return check_ac(self.case, cut(books, position), horizon.market_in(position))
+
+    def allocation_matrix(
+        self, by: Literal["trade", "agent"] = "trade", period: Hashable | None = None
+    ) -> pd.DataFrame:
+        """The matrix A of this result. Under the policy `volume`, that which its trades give.
+
+        Parameters
+        ----------
+        by
+            "trade" or "agent", as in `p2pgrid.allocation_matrix`.
+        period
+            Over time, a period's label. By default the period with the largest losses.
+
+        Returns
+        -------
+        pandas.DataFrame
+
+        Examples
+        --------
+        >>> import p2pgrid as pg
+        >>> shares = pg.clear("five-bus", policy="volume").allocation_matrix(by="agent")
+        """
+        horizon, books, position = self._at(period)
+        agents, volumes = books["agents"], None
+        if "trades" in books or horizon.market.supplier:
+            net_sales = agents["p_mw"] - agents["allocated_loss_mw"]
+            volumes = policy_volumes(horizon.market, net_sales, books.get("trades", {}).get("p_mw"))
+        return labelled(Allocations.of(horizon, volumes).at(position), by)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write the tables, `summary.json` and the case: all, or none. See `load_result`."""
+        """Write the tables, `summary.json` and the case: all of them, or none.
+
+        Parameters
+        ----------
+        folder
+            A new folder, or one with an earlier result, whose unedited files are replaced.
+
+        Examples
+        --------
+        >>> import p2pgrid as pg
+        >>> pg.clear("five-bus").save("results")
+        >>> pg.load_result("results").verify().ok
+        True
+        """
         with writing(folder) as scratch:
             self._write(scratch)
 
     def to_excel(self, path: str | os.PathLike[str]) -> None:
-        """Write the summary and the tables as the sheets of one workbook."""
+        """Write the summary and the tables as the sheets of one workbook.
+
+        Parameters
+        ----------
+        path
+            The .xlsx file.
+
+        Examples
+        --------
+        >>> import p2pgrid as pg
+        >>> pg.clear("five-bus").to_excel("results.xlsx")
+        """
         from p2pgrid.io.tables.excel import write_workbook
 
         summary = pd.json_normalize(self.summary).iloc[0].explode()
@@ -198,8 +309,8 @@ class Result(ResultViews):
 
     def _tables(self) -> dict[str, pd.DataFrame]:
         names = [name for name in self._books if name != "trades" or self._saves_trades]
-        names += ["history"] * (self.history is not None)
-        return {name: getattr(self, name) for name in names}
+        tables = {name: getattr(self, name) for name in (*names, "history", "bills")}
+        return {name: table for name, table in tables.items() if table is not None}
 
     def _write(self, folder: Path, ac: AcCheck | None = None) -> None:
         write_tables(folder, self._tables())
@@ -207,14 +318,16 @@ class Result(ResultViews):
         if ac:
             write_tables(folder, {f"ac_{name}": getattr(ac, name) for name in AC_TABLES})
         hidden = {
-            name: {key: np.delete(c, self._listed(name)).tolist() for key, c in columns.items()}
-            for name, columns in self._books.items()
-            if name in ("buses", "lines")
+            name: {
+                key: flat(np.delete(column, self._listed(name), -1), len(self._timeline)).tolist()
+                for key, column in self._books[name].items()
+            }
+            for name in ("buses", "lines")
         }
         state = {
-            "run": list(self._run),
-            "tolerance": asdict(self._tolerance),
-            "constrained": sorted(self._constrained),
+            "run": list({**self._log.facts, "seconds": self.seconds}),
+            "tolerance": asdict(self._log.tolerance),
+            "constrained": sorted(self._log.constrained),
             "hidden": hidden,
         }
         write_archive(folder, self.case, self._tables(), state)

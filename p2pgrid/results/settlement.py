@@ -1,251 +1,168 @@
-"""From an equilibrium to the columns of the result tables: who trades what, and who pays whom."""
+"""From an equilibrium to the books: who trades what, and who pays whom."""
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
-from p2pgrid.arrays import Floats, sum_by
+from p2pgrid.arrays import Floats, ratio, sum_by
 from p2pgrid.case.market import Market
-from p2pgrid.grid.flows import angle_solver
-from p2pgrid.grid.laws import angle_drops
+from p2pgrid.case.timeline import Horizon
 from p2pgrid.grid.usage import trade_distances
-from p2pgrid.market.allocation.matrix import Allocation
+from p2pgrid.market.allocation.periods import Allocations
 from p2pgrid.market.nearest import nearest_trades
 from p2pgrid.market.trades import free_trades, netted_trades, trade_prices
+from p2pgrid.registry import ASSET_TYPES
+from p2pgrid.results.books import Books, Columns, labels, with_money_times
 from p2pgrid.results.equilibrium import Equilibrium
-from p2pgrid.results.prices import band_prices, price_parts, rating_prices
-
-Columns = dict[str, Any]
-# Table name to its columns. Bus and line rows include those that users never see.
-Books = dict[str, Columns]
-
-GRID_COLUMNS = {
-    "buses": (
-        "grid", "bus", "price_per_mwh", "vm_pu", "va_degree", "grid_price_per_mwh",
-        "reactive_price_per_mvarh", "energy_part_per_mwh", "congestion_part_per_mwh",
-        "loss_part_per_mwh", "voltage_part_per_mwh", "shadow_price_per_pu",
-    ),
-    "lines": (
-        "grid", "line", "from_bus", "to_bus", "p_mw", "q_mvar", "loss_mw", "loading_percent",
-        "rating_mva", "shadow_price_per_mvah", "loss_mvar", "kind", "element",
-    ),
-    "operators": (
-        "grid", "losses_mw", "import_mw", "surplus", "reactive_surplus", "model", "policy",
-        "socialized_share",
-    ),
-    "exchanges": ("from_grid", "from_bus", "to_grid", "to_bus", "p_mw", "exchange_price_per_mwh"),
-}  # fmt: skip
+from p2pgrid.results.grid_books import grid_books
+from p2pgrid.results.periods import period_table
 
 
-def settle(market: Market, allocation: Allocation, found: Equilibrium) -> Books:
-    allocated = _allocated(allocation, found)
-    trades = _trades(market, allocation, found)
-    numbers = {
-        "agents": _agents(market, found, trades, allocated),
-        "assets": {
-            "p_mw": found.output,
-            "q_mvar": found.reactive,
-            "cost": market.assets.cost(found.output),
-        },
-        "trades": trades,
+def settle(horizon: Horizon, allocations: Allocations, equilibrium: Equilibrium) -> Books:
+    market, owners = horizon.market, labels(horizon.market.agents.name)[horizon.market.assets.agent]
+    allocated = allocations.agent_losses(equilibrium.loss)
+    trades = _trades(
+        market, allocations, equilibrium, chosen_trades(market, equilibrium, allocated)
+    )
+    assets = {
+        "asset": labels(market.assets.name),
+        "agent": owners,
+        "p_mw": equilibrium.output,
+        "q_mvar": equilibrium.reactive,
+        "cost": horizon.assets.cost(equilibrium.output),
     }
-    books = {table: names | numbers[table] for table, names in identities(market).items()}
-    return books | (
-        grid_books(market, allocation, found, books) if market.operators else no_grid_books()
+    agents = _agents(market, equilibrium, assets, trades, allocated)
+    books = {"agents": agents, "assets": assets, "trades": trades}
+    books |= grid_books(horizon, allocations, equilibrium, books)
+    books = with_money_times(books, horizon.hours)
+    if horizon.timeline.is_snapshot:
+        return books
+    return (
+        books
+        | _asset_tables(horizon, equilibrium, assets)
+        | {"periods": period_table(horizon, books)}
     )
 
 
-def identities(market: Market) -> Books:
-    """The first columns of the tables of agents, assets and trades."""
-    agents, names = market.agents, _texts(market.agents.name)
-    has_grid = bool(market.operators)
-    return {
-        "agents": {
-            "agent": names,
-            "grid": _texts([o.name for o in market.operators] or [""])[agents.operator],
-            "bus": market.system.buses.number[agents.bus]
-            if has_grid
-            else np.full(len(agents), np.nan),
-        },
-        "assets": {"asset": _texts(market.assets.name), "agent": names[market.assets.agent]},
-        "trades": {},  # their names are only looked up for someone who asks for the table
-    }
-
-
-def no_grid_books() -> Books:
-    return {name: {c: np.zeros(0) for c in names} for name, names in GRID_COLUMNS.items()}
-
-
-def grid_books(market: Market, allocation: Allocation, found: Equilibrium, books: Books) -> Books:
-    has_losses, trades = found.loss.any(), books["trades"]
-    # Losses are supplied in kind, so an operator is credited with their grid value.
-    in_kind = allocation.line_values(found.grid_price) * found.loss if has_losses else found.loss
-    return {
-        "buses": _buses(market, found, energy_prices(market, books["agents"], trades)),
-        "lines": _lines(market, found),
-        "operators": _operators(market, found, books["agents"], in_kind),
-        "exchanges": _exchanges(market, found),
-    }
-
-
-def _texts(names: Any) -> np.ndarray:
-    return np.array(names, dtype=object)
-
-
-def trade_volumes(market: Market, allocation: Allocation, found: Equilibrium) -> Floats:
+def chosen_trades(market: Market, equilibrium: Equilibrium, allocated: Floats) -> Floats:
+    """Among the trades that give each agent its net sale, those that the trade rule picks."""
     graph = market.graph
-    if found.trade is None:
-        volume = free_trades(graph, market.per_agent(found.output) - _allocated(allocation, found))
-    elif found.peer_trade is not None:
-        volume = netted_trades(graph, found.trade, found.peer_trade)
+    if equilibrium.trade is None:
+        trades = free_trades(graph, market.per_agent(equilibrium.output) - allocated)
+    elif equilibrium.peer_trade is not None:
+        by_period = zip(equilibrium.trade, equilibrium.peer_trade, strict=True)
+        trades = np.array([netted_trades(graph, *period) for period in by_period])
     else:
-        volume = found.trade
-    if market.settings.market.trade_rule == "least_distance" and not found.has_fixed_trades:
-        return nearest_trades(
-            graph, volume, found.price - found.grid_price, trade_distances(market)
-        )
-    return volume
+        trades = equilibrium.trade
+    if market.settings.market.trade_rule == "least_distance" and not equilibrium.has_fixed_trades:
+        distance = trade_distances(market)
+        by_period = zip(trades, equilibrium.price - equilibrium.grid_price, strict=True)
+        return np.array([nearest_trades(graph, *period, distance) for period in by_period])
+    return trades
 
 
-def _allocated(allocation: Allocation, found: Equilibrium) -> Floats:
-    return allocation.agent_losses(found.loss) if found.loss.any() else np.zeros(len(found.price))
-
-
-def _trades(market: Market, allocation: Allocation, found: Equilibrium) -> Columns:
-    trades, volume = market.graph.trades, trade_volumes(market, allocation, found)
-    energy_price = found.price - found.grid_price
+def _trades(
+    market: Market, allocations: Allocations, equilibrium: Equilibrium, volume: Floats
+) -> Columns:
+    """The agents' and partners' names are only looked up for someone who asks for the table."""
+    trades, energy_price = market.graph.trades, equilibrium.price - equilibrium.grid_price
+    loss, price = equilibrium.trade_loss, equilibrium.trade_price
     return {
         "p_mw": volume,
-        "loss_mw": allocation.trade_losses(found.loss)
-        if found.trade_loss is None
-        else found.trade_loss,
-        "trade_price_per_mwh": (
-            trade_prices(trades, energy_price) if found.trade_price is None else found.trade_price
-        ),
-        "grid_price_per_mwh": found.grid_price[trades.agent],
-        "loss_price_per_mwh": energy_price[trades.agent],
+        "loss_mw": allocations.trade_losses(equilibrium.loss) if loss is None else loss,
+        "trade_price_per_mwh": trade_prices(market, energy_price) if price is None else price,
+        "grid_price_per_mwh": equilibrium.grid_price[:, trades.agent],
+        "loss_price_per_mwh": energy_price[:, trades.agent],
         "fee_per_mwh": trades.fee,
         "electrical_distance_pu": trade_distances(market),
     }
 
 
-def _agents(market: Market, found: Equilibrium, trades: Columns, allocated: Floats) -> Columns:
-    agents, size = market.agents, np.abs(trades["p_mw"])
+def _agents(
+    market: Market, equilibrium: Equilibrium, assets: Columns, trades: Columns, allocated: Floats
+) -> Columns:
+    agents, system, size = market.agents, market.system, np.abs(trades["p_mw"])
 
     def over_trades(values: Floats) -> Floats:
         return sum_by(market.graph.trades.agent, values, len(agents))
 
-    traded, reactive = over_trades(size), market.per_agent(found.reactive)
+    traded, reactive = over_trades(size), market.per_agent(equilibrium.reactive)
+    trade_price = trades["trade_price_per_mwh"] + trades["grid_price_per_mwh"]
     # The mean distance of trades that are only rounding noise would be noise too.
-    is_trading = traded > 1e-10 * traded.max()
-    return {
-        "p_mw": market.per_agent(found.output),
+    is_trading = traded > 1e-10 * traded.max(axis=1, keepdims=True)
+    distance = ratio(over_trades(size * trades["electrical_distance_pu"]), traded, is_trading)
+    columns = {
+        "agent": labels(agents.name),
+        "grid": labels([o.name for o in market.operators] or [""])[agents.operator],
+        "bus": system.buses.number[agents.bus]
+        if system.operators
+        else np.full(len(agents), np.nan),
+        "p_mw": market.per_agent(equilibrium.output),
         "q_mvar": reactive,
-        "price_per_mwh": found.price,
+        "price_per_mwh": equilibrium.price,
         "allocated_loss_mw": allocated,
-        "revenue": over_trades(
-            trades["p_mw"] * (trades["trade_price_per_mwh"] + trades["grid_price_per_mwh"])
-        ),
+        "revenue": over_trades(trades["p_mw"] * trade_price),
         "fees": over_trades(size * trades["fee_per_mwh"]),
-        "cost": market.per_agent(market.assets.cost(found.output)),
-        "grid_price_per_mwh": found.grid_price,
-        "loss_price_per_mwh": found.price - found.grid_price,
-        "reactive_price_per_mvarh": found.reactive_price,
-        "reactive_revenue": found.reactive_price * reactive,
+        "cost": market.per_agent(assets["cost"]),
+        "grid_price_per_mwh": equilibrium.grid_price,
+        "loss_price_per_mwh": equilibrium.price - equilibrium.grid_price,
+        "reactive_price_per_mvarh": equilibrium.reactive_price,
+        "reactive_revenue": equilibrium.reactive_price * reactive,
         "traded_mw": traded,
-        "electrical_distance_pu": np.divide(
-            over_trades(size * trades["electrical_distance_pu"]),
-            traded,
-            out=np.full(len(agents), np.nan),
-            where=is_trading,
-        ),
-        "community": _texts(agents.community),
+        "electrical_distance_pu": distance,
+        "community": labels(agents.community),
     }
+    if market.supplier:
+        columns |= _with_supplier(market, equilibrium, columns, over_trades(trades["p_mw"]))
+    if market.collective:
+        columns["electrical_distance_pu"] = member_distances(market)
+    return columns
 
 
-def energy_prices(market: Market, agents: Columns, trades: Columns) -> Floats:
-    """For each island, the mean τT by volume; where nothing is traded, its agents' own mean."""
-    count, island = len(market.system.slack), market.agents.island
-    of_trade, size = island[market.graph.trades.agent], np.abs(trades["p_mw"])
-    volume, heads = sum_by(of_trade, size, count), np.bincount(island, minlength=count)
-    idle = sum_by(island, agents["loss_price_per_mwh"], count) / np.where(heads, heads, np.nan)
-    value = sum_by(of_trade, size * trades["trade_price_per_mwh"], count)
-    return np.divide(value, volume, out=idle, where=volume > 1e-12)
-
-
-def _buses(market: Market, found: Equilibrium, energy_price: Floats) -> Columns:
-    system = market.system
-    drops = angle_drops(system, found.flow, found.reactive_flow, found.voltage)
-    angles = np.zeros(len(system.buses))
-    for zone in system.zones:
-        joints = np.zeros(len(zone.grid.lines) - len(zone.lines))
-        angles[zone.buses] = angle_solver(zone.grid)(np.append(drops[zone.lines], joints))
+def _with_supplier(
+    market: Market, equilibrium: Equilibrium, agents: Columns, sold_inside: Floats
+) -> Columns:
+    """The agents' columns that a supplier changes or adds."""
+    assert market.supplier is not None
+    imports, exports, fees = equilibrium.imports, equilibrium.exports, market.supplier.fees
+    earned = exports * (equilibrium.export_price + equilibrium.grid_price)
+    paid = imports * (equilibrium.import_price + equilibrium.grid_price)
     return {
-        "grid": _texts([o.name for o in market.operators])[system.operator_of_bus],
-        "bus": system.buses.number,
-        "price_per_mwh": energy_price[system.island] + found.bus_grid_price,
-        "vm_pu": found.voltage,
-        "va_degree": np.degrees(angles),
-        "grid_price_per_mwh": found.bus_grid_price,
-        "reactive_price_per_mvarh": found.bus_reactive_price,
-        **price_parts(market, found, energy_price[system.island]),
-        "shadow_price_per_pu": band_prices(market, found),
+        "revenue": agents["revenue"] + earned - paid,
+        "fees": agents["fees"] + imports * fees[0] + exports * fees[1],
+        "traded_mw": agents["traded_mw"] + imports + exports,
+        "community_mw": sold_inside,
+        "import_mw": imports,
+        "export_mw": exports,
+        "import_price_per_mwh": equilibrium.import_price,
+        "export_price_per_mwh": equilibrium.export_price,
     }
 
 
-def _lines(market: Market, found: Equilibrium) -> Columns:
-    system, lines = market.system, market.system.lines
-    apparent = np.hypot(found.flow, found.reactive_flow)
-    return {
-        "grid": _texts([o.name for o in market.operators])[system.operator_of_line],
-        "line": _texts(lines.name),
-        "from_bus": system.buses.number[lines.start],
-        "to_bus": system.buses.number[lines.end],
-        "p_mw": found.flow,
-        "q_mvar": found.reactive_flow,
-        "loss_mw": found.loss,
-        "loading_percent": 100 * apparent / np.where(lines.rating > 0, lines.rating, np.inf),
-        "rating_mva": lines.rating,
-        "shadow_price_per_mvah": rating_prices(market, found),
-        "loss_mvar": found.reactive_loss,
-        "kind": _texts(lines.kind),
-        "element": lines.element,
-    }
+def member_distances(market: Market) -> Floats:
+    """All of a member's energy passes its manager, so its distance is that to the manager."""
+    assert market.collective is not None
+    trades = market.graph.trades
+    to_manager = trade_distances(market) * (
+        market.collective.manager[trades.agent] == trades.partner
+    )
+    distance = sum_by(trades.agent, to_manager, len(market.agents))
+    return np.where(market.collective.supplier.is_customer, distance, np.nan)
 
 
-def _operators(market: Market, found: Equilibrium, agents: Columns, in_kind: Floats) -> Columns:
-    system, count, own = market.system, len(market.operators), market.own_shares
-    upper, lower = (system.operator_of_bus[buses] for buses in system.boundary_buses)
-
-    def received(by_boundary: Floats) -> Floats:
-        return sum_by(lower, by_boundary, count) - sum_by(upper, by_boundary, count)
-
-    return {
-        "grid": _texts([o.name for o in market.operators]),
-        "losses_mw": sum_by(system.operator_of_line, found.loss, count),
-        "import_mw": received(found.exchange),
-        "surplus": sum_by(system.operator_of_line, in_kind, count)
-        - sum_by(market.agents.operator, found.grid_price * agents["p_mw"], count)
-        - received(found.exchange * found.exchange_price),
-        "reactive_surplus": -sum_by(market.agents.operator, agents["reactive_revenue"], count),
-        "model": _texts([o.model for o in market.operators]),
-        "policy": _texts(
-            ["own" if own and own.lines[o.lines].any() else o.policy for o in market.operators]
-        ),
-        "socialized_share": np.array([o.socialized_share for o in market.operators]),
-    }
-
-
-def _exchanges(market: Market, found: Equilibrium) -> Columns:
-    system, names = market.system, _texts([o.name for o in market.operators])
-    upper, lower = system.boundary_buses
-    return {
-        "from_grid": names[system.operator_of_bus[upper]],
-        "from_bus": system.buses.number[upper],
-        "to_grid": names[system.operator_of_bus[lower]],
-        "to_bus": system.buses.number[lower],
-        "p_mw": found.exchange,
-        "exchange_price_per_mwh": found.exchange_price,
-    }
+def _asset_tables(horizon: Horizon, equilibrium: Equilibrium, assets: Columns) -> Books:
+    """Every type that has a table of results gets one, even if the case has none of its assets."""
+    books, nothing = {}, np.zeros((len(horizon), 0))
+    for name, kind in ASSET_TYPES.items():
+        if kind.result_columns:
+            present = horizon.timeline.asset_types.get(name)
+            rows = present.assets if present else []
+            figures = equilibrium.asset_tables.get(
+                name, dict.fromkeys(kind.result_columns, nothing)
+            )
+            books[name] = {
+                "asset": assets["asset"][rows],
+                "agent": assets["agent"][rows],
+                **figures,
+            }
+    return books

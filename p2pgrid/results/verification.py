@@ -2,13 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
-import numpy as np
-
-from p2pgrid.arrays import Floats
 from p2pgrid.errors import VerificationError
 
 
@@ -21,23 +16,6 @@ class Tolerance:
     price_per_mwh: float = 1e-9
     # How far two parties' figures for the same power may differ. A negotiation leaves some.
     mismatch_mw: float = 0.0
-
-
-@dataclass(frozen=True)
-class Gap:
-    """How far each element is from meeting one condition."""
-
-    size: Floats
-    allowed: Any
-    name: Callable[[int], str]
-    fault: str  # with {} for the size
-
-    def failures(self) -> list[str]:
-        size = np.atleast_1d(self.size)
-        failing = np.flatnonzero(~(size <= self.allowed))
-        worst = failing[np.argsort(-size[failing])]
-        found = [f"{self.name(int(k))} {self.fault.format(f'{size[k]:.4g}')}" for k in worst[:4]]
-        return found + [f"and {len(worst) - 4} more like these"] * (len(worst) > 4)
 
 
 @dataclass(frozen=True)

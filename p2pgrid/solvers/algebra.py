@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
 from pyomo.core import Constraint, SetOf, Var
-from pyomo.core.expr.numeric_expr import LinearExpression
+from pyomo.core.expr.numeric_expr import LinearExpression, NPV_MaxExpression
+
+from p2pgrid.solvers.inputs import is_number
 
 FREE = (None, None)
 
@@ -18,7 +19,7 @@ def _index(keys: Iterable[Any]) -> Any:
     return SetOf(listed) if len(listed) <= 50 else listed
 
 
-def variables(bounds: Mapping[Any, tuple[float | None, float | None]]) -> Any:
+def variables(bounds: Mapping[Any, tuple[Any, Any]]) -> Any:
     """One variable per key, in the dictionary's order."""
     return Var(_index(bounds), bounds=dict(bounds))
 
@@ -32,11 +33,14 @@ def constraints(rows: Mapping[Any, Any]) -> Any:
     return Constraint(_index(rows), rule=dict(rows))
 
 
-def between(low: float, high: float) -> tuple[float | None, float | None]:
-    return (None if math.isinf(low) else low, None if math.isinf(high) else high)
+def larger(one: Any, other: Any) -> Any:
+    """The larger of two numbers, either of which may be an input."""
+    if is_number(one) and is_number(other):
+        return max(one, other)
+    return NPV_MaxExpression((one, other))
 
 
-def weighted_sum(weights: Iterable[float], terms: Iterable[Any]) -> Any:
+def weighted_sum(weights: Iterable[Any], terms: Iterable[Any]) -> Any:
     return LinearExpression(constant=0, linear_coefs=list(weights), linear_vars=list(terms))
 
 

@@ -15,6 +15,7 @@ from p2pgrid.solvers.program import (
     Limits,
     Program,
     Solution,
+    Solver,
     Unbounded,
 )
 
@@ -145,3 +146,6 @@ class _Cones:
 
     def duals(self, on_cones: Floats) -> Floats:
         return -(on_cones[self.first] + on_cones[self.first + 1]) / self.scale
+
+
+SOLVER = Solver(solve, solve_quickly)

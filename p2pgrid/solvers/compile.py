@@ -1,122 +1,87 @@
-"""From a Pyomo model to a `Program`. Whatever is not convex and continuous is refused by name."""
+"""From a Pyomo model to matrices. Whatever is not convex and continuous is refused by name."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from pyomo.common.gc_manager import PauseGC
-from pyomo.core import Constraint, Var, value
+from pyomo.core import Constraint, Suffix, Var, value
 from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression
 from pyomo.repn import generate_standard_repn
-from scipy import sparse
 
+from p2pgrid.arrays import Floats
 from p2pgrid.errors import Faults, InputError
-from p2pgrid.solvers.program import Program
+from p2pgrid.solvers.inputs import InputTable, InputValues, Numbers, is_number
+from p2pgrid.solvers.pattern import MatrixPattern, Pattern
+from p2pgrid.solvers.program import Program, Solution
 
 _UNDERSTOOD = {
     "Block", "Constraint", "Expression", "Objective", "Param", "RangeSet", "Set", "SetOf",
     "Suffix", "Var", "BuildAction", "BuildCheck",
 }  # fmt: skip
 _REMEDY = "Only linear and convex quadratic terms give prices; rewrite or remove it."
+# Two columns and a weight. Any weight in this module may be a formula of the model's inputs.
+Product = tuple[int, int, Any]
 
 
 @dataclass(frozen=True)
 class Compiled:
-    program: Program
+    pattern: Pattern
     variables: list[Any]
     constraints: list[Any]
     column: dict[int, int]  # by the id of a Pyomo variable
     row: dict[int, int]  # by the id of a Pyomo constraint
-    row_sign: np.ndarray  # -1 where a concave row was turned round
+    row_sign: Floats  # -1 where a concave row was turned round
+
+    @cached_property
+    def program(self) -> Program:
+        """Of a model without inputs."""
+        return self.pattern.over({}, np.ones(1))
+
+    def with_current_bounds(self) -> Program:
+        low, high = np.array([list(map(value, _range(v))) for v in self.variables], dtype=float).T
+        return replace(self.program, low=low.copy(), high=high.copy())
+
+    def store(self, model: Any, solution: Solution) -> None:
+        """Leave values and duals in the model, as Pyomo's own solvers do."""
+        for variable, number in zip(self.variables, solution.x.tolist(), strict=True):
+            variable.set_value(number, skip_validation=True)
+        if not isinstance(model.component("dual"), Suffix):
+            model.dual = Suffix(direction=Suffix.IMPORT)
+        model.dual.clear()
+        duals = (solution.duals * self.row_sign).tolist()
+        model.dual.update(zip(self.constraints, duals, strict=True))
 
 
-class _Rows:
-    """A sparse matrix, filled row by row."""
+def compile_model(block: Any, objective: Any, values: InputValues | None = None) -> Compiled:
+    """The block's active constraints, with the expression `objective` to minimise.
 
-    def __init__(self) -> None:
-        self.columns: list[int] = []
-        self.values: list[float] = []
-        self.ends = [0]
-
-    def add(self, columns: Iterable[int], values: Iterable[float]) -> None:
-        self.columns += columns
-        self.values += values
-        self.ends.append(len(self.columns))
-
-    def matrix(self, width: int) -> sparse.csr_array:
-        parts = (
-            np.array(self.values, dtype=float),
-            np.array(self.columns, dtype=np.int64),
-            self.ends,
-        )
-        matrix = sparse.csr_array(parts, shape=(len(self.ends) - 1, width))
-        matrix.sum_duplicates()
-        matrix.eliminate_zeros()
-        return matrix
-
-
-def compile_model(
-    block: Any, objective: Any, typical: Iterable[tuple[Any, float]] = ()
-) -> Compiled:
-    """The block's active constraints, with the expression `objective` to minimise."""
+    If the block has inputs, `values` are any that they could take.
+    """
     faults = Faults()
     with PauseGC():
         variables = list({id(v): v for v in block.component_data_objects(Var)}.values())
         constraints = list(block.component_data_objects(Constraint, active=True))
-        column = {id(variable): index for index, variable in enumerate(variables)}
         _refuse_unknown(block, variables, faults)
-
-        low, high = np.array([_range(variable) for variable in variables]).reshape(-1, 2).T
-        linear, squares, divisors, square_row = _Rows(), _Rows(), _Rows(), []
-        bounds, signs = np.empty((len(constraints), 2)), np.ones(len(constraints))
-        for index, constraint in enumerate(constraints):
+        compiler = _Compiler(variables, InputTable(block), values or {})
+        for constraint in constraints:
             try:
-                bounds[index], signs[index], terms = _add_row(
-                    constraint, column, low, linear, squares, divisors
-                )
-                square_row += [index] * terms
+                compiler.add_constraint(constraint)
             except (ValueError, ArithmeticError) as error:
                 faults.add(f"the constraint {constraint.name} {error}")
-
-        cost, cost_squares = _Rows(), _Rows()
         try:
-            form = _terms(objective, column)
-            cost.add(form.columns, form.values)
-            for square in _squares(form.products, 1):
-                cost_squares.add(*square)
+            compiler.add_objective(objective)
         except (ValueError, ArithmeticError) as error:
             faults.add(f"the objective (see model.extra_cost) {error}")
         faults.raise_any()
-
-    sizes = np.ones(len(variables))
-    for variable, size in typical:
-        sizes[column[id(variable)]] = size or 1.0
-    program = Program(
-        cost=cost.matrix(len(variables)).toarray()[0],
-        cost_squares=cost_squares.matrix(len(variables)),
-        matrix=linear.matrix(len(variables)),
-        lower=bounds[:, 0].copy(),
-        upper=bounds[:, 1].copy(),
-        squares=squares.matrix(len(variables)),
-        square_row=np.array(square_row, dtype=np.int64),
-        low=low.copy(),
-        high=high.copy(),
-        typical=sizes,
-        least_size=sizes.min(initial=1.0),
-        divisors=divisors.matrix(len(variables)) if divisors.values else None,
-        divisor_constant=(np.diff(divisors.ends) == 0).astype(float),
-    )
-    row = {id(constraint): index for index, constraint in enumerate(constraints)}
-    return Compiled(program, variables, constraints, column, row, signs)
-
-
-def with_current_bounds(compiled: Compiled) -> Program:
-    low, high = np.array([_range(variable) for variable in compiled.variables]).reshape(-1, 2).T
-    return replace(compiled.program, low=low.copy(), high=high.copy())
+        row = {id(constraint): index for index, constraint in enumerate(constraints)}
+        signs = np.array(compiler.signs, dtype=float)
+        return Compiled(compiler.pattern(), variables, constraints, compiler.column, row, signs)
 
 
 def _refuse_unknown(block: Any, variables: list[Any], faults: Faults) -> None:
@@ -129,124 +94,190 @@ def _refuse_unknown(block: Any, variables: list[Any], faults: Faults) -> None:
             faults.add(f"the variable {variable.name} is discrete. {_REMEDY}")
 
 
-def _range(variable: Any) -> tuple[float, float]:
+def _range(variable: Any) -> tuple[Any, Any]:
     if variable.fixed:
         return variable.value, variable.value
-    low, high = variable.bounds
+    low, high = variable.lower, variable.upper
     return -math.inf if low is None else low, math.inf if high is None else high
+
+
+class _Rows:
+    """A sparse matrix, filled row by row."""
+
+    def __init__(self) -> None:
+        self.columns: list[int] = []
+        self.weights: list[Any] = []
+        self.ends = [0]
+
+    def add(self, columns: Iterable[int], weights: Iterable[Any]) -> None:
+        self.columns += columns
+        self.weights += weights
+        self.ends.append(len(self.columns))
+
+    def pattern(self, inputs: InputTable, width: int) -> MatrixPattern:
+        columns = np.array(self.columns, dtype=np.int64)
+        return MatrixPattern(Numbers(self.weights, inputs), columns, np.diff(self.ends), width)
 
 
 @dataclass
 class _Terms:
-    constant: float
+    constant: Any
     columns: list[int]
-    values: list[float]
-    products: list[tuple[int, int, float]]
+    weights: list[Any]
+    products: list[Product]
 
 
-def _plain_sum(expression: Any, column: dict[int, int]) -> _Terms | None:
-    """Most rows are flat sums of numbers times variables, which need no general walk."""
-    if type(expression) is not LinearExpression:
-        return None
-    columns, values = [], []
-    for term in expression.args:
-        weight, variable = term.args if type(term) is MonomialTermExpression else (1, term)
-        if type(weight) not in (int, float) or id(variable) not in column or variable.fixed:
-            return None
-        columns.append(column[id(variable)])
-        values.append(weight)
-    return _Terms(0.0, columns, values, []) if math.isfinite(sum(values)) else None
+class _Compiler:
+    def __init__(self, variables: list[Any], inputs: InputTable, values: InputValues) -> None:
+        self.inputs = inputs
+        self.column = {id(variable): index for index, variable in enumerate(variables)}
+        ranges = [_range(variable) for variable in variables]
+        self.low, self.high = (Numbers([pair[k] for pair in ranges], inputs) for k in (0, 1))
+        first_period = {name: np.atleast_2d(table)[0] for name, table in values.items()}
+        self.is_positive = self.low.over(inputs.filled(first_period, 1))[0] > 0
+        names = ("cost", "cost_squares", "matrix", "squares", "divisors")
+        self.rows = {name: _Rows() for name in names}
+        self.lower: list[Any] = []
+        self.upper: list[Any] = []
+        self.signs: list[int] = []
+        self.square_row: list[int] = []
 
-
-def _terms(expression: Any, column: dict[int, int]) -> _Terms:
-    if plain := _plain_sum(expression, column):
-        return plain
-    form = generate_standard_repn(expression, quadratic=True)
-    if form.nonlinear_expr is not None:
-        raise InputError(f"is neither linear nor quadratic. {_REMEDY}")
-    if not math.isfinite(form.constant + sum(form.linear_coefs) + sum(form.quadratic_coefs)):
-        raise InputError("has a coefficient that is not a finite number. Correct it.")
-    try:
-        products = [
-            (column[id(one)], column[id(other)], weight)
-            for (one, other), weight in zip(form.quadratic_vars, form.quadratic_coefs, strict=True)
-            if weight
-        ]
-        return _Terms(
-            form.constant, [column[id(v)] for v in form.linear_vars], form.linear_coefs, products
+    def pattern(self) -> Pattern:
+        inputs, width = self.inputs, len(self.column)
+        return Pattern(
+            inputs,
+            lower=Numbers(self.lower, inputs),
+            upper=Numbers(self.upper, inputs),
+            square_row=np.array(self.square_row, dtype=np.int64),
+            low=self.low,
+            high=self.high,
+            **{name: rows.pattern(inputs, width) for name, rows in self.rows.items()},
         )
-    except KeyError:
-        raise InputError("uses a variable of another model. Use this model's own.") from None
+
+    def add_objective(self, objective: Any) -> None:
+        terms = self._terms(objective)
+        self.rows["cost"].add(terms.columns, terms.weights)
+        for square in _squares(terms.products, 1):
+            self.rows["cost_squares"].add(*square)
+
+    def add_constraint(self, constraint: Any) -> None:
+        low, body, high = constraint.to_bounded_expression()
+        terms = self._terms(body)
+        lower, upper = (
+            self._bound(low, terms.constant, -math.inf),
+            self._bound(high, terms.constant, math.inf),
+        )
+        sign = 1
+        if terms.products:
+            has_lower, has_upper = (not is_number(b) or math.isfinite(b) for b in (lower, upper))
+            if has_lower and has_upper:
+                raise InputError(
+                    f"bounds a quadratic on both sides, which is not convex. {_REMEDY}"
+                )
+            if has_lower:
+                sign, lower, upper = -1, -math.inf, -lower
+            self._add_quadratic(terms, sign, upper)
+        else:
+            self.rows["matrix"].add(terms.columns, terms.weights)
+        self.lower.append(lower)
+        self.upper.append(upper)
+        self.signs.append(sign)
+
+    def _bound(self, bound: Any, constant: Any, default: float) -> Any:
+        if bound is None:
+            return default
+        shifted = (bound if self.inputs.column else value(bound)) - constant
+        if is_number(shifted) and math.isnan(shifted):
+            raise InputError("has a bound that is not a number. Correct it.")
+        return shifted
+
+    def _add_quadratic(self, terms: _Terms, sign: int, upper: Any) -> None:
+        is_homogeneous = not terms.columns and is_number(upper) and not upper
+        cone = self._rotated_cone(terms.products, sign) if is_homogeneous else None
+        if cone:
+            squares = _squares([item for item in terms.products if item[0] == item[1]], sign)
+            self.rows["matrix"].add([cone[0]], [-1.0])
+        else:
+            squares = _squares(terms.products, sign)
+            self.rows["matrix"].add(terms.columns, [sign * weight for weight in terms.weights])
+        for square in squares:
+            self.rows["squares"].add(*square)
+            self.rows["divisors"].add(*(cone[1:] if cone else ((), ())))
+            self.square_row.append(len(self.signs))
+
+    def _rotated_cone(
+        self, products: list[Product], sign: int
+    ) -> tuple[int, list[int], list[float]] | None:
+        """For squares ≤ u·(a weighted sum of positive variables): u, those, and the weights."""
+        crossed = [
+            (one, other, -sign * weight)
+            if self.is_positive[other]
+            else (other, one, -sign * weight)
+            for one, other, weight in products
+            if one != other
+        ]
+        if len({first for first, _, _ in crossed}) != 1 or len(crossed) == len(products):
+            return None
+        firsts, others, weights = map(list, zip(*crossed, strict=True))
+        is_cone = self.is_positive[others].all() and all(is_number(w) and w > 0 for w in weights)
+        return (firsts[0], others, weights) if is_cone else None
+
+    def _terms(self, expression: Any) -> _Terms:
+        if flat := self._flat_sum(expression):
+            return flat
+        form = generate_standard_repn(expression, compute_values=not self.inputs.column)
+        if form.nonlinear_expr is not None:
+            raise InputError(f"is neither linear nor quadratic. {_REMEDY}")
+        weights = (form.constant, *form.linear_coefs, *form.quadratic_coefs)
+        if not math.isfinite(sum(filter(is_number, weights))):
+            raise InputError("has a coefficient that is not a finite number. Correct it.")
+        try:
+            columns = [self.column[id(variable)] for variable in form.linear_vars]
+            products = [
+                (self.column[id(one)], self.column[id(other)], weight)
+                for (one, other), weight in zip(
+                    form.quadratic_vars, form.quadratic_coefs, strict=True
+                )
+                if not is_number(weight) or weight
+            ]
+        except KeyError:
+            raise InputError("uses a variable of another model. Use this model's own.") from None
+        return _Terms(form.constant, columns, list(form.linear_coefs), products)
+
+    def _flat_sum(self, expression: Any) -> _Terms | None:
+        """Most rows are flat sums of weights times variables, which need no general walk."""
+        if type(expression) is not LinearExpression:
+            return None
+        columns, weights = [], []
+        for term in expression.args:
+            weight, variable = term.args if type(term) is MonomialTermExpression else (1, term)
+            is_plain = type(weight) in (int, float) and math.isfinite(weight)
+            if not (is_plain or id(weight) in self.inputs.column):
+                return None
+            if id(variable) not in self.column or variable.fixed:
+                return None
+            columns.append(self.column[id(variable)])
+            weights.append(weight)
+        return _Terms(0, columns, weights, [])
 
 
-def _add_row(
-    constraint: Any,
-    column: dict[int, int],
-    least: np.ndarray,
-    linear: _Rows,
-    squares: _Rows,
-    divisors: _Rows,
-) -> tuple[tuple[float, float], int, int]:
-    """Returns the row's bounds, its sign, and the number of its squares."""
-    low, body, high = constraint.to_bounded_expression()
-    form = _terms(body, column)
-    lower = -math.inf if low is None else value(low) - form.constant
-    upper = math.inf if high is None else value(high) - form.constant
-    if math.isnan(lower) or math.isnan(upper):
-        raise InputError("has a bound that is not a number. Correct it.")
-    if not form.products:
-        linear.add(form.columns, form.values)
-        return (lower, upper), 1, 0
-    if math.isfinite(lower) and math.isfinite(upper):
-        raise InputError(f"bounds a quadratic on both sides, which is not convex. {_REMEDY}")
-    sign = -1 if math.isfinite(lower) else 1
-    bound = upper if sign > 0 else -lower
-    cone = None if form.columns or bound else _rotated_cone(form.products, sign, least)
-    if cone:
-        terms = _squares([product for product in form.products if product[0] == product[1]], sign)
-        linear.add([cone[0]], [-1.0])
-    else:
-        terms = _squares(form.products, sign)
-        linear.add(form.columns, [sign * weight for weight in form.values])
-    for square in terms:
-        squares.add(*square)
-        divisors.add(*(cone[1:] if cone else ((), ())))
-    return (-math.inf, bound), sign, len(terms)
-
-
-def _rotated_cone(
-    products: list[tuple[int, int, float]], sign: int, least: np.ndarray
-) -> tuple[int, list[int], list[float]] | None:
-    """For squares ≤ u·(a weighted sum of positive variables): u, those variables, the weights."""
-    crossed = [
-        (a, b, -sign * w) if least[b] > 0 else (b, a, -sign * w) for a, b, w in products if a != b
-    ]
-    if (
-        len({own for own, _, _ in crossed}) != 1
-        or len(crossed) == len(products)
-        or any(least[other] <= 0 or weight <= 0 for _, other, weight in crossed)
-    ):
-        return None
-    return crossed[0][0], [other for _, other, _ in crossed], [weight for *_, weight in crossed]
-
-
-def _squares(
-    products: list[tuple[int, int, float]], sign: int
-) -> list[tuple[list[int], list[float]]]:
+def _squares(products: list[Product], sign: int) -> list[tuple[list[int], list[Any]]]:
     """A quadratic form as linear forms whose squares add up to it."""
     crossed = sorted({end for one, other, _ in products if one != other for end in (one, other)})
     place = {column: index for index, column in enumerate(crossed)}
-    terms: list[tuple[float, list[int], list[float]]] = []
+    squares: list[tuple[Any, list[int], list[float]]] = []
     dense = np.zeros((len(crossed), len(crossed))) if crossed else None
     for one, other, weight in products:
-        if dense is not None and one in place:
+        if dense is None or one not in place:
+            squares.append((sign * weight, [one], [1]))
+        elif is_number(weight):
             dense[place[one], place[other]] += sign * weight
         else:
-            terms.append((sign * weight, [one], [1.0]))
+            raise InputError(f"has an input in a product of two variables. {_REMEDY}")
     if dense is not None:
         weights, directions = np.linalg.eigh((dense + dense.T) / 2)
         significant = np.flatnonzero(np.abs(weights) > 1e-12 * np.abs(weights).max())
-        terms += [(weights[k], crossed, directions[:, k].tolist()) for k in significant]
-    if any(weight < 0 for weight, _, _ in terms):
+        squares += [(weights.item(k), crossed, directions[:, k].tolist()) for k in significant]
+    if any(is_number(weight) and weight < 0 for weight, _, _ in squares):
         raise InputError(f"is not a convex quadratic. {_REMEDY}")
-    return [(columns, [math.sqrt(weight) * v for v in values]) for weight, columns, values in terms]
+    return [(columns, [weight**0.5 * part for part in parts]) for weight, columns, parts in squares]

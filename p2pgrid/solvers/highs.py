@@ -18,6 +18,7 @@ from p2pgrid.solvers.program import (
     Limits,
     Program,
     Solution,
+    Solver,
     Unbounded,
 )
 
@@ -144,3 +145,6 @@ class _Relaxation:
         self.highs.run()
         self.iterations += self.highs.getInfo().simplex_iteration_count
         return self.highs.getModelStatus()
+
+
+SOLVER = Solver(solve)

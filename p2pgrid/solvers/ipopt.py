@@ -17,6 +17,7 @@ from p2pgrid.solvers.program import (
     Limits,
     Program,
     Solution,
+    Solver,
     Unbounded,
 )
 
@@ -121,3 +122,6 @@ class _Callbacks:
 
 def _entries(matrix: sparse.csr_array, where: tuple[np.ndarray, np.ndarray]) -> Floats:
     return np.asarray(matrix[where]).ravel() if len(where[0]) else np.zeros(0)
+
+
+SOLVER = Solver(solve)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -169,6 +170,18 @@ class Solution:
 class Limits:
     seconds: float | None = None
     iterations: int | None = None
+
+
+Adapter = Callable[[Program, Limits], Solution]
+
+
+@dataclass(frozen=True)
+class Solver:
+    """What a solver's module declares. Its answers are refined and checked afterwards."""
+
+    solve: Adapter
+    # A faster first try, which counts only if it comes out nearly exact.
+    solve_quickly: Adapter | None = None
 
 
 class LimitReached(Exception):

@@ -2,30 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from p2pgrid.errors import InputError, suggest
-from p2pgrid.solvers import clarabel, highs, ipopt
+from p2pgrid.registry import SOLVERS
 from p2pgrid.solvers.polish import polish
-from p2pgrid.solvers.program import Breakdown, Infeasible, Limits, Program, Solution, Unbounded
+from p2pgrid.solvers.program import (
+    Adapter,
+    Breakdown,
+    Infeasible,
+    Limits,
+    Program,
+    Solution,
+    Unbounded,
+)
 
-Adapter = Callable[[Program, Limits], Solution]
-
-ADAPTERS: dict[str, Adapter] = {
-    "clarabel": clarabel.solve,
-    "highs": highs.solve,
-    "ipopt": ipopt.solve,
-}
 # Clarabel is the fastest on markets; HiGHS's simplex fails in other places than it does.
 AUTOMATIC = ("clarabel", "highs")
 # The largest optimality error that counts as solved, whatever the solver itself says.
 ACCEPTABLE = 1e-7
-# A first try, which counts only if it comes this near.
-QUICK: dict[str, Adapter] = {"clarabel": clarabel.solve_quickly}
 NEARLY_EXACT = 1e-9
 
 
@@ -33,15 +31,17 @@ def solve(
     program: Program, solver: str = "auto", limits: Limits | None = None
 ) -> tuple[Solution, str]:
     """An optimum, and the name of the solver that found it."""
-    if solver != "auto" and solver not in ADAPTERS:
-        raise InputError(f"there is no solver {solver!r}. {suggest(solver, ['auto', *ADAPTERS])}")
+    if solver != "auto" and solver not in SOLVERS:
+        raise InputError(f"there is no solver {solver!r}. {suggest(solver, ['auto', *SOLVERS])}")
     failures = []
     for name in AUTOMATIC if solver == "auto" else (solver,):
-        if name in QUICK and limits in (None, Limits()):
+        if SOLVERS[name].solve_quickly and limits in (None, Limits()):
             with suppress(Breakdown):
-                return _solve_with(QUICK[name], program, Limits(), NEARLY_EXACT), name
+                return _solve_with(
+                    SOLVERS[name].solve_quickly, program, Limits(), NEARLY_EXACT
+                ), name
         try:
-            return _solve_with(ADAPTERS[name], program, limits or Limits()), name
+            return _solve_with(SOLVERS[name].solve, program, limits or Limits()), name
         except Breakdown as error:
             failures.append(f"{name}: {error}")
     raise Breakdown("; ".join(failures))

@@ -13,7 +13,7 @@ from pytest import approx
 from scipy.optimize import linprog
 
 import p2pgrid as pg
-from p2pgrid.clearing.periods import central
+from p2pgrid.clearing import driver
 
 GRID = {"p_min_mw": -100, "p_max_mw": 100, "cost_per_mwh": "price"}
 LOAD = {"p_min_mw": -2, "p_max_mw": -2}
@@ -233,7 +233,7 @@ def test_a_case_and_its_result_come_back_whole(tmp_path):
 
 def test_an_interrupted_run_resumes(run, tmp_path, monkeypatch):
     pg.save_case(with_battery([10, 50, -5, 30, 20, 90], **{"time.horizon": 2}), tmp_path / "case")
-    real, cleared = central.clear_horizon, []
+    real, cleared = driver.clear_horizon, []
 
     def fragile(horizon, *rest):
         cleared.append(horizon.number)
@@ -241,7 +241,7 @@ def test_an_interrupted_run_resumes(run, tmp_path, monkeypatch):
             raise KeyboardInterrupt
         return real(horizon, *rest)
 
-    monkeypatch.setattr(central, "clear_horizon", fragile)
+    monkeypatch.setattr(driver, "clear_horizon", fragile)
     command = "clear", tmp_path / "case", "--out", tmp_path / "out"
     assert run(*command)[0] == 130
     assert not (tmp_path / "out").exists()

@@ -12,11 +12,12 @@ from pytest import approx
 
 import p2pgrid as pg
 from p2pgrid.case.case import market_of
-from p2pgrid.clearing import template
+from p2pgrid.clearing import driver
 from p2pgrid.experiments import sweep as sweeps
 from p2pgrid.grid import flows, usage
+from p2pgrid.market import posing
 from p2pgrid.market.allocation.matrix import Allocation
-from p2pgrid.results import result as results
+from p2pgrid.solvers import reuse
 
 VARY = {
     "market.fee_per_mwh": [0, 2],
@@ -142,11 +143,11 @@ def test_a_reused_model_gives_a_new_ones_result(seed, monkeypatch):
         "market.community_fee_per_mwh": 3 * fees.community_fee_per_mwh,
     }
     changed = pg.edit_case(case, assets=assets, settings=changes)
-    template.forget()
+    reuse.forget()
     fresh = pg.clear(changed)
-    template.forget()
+    reuse.forget()
     pg.clear(case)
-    monkeypatch.setattr(template, "compile_model", None)
+    monkeypatch.setattr(posing, "compile_model", None)
     reused = pg.clear(changed)
     assert_frame_equal(reused.agents, fresh.agents, check_exact=True)
     assert_same(reused, pg.clear(pg.build(changed)))
@@ -174,7 +175,7 @@ def test_the_ways_for_large_grids_give_the_same_numbers(layout, policy, monkeypa
 
 
 def test_a_very_long_table_of_trades_is_left_out_unless_asked_for(run, tmp_path, monkeypatch):
-    monkeypatch.setattr(results, "MOST_TRADE_ROWS", 10)
+    monkeypatch.setattr(driver, "MOST_TRADE_ROWS", 10)
     code, printed = run("clear", "five-bus", "--out", tmp_path)
     assert (code, "--trades" in printed, (tmp_path / "trades.csv").exists()) == (0, True, False)
     assert pg.load_result(tmp_path).verify()

@@ -5,8 +5,8 @@ import pytest
 from cases import REFERENCE, market, net, no_grid
 
 import p2pgrid as pg
-from p2pgrid.solvers import solve
-from p2pgrid.solvers.program import Breakdown, Solution
+from p2pgrid.solvers import clarabel
+from p2pgrid.solvers.program import Breakdown, Solution, Solver
 
 
 @pytest.fixture(scope="module")
@@ -93,21 +93,18 @@ def test_limits_far_beyond_use_do_no_harm(solver):
 
 
 def test_auto_falls_back_when_a_solver_breaks_down(case, monkeypatch):
-    real = solve.ADAPTERS["clarabel"]
-    monkeypatch.delitem(solve.QUICK, "clarabel")
-
     def broken(program, limits):
         raise Breakdown("numerical trouble")
 
-    monkeypatch.setitem(solve.ADAPTERS, "clarabel", broken)
+    monkeypatch.setattr(clarabel, "SOLVER", Solver(broken))
     assert pg.clear(case).solver == "highs"
     with pytest.raises(pg.SolverError, match="numerical trouble"):
         pg.clear(case, solver="clarabel")
 
     def lying(program, limits):
-        answer = real(program, limits)
+        answer = clarabel.solve(program, limits)
         return Solution(answer.x * np.nan, answer.duals)
 
-    monkeypatch.setitem(solve.ADAPTERS, "clarabel", lying)
+    monkeypatch.setattr(clarabel, "SOLVER", Solver(lying))
     with pytest.raises(pg.SolverError, match="optimality conditions"):
         pg.clear(case, solver="clarabel")

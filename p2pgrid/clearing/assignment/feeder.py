@@ -11,7 +11,7 @@ from p2pgrid.arrays import Floats, Ints
 from p2pgrid.case.case import market_of
 from p2pgrid.case.schema import no_such_bus
 from p2pgrid.clearing.assignment.case import Assignment
-from p2pgrid.clearing.central import clear
+from p2pgrid.clearing.clear import clear
 from p2pgrid.errors import Faults, InputError
 from p2pgrid.grid.flows import transfer_flow
 from p2pgrid.io.edit import edit_case

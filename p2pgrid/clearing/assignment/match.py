@@ -12,7 +12,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from p2pgrid.arrays import Floats
-from p2pgrid.case.case import Case
 from p2pgrid.choices import PAYOFFS
 from p2pgrid.clearing.assignment.bargaining import bargain
 from p2pgrid.clearing.assignment.case import Assignment
@@ -22,6 +21,7 @@ from p2pgrid.clearing.assignment.game import solve_game
 from p2pgrid.clearing.assignment.matching import Game, Matching
 from p2pgrid.clearing.assignment.reading import Table, load_assignment
 from p2pgrid.errors import ConvergenceError, InputError, listing, suggest
+from p2pgrid.io.load import CaseSource
 
 
 def match(
@@ -31,7 +31,7 @@ def match(
     sellers: Table | None = None,
     preferences: Table | None = None,
     scenarios: Table | None = None,
-    feeder: Case | str | os.PathLike[str] | Mapping[str, Any] | None = None,
+    feeder: CaseSource | None = None,
     settings: Mapping[str, Any] | None = None,
     payoff: Literal["tau", "buyer_optimal", "seller_optimal"] = "tau",
     operator: Literal["projection", "halfway", "overshoot"] = "projection",

@@ -14,9 +14,10 @@ from numpy.typing import ArrayLike
 
 from p2pgrid.arrays import Floats, Frozen, Ints
 from p2pgrid.errors import InputError
+from p2pgrid.gap import Gap
 from p2pgrid.io.output import write_json, write_tables, writing
 from p2pgrid.results.saving import FORMAT, Saved, column_types
-from p2pgrid.results.verification import Check, Gap, Verification
+from p2pgrid.results.verification import Check, Verification
 from p2pgrid.version import __version__
 from p2pgrid.views import Summarised
 

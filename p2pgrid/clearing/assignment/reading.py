@@ -9,12 +9,11 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
-from p2pgrid.case.case import Case
 from p2pgrid.case.fields import FORMAT, format_version, section
 from p2pgrid.clearing.assignment.case import TABLES, Assignment, MatchSettings
 from p2pgrid.errors import Faults, InputError, suggest
 from p2pgrid.io.bundled import bundled_cases
-from p2pgrid.io.load import load
+from p2pgrid.io.load import CaseSource, load
 from p2pgrid.io.settings_file import read_toml
 from p2pgrid.io.tables.reading import find_table, read_frame, read_table
 
@@ -25,7 +24,7 @@ Table: TypeAlias = pd.DataFrame | Mapping[str, Any] | Sequence[Mapping[str, Any]
 def load_assignment(
     source: object,
     frames: Sequence[Table | None],
-    feeder: Case | str | os.PathLike[str] | Mapping[str, Any] | None,
+    feeder: CaseSource | None,
     changes: Mapping[str, Any] | None,
 ) -> Assignment:
     """`frames` (one for each of TABLES), `feeder` and `changes` replace what the folder holds."""

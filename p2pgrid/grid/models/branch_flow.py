@@ -3,56 +3,107 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
+from p2pgrid.arrays import Floats, Ints
+from p2pgrid.case.grid import Grid, Lines
+from p2pgrid.grid.models.base import GridModel, LineState
 from p2pgrid.grid.models.linear_ac import add_angle_drops, add_flows, add_reactive_balance
 from p2pgrid.grid.network import Network
-from p2pgrid.solvers.algebra import between, constraints, free_variables, variables
-from p2pgrid.solvers.handles import Handles
+from p2pgrid.solvers.algebra import constraints, free_variables, larger, variables
 
-# The cone divides by the voltage, and no feeder runs this low.
-LEAST_VM_PU = 0.2
+RADIAL = 'branch_flow is for radial feeders; use model = "linear_ac".'
 
 
-def add_branch_flow(block: Any, network: Network, handles: Handles) -> None:
-    flows = add_flows(block, network, handles)
-    square = _add_squared_voltages(block, network, handles)
-    # With flows taken at the middle of a line, the drop is linear in the squared voltages.
-    block.voltage_drop = constraints(
-        {
-            line.name: square[line.start] / line.tap**2
-            - square[line.end]
-            - 2 * (line.resistance * p + line.reactance * q)
-            == 0
-            for line, p, q in flows
-        }
+class BranchFlow(GridModel):
+    has_voltages = has_currents = True
+    voltage_power = 2
+    # The cone divides by the voltage, and no feeder runs this low.
+    least_vm = 0.2
+
+    def faults(self, grid: Grid, *, is_on_loop: bool, limits_angles: bool) -> Iterator[str]:
+        if not grid.is_radial:
+            yield f"the grid is meshed, or has HVDC. {RADIAL}"
+        elif len(unlike := _unlike_parallel(grid.lines)):
+            line = grid.describe_line(int(unlike[0]))
+            yield f"{line} runs beside one with another tap or shift. {RADIAL}"
+        elif is_on_loop:
+            yield f"its connections close a loop. {RADIAL}"
+        if limits_angles:
+            yield "branch_flow has no angle limit. Remove max_angle_degree."
+
+    def add(self, block: Any, network: Network) -> None:
+        flows, handles = add_flows(block, network), network.handles
+        bands = [(larger(low, self.least_vm) ** 2, high**2) for low, high in network.voltage_bands]
+        block.squared_voltage = variables(dict(zip(network.bus_keys, bands, strict=True)))
+        square = list(block.squared_voltage.values())
+        handles.add_variables(
+            "voltage", network.positions(range(len(bands))), block.squared_voltage
+        )
+        # With flows taken at the middle of a line, the drop is linear in the squared voltages.
+        block.voltage_drop = constraints(
+            {
+                line.name: square[line.start] / line.tap**2
+                - square[line.end]
+                - 2 * (line.resistance * p + line.reactance * q)
+                == 0
+                for line, p, q in flows
+            }
+        )
+        if network.has_loops:  # parallel lines see the same angle
+            add_angle_drops(block, network, flows)
+
+        carrying = [(line, p, q) for line, p, q in flows if line.has_current]
+        # |z|·I², in MVA: of the same size as the other variables, which I² is not.
+        block.series_loss = free_variables(line.name for line, _, _ in carrying)
+        positions = [line.position for line, _, _ in carrying]
+        handles.add_variables("series_loss", positions, block.series_loss)
+        supply = [b * v if b else 0 for b, v in zip(network.susceptance, square, strict=True)]
+        cones, active = {}, {}
+        for (line, p, q), loss in zip(carrying, block.series_loss.values(), strict=True):
+            size = math.hypot(line.resistance, line.reactance)
+            mean_square = (square[line.start] / line.tap**2 + square[line.end]) / 2
+            cones[line.name] = size * (p**2 + q**2 + loss**2 / 4) - loss * mean_square <= 0
+            if line.is_lossy:
+                active[line.name] = block.loss[line.name] - line.resistance / size * loss == 0
+            for bus in (line.start, line.end):
+                supply[bus] -= line.reactance / size / 2 * loss
+        block.current_cone, block.active_loss = constraints(cones), constraints(active)
+        handles.add_relaxed("loss_curve", positions, block.current_cone)
+        add_reactive_balance(block, network, supply)
+
+    def angle_drops(self, lines: Lines, state: LineState) -> Floats:
+        drop = lines.tap * (lines.reactance * state.active - lines.resistance * state.reactive)
+        return lines.shift + np.arcsin(np.clip(drop / (state.start_vm * state.end_vm), -1, 1))
+
+    def voltage_errors(self, lines: Lines, state: LineState) -> Floats:
+        drop = ((state.start_vm / lines.tap) ** 2 - state.end_vm**2) / 2
+        return drop - lines.resistance * state.active - lines.reactance * state.reactive
+
+    def shunt_supply(self, susceptance: Floats, vm: Floats) -> Floats:
+        return susceptance * vm**2
+
+    def squared_currents(self, lines: Lines, state: LineState) -> Floats:
+        """The smaller root of I²·mean_square = apparent + impedance·I⁴/4."""
+        apparent = state.active**2 + state.reactive**2
+        mean_square = ((state.start_vm / lines.tap) ** 2 + state.end_vm**2) / 2
+        impedance = lines.resistance**2 + lines.reactance**2
+        root = np.sqrt(np.maximum(mean_square**2 - impedance * apparent, 0))
+        return 2 * apparent / (mean_square + root)
+
+
+MODEL = BranchFlow()
+
+
+def _unlike_parallel(lines: Lines) -> Ints:
+    """Lines round which power would circulate, although the grid is a tree."""
+    ends = np.sort([lines.start, lines.end], axis=0)
+    _, first, corridor = np.unique(ends, axis=1, return_index=True, return_inverse=True)
+    twin = first[corridor.ravel()]
+    is_turned = (lines.start != lines.start[twin]) & ((lines.tap != 1) | (lines.shift != 0))
+    return np.flatnonzero(
+        (lines.tap != lines.tap[twin]) | (lines.shift != lines.shift[twin]) | is_turned
     )
-    if network.has_loops:  # parallel lines see the same angle
-        add_angle_drops(block, network, flows, handles)
-
-    carrying = [(line, p, q) for line, p, q in flows if line.has_current]
-    # |z|·I², in MVA: of the same size as the other variables, which I² is not.
-    block.series_loss = free_variables(line.name for line, _, _ in carrying)
-    positions = [line.position for line, _, _ in carrying]
-    handles.add_variables("series_loss", positions, block.series_loss)
-    supply = [b * v if b else 0 for b, v in zip(network.susceptance, square, strict=True)]
-    cones, active = {}, {}
-    for (line, p, q), loss in zip(carrying, block.series_loss.values(), strict=True):
-        size = math.hypot(line.resistance, line.reactance)
-        mean_square = (square[line.start] / line.tap**2 + square[line.end]) / 2
-        cones[line.name] = size * (p**2 + q**2 + loss**2 / 4) - loss * mean_square <= 0
-        if line.name in block.loss:
-            active[line.name] = block.loss[line.name] - line.resistance / size * loss == 0
-        for bus in (line.start, line.end):
-            supply[bus] -= line.reactance / size / 2 * loss
-    block.current_cone, block.active_loss = constraints(cones), constraints(active)
-    handles.add_relaxed("loss_curve", positions, block.current_cone)
-    add_reactive_balance(block, network, supply, handles)
-
-
-def _add_squared_voltages(block: Any, network: Network, handles: Handles) -> list[Any]:
-    bounds = [between(max(low, LEAST_VM_PU) ** 2, high**2) for low, high in network.voltage_bands]
-    block.squared_voltage = variables(dict(zip(network.key, bounds, strict=True)))
-    positions = network.positions(range(len(bounds)))
-    handles.add_variables("voltage", positions, block.squared_voltage)
-    return list(block.squared_voltage.values())

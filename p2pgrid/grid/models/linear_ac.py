@@ -1,71 +1,89 @@
-"""The distribution grid of problem (3): AC power flow, linearised about 1 pu."""
+"""The distribution grid of Moret et al.'s problem (3): AC power flow, linearised about 1 pu."""
 
 from __future__ import annotations
 
 import math
 from typing import Any
 
+from p2pgrid.arrays import Floats
+from p2pgrid.case.grid import Lines
 from p2pgrid.grid.flows import idle_angles
+from p2pgrid.grid.models.base import GridModel, LineState
 from p2pgrid.grid.models.ptdf import add_angles
 from p2pgrid.grid.network import Line, Network
-from p2pgrid.solvers.algebra import FREE, between, constraints, free_variables, variables
-from p2pgrid.solvers.handles import Handles
+from p2pgrid.solvers.algebra import FREE, constraints, free_variables, variables
 
 Flows = list[tuple[Line, Any, Any]]
 
 
-def add_linear_ac(block: Any, network: Network, handles: Handles) -> None:
-    flows = add_flows(block, network, handles)
-    bounds = [between(*band) for band in network.voltage_bands]
-    block.voltage = variables(dict(zip(network.key, bounds, strict=True)))
-    handles.add_variables("voltage", network.positions(range(len(bounds))), block.voltage)
-    voltage = list(block.voltage.values())
-    block.voltage_drop = constraints(  # (3b) and (3c), solved for the voltage
-        {
-            line.name: voltage[line.start] / line.tap
-            - voltage[line.end]
-            - line.resistance * p
-            - line.reactance * q
-            == 0
-            for line, p, q in flows
-        }
-    )
-    limits_angles = network.has_limits and math.isfinite(network.operator.max_angle)
-    if network.has_loops or limits_angles or network.literal:
-        angle = add_angle_drops(block, network, flows, handles)
-        if limits_angles:
-            _add_angle_limits(block, network, angle, handles)
-    # A shunt gives b·v², which is b·(2v − 1) near 1 pu.
-    supply = [
-        b * (2 * v - 1) if b else 0 for b, v in zip(network.susceptance, voltage, strict=True)
-    ]
-    add_reactive_balance(block, network, supply, handles)
+class LinearAc(GridModel):
+    has_voltages = True
+
+    def add(self, block: Any, network: Network) -> None:
+        flows = add_flows(block, network)
+        block.voltage = variables(dict(zip(network.bus_keys, network.voltage_bands, strict=True)))
+        voltage = list(block.voltage.values())
+        network.handles.add_variables(
+            "voltage", network.positions(range(len(voltage))), block.voltage
+        )
+        block.voltage_drop = constraints(  # (3b) and (3c), solved for the voltage
+            {
+                line.name: voltage[line.start] / line.tap
+                - voltage[line.end]
+                - line.resistance * p
+                - line.reactance * q
+                == 0
+                for line, p, q in flows
+            }
+        )
+        has_limits = network.market.system.has_limits
+        limits_angles = has_limits and math.isfinite(network.operator.max_angle)
+        if network.has_loops or limits_angles or network.literal:
+            angle = add_angle_drops(block, network, flows)
+            if limits_angles:
+                _add_angle_limits(block, network, angle)
+        shunts = zip(network.susceptance, voltage, strict=True)
+        add_reactive_balance(
+            block, network, [self.shunt_supply(b, v) if b else 0 for b, v in shunts]
+        )
+
+    def angle_drops(self, lines: Lines, state: LineState) -> Floats:
+        drop = lines.reactance * state.active - lines.resistance * state.reactive
+        return lines.shift + lines.tap * drop
+
+    def voltage_errors(self, lines: Lines, state: LineState) -> Floats:
+        drop = state.start_vm / lines.tap - state.end_vm
+        return drop - lines.resistance * state.active - lines.reactance * state.reactive
+
+    def shunt_supply(self, susceptance: Any, vm: Any) -> Any:
+        """A shunt gives b·v², which is b·(2v − 1) near 1 pu."""
+        return susceptance * (2 * vm - 1)
 
 
-def add_flows(block: Any, network: Network, handles: Handles) -> Flows:
+MODEL = LinearAc()
+
+
+def add_flows(block: Any, network: Network) -> Flows:
     """Active and reactive flows within (3d). Returns each AC line with its two."""
     block.flow = variables(
-        {
-            line.name: between(-line.limit, line.limit) if line.is_hvdc else FREE
-            for line in network.lines
-        }
+        {line.name: (-line.limit, line.limit) if line.is_hvdc else FREE for line in network.lines}
     )
     block.reactive_flow = free_variables(line.name for line in network.ac_lines)
-    handles.add_variables(
+    network.handles.add_variables(
         "reactive_flow", (line.position for line in network.ac_lines), block.reactive_flow
     )
     flows = [
         (line, block.flow[line.name], block.reactive_flow[line.name]) for line in network.ac_lines
     ]
-    rated = [(line, p, q) for line, p, q in flows if math.isfinite(line.limit)]
+    rated = [(line, p, q) for line, p, q in flows if line.is_limited]
     block.rating = constraints({line.name: p**2 + q**2 <= line.limit**2 for line, p, q in rated})
-    handles.add_constraints("rating", (line.position for line, _, _ in rated), block.rating)
+    network.handles.add_constraints("rating", (line.position for line, _, _ in rated), block.rating)
     return flows
 
 
-def add_angle_drops(block: Any, network: Network, flows: Flows, handles: Handles) -> list[Any]:
+def add_angle_drops(block: Any, network: Network, flows: Flows) -> list[Any]:
     """(3b) and (3c), solved for the angle."""
-    angle = add_angles(block, network, handles)
+    angle = add_angles(block, network)
     block.angle_drop = constraints(
         {
             line.name: angle[line.start]
@@ -78,22 +96,22 @@ def add_angle_drops(block: Any, network: Network, flows: Flows, handles: Handles
     return angle
 
 
-def _add_angle_limits(block: Any, network: Network, angle: list[Any], handles: Handles) -> None:
+def _add_angle_limits(block: Any, network: Network, angle: list[Any]) -> None:
     """(3h), measured from the root and net of vector groups."""
     grid, limit = network.grid, float(network.operator.max_angle)
     roots, idle = grid.references(grid.area)[grid.area], idle_angles(grid).tolist()
     block.angle_limit = constraints(
         {
             key: (idle[bus] - limit, angle[bus] - angle[roots[bus]], idle[bus] + limit)
-            for bus, key in enumerate(network.key)
+            for bus, key in enumerate(network.bus_keys)
             if bus != roots[bus]
         }
     )
     limited = (bus for bus, root in enumerate(roots) if bus != root)
-    handles.add_constraints("angle_limit", network.positions(limited), block.angle_limit)
+    network.handles.add_constraints("angle_limit", network.positions(limited), block.angle_limit)
 
 
-def add_reactive_balance(block: Any, network: Network, supply: list[Any], handles: Handles) -> None:
+def add_reactive_balance(block: Any, network: Network, supply: list[Any]) -> None:
     """(5i), on the operator's own copy of each agent's q. A source supplies any amount.
 
     `supply` is what each bus gets from its shunts, less its lines' reactive losses.
@@ -107,5 +125,7 @@ def add_reactive_balance(block: Any, network: Network, supply: list[Any], handle
         supply[line.start] -= block.reactive_flow[line.name]
         supply[line.end] += block.reactive_flow[line.name]
     buses = sorted(set(range(len(supply))) - set(grid.sources.tolist()))
-    block.reactive_balance = constraints({network.key[bus]: supply[bus] == 0 for bus in buses})
-    handles.add_constraints("reactive_balance", network.positions(buses), block.reactive_balance)
+    block.reactive_balance = constraints({network.bus_keys[bus]: supply[bus] == 0 for bus in buses})
+    network.handles.add_constraints(
+        "reactive_balance", network.positions(buses), block.reactive_balance
+    )

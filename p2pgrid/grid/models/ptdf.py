@@ -1,4 +1,4 @@
-"""The transmission grid of problem (2): DC flows, line limits and HVDC links."""
+"""The transmission grid of Moret et al.'s problem (2): DC flows, line limits and HVDC links."""
 
 from __future__ import annotations
 
@@ -6,52 +6,59 @@ from typing import Any
 
 import numpy as np
 
+from p2pgrid.arrays import Floats
+from p2pgrid.case.grid import Lines
 from p2pgrid.grid.flows import PowerFlow
+from p2pgrid.grid.models.base import GridModel, LineState
 from p2pgrid.grid.network import Network
 from p2pgrid.solvers.algebra import (
     FREE,
-    between,
     constraints,
     free_variables,
     total,
     variables,
     weighted_sum,
 )
-from p2pgrid.solvers.handles import Handles
 
 
-def add_ptdf(block: Any, network: Network, handles: Handles) -> None:
-    block.flow = variables(
-        {line.name: between(-line.limit, line.limit) for line in network.lines}
-    )  # (2c)
-    if network.literal and not network.is_on_loop:
-        _add_transfer_factors(block, network)
-    elif network.has_loops:  # on a tree, the buses' balances settle the flows
-        angle = add_angles(block, network, handles)
-        block.flow_law = constraints(
-            {
-                line.name: angle[line.start]
-                - angle[line.end]
-                - line.tap * line.reactance * block.flow[line.name]
-                == line.shift
-                for line in network.ac_lines
-            }
-        )
+class Ptdf(GridModel):
+    def add(self, block: Any, network: Network) -> None:
+        block.flow = variables({line.name: (-line.limit, line.limit) for line in network.lines})
+        if network.literal and not network.is_on_loop:
+            _add_transfer_factors(block, network)
+        elif network.has_loops:  # on a tree, the buses' balances settle the flows
+            angle = add_angles(block, network)
+            block.flow_law = constraints(  # (2b)
+                {
+                    line.name: angle[line.start]
+                    - angle[line.end]
+                    - line.tap * line.reactance * block.flow[line.name]
+                    == line.shift
+                    for line in network.ac_lines
+                }
+            )
+
+    def angle_drops(self, lines: Lines, state: LineState) -> Floats:
+        return lines.shift + lines.tap * lines.reactance * state.active
 
 
-def add_angles(block: Any, network: Network, handles: Handles) -> list[Any]:
-    """(3g)."""
+MODEL = Ptdf()
+
+
+def add_angles(block: Any, network: Network) -> list[Any]:
+    """Each bus's angle, which is zero at a reference bus: (3g)."""
+    keys, references = network.bus_keys, network.angle_references
     block.angle = variables(
-        {key: (0, 0) if bus in network.references else FREE for bus, key in enumerate(network.key)}
+        {key: (0, 0) if k in references else FREE for k, key in enumerate(keys)}
     )
-    handles.add_variables("angle", network.positions(range(len(network.key))), block.angle)
+    network.handles.add_variables("angle", network.positions(range(len(keys))), block.angle)
     return list(block.angle.values())
 
 
 def _add_transfer_factors(block: Any, network: Network) -> None:
     """(2b) as printed, with a dense PTDF."""
     grid = network.grid
-    block.net_injection = free_variables(network.key)
+    block.net_injection = free_variables(network.bus_keys)
     net = list(block.net_injection.values())
     for bus, terms in enumerate(network.injected):
         terms.append(-net[bus])
@@ -59,7 +66,7 @@ def _add_transfer_factors(block: Any, network: Network) -> None:
         if line.is_hvdc:
             network.injected[line.start].append(-block.flow[line.name])
             network.injected[line.end].append(block.flow[line.name])
-    network.balances_by_ptdf = True
+    network.has_flows_injected = True
 
     power_flow = PowerFlow(grid)
     factors = power_flow.transfer_factors(np.arange(len(net)))[~grid.lines.is_hvdc]

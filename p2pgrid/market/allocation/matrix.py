@@ -1,10 +1,9 @@
-"""The matrix A of (7) to (11): the share of each line's loss that each trade supplies."""
+"""The matrix A of Moret et al.'s (7) to (11): the share of each line's loss that each trade supplies."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -12,7 +11,7 @@ from scipy import sparse
 from p2pgrid.arrays import Floats, Ints, Mask, positions_by, sum_by
 from p2pgrid.case.market import Market
 from p2pgrid.grid.usage import Usage, usages
-from p2pgrid.market.allocation.policies import POLICIES
+from p2pgrid.registry import POLICIES
 
 
 class Allocation:
@@ -23,43 +22,41 @@ class Allocation:
 
     def __init__(self, market: Market, volumes: Floats | None = None) -> None:
         self.market, self.volumes = market, volumes
-        system, own = market.system, market.own_shares
-        policies = [o.policy for o in system.operators] if system.line_count else []
-        self._is_own = np.zeros(system.line_count, dtype=bool) if own is None else own.lines
+        system, own_shares = market.system, market.own_shares
+        names = [o.policy for o in system.operators] if system.line_count else []
+        self._is_own = own_shares.lines if own_shares else np.zeros(system.line_count, dtype=bool)
         lines = {
-            name: np.equal(policies, name)[system.operator_of_line] & ~self._is_own
-            for name in dict.fromkeys(policies)
+            name: np.equal(names, name)[system.operator_of_line] & ~self._is_own
+            for name in dict.fromkeys(names)
         }
-        self._policy_lines = {name: own for name, own in lines.items() if own.any()}
-        self.needs_volumes = (
-            "volume" in self._policy_lines and market.settings.losses.model != "none"
-        )
-
-    @property
-    def varies(self) -> bool:
-        """Whether A depends on the assets or the trades, and so on the period."""
-        return bool({"capacity", "volume"} & self._policy_lines.keys())
+        self._policy_lines = {name: mask for name, mask in lines.items() if mask.any()}
+        policies = [POLICIES[name] for name in self._policy_lines]
+        has_losses = market.settings.losses.model != "none"
+        self.needs_volumes = has_losses and any(policy.follows_trades for policy in policies)
+        # Whether A depends on the assets or the trades, and so on the period.
+        self.varies = any(policy.follows_assets or policy.follows_trades for policy in policies)
 
     @cached_property
     def _weights(self) -> dict[str, Floats]:
-        weights: dict[str, Any] = {
-            name: POLICIES[name](self.market, self.volumes) for name in self._policy_lines
-        }
-        size, bears = len(self.market.graph), self.market.bears_losses
-        if not bears.all():
-            weights = {
-                name: w * bears[self.market.graph.trades.agent] for name, w in weights.items()
-            }
-        return {name: np.broadcast_to(w, size) for name, w in weights.items() if np.any(w)}
+        """By policy, each trade's weight. A policy under which usage never counts is left out."""
+        market, weights = self.market, {}
+        for name in self._policy_lines:
+            weigh = POLICIES[name].weights
+            weight = weigh(market, self.volumes) if weigh else 0.0
+            if not market.bears_losses.all():
+                weight = weight * market.bears_losses[market.graph.trades.agent]
+            if np.any(weight):
+                weights[name] = np.broadcast_to(weight, len(market.graph))
+        return weights
 
     def _own_part(self, row: Ints, size: int) -> sparse.csr_array:
         """A user's shares, less χ. An agent's share is spread equally over its trades."""
-        own, graph = self.market.own_shares, self.market.graph
-        assert own is not None
-        source = graph.trades.agent if own.by_agent else np.arange(len(row))
-        weight = 1 / graph.partner_count[source] if own.by_agent else np.ones(len(row))
-        gather = sparse.csr_array((weight, (row, source)), shape=(size, own.matrix.shape[0]))
-        return gather @ sparse.csr_array(own.matrix.multiply(1 - self._blend))
+        shares, graph = self.market.own_shares, self.market.graph
+        assert shares is not None
+        source = graph.trades.agent if shares.by_agent else np.arange(len(row))
+        weight = 1 / graph.partner_count[source] if shares.by_agent else np.ones(len(row))
+        gather = sparse.csr_array((weight, (row, source)), shape=(size, shares.matrix.shape[0]))
+        return gather @ sparse.csr_array(shares.matrix.multiply(1 - self._blend))
 
     @cached_property
     def per_agent(self) -> sparse.csr_array:
@@ -71,41 +68,43 @@ class Allocation:
         return self._summed(np.arange(len(self.market.graph)), len(self.market.graph))
 
     def trade_losses(self, line_losses: Floats) -> Floats:
-        """A times the lines' losses."""
-        trades = self.market.graph.trades
+        """A times the lines' losses. As below, arrays may have a row for each of some periods."""
+        market, trades = self.market, self.market.graph.trades
         if not line_losses.any():
-            return np.zeros(len(trades))
-        members, pool = self._pools
-        pooled = sum_by(pool, self._shared * line_losses, members.shape[1])
-        losses = (members @ pooled)[trades.agent]
+            return np.zeros((*line_losses.shape[:-1], len(trades)))
+        losses = self._pooled(self._shared * line_losses)[..., trades.agent]
         for name, weight in self._weights.items():
             per_line = self._scale * line_losses * self._policy_lines[name]
-            for usage in usages(self.market):
-                losses[usage.trades] += weight[usage.trades] * usage.weighted(per_line)
-        if own := self.market.own_shares:
-            owed = own.matrix @ ((1 - self._blend) * line_losses)
-            partners = np.maximum(self.market.graph.partner_count, 1)
-            losses += (owed / partners)[trades.agent] if own.by_agent else owed
+            for usage in usages(market):
+                losses[..., usage.trades] += weight[usage.trades] * usage.weighted(per_line)
+        if shares := market.own_shares:
+            owed = ((1 - self._blend) * line_losses) @ shares.matrix.T
+            partners = np.maximum(market.graph.partner_count, 1)
+            losses += (owed / partners)[..., trades.agent] if shares.by_agent else owed
         return losses
 
     def agent_losses(self, line_losses: Floats) -> Floats:
         market = self.market
-        if not self._weights and not market.own_shares and line_losses.any():
-            members, pool = self._pools
-            return (
-                members @ sum_by(pool, line_losses, members.shape[1]) * market.graph.partner_count
-            )
+        if not line_losses.any():
+            return np.zeros((*line_losses.shape[:-1], len(market.agents)))
+        if not self._weights and not market.own_shares:
+            return self._pooled(line_losses) * market.graph.partner_count
         return sum_by(market.graph.trades.agent, self.trade_losses(line_losses), len(market.agents))
+
+    def _pooled(self, line_losses: Floats) -> Floats:
+        """For each agent, what one of its trades gets if these losses are shared equally."""
+        members, pool = self._pools
+        return sum_by(pool, line_losses, members.shape[1]) @ members.T
 
     def line_values(self, per_agent: Floats) -> Floats:
         """For each line, the mean of some value over those who supply its loss."""
         graph, (members, pool) = self.market.graph, self._pools
-        values = (per_agent * graph.partner_count @ members)[pool] * self._shared
+        values = (per_agent * graph.partner_count @ members)[..., pool] * self._shared
         if self._weights:
-            values += self._scale * self._used(per_agent[graph.trades.agent])
-        if own := self.market.own_shares:
-            by_row = per_agent if own.by_agent else per_agent[graph.trades.agent]
-            values += by_row @ own.matrix * (1 - self._blend)
+            values += self._scale * self._used(per_agent[..., graph.trades.agent])
+        if shares := self.market.own_shares:
+            by_row = per_agent if shares.by_agent else per_agent[..., graph.trades.agent]
+            values += by_row @ shares.matrix * (1 - self._blend)
         return values
 
     @cached_property
@@ -114,24 +113,18 @@ class Allocation:
         operator = self.market.system.operator_of_line
         return ~np.isin(operator, operator[self._shared < 1])
 
-    def pooled_shares(self) -> Iterator[tuple[Ints, Ints, Floats]]:
-        """For each pool of such lines: the lines, the agents who share them, and their shares."""
+    def pools(self) -> Iterator[tuple[Ints, Ints, Floats]]:
+        """Each pool's lines, the agents who share what is socialised there, and their shares."""
         members, pool = self._pools
         columns, partners = sparse.csc_array(members), self.market.graph.partner_count
-        for own, lines in enumerate(map(np.array, positions_by(pool, members.shape[1]))):
-            if self.is_pooled[lines[0]]:
-                part = slice(*columns.indptr[own : own + 2])
-                yield (
-                    lines,
-                    columns.indices[part],
-                    columns.data[part] * partners[columns.indices[part]],
-                )
+        for number, lines in enumerate(positions_by(pool, members.shape[1])):
+            entries = slice(*columns.indptr[number : number + 2])
+            agents = columns.indices[entries]
+            yield np.array(lines), agents, columns.data[entries] * partners[agents]
 
-    def unpooled_shares(self) -> sparse.csr_array:
-        """Agents × lines, with the other lines only."""
-        return self._summed(
-            self.market.graph.trades.agent, len(self.market.agents), ~self.is_pooled
-        )
+    def shares_of(self, lines: Mask) -> sparse.csr_array:
+        """Agents × lines. What is socialised is left out on all but these lines."""
+        return self._summed(self.market.graph.trades.agent, len(self.market.agents), lines)
 
     def _summed(self, row: Ints, size: int, lines: Mask | bool = True) -> sparse.csr_array:
         """A, with each trade's row added into `row`."""
@@ -161,22 +154,20 @@ class Allocation:
     @cached_property
     def _scale(self) -> Floats:
         """Per line: (1 − χ) over its weighted usage; zero where no trade uses it."""
-        total = self._used(None)
+        total = self._used(np.broadcast_to(1.0, len(self.market.graph)))
         return np.divide(1 - self._blend, total, out=np.zeros_like(total), where=total > 0)
 
-    def _used(self, per_trade: Floats | None) -> Floats:
+    def _used(self, per_trade: Floats) -> Floats:
         """Per line: its usage summed over the trades, by their weights times `per_trade`."""
-        total = np.zeros(self.market.system.line_count)
+        total = np.zeros((*per_trade.shape[:-1], self.market.system.line_count))
         for name, weight in self._weights.items():
-            own, weight = (
-                self._policy_lines[name],
-                weight if per_trade is None else weight * per_trade,
-            )
+            applies = self._policy_lines[name]
             for usage in usages(self.market):
-                if own[usage.zone.lines].any():
-                    by_route = sum_by(usage.route, weight[usage.trades], usage.ends.shape[1])
+                if applies[usage.zone.lines].any():
+                    weighted = weight[usage.trades] * per_trade[..., usage.trades]
+                    by_route = sum_by(usage.route, weighted, usage.ends.shape[1])
                     for routes, lines, used in usage.chunks():
-                        total[lines] += (by_route[routes] @ used) * own[lines]
+                        total[..., lines] += (by_route[..., routes] @ used) * applies[lines]
         return total
 
     @property

@@ -1,41 +1,43 @@
-"""Loss policies. Each gives the weight with which a trade's use of a line counts."""
+"""Loss policies. Each gives the weight with which a trade's use of a line counts.
+
+Equation numbers are Moret et al.'s.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 
 from p2pgrid.arrays import Floats
 from p2pgrid.case.market import Market
 
-# It takes the market and each trade's volume, and may give one weight for all trades.
-Policy = Callable[[Market, Floats | None], Floats | float]
+
+@dataclass(frozen=True)
+class Policy:
+    # From a period's market, and each directed trade's volume if that is known, to each trade's
+    # weight, or to one weight for all. With None, usage never counts and losses are socialised.
+    weights: Callable[[Market, Floats | None], Floats | float] | None
+    # Whether the weights depend on the assets' numbers, and on the volumes.
+    follows_assets: bool = True
+    follows_trades: bool = False
 
 
-def _socialized(market: Market, volumes: Floats | None) -> float:
-    """(7): usage never counts, and a line whose usage sums to zero is shared equally."""
-    return 0.0
-
-
-def _individual(market: Market, volumes: Floats | None) -> float:
-    """(8)."""
-    return 1.0
-
-
-def _capacity(market: Market, volumes: Floats | None) -> Floats:
-    """(9) and (10)."""
+def _capacities(market: Market, volumes: Floats | None) -> Floats:
     return market.capacity[market.graph.trades.agent]
 
 
-def _volume(market: Market, volumes: Floats | None) -> Floats | float:
-    """The paper's ideal. Before there are trades, the first guess is (8)."""
+def _volumes(market: Market, volumes: Floats | None) -> Floats | float:
+    """Before there are trades, the first guess is (8)."""
     return 1.0 if volumes is None else np.where(volumes > 1e-9 * volumes.max(), volumes, 0)
 
 
-POLICIES: dict[str, Policy] = {
-    "socialized": _socialized,
-    "individual": _individual,
-    "capacity": _capacity,
-    "volume": _volume,
-}
+def _equal(market: Market, volumes: Floats | None) -> float:
+    return 1.0
+
+
+SOCIALIZED = Policy(None, follows_assets=False)  # (7)
+INDIVIDUAL = Policy(_equal, follows_assets=False)  # (8)
+CAPACITY = Policy(_capacities)  # (9) and (10)
+VOLUME = Policy(_volumes, follows_assets=False, follows_trades=True)  # the ideal of section III-B

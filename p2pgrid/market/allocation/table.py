@@ -2,24 +2,39 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Literal
 
 import pandas as pd
 
 from p2pgrid.case.case import market_of
 from p2pgrid.case.own_policy import line_labels, row_labels
 from p2pgrid.errors import InputError
-from p2pgrid.io.load import load
+from p2pgrid.io.load import CaseSource, load
 from p2pgrid.market.allocation.matrix import Allocation
 
 MOST_CELLS = 200_000_000
 
 
-def allocation_matrix(case: Any, by: str = "trade") -> pd.DataFrame:
-    """The share of each line's loss that each directed trade, or each agent, supplies.
+def allocation_matrix(case: CaseSource, by: Literal["trade", "agent"] = "trade") -> pd.DataFrame:
+    """The matrix A: the share of each line's loss that each trade, or each agent, supplies.
 
-    Columns are (grid, line), and each sums to 1. Rows are (agent, partner), or with
-    `by="agent"` the sum over each agent's trades.
+    Parameters
+    ----------
+    case
+        Anything that `load` takes.
+    by
+        "trade" gives a row for each (agent, partner), and "agent" the sum over an agent's trades.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Its columns are (grid, line), and each sums to 1.
+
+    Examples
+    --------
+    >>> import p2pgrid as pg
+    >>> pg.allocation_matrix("five-bus", by="agent").sum().round(9).unique().tolist()
+    [1.0]
     """
     return labelled(Allocation(market_of(load(case))), by)
 

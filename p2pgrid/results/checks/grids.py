@@ -1,204 +1,102 @@
-"""The checks on a result's grids: their balances, laws, limits, losses and prices."""
+"""The checks on the grids: their balances, laws, limits, losses and prices."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
-from p2pgrid.arrays import Floats, Ints, Mask, sum_by
-from p2pgrid.case.market import Market
+from p2pgrid.arrays import Floats, sum_by
+from p2pgrid.gap import Gap, outside
 from p2pgrid.grid.flows import idle_angles
-from p2pgrid.grid.laws import angle_drops, line_losses, shunt_supply, voltage_errors
-from p2pgrid.results.settlement import Books, energy_prices
-from p2pgrid.results.verification import Gap, Tolerance
+from p2pgrid.grid.laws import GridState
+from p2pgrid.grid.losses import horizon_curves
+from p2pgrid.results.checks.audit import Audit
+from p2pgrid.results.grid_books import energy_prices
 
 
-class GridAudit:
-    """The checks on the grids. Without a table of trades, those that need one are left out."""
+def _state(audit: Audit) -> GridState:
+    return GridState(audit.system, audit.lines["p_mw"], audit.lines["q_mvar"], audit.buses["vm_pu"])
 
-    def __init__(
-        self,
-        market: Market,
-        books: Books,
-        tolerance: Tolerance,
-        constrained: Collection[str],
-        linked: Mask | None = None,
-    ) -> None:
-        self.market, self.system, self.pairs = market, market.system, market.graph.trades
-        self.agents, self.assets, self.trades = (
-            books["agents"],
-            books["assets"],
-            books.get("trades", {}),
-        )
-        self.buses, self.lines, self.operators = books["buses"], books["lines"], books["operators"]
-        self.exchanges, self.relative = books["exchanges"], tolerance.relative
-        self.is_free = np.array([name not in constrained for name in market.agents.name])
 
-        self.is_linked = np.zeros(len(market.assets), dtype=bool) if linked is None else linked
+def _bus_surplus(audit: Audit, power: str, loss: str) -> Floats:
+    """What agents and lines bring to each bus, by the columns of active or of reactive power."""
+    lines, count = audit.system.lines, len(audit.system.buses)
+    flow, half = audit.lines[power], audit.lines[loss] / 2
+    carried = sum_by(lines.end, flow - half, count) - sum_by(lines.start, flow + half, count)
+    return carried + sum_by(audit.market.agents.bus, audit.agents[power], count)
 
-        size = np.nan_to_num(np.hypot(self.assets["p_mw"], self.assets["q_mvar"]))
-        exact = tolerance.power_mw + self.relative * size.max()
-        self.power = exact + tolerance.mismatch_mw
-        self.price = tolerance.price_per_mwh + self.relative * max(
-            np.nanmax(np.abs(self.agents["price_per_mwh"])), np.abs(market.assets.linear_cost).max()
-        )
-        # A feeder is held to its own scale, or kilowatts would hide beside gigawatts.
-        self.of_asset = np.full(len(size), exact)
-        if market.operators:
-            largest = np.full(len(market.operators), 1e-2 * size.max())
-            owner = market.agents.operator[market.assets.agent]
-            flow = np.nan_to_num(np.hypot(self.lines["p_mw"], self.lines["q_mvar"]))
-            np.maximum.at(largest, owner, size)
-            np.maximum.at(largest, self.system.operator_of_line, flow)
-            own = tolerance.power_mw + self.relative * largest
-            self.of_asset, self.of_operator = own[owner], own + tolerance.mismatch_mw
-            self.of_bus, self.of_line = (
-                self.of_operator[self.system.operator_of_bus],
-                own[self.system.operator_of_line],
-            )
 
-    def gaps(self) -> dict[str, Callable[[], Iterator[Gap]]]:
-        return {
-            "energy": self._grid_energy,
-            "limits": self._grid_limits,
-            "losses": self.losses,
-            "equilibrium": self._bus_prices,
-        }
+def energy(audit: Audit) -> Iterator[Gap]:
+    system, exchange, count = audit.system, audit.exchanges["p_mw"], len(audit.system.buses)
+    (upper, lower), bus = system.boundary_buses, system.describe_bus
+    net = _bus_surplus(audit, "p_mw", "loss_mw")
+    net += sum_by(lower, exchange, count) - sum_by(upper, exchange, count)
+    net[:, system.slack[0]] += (audit.imports - audit.exports).sum(axis=1)
+    yield Gap(np.abs(net), audit.of_bus, bus, "is {} MW out of balance")
 
-    def bus(self, index: int) -> str:
-        return self.system.describe_bus(index)
+    net = _bus_surplus(audit, "q_mvar", "loss_mvar") + _state(audit).shunt_supply()
+    off = np.where(system.balances_reactive, np.abs(net), 0)
+    yield Gap(off, audit.of_bus, bus, "is {} Mvar out of balance")
 
-    def line(self, index: int) -> str:
-        return self.system.describe_line(index)
+    made = sum_by(audit.market.agents.operator, audit.agents["p_mw"], len(system.operators))
+    net = made + audit.operators["import_mw"] - audit.operators["losses_mw"]
+    yield Gap(np.abs(net), audit.of_operator, audit.grid, "is {} MW out of balance")
 
-    def grid(self, index: int) -> str:
-        return f"grid '{self.market.operators[index].name}'"
 
-    def agent(self, index: int) -> str:
-        return f"agent '{self.market.agents.name[index]}'"
+def limits(audit: Audit) -> Iterator[Gap]:
+    yield from _flow_laws(audit)
+    system, relative, bus = audit.system, audit.tolerance.relative, audit.system.describe_bus
+    if not system.has_limits:
+        return
+    over = np.hypot(audit.lines["p_mw"], audit.lines["q_mvar"]) - system.lines.rating
+    yield Gap(over, audit.of_line, system.describe_line, "is {} MVA over its rating")
+    beyond = outside(audit.buses["vm_pu"], system.buses.min_vm, system.buses.max_vm)
+    beyond = np.where(system.balances_reactive, beyond, 0)
+    yield Gap(beyond, relative, bus, "is {} pu outside its voltage band")
 
-    def _per_bus(self, bus: Ints, values: Floats) -> Floats:
-        return sum_by(bus, values, len(self.system.buses))
+    beyond = np.zeros(beyond.shape)
+    for operator in system.operators:
+        if operator.has_voltages and np.isfinite(operator.max_angle):
+            grid, angle = operator.grid, np.radians(audit.buses["va_degree"][:, operator.buses])
+            from_root = angle - angle[:, grid.references(grid.area)[grid.area]] - idle_angles(grid)
+            beyond[:, operator.buses] = np.degrees(np.abs(from_root) - operator.max_angle)
+    yield Gap(beyond, np.degrees(relative), bus, "is {} degrees past its angle limit")
 
-    def _grid_energy(self) -> Iterator[Gap]:
-        lines, at, (upper, lower) = (
-            self.system.lines,
-            self.market.agents.bus,
-            self.system.boundary_buses,
-        )
-        flow, half, exchange = self.lines["p_mw"], self.lines["loss_mw"] / 2, self.exchanges["p_mw"]
-        net = (
-            self._per_bus(at, self.agents["p_mw"])
-            + self._per_bus(lower, exchange)
-            - self._per_bus(upper, exchange)
-        )
-        net += self._per_bus(lines.end, flow - half) - self._per_bus(lines.start, flow + half)
-        if self.market.collective is not None:
-            net[self.system.slack[0]] += (self.agents["import_mw"] - self.agents["export_mw"]).sum()
-        yield Gap(np.abs(net), self.of_bus, self.bus, "is {} MW out of balance")
 
-        flow, half = self.lines["q_mvar"], self.lines["loss_mvar"] / 2
-        net = (
-            self._per_bus(at, self.agents["q_mvar"])
-            + self._per_bus(lines.end, flow - half)
-            - self._per_bus(lines.start, flow + half)
-        )
-        net += shunt_supply(self.system, self.buses["vm_pu"])
-        yield Gap(
-            np.where(self.system.balances_reactive, np.abs(net), 0),
-            self.of_bus,
-            self.bus,
-            "is {} Mvar out of balance",
-        )
-
-        count = len(self.market.operators)
-        made = sum_by(self.market.agents.operator, self.agents["p_mw"], count)
-        net = made + self.operators["import_mw"] - self.operators["losses_mw"]
-        yield Gap(np.abs(net), self.of_operator, self.grid, "is {} MW out of balance")
-
-    def _grid_limits(self) -> Iterator[Gap]:
-        yield from self._flow_laws()
-        if self.market.settings.market.grid_limits:
-            over = np.hypot(self.lines["p_mw"], self.lines["q_mvar"]) - self.system.lines.rating
-            yield Gap(over, self.of_line, self.line, "is {} MVA over its rating")
-            buses = self.system.buses
-            beyond = np.where(
-                self.system.balances_reactive,
-                outside(self.buses["vm_pu"], buses.min_vm, buses.max_vm),
-                0,
-            )
-            yield Gap(beyond, self.relative, self.bus, "is {} pu outside its voltage band")
-            yield Gap(
-                self._beyond_angles(),
-                np.degrees(self.relative),
-                self.bus,
-                "is {} degrees past its angle limit",
-            )
-
-    def _beyond_angles(self) -> Floats:
-        beyond = np.zeros(len(self.system.buses))
-        for operator in self.market.operators:
-            if operator.has_voltages and np.isfinite(operator.max_angle):
-                grid, angle = operator.grid, np.radians(self.buses["va_degree"][operator.buses])
-                own = angle - angle[grid.references(grid.area)[grid.area]] - idle_angles(grid)
-                beyond[operator.buses] = np.degrees(np.abs(own) - operator.max_angle)
-        return beyond
-
-    def _flow_laws(self) -> Iterator[Gap]:
-        lines, p, q = self.system.lines, self.lines["p_mw"], self.lines["q_mvar"]
-        angle, voltage = np.radians(self.buses["va_degree"]), self.buses["vm_pu"]
-        allowed = self.relative / 10 + self.of_line * np.hypot(lines.resistance, lines.reactance)
-        off = angle[lines.start] - angle[lines.end] - angle_drops(self.system, p, q, voltage)
+def _flow_laws(audit: Audit) -> Iterator[Gap]:
+    system, lines, state = audit.system, audit.system.lines, _state(audit)
+    impedance = np.hypot(lines.resistance, lines.reactance)
+    allowed = audit.tolerance.relative / 10 + audit.of_line * impedance
+    off = np.abs(state.voltage_errors())
+    yield Gap(off, allowed, system.describe_line, "has a voltage drop {} pu off its flow's")
+    if any(boundary.ties_angles for boundary in system.boundaries):
         # On a loop through several grids, their disagreement shows up in the angles.
-        loose = allowed + self.power * np.abs(lines.reactance).max(initial=0) * any(
-            b.ties_angles for b in self.system.boundaries
-        )
-        yield Gap(
-            np.where(lines.is_hvdc, 0, np.abs(off)),
-            loose,
-            self.line,
-            "has an angle {} rad off its flow's",
-        )
-        off = np.abs(voltage_errors(self.system, p, q, voltage))
-        yield Gap(off, allowed, self.line, "has a voltage drop {} pu off its flow's")
-
-    def losses(self) -> Iterator[Gap]:
-        if not self.market.operators:
-            return
-        real = line_losses(
-            self.market, self.lines["p_mw"], self.lines["q_mvar"], self.buses["vm_pu"]
-        )
-        for column, unit, own in zip(("loss_mw", "loss_mvar"), ("MW", "Mvar"), real, strict=True):
-            for sign, word in ((1, "more"), (-1, "less")):
-                excess = sign * (self.lines[column] - own)
-                fault = f"loses {{}} {unit} {word} than its flow explains"
-                yield Gap(excess, self.of_line, self.line, fault)
-
-    def _bus_prices(self) -> Iterator[Gap]:
-        agents, trades = self.agents, self.trades
-        buses, at = self.buses, self.market.agents.bus
-        energy = (
-            energy_prices(self.market, agents, trades)[self.system.island]
-            if trades
-            else buses["energy_part_per_mwh"]
-        )
-        parts = sum(buses[key] for key in buses if key.endswith("_part_per_mwh"))
-        off = np.abs(buses["price_per_mwh"] - [buses["grid_price_per_mwh"] + energy, parts])
-        off = off.max(axis=0)
-        yield Gap(
-            np.where(np.isnan(energy), 0, off),
-            self.price,
-            self.bus,
-            "has a price {} off its parts",
-        )
-        off = np.abs(agents["grid_price_per_mwh"] - buses["grid_price_per_mwh"][at])
-        yield Gap(off * self.is_free, self.price, self.agent, "has a grid price {} off its bus's")
+        allowed = allowed + audit.power * np.abs(lines.reactance).max(initial=0)
+    angle = np.radians(audit.buses["va_degree"])
+    off = np.abs(angle[:, lines.start] - angle[:, lines.end] - state.angle_drops())
+    fault = "has an angle {} rad off its flow's"
+    yield Gap(np.where(lines.is_hvdc, 0, off), allowed, system.describe_line, fault)
 
 
-def outside(value: Floats, low: Floats, high: Floats) -> Floats:
-    return np.maximum(low - value, value - high)
+def losses(audit: Audit) -> Iterator[Gap]:
+    active, reactive = _state(audit).losses(horizon_curves(audit.horizon))
+    for column, unit, real in (("loss_mw", "MW", active), ("loss_mvar", "Mvar", reactive)):
+        for sign, word in ((1, "more"), (-1, "less")):
+            fault = f"loses {{}} {unit} {word} than its flow explains"
+            excess = sign * (audit.lines[column] - real)
+            yield Gap(excess, audit.of_line, audit.system.describe_line, fault)
 
 
-def gain(margin: Floats, can_fall: np.ndarray, can_rise: np.ndarray | np.bool_) -> Floats:
-    return np.maximum(margin * can_rise, -margin * can_fall)
+def equilibrium(audit: Audit) -> Iterator[Gap]:
+    agents, buses = audit.agents, audit.buses
+    energy = buses["energy_part_per_mwh"]
+    if audit.trades:
+        energy = energy_prices(audit.market, agents, audit.trades)
+    parts = sum(buses[key] for key in buses if key.endswith("_part_per_mwh"))
+    off = np.abs(buses["price_per_mwh"] - [buses["grid_price_per_mwh"] + energy, parts]).max(axis=0)
+    fault = "has a price {} off its parts"
+    yield Gap(np.where(np.isnan(energy), 0, off), audit.price, audit.system.describe_bus, fault)
+    off = agents["grid_price_per_mwh"] - buses["grid_price_per_mwh"][:, audit.market.agents.bus]
+    fault = "has a grid price {} off its bus's"
+    yield Gap(np.abs(off) * audit.is_free, audit.price, audit.agent, fault)

@@ -1,175 +1,117 @@
-"""The checks on a result. They read its tables and the case, never the model or the solver."""
+"""The checks on agents and their trades."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Iterator
 
 import numpy as np
 
-from p2pgrid.arrays import Floats, sum_by
-from p2pgrid.case.market import Market
-from p2pgrid.results.checks.grids import GridAudit, gain, outside
-from p2pgrid.results.settlement import Books
-from p2pgrid.results.verification import Check, Gap, Tolerance, Verification
-
-CLAIMS = {
-    "reciprocity": "both sides of each trade agree on its size and price",
-    "energy": "energy balances for every agent and bus",
-    "money": "what some pay, others receive",
-    "limits": "assets, flows and voltages keep to their limits and laws",
-    "losses": "every loss lies on its line's loss curve",
-    "equilibrium": "no agent would do better at its prices",
-}
-MOST_FAILURES = 12
+from p2pgrid.case.supplier import SIDES
+from p2pgrid.gap import Gap, gain
+from p2pgrid.market.goals import ROUNDING, goal_costs
+from p2pgrid.results.checks.audit import Audit
 
 
-def verify_books(
-    market: Market, books: Books, tolerance: Tolerance, constrained: Collection[str] = ()
-) -> Verification:
-    """`constrained` names the agents that are under a user's own constraints or costs."""
-    checks = Audit(market, books, tolerance, constrained).gaps().items()
-    return report(
-        {name: [f for gap in gaps() for f in gap.failures()] for name, gaps in checks}, constrained
+def reciprocity(audit: Audit) -> Iterator[Gap]:
+    if audit.trades:
+        size, price = audit.trades["p_mw"], audit.trades["trade_price_per_mwh"]
+        back = audit.pairs.reverse
+        yield Gap(
+            np.abs(size + size[:, back]), audit.power, audit.trade, "is {} MW off its reverse"
+        )
+        off = np.abs(price - price[:, back])
+        yield Gap(off, audit.price, audit.trade, "is priced {} off its reverse")
+
+
+def energy(audit: Audit) -> Iterator[Gap]:
+    agents, trades, allocated = audit.agents, audit.trades, audit.agents["allocated_loss_mw"]
+    sold_inside = audit.net_sales - audit.exports + audit.imports
+    sums = [(agents["p_mw"], audit.market.per_agent(audit.assets["p_mw"]), "assets' sum")]
+    if trades:
+        sums.append((sold_inside, audit.over_trades(trades["p_mw"]), "trades and losses"))
+        sums.append((allocated, audit.over_trades(trades["loss_mw"]), "trades' losses"))
+    if audit.market.supplier:
+        sums.append((sold_inside, agents["community_mw"], "community trades"))
+    for figure, total, what in sums:
+        yield Gap(np.abs(figure - total), audit.power, audit.agent, f"is {{}} MW off its {what}")
+    missing = allocated.sum(axis=1) - audit.lines["loss_mw"].sum(axis=1)
+    fault = "is {} MW off the lines'"
+    yield Gap(np.abs(missing)[:, None], audit.power, lambda _: "the allocated loss", fault)
+
+
+def money(audit: Audit) -> Iterator[Gap]:
+    agents, trades, supplier = audit.agents, audit.trades, audit.market.supplier
+    traded = np.fmax(agents["traded_mw"], np.abs(audit.net_sales))
+    allowed = audit.power * audit.price_level + audit.price * traded
+    if trades:
+        price = trades["trade_price_per_mwh"] + trades["grid_price_per_mwh"]
+        revenue = audit.over_trades(trades["p_mw"] * price)
+        fees = audit.over_trades(np.abs(trades["p_mw"]) * audit.pairs.fee)
+        for side, sign, fee in zip(SIDES, (-1, 1), supplier.fees, strict=True) if supplier else ():
+            price = agents[f"{side}_price_per_mwh"] + agents["grid_price_per_mwh"]
+            revenue += sign * agents[f"{side}_mw"] * price
+            fees += agents[f"{side}_mw"] * fee
+        off = np.abs(agents["revenue"] - revenue)
+        yield Gap(off, allowed, audit.agent, "has a revenue {} off its trades'")
+        yield Gap(
+            np.abs(agents["fees"] - fees), allowed, audit.agent, "has fees {} off its trades'"
+        )
+    off = np.abs(agents["revenue"] - agents["fees"] - agents["price_per_mwh"] * audit.net_sales)
+    yield Gap(off * audit.is_free, allowed, audit.agent, "earns {} off its price times its sales")
+    yield from _cash(audit)
+
+
+def _cash(audit: Audit) -> Iterator[Gap]:
+    """What agents pay goes to other agents, to operators, to the supplier or to a goal."""
+    horizon, market, hours = audit.horizon, audit.market, audit.horizon.hours
+    allowed = audit.power * audit.price_level * max(len(market.operators), 1)
+    allowed = hours * (allowed + audit.price * np.abs(audit.net_sales).sum(axis=1))
+    cash, reactive_cash = (
+        hours * (audit.agents[earned].sum(axis=1) + audit.operators[surplus].sum(axis=1))
+        for earned, surplus in (("revenue", "surplus"), ("reactive_revenue", "reactive_surplus"))
     )
+    fault = "is {} out of balance"
+    yield Gap(np.abs(reactive_cash)[:, None], allowed[:, None], lambda _: "reactive cash", fault)
+    if market.collective is None:
+        yield Gap(np.abs(cash)[:, None], allowed[:, None], lambda _: "the market's cash", fault)
+    elif audit.is_free.all():
+        buy, sell = horizon.tariff.T
+        cash += hours * (buy * audit.imports.sum(axis=1) - sell * audit.exports.sum(axis=1))
+        cash += goal_costs(horizon, audit.imports, audit.exports)
+        # A norm is charged over the whole horizon; l2 falls short by as much as it is rounded off.
+        norms = [norm for goal in market.collective.goals for norm in goal.norms]
+        rounding = sum(norm.penalty for norm in norms if norm.kind == "l2") * ROUNDING
+        allowed = allowed.sum() + rounding * market.capacity.sum()
+        yield Gap(np.abs(cash.sum()), allowed, lambda _: "the collective's cash", fault)
 
 
-def report(failures: Mapping[str, list[str]], constrained: Collection[str]) -> Verification:
-    but = f", but for {len(constrained)} under your own constraints" if constrained else ""
-    return Verification(
-        tuple(
-            Check(
-                name, claim + but * (name == "equilibrium"), tuple(failures[name][:MOST_FAILURES])
-            )
-            for name, claim in CLAIMS.items()
-        )
-    )
+def limits(audit: Audit) -> Iterator[Gap]:
+    negative = -np.minimum(audit.imports, audit.exports)
+    yield Gap(negative, audit.power, audit.agent, "imports or exports {} MW less than nothing")
+    if audit.trades:
+        barred = np.abs(audit.trades["p_mw"]) * ~audit.market.may_trade
+        yield Gap(barred, audit.power, audit.trade, "carries {} MW, although a goal bars it")
 
 
-class Audit(GridAudit):
-    def gaps(self) -> dict[str, Callable[[], Iterator[Gap]]]:
-        return {name: getattr(self, name) for name in CLAIMS}
-
-    def asset(self, index: int) -> str:
-        return f"asset '{self.market.assets.name[index]}'"
-
-    def trade(self, index: int) -> str:
-        partner = self.market.agents.name[self.pairs.partner[index]]
-        return f"the trade of {self.agent(self.pairs.agent[index])} with '{partner}'"
-
-    def _per_agent(self, by_trade: Floats) -> Floats:
-        return sum_by(self.pairs.agent, by_trade, len(self.market.agents))
-
-    def reciprocity(self) -> Iterator[Gap]:
-        if not self.trades:
-            return
-        size, price, back = (
-            self.trades["p_mw"],
-            self.trades["trade_price_per_mwh"],
-            self.pairs.reverse,
-        )
-        yield Gap(np.abs(size + size[back]), self.power, self.trade, "is {} MW off its reverse")
-        yield Gap(
-            np.abs(price - price[back]), self.price, self.trade, "is priced {} off its reverse"
-        )
-
-    def energy(self) -> Iterator[Gap]:
-        power, allocated = self.agents["p_mw"], self.agents["allocated_loss_mw"]
-        sold, supplied = power - allocated, allocated
-        if self.trades:
-            sold, supplied = (self._per_agent(self.trades[key]) for key in ("p_mw", "loss_mw"))
-        made = self.market.per_agent(self.assets["p_mw"])
-        yield Gap(np.abs(power - made), self.power, self.agent, "is {} MW off its assets' sum")
-        yield Gap(
-            np.abs(power - sold - allocated),
-            self.power,
-            self.agent,
-            "is {} MW off its trades and losses",
-        )
-        yield Gap(
-            np.abs(allocated - supplied), self.power, self.agent, "is {} MW off its trades' losses"
-        )
-        missing = allocated.sum() - self.lines["loss_mw"].sum()
-        yield Gap(
-            np.abs(missing), self.power, lambda _: "the allocated loss", "is {} MW off the lines'"
-        )
-        if self.market.operators:
-            yield from self._grid_energy()
-
-    def money(self) -> Iterator[Gap]:
-        agents, trades = self.agents, self.trades
-        sold = agents["p_mw"] - agents["allocated_loss_mw"]
-        price = np.nanmax(np.abs([agents["price_per_mwh"], agents["grid_price_per_mwh"]]))
-        allowed = self.power * price + self.price * np.fmax(agents["traded_mw"], np.abs(sold))
-        if trades:
-            paid = trades["p_mw"] * (trades["trade_price_per_mwh"] + trades["grid_price_per_mwh"])
-            off = np.abs(agents["revenue"] - self._per_agent(paid))
-            yield Gap(off, allowed, self.agent, "has a revenue {} off its trades'")
-            off = np.abs(agents["fees"] - self._per_agent(np.abs(trades["p_mw"]) * self.pairs.fee))
-            yield Gap(off, allowed, self.agent, "has fees {} off its trades'")
-        worth = agents["revenue"] - agents["fees"] - agents["price_per_mwh"] * sold
-        yield Gap(
-            np.abs(worth) * self.is_free,
-            allowed,
-            self.agent,
-            "earns {} off its price times its sales",
-        )
-        for earning, surplus in (("revenue", "surplus"), ("reactive_revenue", "reactive_surplus")):
-            net = agents[earning].sum() + self.operators[surplus].sum()
-            yield Gap(
-                np.abs(net),
-                self.power * price * max(len(self.market.operators), 1)
-                + self.price * np.abs(sold).sum(),
-                lambda _: "the market's cash",
-                "is {} out of balance",
-            )
-
-    def limits(self) -> Iterator[Gap]:
-        assets, p, q = self.market.assets, self.assets["p_mw"], self.assets["q_mvar"]
-        yield Gap(
-            outside(p, assets.p_min, assets.p_max),
-            self.of_asset,
-            self.asset,
-            "is {} MW outside its limits",
-        )
-        beyond = np.where(self.market.is_reactive, outside(q, assets.q_min, assets.q_max), 0)
-        yield Gap(beyond, self.of_asset, self.asset, "is {} Mvar outside its limits")
-        if self.market.operators:
-            yield from self._grid_limits()
-
-    def equilibrium(self) -> Iterator[Gap]:
-        assets, agents, trades = self.market.assets, self.agents, self.trades
-        p, q, owner = self.assets["p_mw"], self.assets["q_mvar"], assets.agent
-        margin = agents["price_per_mwh"][owner] - assets.marginal_cost(p)
-        better = gain(margin, p - assets.p_min > self.of_asset, assets.p_max - p > self.of_asset)
-        yield Gap(
-            better * (self.is_free[owner] & ~self.is_linked),
-            self.price,
-            self.asset,
-            "would gain {} per MWh at another output",
-        )
-        margin = agents["reactive_price_per_mvarh"][owner]
-        better = gain(margin, q - assets.q_min > self.of_asset, assets.q_max - q > self.of_asset)
-        yield Gap(
-            better * self.is_free[owner],
-            self.price,
-            self.asset,
-            "would gain {} per Mvarh at another output",
-        )
-
-        if self.market.operators:
-            yield from self._bus_prices()
-        if not trades:
-            return
-        own, is_free = agents["price_per_mwh"][self.pairs.agent], self.is_free[self.pairs.agent]
-        margin = trades["trade_price_per_mwh"] + trades["grid_price_per_mwh"] - own
-        to_sell = np.where(trades["p_mw"] < -self.power, -1, 1) * self.pairs.fee
-        to_buy = np.where(trades["p_mw"] > self.power, -1, 1) * self.pairs.fee
-        better = np.maximum(margin - to_sell, -margin - to_buy)
-        yield Gap(better * is_free, self.price, self.trade, "would gain {} per MWh at another size")
-        margin = trades["loss_price_per_mwh"] + trades["grid_price_per_mwh"] - own
-        yield Gap(
-            np.abs(margin) * is_free,
-            self.price,
-            self.trade,
-            "has losses priced {} off its agent's price",
-        )
+def equilibrium(audit: Audit) -> Iterator[Gap]:
+    agents, trades, pairs, supplier = audit.agents, audit.trades, audit.pairs, audit.market.supplier
+    energy_price = agents["price_per_mwh"] - agents["grid_price_per_mwh"]
+    for side, sign, fee in zip(SIDES, (1, -1), supplier.fees, strict=True) if supplier else ():
+        assert supplier is not None
+        margin = sign * (energy_price - agents[f"{side}_price_per_mwh"]) - fee
+        better = gain(margin, agents[f"{side}_mw"] > audit.power, True)
+        applies = audit.is_free & supplier.is_customer
+        fault = f"would gain {{}} per MWh at another {side}"
+        yield Gap(better * applies, audit.price, audit.agent, fault)
+    if not trades:
+        return
+    net_price = agents["price_per_mwh"][:, pairs.agent] - trades["grid_price_per_mwh"]
+    margin = trades["trade_price_per_mwh"] - net_price
+    to_sell = np.where(trades["p_mw"] < -audit.power, -1, 1) * pairs.fee
+    to_buy = np.where(trades["p_mw"] > audit.power, -1, 1) * pairs.fee
+    better = np.maximum(margin - to_sell, -margin - to_buy)
+    is_free = audit.is_free[pairs.agent]
+    applies = is_free & audit.is_free[pairs.partner] & audit.market.may_trade
+    yield Gap(better * applies, audit.price, audit.trade, "would gain {} per MWh at another size")
+    off = np.abs(trades["loss_price_per_mwh"] - net_price) * is_free
+    yield Gap(off, audit.price, audit.trade, "has losses priced {} off its agent's price")

@@ -1,0 +1,60 @@
+"""What a case must know of the pieces that it names. Their algebra comes in later folders."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import ClassVar
+
+import numpy as np
+import pandas as pd
+
+from p2pgrid.arrays import Ints, Mask
+from p2pgrid.case.grid import Grid
+from p2pgrid.case.profiles import Profiles
+from p2pgrid.case.schema import Schema
+from p2pgrid.errors import Faults
+
+
+class GridTraits:
+    """The first half of a grid model; `grid.models.base.GridModel` has the rest."""
+
+    # Whether it has voltages and reactive power.
+    has_voltages = False
+    # Its variable for a voltage is that voltage to this power, and never below `least_vm`.
+    voltage_power = 1
+    least_vm = 0.0
+    # Whether a line's losses follow from its current, in place of the case's loss curve.
+    has_currents = False
+
+    def faults(self, grid: Grid, *, is_on_loop: bool, limits_angles: bool) -> Iterator[str]:
+        """Why this model cannot describe a grid, each with its remedy."""
+        yield from ()
+
+
+class AssetTraits:
+    """The first half of an asset type; `market.assets.base.AssetType` has the rest.
+
+    An instance stands for all of one case's assets of the type.
+    """
+
+    # The type's own table in a case. Without one, it reads columns of the table of assets.
+    schema: ClassVar[Schema | None] = None
+    # Whether a horizon depends on how the one before it ended.
+    has_memory: ClassVar[bool] = False
+
+    def __init__(self, assets: Ints, rows: pd.DataFrame, profiles: Profiles) -> None:
+        self.assets = assets  # positions among the market's assets
+
+    @classmethod
+    def selected(cls, table: pd.DataFrame) -> Mask:
+        """The rows that are of this type."""
+        return np.ones(len(table), dtype=bool)
+
+    @classmethod
+    def power_range(cls, table: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
+        """For a type with a table of its own: each row's p_min_mw and p_max_mw."""
+        return table.p_min_mw, table.p_max_mw
+
+    @classmethod
+    def check_table(cls, table: pd.DataFrame, faults: Faults) -> None:
+        """Report rows that make no sense."""

@@ -1,0 +1,165 @@
+"""`build` and `clear`."""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from pyomo.core import Block, ConcreteModel
+
+from p2pgrid.case.case import PolicyChoice, timeline_of
+from p2pgrid.case.timeline import Horizon
+from p2pgrid.choices import FormName, LossModel
+from p2pgrid.clearing.alone import with_bills
+from p2pgrid.clearing.central import Central, OwnModel, solver_limits
+from p2pgrid.clearing.driver import RunOptions, run
+from p2pgrid.errors import InputError
+from p2pgrid.io.load import CaseSource, load
+from p2pgrid.jobs.workers import Workers, open_pool
+from p2pgrid.market.allocation.periods import Allocations
+from p2pgrid.market.extensions import hand_out, take_back
+from p2pgrid.market.forms import choose_form
+from p2pgrid.market.models import whole_model
+from p2pgrid.results.result import Result
+
+
+def build(
+    case: CaseSource,
+    *,
+    form: FormName = "compact",
+    policy: PolicyChoice | None = None,
+    losses: LossModel | None = None,
+    grid_model: str | None = None,
+    settings: Mapping[str, Any] | None = None,
+) -> ConcreteModel:
+    """The market as a Pyomo model, to read or to extend. `clear(model)` solves it.
+
+    Parameters
+    ----------
+    case
+        Anything that `load` takes. Over time, it must have one horizon.
+    form
+        "compact"; "per_agent", with a variable for every trade; or "literal", as in the paper.
+    policy, losses, grid_model, settings
+        As in `clear`.
+
+    Returns
+    -------
+    pyomo.environ.ConcreteModel
+        With the blocks `agent[name]`, `operator[grid]` and `coupling`. Over time those are in
+        each `period[k]`, and what ties the periods together is in `links`.
+
+    Examples
+    --------
+    >>> import pyomo.environ as pyo
+    >>> import p2pgrid as pg
+    >>> model = pg.build("five-bus")
+    >>> model.cap = pyo.Constraint(expr=model.agent["generator"].power <= 20)
+    >>> result = pg.clear(model)
+    """
+    case = load(case).with_settings(settings, policy=policy, losses=losses, grid_model=grid_model)
+    timeline = timeline_of(case)
+    horizon, chosen = (
+        Horizon(replace(timeline, is_one_horizon=True)),
+        choose_form(form, timeline.market),
+    )
+    if chosen.has_allocation and Allocations.of(horizon).needs_volumes:
+        raise InputError(
+            "with fees or single trades, the policy 'volume' is a series of models, not one. "
+            "Clear the case itself, or pass a result's allocation_matrix() as the policy."
+        )
+    if timeline.is_intertemporal and len(timeline.spans) > 1:
+        raise InputError(
+            f"this case has {len(timeline.spans)} horizons, each a model that follows from the "
+            f"last. Set time.horizon to {len(timeline)}, or keep fewer periods."
+        )
+    return hand_out(whole_model(case, horizon, form, chosen))
+
+
+def clear(
+    case: CaseSource | ConcreteModel,
+    *,
+    policy: PolicyChoice | None = None,
+    losses: LossModel | None = None,
+    grid_model: str | None = None,
+    settings: Mapping[str, Any] | None = None,
+    solver: str = "auto",
+    form: FormName | None = None,
+    time_limit: float | None = None,
+    max_iterations: int | None = None,
+    trades: bool | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+    workers: Workers = None,
+) -> Result:
+    """Find the market's equilibrium by solving it in one piece, and verify it.
+
+    Parameters
+    ----------
+    case
+        Anything that `load` takes, or a model from `build`.
+    policy
+        The loss policy of every grid: "socialized", "individual", "capacity" or "volume"; a
+        matrix laid out like `allocation_matrix`'s; or a function from the case to one.
+    losses
+        The loss model: "quadratic", "piecewise", "linear" or "none".
+    grid_model
+        "ptdf", "linear_ac" or "branch_flow", for the grids that hang from another one, or for the
+        only grid.
+    settings
+        Dotted keys of `case.toml` with their values. They win over the three shorthands above.
+    solver
+        "auto", "clarabel", "highs" or "ipopt". All give the same answer.
+    form
+        "compact" (the default), "per_agent" or "literal". Likewise.
+    time_limit, max_iterations
+        For the solver, in seconds and iterations. Reaching one raises SolverError.
+    trades
+        Whether to save the table of trades, and over time whether to keep it at all. By default,
+        unless it has over a million rows.
+    checkpoint
+        A folder for finished horizons, from which an interrupted run goes on.
+    progress
+        Whether to show a progress bar over time. By default, where someone is watching.
+    workers
+        Spreads independent horizons over Dask: a number of workers to start, a scheduler's
+        address or a client.
+
+    Returns
+    -------
+    Result
+        A market without an equilibrium raises InfeasibleError or UnboundedError, with the cause.
+
+    Examples
+    --------
+    >>> import p2pgrid as pg
+    >>> result = pg.clear("five-bus", policy="individual")
+    >>> round(result.total_cost, 2)
+    1310.65
+    """
+    limits, options = (
+        solver_limits(time_limit, max_iterations),
+        RunOptions(trades, checkpoint, progress),
+    )
+    if isinstance(case, Block):
+        if any(option is not None for option in (policy, losses, grid_model, settings, form)):
+            raise InputError(
+                "a built model's settings and form are fixed. Give them to p2pgrid.build."
+            )
+        started, options = time.perf_counter(), replace(options, checkpoint=None)
+        whole, extensions = take_back(case)
+        mechanism = OwnModel(whole, extensions, solver, limits)
+        result = run(whole.case, mechanism, options, whole.horizon.timeline)
+        result.seconds = time.perf_counter() - started
+        return with_bills(result, options)
+    case = load(case).with_settings(settings, policy=policy, losses=losses, grid_model=grid_model)
+    timeline = timeline_of(case)
+    if workers is not None and timeline.is_snapshot:
+        raise InputError("a single period is cleared in one process. Leave out the workers.")
+    central = Central(timeline.market, form or "compact", solver, limits)
+    with open_pool(workers) as pool:
+        options = replace(options, pool=pool)
+        return with_bills(run(case, central, options), options)

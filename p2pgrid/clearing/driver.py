@@ -1,0 +1,131 @@
+"""The road that every market takes: horizon by horizon, find, settle and verify."""
+
+from __future__ import annotations
+
+import os
+import time
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+
+from p2pgrid.case.case import Case, timeline_of
+from p2pgrid.case.timeline import Horizon, Timeline
+from p2pgrid.clearing.mechanism import Mechanism
+from p2pgrid.clearing.volume import at_fixed_point
+from p2pgrid.errors import ClearingError, InputError
+from p2pgrid.jobs.checkpoint import Checkpoint
+from p2pgrid.jobs.workers import Pool, WorkerLost
+from p2pgrid.progress import progress_bar
+from p2pgrid.results.books import next_horizon
+from p2pgrid.results.checks.claims import verify
+from p2pgrid.results.part import Part, joined
+from p2pgrid.results.remarks import remarks
+from p2pgrid.results.result import Result
+from p2pgrid.results.settlement import settle
+
+MOST_TRADE_ROWS = 1_000_000
+
+
+@dataclass(frozen=True)
+class RunOptions:
+    """The arguments of `clear` and `negotiate` that do not change the equilibrium."""
+
+    trades: bool | None = None
+    checkpoint: str | os.PathLike[str] | None = None
+    progress: bool | None = None
+    pool: Pool = field(default_factory=Pool)  # over which to spread the horizons
+
+
+def clear_horizon(horizon: Horizon, mechanism: Mechanism) -> Part:
+    allocations, equilibrium, log = at_fixed_point(horizon, mechanism)
+    books = settle(horizon, allocations, equilibrium)
+    verify([(horizon, books)], log.tolerance, log.constrained).raise_if_failed()
+    return Part(books, replace(log, notes=[*log.notes, *remarks(horizon.market, books)]))
+
+
+def run(
+    case: Case, mechanism: Mechanism, options: RunOptions, timeline: Timeline | None = None
+) -> Result:
+    """Clear all of a case's horizons, or those of another `timeline` of it."""
+    started, timeline = time.perf_counter(), timeline or timeline_of(case)
+    rows = len(timeline) * len(timeline.market.graph)
+    saves_trades = rows <= MOST_TRADE_ROWS if options.trades is None else options.trades
+    # One period's trades are in memory anyway; over time, those that will not be saved are dropped.
+    work = _Work(timeline, mechanism, keeps_trades=saves_trades or timeline.is_snapshot)
+    parts = _all_parts(case, work, options)
+    result = Result(
+        case, parts[0] if timeline.is_snapshot else joined(parts), saves_trades=saves_trades
+    )
+    if options.trades is None and not saves_trades:
+        result.notes += (
+            f"trades.csv is left out, as it would have {rows:,} rows. Ask for it with --trades, "
+            "or trades=True.",
+        )
+    result.seconds = time.perf_counter() - started
+    return result
+
+
+def _all_parts(case: Case, work: _Work, options: RunOptions) -> list[Part]:
+    spans, checkpoint, parts = work.timeline.spans, None, {}
+    if options.checkpoint is not None:
+        checkpoint = Checkpoint(
+            options.checkpoint, case, (work.mechanism.options, work.keeps_trades)
+        )
+        parts = {k: part for k in range(len(spans)) if (part := checkpoint.read(k)) is not None}
+    lengths = [span.stop - span.start for span in spans]
+    with progress_bar(
+        False if work.timeline.is_snapshot else options.progress,
+        total=sum(lengths),
+        initial=sum(lengths[number] for number in parts),
+        desc="Clearing",
+        unit=" periods",
+    ) as bar:
+        pool = options.pool
+        for number, part in work.spread(pool, parts) if pool.client else work.in_order(parts):
+            parts[number] = part
+            if checkpoint:
+                checkpoint.write(number, part)
+            bar.update(lengths[number])
+    return [parts[number] for number in range(len(spans))]
+
+
+@dataclass(frozen=True)
+class _Work:
+    """Yields the horizons that are not `done`, each with its number."""
+
+    timeline: Timeline
+    mechanism: Mechanism
+    keeps_trades: bool
+
+    def in_order(self, done: Mapping[int, Part]) -> Iterator[tuple[int, Part]]:
+        horizon = Horizon(self.timeline)
+        for number in range(len(self.timeline.spans)):
+            if (part := done.get(number)) is None:
+                yield number, (part := self.cleared(horizon))
+            horizon = next_horizon(horizon, part.books)
+
+    def spread(self, pool: Pool, done: Mapping[int, Part]) -> Iterator[tuple[int, Part]]:
+        if self.timeline.has_memory:
+            raise InputError(
+                "batteries and ramp limits make each horizon wait for the last. Leave out the "
+                "workers."
+            )
+        left = [(number,) for number in range(len(self.timeline.spans)) if number not in done]
+        for position, part in pool.finished(self.alone, left):
+            if isinstance(part, WorkerLost):
+                raise part
+            yield left[position][0], part
+
+    def alone(self, number: int) -> Part:
+        return self.cleared(Horizon(self.timeline, number))
+
+    def cleared(self, horizon: Horizon) -> Part:
+        try:
+            part = clear_horizon(horizon, self.mechanism)
+        except ClearingError as error:
+            if len(self.timeline.spans) > 1:
+                where = "in" if len(horizon) == 1 else "in the horizon that begins with"
+                error.args = (f"{where} {horizon.label(0)}, {error}",)
+            raise
+        if not self.keeps_trades:
+            del part.books["trades"]
+        return part

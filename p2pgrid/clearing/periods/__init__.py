@@ -1,1 +1,0 @@
-"""Clearing a case over time, one horizon after another."""

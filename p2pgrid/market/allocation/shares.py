@@ -1,0 +1,120 @@
+"""The matrix A in the shape in which the model's (5g) takes it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from scipy import sparse
+
+from p2pgrid.arrays import Floats, Ints, Mask
+from p2pgrid.fingerprint import varying
+from p2pgrid.grid.losses import loss_curves
+from p2pgrid.market.allocation.periods import Allocations
+
+
+@dataclass(frozen=True, eq=False)
+class Weights:
+    """A sparse matrix by rows, with the same entries in every period but other values."""
+
+    starts: Ints
+    columns: Ints
+    values: Floats = varying()  # periods, or one row for all, × entries
+
+    @classmethod
+    def of(cls, matrices: Sequence[sparse.csr_array], kept: Mask | bool = True) -> Weights:
+        """From each period's matrix, of which only the columns `kept` count."""
+        height, width = matrices[0].shape
+        rows = sparse.vstack([matrix.reshape(1, -1) for matrix in matrices], format="coo")
+        row, column = np.divmod(rows.col.astype(np.int64), max(width, 1))
+        is_kept = np.broadcast_to(kept, width)[column] & (rows.data != 0)
+        keys, entry = np.unique((row * width + column)[is_kept], return_inverse=True)
+        values = np.zeros((len(matrices), len(keys)))
+        values[rows.row[is_kept], entry] = rows.data[is_kept]
+        row, column = np.divmod(keys, max(width, 1))
+        return cls(np.searchsorted(row, np.arange(height + 1)), column, values)
+
+    def entries(self, row: int) -> range:
+        return range(self.starts[row], self.starts[row + 1])
+
+    def columns_of(self, row: int) -> list[int]:
+        return self.columns[self.starts[row] : self.starts[row + 1]].tolist()
+
+
+@dataclass(frozen=True, eq=False)
+class LossShares:
+    """A, summed by agent, as the product of two sparse factors.
+
+    A bundle is a weighted sum of the losses of one operator's lines. Agents whose shares of those
+    lines stand in the same proportions owe parts of the same bundle, which keeps the model small:
+    under `socialized`, an operator's only bundle is its total loss.
+    """
+
+    parts: Weights  # agents × bundles; at most one bundle of each operator
+    bundles: Weights  # bundles × lines
+    operator: Ints  # by bundle
+
+
+def shares_by_trade(allocations: Allocations) -> Weights:
+    """Directed trades × lines."""
+    is_lossy = loss_curves(allocations.each[0].market).is_lossy
+    return Weights.of([allocation.per_trade() for allocation in allocations.each], is_lossy)
+
+
+def shares_by_agent(allocations: Allocations) -> LossShares:
+    first, periods = allocations.each[0], len(allocations.each)
+    market, is_lossy = first.market, loss_curves(first.market).is_lossy
+    # By bundle its lines and their weights, and by agent and bundle its part.
+    bundles: list[tuple[Ints, Floats]] = []
+    parts: list[tuple[int, int, Floats]] = []
+    if is_lossy.any():
+        is_pooled = np.all([allocation.is_pooled for allocation in allocations.each], axis=0)
+        for lines, agents, shares in first.pools():
+            if len(lossy := lines[is_lossy[lines] & is_pooled[lines]]):
+                by_agent = zip(agents, np.tile(shares, (periods, 1)).T, strict=True)
+                parts += [(agent, len(bundles), share) for agent, share in by_agent]
+                bundles.append((lossy, np.ones((periods, len(lossy)))))
+        if not is_pooled.all():
+            rest = [allocation.shares_of(~is_pooled) for allocation in allocations.each]
+            _add_bundles(Weights.of(rest, is_lossy), market.system.operator_of_line, bundles, parts)
+
+    operator = [market.system.operator_of_line[lines[0]] for lines, _ in bundles]
+    parts.sort(key=lambda part: (part[0], operator[part[1]]))
+    agent, bundle = (np.array([part[k] for part in parts], dtype=np.int64) for k in (0, 1))
+    return LossShares(
+        Weights(
+            np.searchsorted(agent, np.arange(len(market.agents) + 1)),
+            bundle,
+            np.reshape([part[2] for part in parts], (-1, periods)).T,
+        ),
+        Weights(
+            np.cumsum([0, *(len(lines) for lines, _ in bundles)]),
+            np.concatenate([bundle[:0], *(lines for lines, _ in bundles)]),
+            np.hstack([np.zeros((periods, 0)), *(weights for _, weights in bundles)]),
+        ),
+        np.array(operator, dtype=np.int64),
+    )
+
+
+def _add_bundles(
+    shares: Weights,
+    operator_of_line: Ints,
+    bundles: list[tuple[Ints, Floats]],
+    parts: list[tuple[int, int, Floats]],
+) -> None:
+    """Cut each agent's row at the operators, and give equal proportions the same bundle."""
+    agent = np.repeat(np.arange(len(shares.starts) - 1), np.diff(shares.starts))
+    is_cut = (np.diff(agent, prepend=-1) != 0) | (
+        np.diff(operator_of_line[shares.columns], prepend=-1) != 0
+    )
+    known: dict[bytes, int] = {}
+    for start, stop in pairwise([*np.flatnonzero(is_cut).tolist(), len(agent)]):
+        lines, values = shares.columns[start:stop], shares.values[:, start:stop]
+        part = values.max(axis=1)
+        weights = values / np.where(part > 0, part, 1)[:, None]
+        bundle = known.setdefault(lines.tobytes() + weights.round(13).tobytes(), len(bundles))
+        if bundle == len(bundles):
+            bundles.append((lines, weights))
+        parts.append((agent[start], bundle, part))

@@ -1,0 +1,116 @@
+"""Assets that make or use a given energy each day, at times of their choosing."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from p2pgrid.arrays import Floats, Ints, Mask, positions_by, sum_by
+from p2pgrid.case.profiles import Profiles
+from p2pgrid.case.series import Series
+from p2pgrid.case.timeline import Horizon, Timeline
+from p2pgrid.errors import InfeasibleError
+from p2pgrid.gap import Gap
+from p2pgrid.market.assets.base import AssetType, Changes, Schedule
+from p2pgrid.market.draft import HorizonDraft
+from p2pgrid.solvers.algebra import constraints, weighted_sum
+
+
+class Budgets(AssetType):
+    def __init__(self, assets: Ints, rows: pd.DataFrame, profiles: Profiles) -> None:
+        super().__init__(assets, rows, profiles)
+        self.per_day = Series(rows.daily_energy_mwh, profiles)
+
+    @classmethod
+    def selected(cls, table: pd.DataFrame) -> Mask:
+        return table.daily_energy_mwh.notna().to_numpy()
+
+    def notes(self, timeline: Timeline) -> Iterator[str]:
+        (day, lengths), spans = timeline.days, timeline.spans
+        horizon = np.repeat(np.arange(len(spans)), [span.stop - span.start for span in spans])
+        covered = pd.Series(timeline.profiles.hours).groupby([horizon, day]).transform("sum")
+        if (covered < lengths[day] - 1e-6).any():
+            yield "Some horizons hold only part of a day, and so of each daily budget."
+
+    def _energies(self, horizon: Horizon) -> Floats:
+        """Days × assets. A part of a day gets a part of its budget, by what the limits allow."""
+        timeline, span, energies = horizon.timeline, horizon.span, []
+        day, lengths = timeline.days
+        for label in np.unique(day[span]):
+            whole = slice(*np.searchsorted(day, [label, label + 1]))
+            hours, periods = timeline.profiles.hours[whole], np.arange(whole.start, whole.stop)
+            energy = hours @ self.per_day.over(whole) / lengths[label]
+            if not (is_inside := (periods >= span.start) & (periods < span.stop)).all():
+                assets, far = timeline.assets(whole), 1e3 * np.abs(energy) / hours.min() + 1e-9
+                least, most = (
+                    hours[:, None] * np.clip(bound[:, self.assets], -far, far)
+                    for bound in (assets.p_min, assets.p_max)
+                )
+                room = np.maximum((most - least).sum(axis=0), 1e-300)
+                level = (energy - least.sum(axis=0)) / room
+                energy = (least + level * (most - least))[is_inside].sum(axis=0)
+            energies.append(energy)
+        return np.array(energies)
+
+    def _daily(self, horizon: Horizon, power: Floats) -> Floats:
+        """From periods × all assets to the energy of days × these."""
+        energy = horizon.hours * power[:, self.assets].T
+        return sum_by(horizon.day, energy, horizon.day[-1] + 1).T
+
+    def check_feasible(self, horizon: Horizon) -> None:
+        assets, energy = horizon.assets, self._energies(horizon)
+        least, most = self._daily(horizon, assets.p_min), self._daily(horizon, assets.p_max)
+        noise = 1e-9 * np.abs(energy)
+        is_impossible = (energy < least - noise) | (energy > most + noise)
+        for day, k in np.argwhere(is_impossible):
+            start = horizon.label(int(np.searchsorted(horizon.day, day))) or "the start"
+            raise InfeasibleError(
+                f"the market is infeasible: asset '{assets.name[self.assets[k]]}' has a budget of "
+                f"{energy[day, k]:.4g} MWh from {start}, but its limits allow {least[day, k]:.4g} "
+                f"to {most[day, k]:.4g}. Change daily_energy_mwh; consumption is negative."
+            )
+
+    def inputs(self, horizon: Horizon) -> dict[str, Floats]:
+        return {"daily_energy": self._energies(horizon).ravel()}
+
+    def add(self, draft: HorizonDraft) -> None:
+        rows, names = {}, draft.market.assets.name
+        for day, periods in enumerate(positions_by(np.array(draft.day), draft.day[-1] + 1)):
+            for k, asset in enumerate(self.assets.tolist()):
+                power = [draft.variable("output", period, asset) for period in periods]
+                energy = weighted_sum([draft.hours[period] for period in periods], power)
+                budget = draft.inputs.daily_energy[day * len(self.assets) + k]
+                rows[names[asset], periods[0]] = energy == budget
+        draft.block.budget = constraints(rows)
+
+    def limits(self, schedule: Schedule) -> Iterator[Gap]:
+        horizon = schedule.horizon
+        missed = np.abs(self._daily(horizon, schedule.output) - self._energies(horizon))
+        begins_day = np.diff(horizon.day, prepend=-1)[:, None] > 0
+        fault = "begins a day {} MWh off its budget"
+        yield schedule.gap(np.where(begins_day, missed[horizon.day], 0), self.assets, fault)
+
+    def changes(self, schedule: Schedule) -> Changes:
+        horizon = schedule.horizon
+        by_day = sparse.csr_array((horizon.hours, (horizon.day, np.arange(len(horizon)))))
+        rows = sparse.kron(by_day, sparse.eye_array(len(self.assets)))
+        return Changes(rows, np.zeros(rows.shape[0]), np.zeros(rows.shape[0]))
+
+    def better_plans(self, schedule: Schedule) -> Gap:
+        """Under a budget alone, no energy may be worth more in another period of its day.
+
+        An asset that is of another type too is left to that type's linear program.
+        """
+        horizon, output, margin = schedule.horizon, schedule.output, schedule.margin
+        can_rise = horizon.assets.p_max - output > schedule.power_tolerance
+        can_fall = output - horizon.assets.p_min > schedule.power_tolerance
+        starts = np.unique(horizon.day, return_index=True)[1]
+        best = np.maximum.reduceat(np.where(can_rise, margin, -np.inf), starts)
+        worst = np.minimum.reduceat(np.where(can_fall, margin, np.inf), starts)
+        applies = (horizon.timeline.type_count == 1) & schedule.is_free
+        gains = np.where(applies, (best - worst).max(axis=0), 0)[self.assets]
+        fault = "would gain {} per MWh by moving energy to another period"
+        return schedule.gap(gains, self.assets, fault, 2 * schedule.price_tolerance)

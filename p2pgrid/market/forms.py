@@ -1,0 +1,326 @@
+"""The forms of problem (5). They have one solution, and differ in what they write down of trades."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from pyomo.core import Var
+
+from p2pgrid.arrays import Floats, positions_by
+from p2pgrid.case.layouts import Trades
+from p2pgrid.case.limits import FEWER_TRADES, check_size
+from p2pgrid.case.market import Market
+from p2pgrid.choices import FORMS
+from p2pgrid.errors import InputError, suggest
+from p2pgrid.market.allocation.periods import Allocations
+from p2pgrid.market.allocation.shares import shares_by_agent, shares_by_trade
+from p2pgrid.market.draft import Draft
+from p2pgrid.solvers.algebra import constraints, free_variables, total, variables, weighted_sum
+from p2pgrid.solvers.places import Places
+
+# An agent's injections by their keys, each as a list of terms, and the fees that it pays.
+Sales = tuple[dict[Any, list[Any]], Any]
+
+
+def choose_form(name: str, market: Market) -> Form:
+    if name not in FORMS:
+        raise InputError(f"form cannot be {name!r}. {suggest(name, FORMS)}")
+    if market.collective is not None:
+        return SalesAndPurchases(market)
+    if name == "literal":
+        return PerTrade(market)
+    if name == "per_agent":
+        return PerAgent(market)
+    return WithoutTrades(market) if market.is_frictionless else NettedPeers(market)
+
+
+@dataclass(eq=False)
+class Form(ABC):
+    """What a form adds to each agent's block, and how it couples the agents."""
+
+    market: Market
+    # The couplings imply this balance, but an operator who negotiates does better for knowing it.
+    balances_reference_bus: bool = False
+    is_literal = False
+    # Whether the model holds the matrix A. If not, the loss policy cannot change its solution.
+    has_allocation = True
+
+    def shares(self, allocations: Allocations) -> Any:
+        """The matrix A, for `draft.shares`."""
+        return None
+
+    def inputs(self, shares: Any) -> dict[str, Floats]:
+        return {}
+
+    def prepare(self, draft: Draft) -> None:  # noqa: B027
+        """Add any variable that more than one agent's block needs."""
+
+    @abstractmethod
+    def add_trades(self, block: Any, agent: int, draft: Draft) -> Sales:
+        """Add the agent's trades and the losses that it supplies."""
+
+    @abstractmethod
+    def add_reciprocity(self, draft: Draft) -> None:
+        """Add (5e), or what stands for it."""
+
+    def add_loss_allocation(self, draft: Draft) -> None:  # noqa: B027
+        """Add (5g)."""
+
+    def read(self, places: Places, x: Floats) -> dict[str, Any]:
+        """What a solution says of the trades, as fields of an `Equilibrium`."""
+        return {}
+
+    def trade_prices(self, places: Places, duals: Floats) -> Floats:
+        """Each directed trade's price, straight from the duals of (5e)."""
+        island = self.market.agents.island
+        by_island = places.duals("clearing", duals, island.max() + 1)
+        return by_island[:, island[self.market.graph.trades.agent]]
+
+
+class WithoutTrades(Form):
+    """With free trade, (5e) and (5g) only ask that an island's injections cover its losses."""
+
+    has_allocation = False
+
+    def add_trades(self, block: Any, agent: int, draft: Draft) -> Sales:
+        block.injection = Var()
+        return {self.market.agents.name[agent]: [block.injection]}, 0
+
+    def add_reciprocity(self, draft: Draft) -> None:
+        system = self.market.system
+        terms: dict[int, list[Any]] = {}
+        for block, island in zip(draft.agents, self.market.agents.island.tolist(), strict=True):
+            terms.setdefault(island, []).append(block.injection)
+        for line, loss in draft.handles.variables["loss"].items():
+            terms[system.island[system.lines.start[line]]].append(-loss)
+        _add_clearing(draft, terms)
+
+
+class PerAgent(Form):
+    """Every trade, but losses and injections summed for each agent."""
+
+    @property
+    def trades(self) -> Trades:
+        """Those that have a variable each."""
+        return self.market.graph.trades
+
+    @cached_property
+    def _trades_of(self) -> list[list[int]]:
+        check_size("directed trades with a variable each", len(self.trades), FEWER_TRADES)
+        return positions_by(self.trades.agent, len(self.market.agents))
+
+    def shares(self, allocations: Allocations) -> Any:
+        return shares_by_agent(allocations)
+
+    def inputs(self, shares: Any) -> dict[str, Floats]:
+        weights = {"loss_share": shares.parts.values, "loss_weight": shares.bundles.values}
+        return {"fee": self.trades.fee, **weights}
+
+    def add_trades(self, block: Any, agent: int, draft: Draft) -> Sales:
+        fees = self._add_bilateral(block, agent, draft)
+        terms = [*block.trade.values(), *self._add_losses(block, agent, draft)]
+        return {self.market.agents.name[agent]: terms}, fees
+
+    def _add_bilateral(self, block: Any, agent: int, draft: Draft) -> Any:
+        partner = {k: self._names(k)[1] for k in self._trades_of[agent]}
+        block.trade = free_variables(partner.values())
+        draft.handles.add_variables("trade", partner, block.trade)
+        charged = [k for k in partner if self.trades.fee[k]]
+        if not charged:
+            return 0
+        block.volume = free_variables(partner[k] for k in charged)
+        block.volume_covers = constraints(
+            {
+                (name, side): volume >= sign * block.trade[name]
+                for name, volume in block.volume.items()
+                for side, sign in (("sale", 1), ("purchase", -1))
+            }
+        )
+        return weighted_sum((draft.inputs.fee[k] for k in charged), block.volume.values())
+
+    def _add_losses(self, block: Any, agent: int, draft: Draft) -> list[Any]:
+        """What the agent supplies to each operator. A bound of zero would blur the loss prices."""
+        operators = draft.shares.operator[draft.shares.parts.columns_of(agent)]
+        block.loss = free_variables(self.market.operators[index].name for index in operators)
+        return list(block.loss.values())
+
+    def _names(self, trade: int) -> tuple[str, str]:
+        names = self.market.agents.name
+        return names[self.trades.agent[trade]], names[self.trades.partner[trade]]
+
+    def add_reciprocity(self, draft: Draft) -> None:
+        trade, reverse = draft.handles.variables["trade"], self.trades.reverse
+        once = np.flatnonzero(self.trades.agent < self.trades.partner).tolist()
+        rows = constraints({self._names(k): trade[k] + trade[reverse[k]] == 0 for k in once})
+        draft.block.coupling.reciprocity = rows
+        draft.handles.add_constraints("reciprocity", once, rows)
+
+    def add_loss_allocation(self, draft: Draft) -> None:
+        """w_i = Σ_l A_il·w_l, where A_il is the agent's share of a bundle times the line's weight."""
+        shares, inputs = draft.shares, draft.inputs
+        bundle = _add_bundles(draft)
+        rows = {}
+        for agent, (name, block) in enumerate(draft.block.agent.items()):
+            for (grid, loss), k in zip(
+                block.loss.items(), shares.parts.entries(agent), strict=True
+            ):
+                rows[name, grid] = (
+                    loss - inputs.loss_share[k] * bundle[shares.parts.columns[k]] == 0
+                )
+        draft.block.coupling.allocation = constraints(rows)
+        draft.handles.add_constraints(
+            "allocation", range(len(rows)), draft.block.coupling.allocation
+        )
+
+    def read(self, places: Places, x: Floats) -> dict[str, Any]:
+        return {"trade": places.values("trade", x, len(self.trades))}
+
+    def trade_prices(self, places: Places, duals: Floats) -> Floats:
+        prices, trades = super().trade_prices(places, duals), self.trades
+        once = places.duals("reciprocity", duals, len(trades))
+        written = self.market.graph.find(trades.agent, trades.partner)
+        prices[:, written] = once + once[:, trades.reverse]
+        return prices
+
+
+class NettedPeers(PerAgent):
+    """Peers who all trade at one fee pay it on their net sale, so that one number is enough."""
+
+    @property
+    def trades(self) -> Trades:
+        return self.market.graph.partnerships
+
+    @cached_property
+    def _peers(self) -> set[int]:
+        return {peer for clique in self.market.graph.cliques for peer in clique.tolist()}
+
+    def inputs(self, shares: Any) -> dict[str, Floats]:
+        return super().inputs(shares) | {"peer_fee": np.array([self.market.graph.peer_fee])}
+
+    def add_trades(self, block: Any, agent: int, draft: Draft) -> Sales:
+        injections, fees = super().add_trades(block, agent, draft)
+        if agent not in self._peers:
+            return injections, fees
+        block.peer_trade = Var()
+        draft.handles.add_variables("peer_trade", [agent], block.peer_trade)
+        injections[self.market.agents.name[agent]].append(block.peer_trade)
+        if self.market.graph.peer_fee:
+            block.peer_volume = Var()
+            block.peer_volume_covers = constraints(
+                {
+                    "sale": block.peer_volume >= block.peer_trade,
+                    "purchase": block.peer_volume >= -block.peer_trade,
+                }
+            )
+            fees += draft.inputs.peer_fee[0] * block.peer_volume
+        return injections, fees
+
+    def add_reciprocity(self, draft: Draft) -> None:
+        super().add_reciprocity(draft)
+        net_sale, island = draft.handles.variables["peer_trade"], self.market.agents.island
+        if cliques := self.market.graph.cliques:
+            _add_clearing(draft, {int(island[c[0]]): [net_sale[k] for k in c] for c in cliques})
+
+    def read(self, places: Places, x: Floats) -> dict[str, Any]:
+        peer_trade = places.values("peer_trade", x, len(self.market.agents))
+        return super().read(places, x) | {"peer_trade": peer_trade}
+
+
+class PerTrade(PerAgent):
+    """The form `literal`, which is (5) as printed: a loss w and an injection z for every trade."""
+
+    is_literal = True
+
+    def shares(self, allocations: Allocations) -> Any:
+        return shares_by_trade(allocations)
+
+    def inputs(self, shares: Any) -> dict[str, Floats]:
+        return {"fee": self.trades.fee, "loss_share": shares.values}
+
+    def add_trades(self, block: Any, agent: int, draft: Draft) -> Sales:
+        fees, name = self._add_bilateral(block, agent, draft), self.market.agents.name[agent]
+        block.loss = free_variables(block.trade)
+        draft.handles.add_variables("trade_loss", self._trades_of[agent], block.loss)
+        return {(name, other): [t, block.loss[other]] for other, t in block.trade.items()}, fees
+
+    def add_loss_allocation(self, draft: Draft) -> None:
+        """w_ij = Σ_l A_(ij),l·w_l."""
+        line_loss, shares, rows = draft.handles.variables["loss"], draft.shares, {}
+        for trade, loss in draft.handles.variables["trade_loss"].items():
+            weights = [draft.inputs.loss_share[k] for k in shares.entries(trade)]
+            lines = [line_loss[line] for line in shares.columns_of(trade)]
+            rows[self._names(trade)] = loss - weighted_sum(weights, lines) == 0
+        draft.block.coupling.allocation = constraints(rows)
+
+    def read(self, places: Places, x: Floats) -> dict[str, Any]:
+        trade_loss = places.values("trade_loss", x, len(self.trades))
+        return super().read(places, x) | {"trade_loss": trade_loss}
+
+
+class SalesAndPurchases(PerAgent):
+    """A collective's form. The member holds each trade with its manager, as a sale and a purchase.
+
+    So (5e) holds by construction, and a manager's balance is Moret and Pinson's (1c).
+    """
+
+    @cached_property
+    def _is_holder(self) -> Any:
+        assert self.market.collective is not None
+        agent, partner = self.trades.agent, self.trades.partner
+        manager = self.market.collective.manager
+        return (manager[agent] == partner) | ((manager[partner] != agent) & (agent < partner))
+
+    def prepare(self, draft: Draft) -> None:
+        for block, trades in zip(draft.agents, self._trades_of, strict=True):
+            held = [k for k in trades if self._is_holder[k]]
+            bounds = {self._names(k)[1]: (0, None if self.market.may_trade[k] else 0) for k in held}
+            block.sale, block.purchase = variables(bounds), variables(bounds)
+            draft.handles.add_variables("sale", held, block.sale)
+            draft.handles.add_variables("sale", self.trades.reverse[held].tolist(), block.purchase)
+
+    def add_trades(self, block: Any, agent: int, draft: Draft) -> Sales:
+        sale, fee = draft.handles.variables["sale"], draft.inputs.fee
+        terms, fees = self._add_losses(block, agent, draft), 0
+        for trade in self._trades_of[agent]:
+            back = int(self.trades.reverse[trade])
+            terms += [sale[trade], -sale[back]]
+            if self._is_holder[trade]:
+                fees += (fee[trade] + fee[back]) * (sale[trade] + sale[back])
+        return {self.market.agents.name[agent]: terms}, fees
+
+    def add_reciprocity(self, draft: Draft) -> None:
+        pass
+
+    def read(self, places: Places, x: Floats) -> dict[str, Any]:
+        sale = places.values("sale", x, len(self.trades))
+        return {"trade": sale - sale[:, self.trades.reverse], "has_fixed_trades": True}
+
+    def trade_prices(self, places: Places, duals: Floats) -> Any:
+        """There is no (5e), so they follow from the agents' prices."""
+        return None
+
+
+def _add_clearing(draft: Draft, terms: dict[int, list[Any]]) -> None:
+    """On each island, some net sales cancel."""
+    rows = constraints({island: total(sales) == 0 for island, sales in terms.items()})
+    draft.block.coupling.clearing = rows
+    draft.handles.add_constraints("clearing", terms, rows)
+
+
+def _add_bundles(draft: Draft) -> dict[int, Any]:
+    """Each operator adds up its lines' losses into the bundles of which agents owe shares."""
+    bundles, line_loss, variable = draft.shares.bundles, draft.handles.variables["loss"], {}
+    by_operator = positions_by(draft.shares.operator, len(draft.operators))
+    for block, numbers in zip(draft.operators, by_operator, strict=True):
+        block.bundle, rows = free_variables(numbers), {}
+        for number in numbers:
+            weights = [draft.inputs.loss_weight[k] for k in bundles.entries(number)]
+            losses = [line_loss[line] for line in bundles.columns_of(number)]
+            rows[number] = weighted_sum([-1, *weights], [block.bundle[number], *losses]) == 0
+        block.bundle_sum = constraints(rows)
+        variable |= dict(block.bundle.items())
+    return variable

@@ -1,0 +1,102 @@
+"""A horizon's Pyomo models: its periods, and the intertemporal constraints between them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from pyomo.common.gc_manager import PauseGC
+from pyomo.core import Block, ConcreteModel, Expression, Objective, quicksum
+
+from p2pgrid.arrays import Floats
+from p2pgrid.case.case import Case
+from p2pgrid.case.market import ASSET_COLUMNS
+from p2pgrid.case.timeline import Horizon
+from p2pgrid.grid.losses import horizon_curves, loss_curves
+from p2pgrid.market.allocation.periods import Allocations
+from p2pgrid.market.draft import Draft, HorizonDraft
+from p2pgrid.market.forms import Form
+from p2pgrid.market.goals import add_horizon_goals
+from p2pgrid.market.problem import add_market
+from p2pgrid.solvers.inputs import Inputs, as_numbers
+from p2pgrid.solvers.places import Handles
+
+
+def period_inputs(horizon: Horizon, form: Form, shares: Any) -> dict[str, Floats]:
+    """Every number of a period's model that may change without a new compilation."""
+    system, curves = horizon.market.system, horizon_curves(horizon)
+    inputs = {name: getattr(horizon.assets, name) for name in ASSET_COLUMNS}
+    inputs["tariff"] = horizon.tariff
+    if system.operators:
+        inputs |= {"rating": system.lines.rating}
+        inputs |= {"min_vm": system.buses.min_vm, "max_vm": system.buses.max_vm}
+        for name, fits in (("loss_slope", curves.slopes), ("loss_intercept", curves.intercepts)):
+            inputs[name] = fits.reshape(*fits.shape[:-2], -1)
+    return inputs | form.inputs(shares)
+
+
+def horizon_inputs(horizon: Horizon) -> dict[str, Floats]:
+    """The same for the intertemporal constraints."""
+    kinds = horizon.timeline.asset_types.values()
+    return {name: values for kind in kinds for name, values in kind.inputs(horizon).items()}
+
+
+def add_period(block: Any, form: Form, shares: Any, inputs: Inputs) -> Draft:
+    draft = Draft(block, form.market, loss_curves(form.market), shares, inputs)
+    add_market(draft, form)
+    return draft
+
+
+def add_intertemporal(
+    block: Any,
+    horizon: Horizon,
+    inputs: Inputs,
+    handles: list[Handles],
+    variable: Callable[[str, int, int], Any],
+) -> None:
+    hours, day = horizon.hours.tolist(), horizon.day.tolist()
+    draft = HorizonDraft(block, horizon.market, hours, day, inputs, handles, variable)
+    for kind in horizon.timeline.asset_types.values():
+        kind.add(draft)
+    block.cost = Expression(expr=add_horizon_goals(draft))
+
+
+@dataclass(frozen=True)
+class WholeModel:
+    """A horizon as one model with plain numbers, for users to read and extend."""
+
+    model: Any
+    case: Case
+    form_name: str
+    horizon: Horizon
+    form: Form
+    handles: list[Handles]  # for each period
+
+    @property
+    def periods(self) -> list[Any]:
+        if self.horizon.timeline.is_snapshot:
+            return [self.model]
+        return list(self.model.period.values())
+
+
+def whole_model(case: Case, horizon: Horizon, form_name: str, form: Form) -> WholeModel:
+    model, shares = ConcreteModel(name=case.name), form.shares(Allocations.of(horizon))
+    whole = WholeModel(model, case, form_name, horizon, form, handles := [])
+    values = period_inputs(horizon, form, shares)
+    with PauseGC():  # collecting among so many new objects would double the time
+        if not horizon.timeline.is_snapshot:
+            model.period, model.links = Block(range(len(horizon))), Block()
+        for period, block in enumerate(whole.periods):
+            handles.append(add_period(block, form, shares, as_numbers(values, period)).handles)
+        weighted = zip(horizon.hours.tolist(), whole.periods, strict=True)
+        cost = quicksum(hours * block.cost for hours, block in weighted)
+        if not horizon.timeline.is_snapshot:
+            inputs = as_numbers(horizon_inputs(horizon))
+            add_intertemporal(
+                model.links, horizon, inputs, handles, lambda n, t, k: handles[t].variables[n][k]
+            )
+            cost += model.links.cost
+        model.extra_cost = Expression(expr=0)
+        model.total_cost = Objective(expr=cost + model.extra_cost)
+    return whole

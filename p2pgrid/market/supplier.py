@@ -1,0 +1,57 @@
+"""Imports from a supplier and exports to it: (1d) and (1e) of Moret and Pinson."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from pyomo.core import Var
+
+from p2pgrid.case.supplier import SIDES
+from p2pgrid.market.draft import Draft
+from p2pgrid.solvers.algebra import constraints, total, weighted_sum
+
+
+def add_imports_and_exports(
+    block: Any, agent: int, draft: Draft, injections: dict[Any, list[Any]]
+) -> Any:
+    """Add a customer's two variables to its block and its injections. Returns their fees."""
+    supplier = draft.market.supplier
+    if supplier is None or not supplier.is_customer[agent]:
+        return 0
+    block.imports, block.exports = Var(bounds=(0, None)), Var(bounds=(0, None))
+    draft.handles.add_variables("imports", [agent], block.imports)
+    draft.handles.add_variables("exports", [agent], block.exports)
+    terms = injections.setdefault(draft.market.agents.name[agent], [])
+    terms += [block.exports, -block.imports]
+    return weighted_sum(supplier.fees[:, agent].tolist(), [block.imports, block.exports])
+
+
+def add_accounts(draft: Draft) -> Any:
+    """Each account's total imports and exports. Returns what the supplier charges for them."""
+    if draft.market.supplier is None:
+        return 0
+    accounts = list(range(len(draft.market.supplier.account_names)))
+    imports, exports = (
+        add_totals(draft, side, accounts, f"total_{side}", f"{side}_sum") for side in SIDES
+    )
+    import_price, export_price = draft.inputs.tariff[0], draft.inputs.tariff[1]
+    return import_price * total(imports.values()) - export_price * total(exports.values())
+
+
+def add_totals(draft: Draft, side: str, accounts: list[int], variable: str, constraint: str) -> Any:
+    """A variable for what each of some accounts imports, or exports, and the row that sums it."""
+    supplier, coupling = draft.market.supplier, draft.block.coupling
+    assert supplier is not None
+    names, amounts = supplier.account_names, draft.handles.variables[f"{side}s"]
+    totals = Var([names[account] for account in accounts])
+    coupling.add_component(variable, totals)
+    rows = constraints(
+        {
+            names[k]: totals[names[k]] - total(amounts[j] for j in supplier.customers(k)) == 0
+            for k in accounts
+        }
+    )
+    coupling.add_component(constraint, rows)
+    draft.handles.add_variables(variable, accounts, totals)
+    draft.handles.add_constraints(constraint, accounts, rows)
+    return totals

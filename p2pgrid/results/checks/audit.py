@@ -1,0 +1,77 @@
+"""A horizon's books as the checks see them, with the tolerances that fit their size."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+
+import numpy as np
+
+from p2pgrid.arrays import Floats, sum_by
+from p2pgrid.case.timeline import Horizon
+from p2pgrid.results.books import Books, with_money_times
+from p2pgrid.results.verification import Tolerance
+
+
+class Audit:
+    """Arrays are periods × elements, and money is per hour. `trades` is empty if it was not kept."""
+
+    def __init__(
+        self, horizon: Horizon, books: Books, tolerance: Tolerance, constrained: Collection[str]
+    ) -> None:
+        self.horizon, self.tolerance = horizon, tolerance
+        self.market = market = horizon.market
+        self.system, self.pairs = market.system, market.graph.trades
+        self.books = books = with_money_times(books, 1 / horizon.hours)
+        self.agents, self.assets = books["agents"], books["assets"]
+        self.trades, self.operators = books.get("trades", {}), books["operators"]
+        self.buses, self.lines, self.exchanges = books["buses"], books["lines"], books["exchanges"]
+        # Agents under a user's own constraints or costs need not be at their best at the prices.
+        self.is_free = np.array([name not in constrained for name in market.agents.name])
+        self.net_sales = self.agents["p_mw"] - self.agents["allocated_loss_mw"]
+        nothing = np.zeros(self.net_sales.shape)
+        self.imports, self.exports = (
+            self.agents.get(k, nothing) for k in ("import_mw", "export_mw")
+        )
+
+        size = np.nan_to_num(np.hypot(self.assets["p_mw"], self.assets["q_mvar"])).max(axis=0)
+        largest = max(size.max(), np.nan_to_num([self.imports, self.exports]).max())
+        exact = tolerance.power_mw + tolerance.relative * largest
+        self.power = exact + tolerance.mismatch_mw
+        prices = np.abs([self.agents["price_per_mwh"], self.agents["grid_price_per_mwh"]])
+        self.price_level = max(
+            np.nan_to_num(prices).max(), np.abs(horizon.assets.linear_cost).max()
+        )
+        self.price = tolerance.price_per_mwh + tolerance.relative * self.price_level
+        self.of_asset = np.full(len(size), exact)
+        if market.operators:
+            self._scale_by_grid(size, largest)
+
+    def _scale_by_grid(self, asset_size: Floats, largest: float) -> None:
+        """A feeder is held to its own scale, or kilowatts would hide beside gigawatts."""
+        market, system, tolerance = self.market, self.system, self.tolerance
+        size = np.full(len(market.operators), 1e-2 * largest)
+        owner = market.agents.operator[market.assets.agent]
+        flow = np.nan_to_num(np.hypot(self.lines["p_mw"], self.lines["q_mvar"])).max(axis=0)
+        np.maximum.at(size, owner, asset_size)
+        np.maximum.at(size, system.operator_of_line, flow)
+        exact = tolerance.power_mw + tolerance.relative * size
+        self.of_asset, self.of_line = exact[owner], exact[system.operator_of_line]
+        self.of_operator = exact + tolerance.mismatch_mw
+        self.of_bus = self.of_operator[system.operator_of_bus]
+
+    def over_trades(self, by_trade: Floats) -> Floats:
+        """Each agent's sum."""
+        return sum_by(self.pairs.agent, by_trade, len(self.market.agents))
+
+    def agent(self, index: int) -> str:
+        return f"agent '{self.market.agents.name[index]}'"
+
+    def asset(self, index: int) -> str:
+        return f"asset '{self.market.assets.name[index]}'"
+
+    def trade(self, index: int) -> str:
+        partner = self.market.agents.name[self.pairs.partner[index]]
+        return f"the trade of {self.agent(self.pairs.agent[index])} with '{partner}'"
+
+    def grid(self, index: int) -> str:
+        return f"grid '{self.market.operators[index].name}'"

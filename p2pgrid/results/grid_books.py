@@ -1,0 +1,151 @@
+"""The books of the grids: buses, lines, operators and exchanges."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from p2pgrid.arrays import Floats, ratio, sum_by
+from p2pgrid.case.market import Market
+from p2pgrid.case.system import System
+from p2pgrid.case.timeline import Horizon
+from p2pgrid.grid.flows import angle_solver
+from p2pgrid.grid.laws import GridState
+from p2pgrid.market.allocation.periods import Allocations
+from p2pgrid.results.books import Books, Columns, labels
+from p2pgrid.results.equilibrium import Equilibrium
+from p2pgrid.results.prices import band_prices, price_parts, rating_prices
+
+GRID_COLUMNS = {
+    "buses": (
+        "grid", "bus", "price_per_mwh", "vm_pu", "va_degree", "grid_price_per_mwh",
+        "reactive_price_per_mvarh", "energy_part_per_mwh", "congestion_part_per_mwh",
+        "loss_part_per_mwh", "voltage_part_per_mwh", "shadow_price_per_pu",
+    ),
+    "lines": (
+        "grid", "line", "from_bus", "to_bus", "p_mw", "q_mvar", "loss_mw", "loading_percent",
+        "rating_mva", "shadow_price_per_mvah", "loss_mvar", "kind", "element",
+    ),
+    "operators": (
+        "grid", "losses_mw", "import_mw", "surplus", "reactive_surplus", "model", "policy",
+        "socialized_share",
+    ),
+    "exchanges": ("from_grid", "from_bus", "to_grid", "to_bus", "p_mw", "exchange_price_per_mwh"),
+}  # fmt: skip
+
+
+def grid_books(
+    horizon: Horizon, allocations: Allocations, equilibrium: Equilibrium, books: Books
+) -> Books:
+    market, nothing = horizon.market, np.zeros((len(horizon), 0))
+    if not market.operators:
+        return {table: dict.fromkeys(names, nothing) for table, names in GRID_COLUMNS.items()}
+    in_kind = equilibrium.loss
+    if equilibrium.loss.any():
+        # Losses are supplied in kind, so an operator is credited with their grid value.
+        in_kind = allocations.line_values(equilibrium.grid_price) * equilibrium.loss
+    return {
+        "buses": _buses(
+            market, equilibrium, energy_prices(market, books["agents"], books["trades"])
+        ),
+        "lines": _lines(market, equilibrium),
+        "operators": _operators(market, equilibrium, books["agents"], in_kind),
+        "exchanges": _exchanges(market.system, equilibrium),
+    }
+
+
+def energy_prices(market: Market, agents: Columns, trades: Columns) -> Floats:
+    """By bus, its island's mean trade price by volume; without trades, its agents' own mean."""
+    count, island = len(market.system.slack), market.agents.island
+    of_trade, size = island[market.graph.trades.agent], np.abs(trades["p_mw"])
+    volume, heads = sum_by(of_trade, size, count), np.bincount(island, minlength=count)
+    idle = ratio(sum_by(island, agents["loss_price_per_mwh"], count), heads, heads > 0)
+    value = sum_by(of_trade, size * trades["trade_price_per_mwh"], count)
+    return ratio(value, volume, volume > 1e-12, idle)[:, market.system.island]
+
+
+def _grid_names(system: System) -> np.ndarray:
+    return labels([operator.name for operator in system.operators])
+
+
+def _buses(market: Market, equilibrium: Equilibrium, energy_price: Floats) -> Columns:
+    system = market.system
+    state = GridState(system, equilibrium.flow, equilibrium.reactive_flow, equilibrium.voltage)
+    drops, angles = state.angle_drops(), np.zeros(energy_price.shape)
+    for zone in system.zones:
+        joints = np.zeros((len(drops), len(zone.grid.lines) - len(zone.lines)))
+        angles[:, zone.buses] = angle_solver(zone.grid)(np.hstack([drops[:, zone.lines], joints]))
+    return {
+        "grid": _grid_names(system)[system.operator_of_bus],
+        "bus": system.buses.number,
+        "price_per_mwh": energy_price + equilibrium.bus_grid_price,
+        "vm_pu": equilibrium.voltage,
+        "va_degree": np.degrees(angles),
+        "grid_price_per_mwh": equilibrium.bus_grid_price,
+        "reactive_price_per_mvarh": equilibrium.bus_reactive_price,
+        "energy_part_per_mwh": energy_price,
+        **price_parts(market, equilibrium),
+        "shadow_price_per_pu": band_prices(system, equilibrium),
+    }
+
+
+def _lines(market: Market, equilibrium: Equilibrium) -> Columns:
+    system, lines = market.system, market.system.lines
+    apparent = np.hypot(equilibrium.flow, equilibrium.reactive_flow)
+    return {
+        "grid": _grid_names(system)[system.operator_of_line],
+        "line": labels(lines.name),
+        "from_bus": system.buses.number[lines.start],
+        "to_bus": system.buses.number[lines.end],
+        "p_mw": equilibrium.flow,
+        "q_mvar": equilibrium.reactive_flow,
+        "loss_mw": equilibrium.loss,
+        "loading_percent": 100 * apparent / np.where(lines.rating > 0, lines.rating, np.inf),
+        "rating_mva": lines.rating,
+        "shadow_price_per_mvah": rating_prices(lines, equilibrium),
+        "loss_mvar": equilibrium.reactive_loss,
+        "kind": labels(lines.kind),
+        "element": lines.element,
+    }
+
+
+def _operators(
+    market: Market, equilibrium: Equilibrium, agents: Columns, in_kind: Floats
+) -> Columns:
+    system, count, shares = market.system, len(market.operators), market.own_shares
+    upper, lower = (system.operator_of_bus[buses] for buses in system.boundary_buses)
+
+    def received(by_boundary: Floats) -> Floats:
+        return sum_by(lower, by_boundary, count) - sum_by(upper, by_boundary, count)
+
+    imports = received(equilibrium.exchange)
+    supplied = (equilibrium.imports - equilibrium.exports).sum(axis=1)
+    imports[:, system.operator_of_bus[system.slack[0]]] += supplied
+    return {
+        "grid": _grid_names(system),
+        "losses_mw": sum_by(system.operator_of_line, equilibrium.loss, count),
+        "import_mw": imports,
+        "surplus": sum_by(system.operator_of_line, in_kind, count)
+        - sum_by(market.agents.operator, equilibrium.grid_price * agents["p_mw"], count)
+        - received(equilibrium.exchange * equilibrium.exchange_price),
+        "reactive_surplus": -sum_by(market.agents.operator, agents["reactive_revenue"], count),
+        "model": labels([o.model for o in market.operators]),
+        "policy": labels(
+            [
+                "own" if shares and shares.lines[o.lines].any() else o.policy
+                for o in market.operators
+            ]
+        ),
+        "socialized_share": np.array([o.socialized_share for o in market.operators]),
+    }
+
+
+def _exchanges(system: System, equilibrium: Equilibrium) -> Columns:
+    names, (upper, lower) = _grid_names(system), system.boundary_buses
+    return {
+        "from_grid": names[system.operator_of_bus[upper]],
+        "from_bus": system.buses.number[upper],
+        "to_grid": names[system.operator_of_bus[lower]],
+        "to_bus": system.buses.number[lower],
+        "p_mw": equilibrium.exchange,
+        "exchange_price_per_mwh": equilibrium.exchange_price,
+    }

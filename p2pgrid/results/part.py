@@ -1,0 +1,59 @@
+"""One cleared horizon, and how several add up to a run."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import astuple, dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from p2pgrid.results.books import Books, stacked
+from p2pgrid.results.verification import Tolerance
+
+MOST_NOTES = 12
+
+
+@dataclass(frozen=True)
+class Log:
+    """How a mechanism came to its equilibrium."""
+
+    facts: dict[str, Any]  # for the summary
+    notes: list[str] = field(default_factory=list)
+    tolerance: Tolerance = field(default_factory=Tolerance)
+    history: pd.DataFrame | None = None  # a negotiation's rounds
+    constrained: Sequence[str] = ()  # the agents under a user's own constraints or costs
+
+
+@dataclass(frozen=True)
+class Part:
+    books: Books
+    log: Log
+
+
+def joined(parts: Sequence[Part]) -> Part:
+    """Consecutive horizons as one. Their rounds get a column `horizon`."""
+    logs = [part.log for part in parts]
+    notes = list(dict.fromkeys(note for log in logs for note in log.notes))
+    if len(notes) > MOST_NOTES:
+        notes[MOST_NOTES:] = [
+            f"{len(notes) - MOST_NOTES:,} more notes on other periods are left out."
+        ]
+    rounds = [a.history.assign(horizon=k) for k, a in enumerate(logs) if a.history is not None]
+    log = Log(
+        {key: _combined(key, [a.facts[key] for a in logs]) for key in logs[0].facts},
+        notes,
+        Tolerance(*np.max([astuple(log.tolerance) for log in logs], axis=0).tolist()),
+        pd.concat(rounds, ignore_index=True) if rounds else None,
+        logs[0].constrained,
+    )
+    return Part(stacked([part.books for part in parts]), log)
+
+
+def _combined(key: str, values: list[Any]) -> Any:
+    if key in ("iterations", "messages"):
+        return sum(values)
+    if key == "volume_converged":
+        return all(values)
+    return max(values, key=abs) if isinstance(values[0], int | float) else values[0]

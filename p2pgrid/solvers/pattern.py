@@ -1,0 +1,89 @@
+"""A compiled model whose inputs are still open. Filling them in gives a `Program`."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from p2pgrid.arrays import Floats, Ints
+from p2pgrid.errors import InputError
+from p2pgrid.solvers.inputs import InputTable, InputValues, Numbers
+from p2pgrid.solvers.program import Program
+
+
+@dataclass(frozen=True, eq=False)
+class MatrixPattern:
+    """A sparse matrix by rows, as in the CSR format."""
+
+    entries: Numbers
+    columns: Ints
+    row_lengths: Ints
+    width: int
+
+    def over(self, table: Floats) -> sparse.csr_array:
+        """One copy for each period, along the diagonal."""
+        periods, entries = len(table), self.entries.over(table).ravel()
+        if not np.isfinite(entries).all():
+            raise InputError("the model is not convex, or not finite, with this case's numbers.")
+        starts = np.append(0, np.cumsum(np.tile(self.row_lengths, periods)))
+        shape = periods * len(self.row_lengths), periods * self.width
+        matrix = sparse.csr_array(
+            (entries, repeated(self.columns, periods, self.width).ravel(), starts), shape
+        )
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+        return matrix
+
+
+@dataclass(frozen=True, eq=False)
+class Pattern:
+    """The fields are those of a `Program`."""
+
+    inputs: InputTable
+    cost: MatrixPattern  # one row
+    cost_squares: MatrixPattern
+    matrix: MatrixPattern
+    lower: Numbers
+    upper: Numbers
+    squares: MatrixPattern
+    square_row: Ints
+    divisors: MatrixPattern
+    low: Numbers
+    high: Numbers
+
+    @property
+    def height(self) -> int:
+        return len(self.matrix.row_lengths)
+
+    @property
+    def width(self) -> int:
+        return self.matrix.width
+
+    def over(self, values: InputValues, weights: Floats) -> Program:
+        """A copy of the model for each period, side by side, with its cost times its weight."""
+        periods = len(weights)
+        table = self.inputs.filled(values, periods)
+        by_column = np.repeat(weights, self.width)
+        cost_squares = self.cost_squares.over(table)
+        cost_squares.data *= np.sqrt(by_column[cost_squares.indices])
+        return Program(
+            cost=self.cost.over(table).sum(axis=0) * by_column,
+            cost_squares=cost_squares[np.diff(cost_squares.indptr) > 0],
+            matrix=self.matrix.over(table),
+            lower=self.lower.over(table).ravel(),
+            upper=self.upper.over(table).ravel(),
+            squares=self.squares.over(table),
+            square_row=repeated(self.square_row, periods, self.height).ravel(),
+            low=self.low.over(table).ravel(),
+            high=self.high.over(table).ravel(),
+            typical=np.ones(len(by_column)),
+            divisors=self.divisors.over(table) if len(self.divisors.columns) else None,
+            divisor_constant=np.tile(self.divisors.row_lengths == 0, periods).astype(float),
+        )
+
+
+def repeated(places: Ints, periods: int, step: int) -> Ints:
+    """Periods × places: the same rows or columns in each copy of a model."""
+    return places + step * np.arange(periods)[:, None]
