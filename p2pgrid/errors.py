@@ -66,11 +66,11 @@ class Faults:
     """Collects input faults, so that users see all of them at once."""
 
     def __init__(self) -> None:
-        self.found: list[str] = []
+        self.messages: list[str] = []
 
     def add(self, fault: str) -> None:
-        if fault not in self.found[-MOST_FAULTS_SHOWN:]:
-            self.found.append(fault)
+        if fault not in self.messages[-MOST_FAULTS_SHOWN:]:
+            self.messages.append(fault)
 
     @contextmanager
     def collect(self, prefix: str = "") -> Iterator[None]:
@@ -82,8 +82,8 @@ class Faults:
                 self.add(prefix + fault)
 
     def raise_any(self) -> None:
-        if self.found:
-            raise InputError(*self.found)
+        if self.messages:
+            raise InputError(*self.messages)
 
 
 def listing(names: Iterable[object], most: int = 6) -> str:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import MISSING, field, fields, is_dataclass
+from dataclasses import fields, is_dataclass
 from typing import Any
 
 import numpy as np
@@ -14,13 +14,13 @@ from scipy import sparse
 from p2pgrid.version import __version__
 
 
-def varying(shape: Callable[[Any], Any] = lambda _: None, *, default: Any = MISSING) -> Any:
-    """Declare a dataclass field that reaches a model only through the model's inputs.
+def varying(shape: Callable[[Any], Any] = lambda _: None) -> dict[str, Any]:
+    """The metadata of a dataclass field that reaches a model only through the model's inputs.
 
     It may then change without a new compilation. `shape` gives what the algebra does depend on,
     such as which limits are finite. Every field that is not declared so counts in full.
     """
-    return field(default=default, metadata={"shape": shape})
+    return {"shape": shape}
 
 
 def fingerprint(*things: Any, shapes_only: bool = False) -> str:
@@ -54,8 +54,8 @@ def _pieces(thing: Any, shapes_only: bool) -> Iterator[bytes]:
                 value = item.metadata["shape"](value)
             yield from _pieces(value, shapes_only)
     elif isinstance(thing, Mapping | list | tuple):
-        for item in thing.items() if isinstance(thing, Mapping) else thing:
-            yield from _pieces(item, shapes_only)
+        for part in thing.items() if isinstance(thing, Mapping) else thing:
+            yield from _pieces(part, shapes_only)
         yield b"]"
     else:
         yield repr(thing).encode()

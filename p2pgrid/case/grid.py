@@ -5,7 +5,7 @@ Impedances are per unit on 1 MVA, so `resistance * p_mw**2` is a loss in MW.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -19,8 +19,8 @@ from p2pgrid.fingerprint import varying
 @dataclass(frozen=True, eq=False)
 class Buses(Frozen):
     number: Ints  # the user's own
-    min_vm: Floats = varying()
-    max_vm: Floats = varying()
+    min_vm: Floats = field(metadata=varying())
+    max_vm: Floats = field(metadata=varying())
     susceptance: Floats  # Mvar that shunts and line charging inject at 1 pu
     voltage_kv: Floats
     coordinates: Floats  # buses × 2; NaN where the source has none
@@ -48,7 +48,7 @@ class Lines(Frozen):
     reactance: Floats
     tap: Floats
     shift: Floats  # radians
-    rating: Floats = varying(np.isfinite)  # MVA; infinite where unlimited
+    rating: Floats = field(metadata=varying(np.isfinite))  # MVA; infinite where unlimited
     fixed_loss: Floats  # HVDC only, MW
     loss_share: Floats  # HVDC only, MW per MW carried
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -24,7 +24,7 @@ class Trades(Frozen):
 
     agent: Ints
     partner: Ints
-    fee: Floats = varying(np.sign)  # per MWh, paid by `agent`
+    fee: Floats = field(metadata=varying(np.sign))  # per MWh, paid by `agent`
 
     def __len__(self) -> int:
         return len(self.agent)
@@ -41,7 +41,7 @@ class TradeGraph(Frozen):
 
     size: int
     cliques: tuple[Ints, ...]
-    peer_fee: float = varying(np.sign)
+    peer_fee: float = field(metadata=varying(np.sign))
     partnerships: Trades
 
     def __len__(self) -> int:

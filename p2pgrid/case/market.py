@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -61,13 +61,13 @@ class Assets(Frozen):
 
     name: tuple[str, ...]
     agent: Ints
-    p_min: Floats = varying()
-    p_max: Floats = varying()
-    q_min: Floats = varying()
-    q_max: Floats = varying()
-    linear_cost: Floats = varying()
-    quadratic_cost: Floats = varying()
-    fixed_cost: Floats = varying()
+    p_min: Floats = field(metadata=varying())
+    p_max: Floats = field(metadata=varying())
+    q_min: Floats = field(metadata=varying())
+    q_max: Floats = field(metadata=varying())
+    linear_cost: Floats = field(metadata=varying())
+    quadratic_cost: Floats = field(metadata=varying())
+    fixed_cost: Floats = field(metadata=varying())
 
     def __len__(self) -> int:
         return len(self.name)
@@ -88,13 +88,15 @@ class Assets(Frozen):
 
 @dataclass(frozen=True, eq=False)
 class Market(Frozen):
-    settings: Settings = varying()  # with each part of a split grid listed by itself
+    settings: Settings = field(
+        metadata=varying()
+    )  # with each part of a split grid listed by itself
     agents: Agents
     assets: Assets
     system: System
     graph: TradeGraph
-    notes: tuple[str, ...] = varying()
-    own_shares: OwnShares | None = varying(default=None)
+    notes: tuple[str, ...] = field(metadata=varying())
+    own_shares: OwnShares | None = field(default=None, metadata=varying())
     supplier: Supplier | None = None
     collective: Collective | None = None
 
@@ -169,9 +171,10 @@ def make_market(
     settings, system = split.settings, make_system(split.settings, split.grids)
     bus = _buses_of(agents, system, split)
     island = system.island[bus] if system.operators else np.zeros(len(agents), dtype=np.int64)
+    notes: list[str] = []
     if settings.collective is None:
         layout = LAYOUTS[settings.market.layout](agents.assign(island=island), partners)
-        terms, notes, is_outside = settings.market, [], np.zeros(len(partners), dtype=bool)
+        terms, is_outside = settings.market, np.zeros(len(partners), dtype=bool)
     else:
         layout, is_outside = collective_layout(agents), partners.partner.isin(SIDES)
         terms, notes = _collective_terms(settings.market, settings.collective, layout, island)

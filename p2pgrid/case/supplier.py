@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -21,7 +21,9 @@ class Supplier(Frozen):
     account: Ints  # by agent: those on one account are metered together
     account_names: tuple[str, ...]
     fees: Floats  # sides × agents, per MWh
-    prices: tuple[float | str, float | str] = varying()  # by side: a number or a profile
+    prices: tuple[float | str, float | str] = field(
+        metadata=varying()
+    )  # by side: a number or a profile
 
     def customers(self, account: int) -> Ints:
         return np.flatnonzero(self.is_customer & (self.account == account))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -25,8 +25,8 @@ class Operator(Frozen):
     grid: Grid
     model: str
     traits: GridTraits  # of that model
-    policy: str = varying()
-    socialized_share: float = varying()
+    policy: str = field(metadata=varying())
+    socialized_share: float = field(metadata=varying())
     max_angle: float  # radians
     buses: slice  # this grid's part of the system's buses
     lines: slice  # and of its lines

@@ -28,7 +28,7 @@ def asset_series(assets: pd.DataFrame, profiles: Profiles) -> dict[str, Series]:
 
 def envelope(assets: pd.DataFrame, series: dict[str, Series]) -> pd.DataFrame:
     """The assets with their widest limits and their mean costs."""
-    picks = {"p_min_mw": np.minimum, "q_min_mvar": np.minimum}
+    picks: dict[str, np.ufunc] = {"p_min_mw": np.minimum, "q_min_mvar": np.minimum}
     picks |= {"p_max_mw": np.maximum, "q_max_mvar": np.maximum}
     return assets.assign(**{name: s.reduced(pick=picks.get(name)) for name, s in series.items()})
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,7 @@ import pandas as pd
 from p2pgrid.arrays import Ints, Mask
 from p2pgrid.case.grid import Grid
 from p2pgrid.case.profiles import Profiles
-from p2pgrid.case.schema import Schema
+from p2pgrid.case.schema import ASSETS, Schema
 from p2pgrid.errors import Faults
 
 
@@ -44,6 +44,10 @@ class AssetTraits:
 
     def __init__(self, assets: Ints, rows: pd.DataFrame, profiles: Profiles) -> None:
         self.assets = assets  # positions among the market's assets
+
+    @classmethod
+    def without_assets(cls, profiles: Profiles) -> Self:
+        return cls(np.zeros(0, dtype=np.int64), (cls.schema or ASSETS).frame([], []), profiles)
 
     @classmethod
     def selected(cls, table: pd.DataFrame) -> Mask:

@@ -44,7 +44,8 @@ def at_fixed_point(horizon: Horizon, mechanism: Mechanism) -> tuple[Allocations,
     if not is_settled:
         notes.append(
             f"The policy 'volume' did NOT converge in {count} iterations: {gap:.2g} of the losses "
-            "would still move. This is an equilibrium under the last allocation, not its fixed point."
+            "would still move. This is an equilibrium under the last allocation, not its fixed "
+            "point."
         )
     elif horizon.timeline.is_snapshot:
         notes.append(f"The policy 'volume' converged in {count} iterations.")

@@ -41,7 +41,8 @@ class Comparison(ComparisonViews):
     overview, operators, blend : pandas.DataFrame
         A row for each policy; for each policy and grid; for each policy, χ and agent.
     after_the_fact : pandas.DataFrame
-        Like `policies`, for the allocations `pro_rata` and `marginal` of the first policy's dispatch.
+        Like `policies`, for the allocations `pro_rata` and `marginal` of the first policy's
+        dispatch.
     fairness : pandas.DataFrame
         A row for each allocation and grid.
     results : dict

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -28,11 +28,11 @@ class LossCurves(Frozen):
 
     resistance: Floats
     # Lines × segments. In a horizon whose periods have different fits, periods × lines × segments.
-    slopes: Floats = varying(np.sign)
-    intercepts: Floats = varying(np.sign)
+    slopes: Floats = field(metadata=varying(np.sign))
+    intercepts: Floats = field(metadata=varying(np.sign))
     has_current: Mask
     is_lossy: Mask
-    typical_flow: Floats = varying()
+    typical_flow: Floats = field(metadata=varying())
 
     def at(self, active: Floats, reactive: Floats) -> Floats:
         segments = self.slopes * np.abs(active)[..., None] + self.intercepts

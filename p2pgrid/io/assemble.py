@@ -103,7 +103,7 @@ def assemble(
     try:
         profiles = _profiles(settings, folder, frames.get("profiles"), notes)
     except InputError as error:  # without their names, every cell that uses one would be a fault
-        raise InputError(*faults.found, *error.faults) from None
+        raise InputError(*faults.messages, *error.faults) from None
     names = [] if profiles is None else list(profiles.table)
     for schema in schemas:
         with faults.collect():
@@ -113,8 +113,8 @@ def assemble(
                 tables[schema.name].append(
                     read_frame(frames[schema.name], schema, cell_faults, names)
                 )
-    if faults.found:  # without its grids and tables, checking a case would only add noise
-        raise InputError(*faults.found, *cell_faults.found)
+    if faults.messages:  # without its grids and tables, checking a case would only add noise
+        raise InputError(*faults.messages, *cell_faults.messages)
     joined = {
         table: pd.concat([part for part in parts if len(part)] or parts)
         for table, parts in tables.items()

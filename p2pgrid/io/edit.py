@@ -62,7 +62,7 @@ def edit_case(
         before, changes["_profiles"] = replace(before, time=time), series
     names = [] if series is None else list(series.table)
     frames = {"agents": agents, "assets": assets, "partners": partners, "storage": storage}
-    tables = {}
+    tables: dict[str, Any] = {}
     for schema in table_schemas():
         if (frame := (frames | asset_tables).get(schema.name)) is not None:
             with faults.collect():

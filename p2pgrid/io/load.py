@@ -6,7 +6,7 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 
@@ -19,8 +19,8 @@ from p2pgrid.io.bundled import bundled_cases
 from p2pgrid.io.datasets import p2papp
 from p2pgrid.io.settings_file import read_settings
 
-CaseSource = Case | str | os.PathLike[str] | Mapping[str, Any]
-Table = pd.DataFrame | Sequence[Mapping[str, Any]] | Mapping[str, Any]
+CaseSource: TypeAlias = Case | str | os.PathLike[str] | Mapping[str, Any]
+Table: TypeAlias = pd.DataFrame | Sequence[Mapping[str, Any]] | Mapping[str, Any]
 
 SETTINGS_FILE = "case.toml"
 MARKET_READERS = {".csv": p2papp.read_csv, ".pyp2p": p2papp.read_graph}

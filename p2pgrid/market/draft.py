@@ -35,7 +35,7 @@ class Draft:
 
 @dataclass(frozen=True)
 class HorizonDraft:
-    """What ties a horizon's periods together. All else that differs between horizons is an input."""
+    """What ties a horizon's periods together. Whatever else differs by horizon is an input."""
 
     block: Any
     market: Market

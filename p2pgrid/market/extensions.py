@@ -6,7 +6,7 @@ import copy
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from pyomo.core import Constraint, Expression, Objective, Var, minimize, value
+from pyomo.core import Constraint, Expression, Objective, Var, is_constant, minimize, value
 from pyomo.core.expr.visitor import identify_variables
 
 from p2pgrid.errors import Faults, InputError
@@ -69,7 +69,11 @@ def take_back(model: Any) -> tuple[WholeModel, Extensions]:
     }
     for item, formula in original.formulas:
         is_gone = active.pop(id(item), None) is None and item.ctype is not Expression
-        if is_gone or item.expr is not formula or getattr(item, "sense", minimize) != minimize:
+        if (
+            is_gone
+            or _is_changed(item.expr, formula)
+            or getattr(item, "sense", minimize) != minimize
+        ):
             faults.add(
                 f"{item.name} is part of the market, and was changed or switched off. Change the "
                 "case instead; a cost of your own goes in model.extra_cost."
@@ -98,6 +102,13 @@ def take_back(model: Any) -> tuple[WholeModel, Extensions]:
     extensions.changes_algebra = bool(active) or has_cost or is_odd or count != original.components
     faults.raise_any()
     return original.built, extensions
+
+
+def _is_changed(now: Any, before: Any) -> bool:
+    """A clone shares its formulas with `Original`'s copy, but not its plain numbers."""
+    return now is not before and not (
+        is_constant(now) and is_constant(before) and value(now) == value(before)
+    )
 
 
 def _classify(touched: list[tuple[str, Any]], original: Original, faults: Faults) -> Extensions:

@@ -1,4 +1,4 @@
-"""The forms of problem (5). They have one solution, and differ in what they write down of trades."""
+"""The forms of problem (5). They have one solution, and differ in how they write down trades."""
 
 from __future__ import annotations
 
@@ -160,7 +160,7 @@ class PerAgent(Form):
         draft.handles.add_constraints("reciprocity", once, rows)
 
     def add_loss_allocation(self, draft: Draft) -> None:
-        """w_i = Σ_l A_il·w_l, where A_il is the agent's share of a bundle times the line's weight."""
+        """w_i = Σ_l A_il·w_l, where A_il is a share of a bundle times the line's weight in it."""
         shares, inputs = draft.shares, draft.inputs
         bundle = _add_bundles(draft)
         rows = {}
@@ -313,7 +313,8 @@ def _add_clearing(draft: Draft, terms: dict[int, list[Any]]) -> None:
 
 def _add_bundles(draft: Draft) -> dict[int, Any]:
     """Each operator adds up its lines' losses into the bundles of which agents owe shares."""
-    bundles, line_loss, variable = draft.shares.bundles, draft.handles.variables["loss"], {}
+    bundles, line_loss = draft.shares.bundles, draft.handles.variables["loss"]
+    variable: dict[int, Any] = {}
     by_operator = positions_by(draft.shares.operator, len(draft.operators))
     for block, numbers in zip(draft.operators, by_operator, strict=True):
         block.bundle, rows = free_variables(numbers), {}

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from pyomo.common.gc_manager import PauseGC
@@ -19,6 +19,7 @@ from p2pgrid.market.draft import Draft, HorizonDraft
 from p2pgrid.market.forms import Form
 from p2pgrid.market.goals import add_horizon_goals
 from p2pgrid.market.problem import add_market
+from p2pgrid.registry import ASSET_TYPES
 from p2pgrid.solvers.inputs import Inputs, as_numbers
 from p2pgrid.solvers.places import Handles
 
@@ -80,6 +81,13 @@ class WholeModel:
         return list(self.model.period.values())
 
 
+def _with_every_type(horizon: Horizon) -> Horizon:
+    """Users find each asset type's constraints in their model, if only as empty ones."""
+    timeline = horizon.timeline
+    kinds = {name: kind.without_assets(timeline.profiles) for name, kind in ASSET_TYPES.items()}
+    return Horizon(replace(timeline, asset_types=kinds | dict(timeline.asset_types)))
+
+
 def whole_model(case: Case, horizon: Horizon, form_name: str, form: Form) -> WholeModel:
     model, shares = ConcreteModel(name=case.name), form.shares(Allocations.of(horizon))
     whole = WholeModel(model, case, form_name, horizon, form, handles := [])
@@ -92,9 +100,10 @@ def whole_model(case: Case, horizon: Horizon, form_name: str, form: Form) -> Who
         weighted = zip(horizon.hours.tolist(), whole.periods, strict=True)
         cost = quicksum(hours * block.cost for hours, block in weighted)
         if not horizon.timeline.is_snapshot:
-            inputs = as_numbers(horizon_inputs(horizon))
+            every_type = _with_every_type(horizon)
+            inputs = as_numbers(horizon_inputs(every_type))
             add_intertemporal(
-                model.links, horizon, inputs, handles, lambda n, t, k: handles[t].variables[n][k]
+                model.links, every_type, inputs, handles, lambda n, t, k: handles[t].variables[n][k]
             )
             cost += model.links.cost
         model.extra_cost = Expression(expr=0)

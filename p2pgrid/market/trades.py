@@ -43,7 +43,7 @@ def free_trades(graph: TradeGraph, sold: Floats) -> Floats:
 
 
 def netted_trades(graph: TradeGraph, on_partnerships: Floats, peer_trade: Floats) -> Floats:
-    """One period's trades, from those of the partnerships and each peer's net sale to its clique."""
+    """One period's trades, from the partnerships' and each peer's net sale to its clique."""
     volumes = np.zeros(len(graph))
     volumes[graph.find(graph.partnerships.agent, graph.partnerships.partner)] = on_partnerships
     for peers in graph.cliques:

@@ -21,8 +21,8 @@ def price_parts(market: Market, equilibrium: Equilibrium) -> dict[str, Floats]:
     if any(prices.any() for prices in on_flows):
         congestion = sensitivity(system).load_prices(*on_flows, np.zeros(grid_price.shape))[0]
     if equilibrium.voltage_price[:, system.balances_reactive].any():
-        no_flows = (np.zeros(prices.shape) for prices in on_flows)
-        voltage = sensitivity(system).load_prices(*no_flows, voltage=equilibrium.voltage_price)[0]
+        no_flows = 0 * on_flows[0], 0 * on_flows[1], 0 * on_flows[2]
+        voltage = sensitivity(system).load_prices(*no_flows, equilibrium.voltage_price)[0]
     if _is_lossless(market):
         congestion = np.where(congestion.any(axis=1, keepdims=True), grid_price - voltage, 0)
     return {

@@ -81,13 +81,9 @@ class Result(ResultViews):
             self.history.insert(0, "period", self._labels[starts[self.history.horizon]])
 
         books, hours = self._books, self._timeline.profiles.hours
-        agents = books["agents"]
-        cost = (
-            books["periods"]["total_cost"]
-            if "periods" in books
-            else agents["cost"] + agents["fees"]
-        )
-        self.total_cost = float(cost.sum())
+        self.total_cost = float(books["agents"]["cost"].sum() + books["agents"]["fees"].sum())
+        if "periods" in books:  # whose costs include the supplier's and the goals'
+            self.total_cost = float(books["periods"]["total_cost"].sum())
         self.losses_mwh = float(hours @ books["lines"]["loss_mw"].sum(axis=1))
         self.losses_mw = self.losses_mwh / float(hours.sum())
 

@@ -27,7 +27,7 @@ InputValues = Mapping[str, Floats]
 # By name, as attributes: a sequence of numbers or of parameters.
 Inputs = SimpleNamespace
 
-_OPERATIONS: dict[str, Callable[..., Floats]] = {
+_OPERATIONS: dict[str, Callable[..., Any]] = {
     "sum": lambda *terms: sum(terms),
     "prod": operator.mul,
     "mon": operator.mul,

@@ -301,7 +301,7 @@ def test_a_long_table_reads_as_its_short_pieces_do(tmp_path):
             "\n".join(["asset,agent,p_min_kw,p_max_mw", *rows, *more])
         )
         faults = Faults()
-        return read_table(tmp_path / "assets.csv", ASSETS, faults, []), faults.found
+        return read_table(tmp_path / "assets.csv", ASSETS, faults, []), faults.messages
 
     pd.testing.assert_frame_equal(read(range(1200))[0][:900], read(range(900))[0])
     assert "row 1202, column p_max_mw" in read(range(1200), "last,one,0,5 MW")[1][0]

@@ -53,8 +53,8 @@ def load_assignment(
         feeder = beside if beside.exists() else settings.feeder
     with faults.collect("feeder: "):
         feeder = None if feeder is None else load(feeder, {"market.layout": "pool"})
-    if faults.found:
-        raise InputError(*faults.found, *cell_faults.found)
+    if faults.messages:
+        raise InputError(*faults.messages, *cell_faults.messages)
     with cell_faults.collect():
         name = folder.resolve().name if folder else "market"
         market = Assignment(name, settings, *tables, feeder, tuple(notes))  # type: ignore[call-arg]

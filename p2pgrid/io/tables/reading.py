@@ -115,7 +115,7 @@ def _typed(sheet: Sheet, schema: Schema, faults: Faults, profiles: Collection[st
         # The cells of the columns that are known can still be checked.
         cell_faults = Faults()
         _rows(sheet, columns, cell_faults, profiles)
-        raise InputError(*header_faults, *cell_faults.found)
+        raise InputError(*header_faults, *cell_faults.messages)
     plain = _plain_table(sheet, schema, columns)
     return schema.frame(*_rows(sheet, columns, faults, profiles)) if plain is None else plain
 

@@ -1,4 +1,4 @@
-"""The matrix A of Moret et al.'s (7) to (11): the share of each line's loss that each trade supplies."""
+"""The matrix A of Moret et al.'s (7) to (11): each trade's share of each line's loss."""
 
 from __future__ import annotations
 

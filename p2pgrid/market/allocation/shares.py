@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
 
 import numpy as np
@@ -21,7 +21,7 @@ class Weights:
 
     starts: Ints
     columns: Ints
-    values: Floats = varying()  # periods, or one row for all, × entries
+    values: Floats = field(metadata=varying())  # periods, or one row for all, × entries
 
     @classmethod
     def of(cls, matrices: Sequence[sparse.csr_array], kept: Mask | bool = True) -> Weights:

@@ -13,7 +13,7 @@ from p2pgrid.results.verification import Tolerance
 
 
 class Audit:
-    """Arrays are periods × elements, and money is per hour. `trades` is empty if it was not kept."""
+    """Arrays are periods × elements, and money is per hour. `trades` may be empty."""
 
     def __init__(
         self, horizon: Horizon, books: Books, tolerance: Tolerance, constrained: Collection[str]
