@@ -4,6 +4,7 @@ Like the studies, it uses only p2pgrid's public names. Copy it along with any sc
 """
 
 import argparse
+import hashlib
 import shutil
 import sys
 import tempfile
@@ -35,7 +36,7 @@ STYLE = {
     "legend.edgecolor": "none",
     "pdf.fonttype": 42,
 }
-# The file by which a study knows a folder that it may write into again.
+# Lists a digest of each file that a study wrote, so that it replaces only those, if unedited.
 MARK = ".p2pgrid-study"
 
 
@@ -46,18 +47,11 @@ def positive(text):
     return int(text)
 
 
-def output_folder(text):
-    """The type of --out. A study's agents.csv must not replace that of a case, say."""
-    folder = Path(text).expanduser()
-    is_free = not folder.exists() or (folder.is_dir() and not any(folder.iterdir()))
-    if not (is_free or (folder / MARK).exists() or (folder / ".p2pgrid-files").exists()):
-        raise argparse.ArgumentTypeError(f"{folder} holds other files. Choose another folder")
-    return folder
-
-
 def make_parser(description, name, *, workers=False):
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("--out", type=output_folder, default=f"out/{name}", metavar="DIR")
+    parser.add_argument(
+        "--out", type=lambda text: Path(text).expanduser(), default=f"out/{name}", metavar="DIR"
+    )
     if workers:
         parser.add_argument("--workers", type=positive, metavar="N", help="processes to start")
     return parser
@@ -86,10 +80,18 @@ def writing(out, tables):
         for name, table in tables.items():
             table.to_csv(folder / f"{name}.csv", index=False, lineterminator="\n")
         yield folder
+        ours = (out / MARK).read_text().split() if (out / MARK).exists() else []
+        for old in (out / path.name for path in folder.iterdir()):
+            if old.exists() and digest(old) not in ours:
+                raise FileExistsError(f"{old} was edited, or is not a study's. Move it away.")
         out.mkdir(parents=True, exist_ok=True)
-        (out / MARK).touch()
         for path in folder.iterdir():
             shutil.copyfile(path, out / path.name)
+        (out / MARK).write_text("\n".join({*ours, *map(digest, folder.iterdir())}))
+
+
+def digest(path):
+    return hashlib.sha256(path.read_bytes()).hexdigest()
 
 
 @contextmanager

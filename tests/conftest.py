@@ -6,6 +6,7 @@ import pytest
 from cases import SOLVERS
 
 import p2pgrid as pg
+from p2pgrid import registry
 
 matplotlib.use("agg")
 
@@ -13,6 +14,13 @@ matplotlib.use("agg")
 def need(module, extra):
     if importlib.util.find_spec(module) is None and not os.environ.get("P2PGRID_REQUIRE_EXTRAS"):
         pytest.skip(f"the extra '{extra}' is not installed")
+
+
+@pytest.fixture(autouse=True)
+def only_bundled_pieces(monkeypatch):
+    """What one test registers, the next does not find."""
+    for pieces in (registry.GRID_MODELS, registry.ASSET_TYPES, registry.POLICIES, registry.SOLVERS):
+        monkeypatch.setattr(pieces, "_pieces", dict(pieces._pieces))
 
 
 @pytest.fixture(params=SOLVERS)

@@ -7,6 +7,7 @@ import shlex
 from dataclasses import fields
 from pathlib import Path
 
+import networkx
 import pytest
 from cases import random_case
 from pyomo.core import Constraint
@@ -114,13 +115,30 @@ def test_every_setting_and_column_is_documented(flagship_result):
     assert [name for name in names if f"{name}`" not in pages] == []
 
 
-def test_imports_run_one_way():
-    for path in ROOT.glob("p2pgrid/*/**/*.py"):
-        own = path.relative_to(ROOT).parts[1]
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            parts = (getattr(node, "module", None) or "").split(".")
-            if parts[0] == "p2pgrid" and parts[1:] and parts[1] in LAYERS:
-                assert LAYERS.index(parts[1]) <= LAYERS.index(own), (path, node.module)
+def imports():
+    """From each module to those of the package that it imports, anywhere but for type hints."""
+    paths = {
+        ".".join(p.relative_to(ROOT).with_suffix("").parts): p for p in ROOT.glob("p2pgrid/**/*.py")
+    }
+    graph = networkx.DiGraph()
+    for name, path in paths.items():
+        tree = ast.parse(path.read_text(encoding="utf-8"))
+        tree.body = [n for n in tree.body if not ast.unparse(n).startswith("if TYPE_CHECKING")]
+        for node in ast.walk(tree):
+            if isinstance(node, ast.ImportFrom):
+                named = {node.module, *(f"{node.module}.{alias.name}" for alias in node.names)}
+                graph.add_edges_from((name, other) for other in named & paths.keys())
+    return graph
+
+
+def test_imports_run_one_way_and_never_in_a_circle():
+    graph = imports()
+    assert len(graph) > 150
+    assert list(networkx.simple_cycles(graph)) == []
+    for edge in graph.edges:
+        importer, imported = (name.split(".")[1] for name in edge)
+        if imported in LAYERS and importer != "__main__":
+            assert LAYERS.index(imported) <= LAYERS.index(importer), edge
 
 
 def test_the_wheel_lists_every_package():

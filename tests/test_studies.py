@@ -28,6 +28,8 @@ def code_in(path):
         cells = [cell for cell in json.loads(text)["cells"] if cell["cell_type"] == "code"]
         return "\n".join("".join(cell["source"]) for cell in cells)
     if path.suffix == ".md":
+        # Whoever adds a piece to the package itself works with its inner names.
+        text = text.partition("## A new piece of p2pgrid")[0]
         return "\n".join(re.findall(r"```python\n(.*?)```", text, re.DOTALL))
     return text
 
@@ -79,6 +81,8 @@ def test_a_study_writes_again_into_its_folder_and_into_no_other(tmp_path):
     sides = pd.read_csv(tmp_path / "out/sides.csv")
     assert sides.groupby("core").welfare_percent.sum().tolist() == pytest.approx([100] * 3)
     assert (tmp_path / "out/welfare.png").exists()
+    (tmp_path / "out/sides.csv").write_text("edited")
+    assert "was edited" in study("assignment.py", "--out", tmp_path / "out").stderr
     (tmp_path / "sides.csv").write_text("mine")
-    assert "holds other files" in study("assignment.py", "--out", tmp_path).stderr
+    assert "is not a study's" in study("assignment.py", "--out", tmp_path).stderr
     assert (tmp_path / "sides.csv").read_text() == "mine"

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from p2pgrid.arrays import Floats, Frozen, Ints, Mask, positions_by, sum_by
 from p2pgrid.case.collective import GOALS, Collective, make_collective
@@ -22,7 +23,6 @@ from p2pgrid.case.layouts import (
     collective_layout,
     make_graph,
 )
-from p2pgrid.case.own_policy import OwnShares
 from p2pgrid.case.settings import CollectiveSettings, MarketSettings, Settings
 from p2pgrid.case.splitting import Split, split_grids
 from p2pgrid.case.supplier import SIDES, Supplier
@@ -84,6 +84,15 @@ class Assets(Frozen):
         bounds = np.abs([self.p_min, self.p_max])
         total = float(np.where(bounds < UNLIMITED_MW, bounds, 0).max(axis=0).sum()) or 1.0
         return np.clip(self.p_min, -total, total), np.clip(self.p_max, -total, total)
+
+
+@dataclass(frozen=True, eq=False)
+class OwnShares(Frozen):
+    """A user's own matrix A."""
+
+    matrix: sparse.csr_array  # agents, or directed trades, × the system's lines
+    by_agent: bool
+    lines: Mask  # the others keep their operator's policy
 
 
 @dataclass(frozen=True, eq=False)

@@ -2,27 +2,17 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from p2pgrid.arrays import Frozen, Ints, Mask
+from p2pgrid.arrays import Ints
+from p2pgrid.case.market import Market, OwnShares
 from p2pgrid.errors import Faults, InputError, listing
 
-if TYPE_CHECKING:
-    from p2pgrid.case.market import Market
-
 LIKE = "p2pgrid.allocation_matrix(case) shows the rows and columns."
-
-
-@dataclass(frozen=True, eq=False)
-class OwnShares(Frozen):
-    matrix: sparse.csr_array  # agents, or directed trades, × the system's lines
-    by_agent: bool
-    lines: Mask  # the others keep their operator's policy
 
 
 def row_labels(market: Market, *, by_agent: bool) -> pd.Index:

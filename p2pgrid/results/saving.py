@@ -17,7 +17,7 @@ import pandas as pd
 from scipy import sparse
 
 from p2pgrid.case.case import Case, market_of
-from p2pgrid.case.own_policy import OwnShares
+from p2pgrid.case.market import OwnShares
 from p2pgrid.case.settings import Settings
 from p2pgrid.errors import InputError, P2PGridError
 from p2pgrid.io.archive import pack, unpacked
@@ -47,9 +47,9 @@ def write_archive(
             "types": column_types(tables),
             **state,
         }
-        if own := market_of(case).own_shares:
-            parts = own.matrix.data, own.matrix.indices, own.matrix.indptr, own.lines
-            content["policy"] = [own.by_agent, *(part.tolist() for part in parts)]
+        if shares := market_of(case).own_shares:
+            parts = shares.matrix.data, shares.matrix.indices, shares.matrix.indptr, shares.lines
+            content["policy"] = [shares.by_agent, *(part.tolist() for part in parts)]
         Path(scratch, STATE).write_text(json.dumps(content), encoding="utf-8")
         pack(Path(scratch), folder / ARCHIVE)
 

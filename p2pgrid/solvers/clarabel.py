@@ -137,9 +137,13 @@ class _Cones:
         order = np.argsort(np.concatenate([each, each, cone]), kind="stable")
         slack = sparse.diags_array(1 / self.scale) @ linear
         terms = sparse.diags_array(-2 / np.sqrt(self.scale[cone])) @ program.squares
-        own = np.searchsorted(program.square_row, self.rows)
-        level = np.broadcast_to(program.divisor_constant, len(cone))[own]
-        slope = sparse.csr_array(slack.shape) if program.divisors is None else program.divisors[own]
+        first_square = np.searchsorted(program.square_row, self.rows)
+        level = np.broadcast_to(program.divisor_constant, len(cone))[first_square]
+        slope = (
+            sparse.csr_array(slack.shape)
+            if program.divisors is None
+            else program.divisors[first_square]
+        )
         self.matrix = sparse.vstack([slack - slope, slack + slope, terms], format="csr")[order]
         room = upper / self.scale
         self.right = np.concatenate([room + level, room - level, np.zeros(len(cone))])[order]

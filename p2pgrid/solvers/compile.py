@@ -11,7 +11,15 @@ from typing import Any
 import numpy as np
 from pyomo.common.gc_manager import PauseGC
 from pyomo.core import Constraint, Suffix, Var, value
-from pyomo.core.expr.numeric_expr import LinearExpression, MonomialTermExpression
+from pyomo.core.base.expression import ScalarExpression
+from pyomo.core.expr.numeric_expr import (
+    LinearExpression,
+    MonomialTermExpression,
+    NegationExpression,
+    PowExpression,
+    ProductExpression,
+    SumExpression,
+)
 from pyomo.repn import generate_standard_repn
 
 from p2pgrid.arrays import Floats
@@ -223,8 +231,8 @@ class _Compiler:
         return (firsts[0], others, weights) if is_cone else None
 
     def _terms(self, expression: Any) -> _Terms:
-        if flat := self._flat_sum(expression):
-            return flat
+        if self._collect(expression, 1, terms := _Terms(0, [], [], [])):
+            return terms
         form = generate_standard_repn(expression, compute_values=not self.inputs.column)
         if form.nonlinear_expr is not None:
             raise InputError(f"is neither linear nor quadratic. {_REMEDY}")
@@ -244,21 +252,40 @@ class _Compiler:
             raise InputError("uses a variable of another model. Use this model's own.") from None
         return _Terms(form.constant, columns, list(form.linear_coefs), products)
 
-    def _flat_sum(self, expression: Any) -> _Terms | None:
-        """Most rows are flat sums of weights times variables, which need no general walk."""
-        if type(expression) is not LinearExpression:
-            return None
-        columns, weights = [], []
-        for term in expression.args:
-            weight, variable = term.args if type(term) is MonomialTermExpression else (1, term)
-            is_plain = type(weight) in (int, float) and math.isfinite(weight)
-            if not (is_plain or id(weight) in self.inputs.column):
-                return None
-            if id(variable) not in self.column or variable.fixed:
-                return None
-            columns.append(self.column[id(variable)])
-            weights.append(weight)
-        return _Terms(0, columns, weights, [])
+    def _collect(self, part: Any, weight: Any, terms: _Terms) -> bool:
+        """Add `weight` times a sum of variables and their squares, as nearly all rows are.
+
+        That is several times faster than Pyomo's general walk. False if `part` is anything else.
+        """
+        kind = type(part)
+        if (column := self.column.get(id(part))) is not None and not part.fixed:
+            terms.columns.append(column)
+            terms.weights.append(weight)
+        elif kind in (LinearExpression, SumExpression):
+            return all(self._collect(term, weight, terms) for term in part.args)
+        elif kind in (MonomialTermExpression, ProductExpression) and self._is_given(part.args[0]):
+            return self._collect(part.args[1], _times(weight, part.args[0]), terms)
+        elif kind is NegationExpression:
+            return self._collect(part.args[0], -weight, terms)
+        elif kind is PowExpression and is_number(part.args[1]) and part.args[1] == 2:
+            if (column := self.column.get(id(part.args[0]))) is None or part.args[0].fixed:
+                return False
+            if not is_number(weight) or weight:
+                terms.products.append((column, column, weight))
+            # Pyomo's walk decides whether squares of both signs are convex together.
+            return not is_number(weight) or weight >= 0
+        elif self._is_given(part):
+            terms.constant += _times(weight, part)
+        else:
+            return kind is ScalarExpression and self._collect(part.expr, weight, terms)
+        return True
+
+    def _is_given(self, part: Any) -> bool:
+        return id(part) in self.inputs.column or (is_number(part) and math.isfinite(part))
+
+
+def _times(weight: Any, factor: Any) -> Any:
+    return factor if type(weight) is int and weight == 1 else weight * factor
 
 
 def _squares(products: list[Product], sign: int) -> list[tuple[list[int], list[Any]]]:

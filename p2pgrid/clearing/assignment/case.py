@@ -64,7 +64,7 @@ class Assignment(Frozen):
     notes: tuple[str, ...]
 
     def __post_init__(self) -> None:
-        faults, own = Faults(), self.settings
+        faults, settings = Faults(), self.settings
         for table, key, size in (
             (self.buyers, "buyer", "demand_kwh"),
             (self.sellers, "seller", "rated_kw"),
@@ -77,7 +77,7 @@ class Assignment(Frozen):
         check_unique(self.preferences, ["buyer", "seller"], faults)
         _check_not_negative(self.preferences, "factor", faults)
         self._check_scenarios(faults)
-        buys, sells = own.grid_buys_per_kwh, own.grid_sells_per_kwh
+        buys, sells = settings.grid_buys_per_kwh, settings.grid_sells_per_kwh
         if (buys is None) != (sells is None) or (buys or 0) > (sells or 0):
             faults.add("give both grid_buys_per_kwh and grid_sells_per_kwh, the first no higher.")
         faults.raise_any()
@@ -95,8 +95,8 @@ class Assignment(Frozen):
             faults.add(f"scenario '{name}' has several probabilities. Give all its rows the same.")
         if len(rows) and abs(chances.first().sum() - 1) > 0.0101:
             faults.add(f"the scenarios' probabilities sum to {chances.first().sum():g}. Make it 1.")
-        for seller, own in rows.groupby("seller").scenario:
-            if missing := sorted(set(rows.scenario) - set(own)):
+        for seller, listed in rows.groupby("seller").scenario:
+            if missing := sorted(set(rows.scenario) - set(listed)):
                 faults.add(
                     f"seller '{seller}' has no row for scenario {listing(missing)}. Add one."
                 )
@@ -128,8 +128,10 @@ class Assignment(Frozen):
     @cached_property
     def bids(self) -> Floats:
         """Buyers × sellers: α·p."""
-        factor, own = np.ones((len(self.buyers), len(self.sellers))), self.preferences
-        factor[self._position("buyer", own), self._position("seller", own)] = own.factor
+        factor, preferences = np.ones((len(self.buyers), len(self.sellers))), self.preferences
+        factor[self._position("buyer", preferences), self._position("seller", preferences)] = (
+            preferences.factor
+        )
         return factor * self.buyers.price_per_kwh.to_numpy()[:, None]
 
     def _position(self, side: str, rows: pd.DataFrame) -> Ints:

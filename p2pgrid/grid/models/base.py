@@ -31,9 +31,9 @@ class GridModel(GridTraits, ABC):
     def add(self, block: Any, network: Network) -> None:
         """Add `block.flow` for every line, the law that it follows, and its limits."""
 
-    @abstractmethod
     def angle_drops(self, lines: Lines, state: LineState) -> Floats:
         """The angle across each AC line, in radians."""
+        return np.zeros(state.active.shape)
 
     def voltage_errors(self, lines: Lines, state: LineState) -> Floats:
         """How far the voltage across each AC line is from what its flow causes, in pu."""
