@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from functools import cached_property
 from numbers import Integral, Real
 
 import numpy as np
@@ -48,7 +49,7 @@ class Central:
         remembers: bool = False,
         any_optimum: bool = False,
     ) -> None:
-        self.options = self.form_name, self.solver = form, solver
+        self.form_name, self.solver, self.options = form, solver, (form, solver, any_optimum)
         self.poser, self.limits = Poser(choose_form(form, market)), limits or Limits()
         self.remembers, self.any_optimum = remembers, any_optimum
         self._solved: dict[int, tuple[Equilibrium, Log]] = {}
@@ -73,7 +74,16 @@ class OwnModel:
     volume_tolerance, options = VOLUME_TOLERANCE, None
 
     def __init__(self, whole: WholeModel, added: Extensions, solver: str, limits: Limits) -> None:
-        original, model = whole.model._p2pgrid, whole.model
+        self.whole, self.added, self.solver, self.limits = whole, added, solver, limits
+
+    def find(self, horizon: Horizon, allocations: Allocations) -> tuple[Equilibrium, Log]:
+        """The model holds its own horizon and matrix A, so one solve answers every call."""
+        return self._solved
+
+    @cached_property
+    def _solved(self) -> tuple[Equilibrium, Log]:
+        whole, added, model = self.whole, self.added, self.whole.model
+        original = model._p2pgrid
         # Unless more than bounds have changed, the model is compiled only once.
         if original.compiled is None or added.changes_algebra:
             compiled = compile_model(model, model.total_cost.expr)
@@ -90,21 +100,18 @@ class OwnModel:
         program = compiled.with_current_bounds()
         problem = Problem(whole.horizon, whole.form, program, places, row_hours, party)
         with explained(whole.horizon, added.names):
-            optimum = find_optimum(with_typical_sizes(problem), solver, limits)
+            optimum = find_optimum(with_typical_sizes(problem), self.solver, self.limits)
         compiled.store(model, optimum.solution)
 
         added_rows = [compiled.row[id(constraint)] for constraint in added.constraints]
-        self.equilibrium = read_equilibrium(problem, optimum.solution, added_rows)
+        equilibrium = read_equilibrium(problem, optimum.solution, added_rows)
         if added.touches_trading:
             # A user's constraint parts the trade prices from the agents' own.
             prices = whole.form.trade_prices(places, optimum.solution.duals / row_hours)
-            self.equilibrium = replace(self.equilibrium, trade_price=prices, has_fixed_trades=True)
+            equilibrium = replace(equilibrium, trade_price=prices, has_fixed_trades=True)
         notes = [f"The model includes your own {listing(added.names)}."] if added.names else []
         log = _log(optimum, whole.form_name)
-        self.log = replace(log, notes=notes + log.notes, constrained=sorted(added.agents))
-
-    def find(self, horizon: Horizon, allocations: Allocations) -> tuple[Equilibrium, Log]:
-        return self.equilibrium, self.log
+        return equilibrium, replace(log, notes=notes + log.notes, constrained=sorted(added.agents))
 
 
 def _log(optimum: Optimum, form: str) -> Log:

@@ -42,9 +42,12 @@ class Original:
             if item is not model.extra_cost
         ]
 
+    def __getstate__(self) -> dict[str, Any]:
+        """What was compiled knows the model's parts by their ids, which no copy shares."""
+        return vars(self) | {"compiled": None}
+
     def __deepcopy__(self, memo: dict[int, Any]) -> Original:
         twin = copy.copy(self)
-        twin.compiled = None
         twin.bounds, twin.formulas, model, handles = copy.deepcopy(
             (self.bounds, self.formulas, self.built.model, self.built.handles), memo
         )

@@ -3,6 +3,7 @@
 import itertools
 import json
 
+import cloudpickle
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
@@ -308,3 +309,9 @@ def test_numbers_of_any_kind_name_periods(title, labels, tmp_path):
     pg.save_case(with_battery([1, 2, 3, 4]), tmp_path)
     pd.DataFrame({title: labels, "price": 10}).to_csv(tmp_path / "profiles.csv", index=False)
     assert pg.clear(tmp_path).periods.period.tolist() == labels
+
+
+def test_a_cleared_model_can_be_pickled_and_cleared_again():
+    model = pg.build(with_battery([10, 50], **{"time.hours": 0.5}))
+    cost = pg.clear(model).total_cost
+    assert pg.clear(cloudpickle.loads(cloudpickle.dumps(model))).total_cost == approx(cost)
