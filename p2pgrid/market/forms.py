@@ -113,6 +113,10 @@ class PerAgent(Form):
         check_size("directed trades with a variable each", len(self.trades), FEWER_TRADES)
         return positions_by(self.trades.agent, len(self.market.agents))
 
+    @cached_property
+    def _has_barred_trades(self) -> bool:
+        return self.market.supplier is not None and not self.market.may_trade.all()
+
     def shares(self, allocations: Allocations) -> Any:
         return shares_by_agent(allocations)
 
@@ -128,6 +132,10 @@ class PerAgent(Form):
     def _add_bilateral(self, block: Any, agent: int, draft: Draft) -> Any:
         partner = {k: self._names(k)[1] for k in self._trades_of[agent]}
         block.trade = free_variables(partner.values())
+        if self._has_barred_trades:
+            for trade, name in partner.items():
+                if not self.market.may_trade[trade]:
+                    block.trade[name].bounds = (0, 0)
         draft.handles.add_variables("trade", partner, block.trade)
         charged = [k for k in partner if self.trades.fee[k]]
         if not charged:

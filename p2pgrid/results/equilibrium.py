@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from p2pgrid.arrays import Floats, Frozen
 
@@ -48,3 +48,5 @@ class Equilibrium(Frozen):
     peer_trade: Floats | None = None
     # Whether `trade` stands as it is, whatever the rule for choosing among optimal trades.
     has_fixed_trades: bool = False
+    # Columns that the mechanism adds to the table of trades.
+    trade_columns: Mapping[str, Floats] = field(default_factory=dict)

@@ -75,6 +75,7 @@ def _trades(
         "loss_price_per_mwh": energy_price[:, trades.agent],
         "fee_per_mwh": trades.fee,
         "electrical_distance_pu": trade_distances(market),
+        **equilibrium.trade_columns,
     }
 
 

@@ -10,9 +10,13 @@ from cases import REFERENCE, REFERENCE_CASES, assert_same, market, net, no_grid,
 from pytest import approx
 
 import p2pgrid as pg
-from p2pgrid.case.case import market_of
+from p2pgrid.case.case import timeline_of
+from p2pgrid.case.timeline import Horizon
 from p2pgrid.clearing.negotiation.parties import Parties
-from p2pgrid.market.allocation.matrix import Allocation
+from p2pgrid.clearing.negotiation.split import Split
+from p2pgrid.market.allocation.periods import Allocations
+from p2pgrid.market.forms import NettedPeers
+from p2pgrid.market.posing import Poser
 from p2pgrid.solvers.compile import compile_model
 from p2pgrid.solvers.solve import solve
 
@@ -96,17 +100,18 @@ def test_the_vectorised_step_solves_each_prosumers_pyomo_block(seed):
         if seed == 0
         else random_case(seed, fees=True, linear=0.5)
     )
-    own = market_of(case)
-    parties = Parties(own, Allocation(own), sign_limits=False, balance_everywhere=False)
+    horizon = Horizon(timeline_of(case))
+    problem = Poser(NettedPeers(horizon.market)).pose(horizon, Allocations.of(horizon))
+    parties = Parties(Split(problem), supervisor_waits=False)
     links, rng = parties.links, np.random.default_rng(seed)
     rho = rng.uniform(5, 50, len(links)) / links.size
     target, found = (
         rng.normal(size=(2, len(links))) * links.size + 30 / rho,
         np.zeros((2, len(links))),
     )
-    parties.prosumers.step(target, rho, found)
+    parties.prosumers.step(target, rho, found, np.zeros(found.shape, dtype=bool))
 
-    names = [*own.agents.name, *(operator.name for operator in own.operators)]
+    names = [*horizon.market.agents.name, *(operator.name for operator in horizon.market.operators)]
     for index, block in enumerate(pg.build(case, form="per_agent").agent.values()):
         ends = {}
         for kind, span in links.span.items():

@@ -9,11 +9,11 @@ import numpy as np
 from p2pgrid.arrays import Floats
 from p2pgrid.clearing.negotiation.anderson import Anderson
 from p2pgrid.clearing.negotiation.channel import Channel
-from p2pgrid.clearing.negotiation.links import Links, Terms
+from p2pgrid.clearing.negotiation.links import Links, Terms, terms_for
 from p2pgrid.clearing.negotiation.penalties import Balancing
 
 # ρ starts at this many times the typical price over the link's size, by kind of link.
-STIFFNESS = {"trade": 1.0, "loss": 20.0}
+STIFFNESS = {"trade": 1.0, "loss": 20.0, "copy": 1.0}
 OTHER_STIFFNESS = 2.0
 DEPTH = 10
 
@@ -56,22 +56,31 @@ class ADMM:
         if self.rho is None and not price.any():
             price = np.zeros(len(links))
             price[links.span["trade"]] = price[links.span["loss"]] = links.price
-        self.penalty, self.weight = Balancing(rho), np.sqrt(rho)
+        if self.channel is not None:
+            self.channel.open(links)
+        self.hours, self.asked = links.hours, quantity
+        self.penalty, self.weight = Balancing(rho), np.sqrt(rho * self.hours)
         self.anderson = Anderson(2 * len(links), DEPTH) if self.accelerate else None
         return Terms(np.array([quantity, -quantity]), price, rho)
 
     def update(self, terms: Terms, proposals: Floats) -> Terms:
+        following = self._following(terms, proposals)
+        # A supervisor who steps last changes the terms, so movement is measured from these.
+        self.asked = following.quantity[0]
+        return following
+
+    def _following(self, terms: Terms, proposals: Floats) -> Terms:
         if self.channel is not None:
             # Each end moves half way to the mirror image of what it last heard.
             target = terms.target
             heard, arrived = self.channel.carry((target - 2 * proposals)[::-1])
-            return _from_target(np.where(arrived, (target + heard) / 2, target), terms.rho)
+            return terms_for(np.where(arrived, (target + heard) / 2, target), terms.rho)
         plain = averaged(terms, proposals)
         if self.adapt:
             apart = (proposals[0] + proposals[1]) ** 2 / 4
-            rho = self.penalty.next(terms.rho, apart, (plain.quantity[0] - terms.quantity[0]) ** 2)
+            rho = self.penalty.next(terms.rho, apart, (plain.quantity[0] - self.asked) ** 2)
             if rho is not terms.rho:
-                self.weight = np.sqrt(rho)
+                self.weight = np.sqrt(rho * self.hours)
                 if self.anderson is not None:
                     self.anderson.reset()
                 return Terms(plain.quantity, plain.price, rho)
@@ -80,9 +89,4 @@ class ADMM:
         mixed = self.anderson.next(
             (terms.target * self.weight).ravel(), (plain.target * self.weight).ravel()
         )
-        return _from_target(mixed.reshape(2, -1) / self.weight, terms.rho)
-
-
-def _from_target(target: Floats, rho: Floats) -> Terms:
-    quantity = (target[0] - target[1]) / 2
-    return Terms(np.array([quantity, -quantity]), rho * (target[0] + target[1]) / 2, rho)
+        return terms_for(mixed.reshape(2, -1) / self.weight, terms.rho)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from p2pgrid.arrays import Floats, Mask
+from p2pgrid.clearing.negotiation.links import Links
 
 
 class Channel:
@@ -15,15 +16,19 @@ class Channel:
 
     def __init__(self, loss: float, delay: int, seed: int) -> None:
         self.loss, self.delay, self.random = loss, delay, np.random.default_rng(seed)
-        self.waiting: np.ndarray | None = None
 
-    def carry(self, messages: Floats) -> tuple[Floats, Mask]:
+    def open(self, links: Links) -> None:
+        """Start with nothing under way."""
+        self.message = links.message
+        self.waiting = np.full((2, links.starts_message.sum()), -1)
+        self.under_way = np.zeros((2, len(links)))
+
+    def carry(self, figures: Floats) -> tuple[Floats, Mask]:
         """Returns what each end hears in this round, and whether it hears anything."""
-        if self.waiting is None:
-            self.waiting, self.under_way = np.full(messages.shape, -1), messages.copy()
-        self.sending = self.waiting < 0
-        self.under_way[self.sending] = messages[self.sending]
-        self.waiting[self.sending] = self.random.integers(0, self.delay + 1, self.sending.sum())
-        arrived = (self.waiting == 0) & (self.random.random(messages.shape) >= self.loss)
+        is_free = self.waiting < 0
+        self.sending = is_free[:, self.message]
+        self.under_way[self.sending] = figures[self.sending]
+        self.waiting[is_free] = self.random.integers(0, self.delay + 1, is_free.sum())
+        arrived = (self.waiting == 0) & (self.random.random(is_free.shape) >= self.loss)
         self.waiting -= 1
-        return self.under_way, arrived
+        return self.under_way, arrived[:, self.message]

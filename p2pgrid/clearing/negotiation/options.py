@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Any
 
 from p2pgrid.choices import STOPPING_RULES
 from p2pgrid.clearing.negotiation.algorithms import ADMM, Algorithm
@@ -58,8 +57,8 @@ class Options:
     def is_in_step(self) -> bool:
         return self.stop in ("auto", "global") and not self.is_unreliable
 
-    def algorithm(self, own: Algorithm | None) -> Algorithm:
-        if own is None:
+    def algorithm(self, given: Algorithm | None) -> Algorithm:
+        if given is None:
             usual = self.rho is None and self.is_in_step
             return ADMM(
                 self.rho,
@@ -69,14 +68,11 @@ class Options:
                 if self.is_unreliable
                 else None,
             )
-        if not isinstance(own, Algorithm) or isinstance(own, type):
+        if not isinstance(given, Algorithm) or isinstance(given, type):
             raise InputError("algorithm must be an object with the methods start and update.")
         if self.rho or self.adapt or self.accelerate or self.is_unreliable:
             raise InputError(
                 "rho, adapt, accelerate, message_loss and max_delay belong to ADMM. Leave them "
                 "out with your own algorithm."
             )
-        return own
-
-    def to_dict(self) -> dict[str, Any]:
-        return asdict(self)
+        return given

@@ -1,108 +1,83 @@
-"""All the parties of a market, stepping at once."""
+"""All the parties of a market, each answering its terms."""
 
 from __future__ import annotations
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from p2pgrid.arrays import Floats, Mask
-from p2pgrid.case.market import Market
-from p2pgrid.clearing.negotiation.links import Terms, make_links
-from p2pgrid.clearing.negotiation.operators import operator_steps
-from p2pgrid.clearing.negotiation.prosumers import Prosumers
+from p2pgrid.clearing.negotiation.blocks import BlockStep
+from p2pgrid.clearing.negotiation.links import Terms, terms_for
+from p2pgrid.clearing.negotiation.prosumers import Prosumers, plain_agents
 from p2pgrid.clearing.negotiation.remote import placed
-from p2pgrid.clearing.reading import limit_prices, read_grids
-from p2pgrid.market.allocation.debts import debts
-from p2pgrid.market.allocation.matrix import Allocation
-from p2pgrid.results.equilibrium import Equilibrium
+from p2pgrid.clearing.negotiation.split import Split
+from p2pgrid.solvers.program import Solution
+
+# How each of the model's variables counts in the market's balance of power.
+SUPPLY_SIGNS = {"output": 1, "imports": 1, "exports": -1, "loss": -1}
 
 
 class Parties:
-    """With `balance_everywhere`, the top operator also balances its reference bus.
+    """They step at once. If `supervisor_waits`, it steps last and answers this round's proposals.
 
-    The couplings imply that balance, but an operator that knows it needs far fewer rounds.
+    `plan` is what each has last chosen, in the places of the split program.
     """
 
-    def __init__(
-        self,
-        market: Market,
-        allocation: Allocation,
-        *,
-        sign_limits: bool,
-        balance_everywhere: bool,
-        client: Any = None,
-    ) -> None:
-        self.market, self.owed = market, debts(allocation)
-        self.balance_everywhere = balance_everywhere
-        self.links = make_links(market, self.owed)
-        self.prosumers = Prosumers(market, self.links, sign_limits=sign_limits)
-        self.operators = operator_steps(market, self.links, self.owed, balance_everywhere)
-        self.begin = placed([own for own, _ in self.operators], client if self.operators else None)
+    def __init__(self, split: Split, *, supervisor_waits: bool, client: Any = None) -> None:
+        self.split, self.links, program = split, split.links, split.program
+        is_plain, agents = plain_agents(split), len(split.problem.horizon.market.agents)
+        self.prosumers = Prosumers(split, is_plain) if is_plain.any() else None
+        groups = [np.flatnonzero(~is_plain).tolist()]
+        groups += [[party] for party in range(agents, self.links.party_count)]
+        self.blocks = [BlockStep(split, g) for g in groups if np.isin(split.column_party, g).any()]
+        self._steps = list(zip(self.blocks, placed(self.blocks, client), strict=True))
+        self._last_steps = []
+        if supervisor_waits and self.links.party_count > split.supervisor:
+            self._last_steps.append(self._steps.pop())
         self.proposals = np.zeros((2, len(self.links)))
+        self.plan = Solution(np.zeros(len(program.cost)), np.zeros(len(program.lower)))
+        self._has_fees = split.fee.any()
 
-    def step(self, terms: Terms, frozen: Mask, *, exactly: bool = False) -> Floats:
-        target, self.proposals = terms.target, self.proposals.copy()
-        under_way = [
-            begin(target.ravel()[own.ends], terms.rho[own.ends % len(self.links)], exactly)
-            for begin, (own, _) in zip(self.begin, self.operators, strict=True)
+    def step(self, terms: Terms, frozen: Mask, *, exactly: bool = False) -> Terms:
+        """Renew `proposals` and `plan`. Returns the terms that they answer."""
+        self.proposals = self.proposals.copy()
+        under_way = self._begin(self._steps, terms, frozen, exactly)
+        if self.prosumers:
+            self.prosumers.step(terms.target, terms.rho, self.proposals, frozen)
+            self.prosumers.write(self.plan)
+        self._collect(under_way)
+        if self._last_steps:
+            # The supervisor is offered the others' proposals, at their marginal prices.
+            mirrored = (terms.target - 2 * self.proposals)[::-1]
+            is_waiting = self.links.party == self.split.supervisor
+            terms = terms_for(np.where(is_waiting, mirrored, terms.target), terms.rho)
+            self._collect(self._begin(self._last_steps, terms, frozen, exactly))
+        return terms
+
+    def _begin(self, steps: list[Any], terms: Terms, frozen: Mask, exactly: bool) -> list[Any]:
+        target, held = terms.target.ravel(), frozen.ravel()
+        return [
+            (block, begin(target[block.ends], terms.rho[block.link], held[block.ends], exactly))
+            for block, begin in steps
         ]
-        self.prosumers.step(target, terms.rho, self.proposals, frozen)
-        for wait, (own, _) in zip(under_way, self.operators, strict=True):
-            self.proposals.ravel()[own.ends], own.solution = wait()
-        return self.proposals
 
-    def cost_and_imbalance(self) -> tuple[float, float]:
-        """Of the agents' own plans: their cost, and what they produce beyond the lines' losses."""
-        output = self.prosumers.outputs()
-        losses = sum(own.solution.x[places.columns("loss")].sum() for own, places in self.operators)
-        cost = self.market.assets.cost(output).sum() + self.prosumers.fees(self.proposals)
-        return float(cost), float(output.sum() - losses)
+    def _collect(self, under_way: list[Any]) -> None:
+        for block, wait in under_way:
+            self.proposals.ravel()[block.ends], plan = wait()
+            self.plan.x[block.columns], self.plan.duals[block.rows] = plan.x, plan.duals
 
-    def equilibrium(self, quantity: Floats, price: Floats) -> Equilibrium:
-        """The parties' last plans, with each link's agreed quantity and price."""
-        market, system, links = self.market, self.market.system, self.links
+    def cost(self) -> float:
+        """Of the parties' own plans, with the fixed costs that a compiled program leaves out."""
+        horizon, span = self.split.problem.horizon, self.links.span["trade"]
+        cost = self.split.program.objective(self.plan.x)
+        if self._has_fees:
+            cost += np.vdot(self.split.fee * self.links.hours[span], abs(self.proposals[:, span]))
+        return float(cost + horizon.hours @ horizon.assets.fixed_cost.sum(axis=1))
 
-        def of_links(kind: str, values: Floats, size: int) -> Floats:
-            spread = np.zeros(size)
-            spread[links.subject[links.span[kind]]] = values[links.span[kind]]
-            return spread
-
-        grids = (
-            (places, own.solution, limit_prices(own.program, own.solution, [places]))
-            for own, places in self.operators
-        )
-        trades, agents = market.graph.trades, len(market.agents)
-        sold, trade_price = (
-            of_links("trade", quantity, len(trades)),
-            of_links("trade", price, len(trades)),
-        )
-        found = Equilibrium(
-            output=self.prosumers.outputs(),
-            reactive=self.prosumers.reactive_outputs() * market.is_reactive,
-            price=self.prosumers.price,
-            grid_price=of_links("injection", price, agents),
-            reactive_price=of_links("reactive", price, agents),
-            **read_grids(market, grids),
-            exchange=of_links("exchange", quantity, len(system.boundaries)),
-            exchange_price=of_links("exchange", price, len(system.boundaries)),
-            trade=sold - sold[trades.reverse],
-            trade_price=trade_price + trade_price[trades.reverse],
-        )
-        return _referred_to_slack(market, found) if system.operators else found
-
-
-def _referred_to_slack(market: Market, found: Equilibrium) -> Equilibrium:
-    """Move the reference bus's grid price into the trade prices. No agent's own price changes."""
-    assert found.trade_price is not None
-    system = market.system
-    shift = found.bus_grid_price[system.slack][system.island]
-    of_agent = shift[market.agents.bus]
-    return replace(
-        found,
-        grid_price=found.grid_price - of_agent,
-        bus_grid_price=found.bus_grid_price - shift,
-        exchange_price=found.exchange_price - shift[system.boundary_buses[0]],
-        trade_price=found.trade_price + of_agent[market.graph.trades.agent],
-    )
+    def imbalance(self) -> float:
+        """What the plans produce beyond the lines' losses, in the period where that is largest."""
+        places, x = self.split.problem.places, self.plan.x
+        by_kind = (sign * x[places.variable(name)[1]] for name, sign in SUPPLY_SIGNS.items())
+        surplus: Floats = np.hstack(list(by_kind)).sum(axis=1)
+        return float(surplus[np.abs(surplus).argmax()])

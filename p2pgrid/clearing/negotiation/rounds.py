@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from p2pgrid.arrays import Floats, Mask
+from p2pgrid.arrays import Floats, Ints, Mask
 from p2pgrid.clearing.negotiation.algorithms import Algorithm
-from p2pgrid.clearing.negotiation.links import Terms
+from p2pgrid.clearing.negotiation.links import Links, Terms
 from p2pgrid.clearing.negotiation.parties import Parties
 from p2pgrid.clearing.negotiation.stopping import Residuals, Rule
 from p2pgrid.errors import ConvergenceError, InputError
@@ -38,72 +38,67 @@ class Round:
 COLUMNS = [item.name for item in fields(Round)][:-1]
 
 
-class Talks:
+@dataclass(frozen=True)
+class Agreement:
+    """Each link's price, and the quantity of its first end."""
+
+    links: Links
+    quantity: Floats
+    price: Floats
+    residuals: Residuals
+    frozen_in_round: Ints | None  # by end, under a rule that freezes
+
+
+class Rounds:
+    """One horizon's negotiation. Each `run` counts on from the rounds and messages before it."""
+
     def __init__(
-        self, parties: Parties, algorithm: Algorithm, rule: Rule, *, is_scaled: bool
+        self,
+        algorithm: Algorithm,
+        callback: Callable[[Round], Any] | None,
+        progress: bool | None,
     ) -> None:
-        self.parties, self.algorithm, self.rule = parties, algorithm, rule
-        links = parties.links
+        self.algorithm, self.callback, self.progress = algorithm, callback, progress
         self.rows: list[list[Any]] = []
-        self.frozen_at = np.zeros((2, len(links)), dtype=np.int64)
-        # A scaled ρ takes one round in which partners swap sizes and all agree on a typical price.
-        self.coordination = (2 * len(links) + 2 * links.party_count) * is_scaled
-        self.on_links = 0
+        self.on_links = self.coordination = 0  # messages so far
 
     @property
     def history(self) -> pd.DataFrame:
         return pd.DataFrame(self.rows, columns=COLUMNS)
 
-    def carry_on(self, history: pd.DataFrame) -> None:
-        """Count on from earlier rounds, after each agent has told each operator its volumes."""
-        self.rows = [list(row) for row in history.itertuples(index=False)]
-        market, last = self.parties.market, history.iloc[-1]
-        self.on_links = int(last.messages - last.coordination_messages)
-        self.coordination = int(last.coordination_messages) + len(market.agents) * len(
-            market.operators
-        )
-
     def run(
-        self,
-        start: tuple[Floats, Floats],
-        max_rounds: int,
-        callback: Callable[[Round], Any] | None,
-        progress: bool | None,
-    ) -> None:
-        parties, rule = self.parties, self.rule
-        self.terms = self._checked(self.algorithm.start(parties.links, *start))
-        before = self.terms.quantity
-        # Operators work out their plans to full precision only once agreement is in sight.
-        exactly = not parties.operators
-        with progress_bar(progress, desc="Negotiating", unit=" rounds") as bar:
-            for number in range(len(self.rows) + 1, len(self.rows) + max_rounds + 1):
-                self.held = rule.frozen.copy()
-                proposals = parties.step(self.terms, self.held, exactly=exactly)
-                self.residuals = residuals = self._residuals(proposals, before)
+        self, parties: Parties, rule: Rule, start: tuple[Floats, Floats], last_round: int
+    ) -> Agreement:
+        self.parties, self.rule = parties, rule
+        terms = self._checked(self.algorithm.start(parties.links, *start))
+        before, frozen_in_round = terms.quantity, np.zeros(rule.frozen.shape, dtype=np.int64)
+        # Solvers work out their plans to full precision only once agreement is in sight.
+        exactly = not parties.blocks
+        with progress_bar(self.progress, desc="Negotiating", unit=" rounds") as bar:
+            for number in range(len(self.rows) + 1, last_round + 1):
+                frozen = rule.frozen.copy()
+                terms, proposals = parties.step(terms, frozen, exactly=exactly), parties.proposals
+                self.residuals = residuals = _residuals(terms, proposals, before)
                 is_done = rule.is_done(residuals)
-                self.frozen_at[rule.frozen & ~self.held] = number
-                following = self._checked(self.algorithm.update(self.terms, proposals))
+                frozen_in_round[rule.frozen & ~frozen] = number
+                following = self._checked(self.algorithm.update(terms, proposals))
+                self._count_messages(frozen)
                 report = self._record(number, proposals, residuals)
                 bar.set_postfix_str(f"residual {report.largest_residual_mw:.1e} MW", refresh=False)
                 bar.update()
-                stop = callback is not None and callback(report) is False
+                stop = self.callback is not None and self.callback(report) is False
                 if is_done and exactly:
-                    return
+                    quantity = (proposals[0] - proposals[1]) / 2
+                    price = terms.rho * (terms.target - proposals).mean(axis=0)
+                    frozen_or_none = frozen_in_round if rule.freezes else None
+                    return Agreement(parties.links, quantity, price, residuals, frozen_or_none)
                 exactly |= is_done
                 if stop:
                     raise ConvergenceError(
                         f"the negotiation was stopped after {number} rounds.", self.history
                     )
-                self.terms, before = following, proposals
-        raise ConvergenceError(self._why_not(residuals.gap), self.history)
-
-    def _residuals(self, proposals: Floats, before: Floats) -> Residuals:
-        implied = self.terms.target - proposals
-        return Residuals(
-            proposals[0] + proposals[1],
-            proposals - before,
-            self.terms.rho * (implied[0] - implied[1]) / 2,
-        )
+                terms, before = following, proposals
+        raise ConvergenceError(self._why_not(self.residuals.gap), self.history)
 
     def _checked(self, terms: Terms) -> Terms:
         shape = self.parties.proposals.shape
@@ -116,44 +111,56 @@ class Talks:
                 f"an algorithm must return Terms with quantities of shape {shape}, and one rho "
                 "per link."
             )
-        if not (np.isfinite(terms.target.sum()) and terms.rho.min() > 0):
+        if not (np.isfinite(terms.target.sum()) and terms.rho.min(initial=1) > 0):
             raise ConvergenceError(
                 "the negotiation diverged: its terms are no longer finite.", self.history
             )
         return terms
 
-    def _record(self, number: int, proposals: Floats, residuals: Residuals) -> Round:
-        channel = getattr(self.algorithm, "channel", None)
-        sending: Mask = ~self.held if channel is None else ~self.held & channel.sending[::-1]
-        self.on_links += int(np.count_nonzero(sending))
-        if not self.rule.freezes or self.parties.operators:
+    def _count_messages(self, frozen: Mask) -> None:
+        links, channel = self.parties.links, getattr(self.algorithm, "channel", None)
+        sending: Mask = ~frozen if channel is None else ~frozen & channel.sending[::-1]
+        self.on_links += int(np.count_nonzero(sending & links.starts_message))
+        if not self.rule.freezes or len(links) > links.span["trade"].stop:
             # One report from each party to a coordinator, and one reply.
-            self.coordination += 2 * self.parties.links.party_count
-        cost, imbalance = self.parties.cost_and_imbalance()
+            self.coordination += 2 * links.party_count
+
+    def _record(self, number: int, proposals: Floats, residuals: Residuals) -> Round:
         row = [
             number,
             float(np.sqrt(2) * np.linalg.norm(residuals.gap)),
             float(np.linalg.norm(residuals.change)),
-            float(np.abs(residuals.gap).max()),
-            float(np.abs(residuals.price_gap).max()),
-            imbalance,
-            cost,
+            float(np.abs(residuals.gap).max(initial=0)),
+            float(np.abs(residuals.price_gap).max(initial=0)),
+            self.parties.imbalance(),
+            self.parties.cost(),
             self.on_links + self.coordination,
             self.coordination,
-            int(np.count_nonzero(self.rule.frozen)),
+            int(np.count_nonzero(self.rule.frozen & self.parties.links.starts_message)),
         ]
         self.rows.append(row)
         return Round(*row, proposals.copy())  # type: ignore[call-arg,arg-type]
 
     def _why_not(self, gap: Floats) -> str:
-        links, market = self.parties.links, self.parties.market
+        links, market = self.parties.links, self.rule.market
         worst = int(np.argmax(np.abs(gap)))
-        names = [*market.agents.name, *(operator.name for operator in market.operators)]
+        names = [
+            *market.agents.name,
+            *(operator.name for operator in market.operators),
+            "supervisor",
+        ]
         one, other = (names[party] for party in links.party[:, worst])
         kind = next(kind for kind, span in links.span.items() if worst < span.stop)
+        kind = "imports or exports" if kind == "copy" and market.supplier else kind
         return (
             f"no agreement after {len(self.rows)} rounds: '{one}' and '{other}' are still "
             f"{abs(gap[worst]):.3g} MW apart on their {kind}. Allow more rounds or a looser "
             "tolerance; a gap that does not shrink means that the market is infeasible, which "
             "a central clearing explains."
         )
+
+
+def _residuals(terms: Terms, proposals: Floats, before: Floats) -> Residuals:
+    implied = terms.target - proposals
+    price_gap = terms.rho * (implied[0] - implied[1]) / 2
+    return Residuals(proposals[0] + proposals[1], proposals - before, price_gap)

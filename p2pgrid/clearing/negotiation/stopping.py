@@ -10,11 +10,12 @@ from functools import partial
 import numpy as np
 
 from p2pgrid.arrays import Floats, Mask, sum_by
-from p2pgrid.case.market import Market
-from p2pgrid.clearing.negotiation.links import Links, agent_sizes
+from p2pgrid.clearing.negotiation.split import Split
 
 # Operators' steps take time and are good to fewer digits, so a grid gets the looser default.
 ACCURACY_WITH_GRID, ACCURACY_WITHOUT = 5e-6, 1e-7
+# So do the steps of batteries' owners and of a supplier's customers, with many more links.
+HORIZON_ACCURACY = 2e-5
 FREEZING_ACCURACY = 1e-5
 # Rounds at a standstill after which a small gap is given up on.
 PATIENCE = 10
@@ -30,16 +31,16 @@ class Residuals:
 class Rule(ABC):
     freezes = False
 
-    def __init__(
-        self, market: Market, links: Links, tolerance: float | None, dual_tolerance: float | None
-    ) -> None:
-        self.market, self.links, self.sizes = market, links, agent_sizes(market)
+    def __init__(self, split: Split, tolerance: float | None, dual_tolerance: float | None) -> None:
+        self.timeline, self.market = split.problem.horizon.timeline, split.problem.horizon.market
+        links = self.links = split.links
+        self.sizes = split.sizes[: len(self.market.agents)]
         self.primal = self.default() if tolerance is None else tolerance
         self.dual = self.primal if dual_tolerance is None else dual_tolerance
         self.frozen: Mask = np.zeros((2, len(links)), dtype=bool)
-        # Each end's agent's size; an operator's end goes by the link's.
-        self.end_size = np.append(self.sizes, np.full(len(market.operators), np.nan))[links.party]
-        self.end_size = np.where(np.isnan(self.end_size), links.size, self.end_size)
+        # Each end's agent's size. An operator's or a supervisor's end goes by the link's.
+        is_agent = links.party < len(self.sizes)
+        self.end_size = np.where(is_agent, self.sizes[links.party * is_agent], links.size)
 
     @abstractmethod
     def default(self) -> float: ...
@@ -52,10 +53,12 @@ class Automatic(Rule):
     """Every link agrees on quantity and price, to a share of its size and of the typical price."""
 
     def default(self) -> float:
+        if self.timeline.is_intertemporal or self.market.supplier:
+            return HORIZON_ACCURACY
         return ACCURACY_WITH_GRID if self.market.operators else ACCURACY_WITHOUT
 
     def is_done(self, residuals: Residuals) -> bool:
-        if np.abs(residuals.price_gap).max() > self.dual * self.links.price:
+        if np.abs(residuals.price_gap).max(initial=0) > self.dual * self.links.price:
             return False
         floor, trades = 1e-3 * self.sizes.max(), self.links.span["trade"]
         if (
@@ -63,10 +66,10 @@ class Automatic(Rule):
         ).any():
             return False
         # Many small gaps of one sign would add up.
-        net = sum_by(
-            self.links.party[:, trades].ravel(), np.tile(residuals.gap[trades], 2), len(self.sizes)
-        )
-        return bool((np.abs(net) <= 2 * self.primal * np.maximum(self.sizes, floor)).all())
+        periods, holder = self.links.period_count, self.links.party_period[:, trades].ravel()
+        net = sum_by(holder, np.tile(residuals.gap[trades], 2), self.links.party_count * periods)
+        allowed = 2 * self.primal * np.maximum(self.sizes, floor).repeat(periods)
+        return bool((np.abs(net[: len(allowed)]) <= allowed).all())
 
 
 class Global(Rule):
@@ -83,17 +86,24 @@ class Global(Rule):
 
 
 class Freezing(Rule):
-    """(6) to (8) of that paper. Only trades freeze; links with the grid go on to the end."""
+    """(6) to (8) of that paper. Only trades freeze; the other links go on to the end.
+
+    Over a horizon, a trade freezes in all periods at once, on the mean of its squared residuals.
+    """
 
     freezes = True
 
     def __init__(self, *arguments: object, per_agent: bool, relative: bool) -> None:
-        self.per_agent, self.relative = per_agent, relative
+        self.relative = relative
         super().__init__(*arguments)  # type: ignore[arg-type]
         self.still_for = np.zeros(self.frozen.shape, dtype=np.int64)
         counts = self.market.graph.partner_count
-        most = np.append(counts, np.full(len(self.market.operators), counts.sum()))
+        most = np.append(counts, np.full(self.links.party_count - len(counts), counts.sum()))
         self.trades_nearby = most[self.links.party].sum(axis=0)
+        # The ends of trades that freeze together have the same number here.
+        trades = self.links.span["trade"]
+        by_trade = 2 * self.links.message[trades] + np.arange(2)[:, None]
+        self.group = self.links.party[:, trades] if per_agent else by_trade
 
     def default(self) -> float:
         return FREEZING_ACCURACY * (1.0 if self.relative else float(np.median(self.sizes)))
@@ -102,12 +112,9 @@ class Freezing(Rule):
         party, trades = self.links.party, self.links.span["trade"]
         unit = self.end_size if self.relative else np.ones((2, 1))
         gap, change = (residuals.gap / unit) ** 2, (residuals.change / unit) ** 2
-        if self.per_agent:
-            holder = party[:, trades]
-            for own in (gap, change):
-                own[:, trades] = sum_by(holder.ravel(), own[:, trades].ravel(), len(self.sizes))[
-                    holder
-                ]
+        for squares in (gap, change):
+            sums = np.bincount(self.group.ravel(), squares[:, trades].ravel())
+            squares[:, trades] = sums[self.group] / self.links.period_count
         # Frozen trades can leave two parties a gap that neither can close. The paper lets those
         # run to its round limit; we give up on a gap no larger than freezing could have caused.
         is_still = change <= self.dual**2
@@ -116,10 +123,10 @@ class Freezing(Rule):
         is_stuck = (self.still_for >= PATIENCE) & (gap <= explained**2)
         settled = (is_still & (gap <= self.primal**2)) | is_stuck
 
-        # An agent stays free to answer the grid for as long as it disagrees with it.
-        with_grid = slice(trades.stop, None)
+        # An agent stays free to answer its other links for as long as it disagrees on them.
+        others = slice(trades.stop, None)
         is_held = np.zeros(self.links.party_count, dtype=bool)
-        is_held[party[:, with_grid][~settled[:, with_grid]]] = True
+        is_held[party[:, others][~settled[:, others]]] = True
         self.frozen[:, trades] |= settled[:, trades] & ~is_held[party[:, trades]]
         return bool(self.frozen[:, trades].all() and not is_held.any())
 

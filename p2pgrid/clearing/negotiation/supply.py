@@ -22,7 +22,7 @@ class Supply:
         quadratic: Floats,
     ) -> None:
         self.low, self.high, self.linear, self.curvature = low, high, linear, 2 * quadratic
-        counts = np.array([len(own) for own in assets_of])
+        counts = np.array([len(assets) for assets in assets_of])
         knots = np.maximum(2 * counts, 1)
         self.first = np.cumsum(knots) - knots
         self.last = self.first + knots - 1

@@ -1,4 +1,4 @@
-"""Starting a negotiation from an earlier result, of this case or of one like it."""
+"""Each link's first quantity and price, from what was agreed before. New links start at zero."""
 
 from __future__ import annotations
 
@@ -7,50 +7,108 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from p2pgrid.arrays import Floats
-from p2pgrid.clearing.negotiation.parties import Parties
-from p2pgrid.errors import InputError
+from p2pgrid.arrays import Floats, Ints
+from p2pgrid.clearing.negotiation.links import Links
+from p2pgrid.clearing.negotiation.rounds import Agreement
+from p2pgrid.clearing.negotiation.split import Split
+from p2pgrid.market.allocation.periods import Allocations
+from p2pgrid.results.books import labels
 from p2pgrid.results.result import Result
 
+AGENT_COLUMNS = {
+    "injection": ("p_mw", "grid_price_per_mwh"),
+    "loss": ("allocated_loss_mw", "loss_price_per_mwh"),
+    "reactive": ("q_mvar", "reactive_price_per_mvarh"),
+}
 
-def starting_point(parties: Parties, earlier: Result | None) -> tuple[Floats, Floats]:
-    """Each link's quantity and price. Links are matched by name; new ones start at no quantity."""
-    market, links = parties.market, parties.links
+
+def from_agreement(links: Links, last: Agreement) -> tuple[Floats, Floats]:
+    """Within one market, only who owes losses to whom can change."""
+    span, before = links.span["loss"], last.links.span["loss"]
+    debts = [
+        pd.MultiIndex.from_arrays([each.subject[at], each.party[1, at], each.period[at]])
+        for each, at in ((last.links, before), (links, span))
+    ]
+    position = debts[0].get_indexer(debts[1])
+
+    def carried(values: Floats, default: float) -> Floats:
+        losses = np.append(values[before], default)[position]
+        return np.concatenate([values[: before.start], losses, values[before.stop :]])
+
+    return carried(last.quantity, 0), carried(last.price, links.price)
+
+
+def from_result(split: Split, allocations: Allocations, earlier: Result) -> tuple[Floats, Floats]:
+    """Links are matched by name. Periods are matched by their labels, or else in order."""
+    links, horizon, market = split.links, split.problem.horizon, split.problem.horizon.market
+    tables, names = _Tables(earlier, split), labels(market.agents.name)
     quantity, price = np.zeros((2, len(links)))
-    if earlier is None:
-        return quantity, price
-    if not isinstance(earlier, Result):
-        raise InputError(f"warm_start must be an earlier result, not a {type(earlier).__name__}.")
-    names = np.array(market.agents.name, dtype=object)
 
-    def fill(kind: str, table: pd.DataFrame, keys: dict[str, Any], columns: list[str]) -> None:
-        found = pd.DataFrame(keys).merge(table.drop_duplicates(list(keys)), how="left")[columns]
-        usual = table[columns[1]].median() if len(table) else 0.0
-        quantity[links.span[kind]] = found[columns[0]].fillna(0.0)
-        price[links.span[kind]] = found[columns[1]].fillna(usual)
+    def fill(kind: str, quantities: Floats, prices: Floats) -> None:
+        span = links.span[kind]
+        at = links.period[span], links.subject[span]
+        quantity[span], price[span] = quantities[at], prices[at]
 
-    def agents(kind: str, side: int = 0) -> Any:
-        return names[links.party[side, links.span[kind]]]
+    pairs = {
+        "agent": names[market.graph.trades.agent],
+        "partner": names[market.graph.trades.partner],
+    }
+    fill("trade", *tables.read("trades", pairs, "p_mw", "trade_price_per_mwh"))
+    for kind, columns in AGENT_COLUMNS.items():
+        fill(kind, *tables.read("agents", {"agent": names}, *columns))
 
-    pairs = {"agent": agents("trade"), "partner": agents("trade", 1)}
-    fill("trade", earlier.trades, pairs, ["p_mw", "trade_price_per_mwh"])
-    for kind, columns in (
-        ("injection", ["p_mw", "grid_price_per_mwh"]),
-        ("loss", ["allocated_loss_mw", "loss_price_per_mwh"]),
-        ("reactive", ["q_mvar", "reactive_price_per_mvarh"]),
-    ):
-        fill(kind, earlier.agents, {"agent": agents(kind)}, columns)
-    if market.operators and len(earlier.lines):
-        system, grids = market.system, np.array([o.name for o in market.operators], dtype=object)
-        lines = pd.DataFrame({"grid": grids[system.operator_of_line], "line": system.lines.name})
-        loss = lines.merge(earlier.lines, how="left").loss_mw.fillna(0.0).to_numpy()
-        quantity[links.span["loss"]] = [
-            d.size * loss[list(d.lines)] @ d.mix for own in parties.owed for d in own
-        ]
+    # A supervisor's copies are of imports and exports. The one who imports pays the price.
+    by_column = np.zeros((2, len(split.program.cost)))
+    for side, sign in (("import", -1), ("export", 1)):
+        agents, places = split.problem.places.variable(f"{side}s")
+        keys = {"agent": names[agents]}
+        amounts, prices = tables.read("agents", keys, f"{side}_mw", f"{side}_price_per_mwh")
+        by_column[:, places] = amounts, sign * prices
+    span = links.span["copy"]
+    quantity[span], price[span] = by_column[:, links.subject[span]]
+
+    if market.operators:
+        system, grids = market.system, labels([operator.name for operator in market.operators])
         lower = system.boundary_buses[1]
-        ends = {
+        keys = {
             "to_grid": grids[system.operator_of_bus[lower]],
             "to_bus": system.buses.number[lower],
         }
-        fill("exchange", earlier.exchanges, ends, ["p_mw", "exchange_price_per_mwh"])
+        fill("exchange", *tables.read("exchanges", keys, "p_mw", "exchange_price_per_mwh"))
+        # An agent has a link for its losses with each operator to whom it owes some.
+        keys = {"grid": grids[system.operator_of_line], "line": system.lines.name}
+        (loss,) = tables.read("lines", keys, "loss_mw")
+        owed = [
+            allocations.agent_losses(loss * (system.operator_of_line == k))
+            for k in range(len(grids))
+        ]
+        span = links.span["loss"]
+        operator = links.party[1, span] - len(horizon.market.agents)
+        quantity[span] = np.array(owed)[operator, links.period[span], links.subject[span]]
     return quantity, price
+
+
+class _Tables:
+    """An earlier result's figures, in the periods of the horizon that is to be negotiated."""
+
+    def __init__(self, earlier: Result, split: Split) -> None:
+        horizon, known = split.problem.horizon, earlier._labels
+        self.earlier, self.count = earlier, len(known)
+        by_label = known.get_indexer(horizon.timeline.profiles.table.index[horizon.span])
+        in_order = np.arange(horizon.span.start, horizon.span.stop) % self.count
+        self.periods: Ints = np.where(by_label >= 0, by_label, in_order)
+
+    def read(self, name: str, keys: dict[str, Any], *columns: str) -> list[Floats]:
+        """Periods × keys. What the table lacks is zero or, for a price, the median."""
+        table, wanted = getattr(self.earlier, name, pd.DataFrame()), pd.DataFrame(keys)
+        if table.empty or wanted.empty or not set(columns) <= set(table):
+            return [np.zeros((len(self.periods), len(wanted))) for _ in columns]
+        first = table[list(keys)].iloc[: len(table) // self.count]
+        first = first.assign(row=np.arange(len(first))).drop_duplicates(list(keys))
+        row = wanted.merge(first, how="left").row.fillna(-1).to_numpy(dtype=np.int64)
+        figures = []
+        for column in columns:
+            values = table[column].fillna(0).to_numpy(dtype=float).reshape(self.count, -1)
+            usual = np.median(values) if "price" in column else 0.0
+            figures.append(np.where(row >= 0, values[self.periods][:, row], usual))
+        return figures

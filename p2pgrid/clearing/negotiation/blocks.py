@@ -1,0 +1,86 @@
+"""The general step: some parties' blocks, as they were compiled, and a solver."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from p2pgrid.arrays import Floats, Mask
+from p2pgrid.clearing.negotiation.split import Split
+from p2pgrid.solvers.clarabel import Session
+from p2pgrid.solvers.program import Breakdown, Infeasible, Limits, Program, Solution, Unbounded
+from p2pgrid.solvers.solve import solve
+from p2pgrid.solvers.stack import side_by_side
+
+TOLERANCE = 1e-9
+# A frozen end is held by a ρ this many times larger. A bound could leave a block no solution.
+FROZEN_STIFFNESS = 1e6
+
+
+class BlockStep:
+    """The blocks of `parties`. They share no row, so that one call solves each of them."""
+
+    def __init__(self, split: Split, parties: list[int]) -> None:
+        rows, columns = np.isin(split.row_party, parties), np.isin(split.column_party, parties)
+        # Where its rows, variables and ends are among those of the whole problem.
+        self.rows, self.columns = np.flatnonzero(rows), np.flatnonzero(columns)
+        self.ends = np.flatnonzero(np.isin(split.links.party.ravel(), parties))
+        self.link = self.ends % len(split.links)
+        self.hours = split.links.hours[self.link]
+        self.program = split.program.restricted(rows, columns)
+        self.end_matrix = split.ends[self.ends][:, columns]
+        self._add_trades(split)
+        self._posed: tuple[Floats, Program, Session] | None = None
+        self._proposals, self._prices = np.zeros((2, len(self.ends)))
+
+    def _add_trades(self, split: Split) -> None:
+        """A sale for each end of a trade, and a purchase too where the two differ in their fees."""
+        on_trades = np.flatnonzero(self.link < split.links.span["trade"].stop)
+        at = self.ends[on_trades] // len(split.links), self.link[on_trades]
+        sale_fee, purchase_fee = split.sale_fee[at], split.purchase_fee[at]
+        has_fee = sale_fee + purchase_fee > 0
+        end = np.append(on_trades, on_trades[has_fee])
+        sign = np.repeat([1.0, -1.0], [len(on_trades), has_fee.sum()])
+        fee = np.append(sale_fee, purchase_fee[has_fee])
+        low = np.append(np.where(has_fee, 0, -np.inf), np.zeros(has_fee.sum()))
+
+        # One row for each of the model's trade variables makes it the sum of its ends.
+        totals, row = np.unique(split.trade_column[at], return_inverse=True)
+        row, each, zeros = np.append(row, row[has_fee]), np.arange(len(end)), np.zeros(len(totals))
+        sums = sparse.csr_array((sign, (row, each)), shape=(len(totals), len(end)))
+        added = Program.linear(sums, zeros, zeros, low, np.where(np.isinf(fee), 0, np.inf))
+        added.cost[:] = np.where(np.isinf(fee), 0, fee) * self.hours[end]
+        added.typical[:] = split.links.size[self.link[end]]
+        both = side_by_side([self.program, added])
+        places = len(self.rows) + np.arange(len(totals)), np.searchsorted(self.columns, totals)
+        wholes = sparse.csr_array((np.ones(len(totals)), places), shape=both.matrix.shape)
+        self.program = replace(both, matrix=both.matrix - wholes)
+        parts = sparse.csr_array((sign, (end, each)), shape=(len(self.ends), len(end)))
+        self.end_matrix = sparse.hstack([self.end_matrix, parts], format="csr")
+        self._by_column = sparse.csr_array(self.end_matrix.T)
+
+    def step(
+        self, target: Floats, rho: Floats, frozen: Mask, exactly: bool
+    ) -> tuple[Floats, Solution]:
+        """Its proposals and its plan. All arrays cover its own ends only."""
+        rho = np.where(frozen, FROZEN_STIFFNESS * rho, rho)
+        target = np.where(frozen, self._proposals + self._prices / rho, target)
+        weight = rho * self.hours
+        cost = self.program.cost - self._by_column @ (weight * target)
+        if self._posed is None or not np.array_equal(weight, self._posed[0]):
+            penalty = sparse.diags_array(np.sqrt(weight / 2)) @ self.end_matrix
+            squares = sparse.vstack([self.program.cost_squares, penalty], format="csr")
+            posed = replace(self.program, cost_squares=squares, cost=cost)
+            self._posed = weight, posed, Session(posed, Limits(), TOLERANCE)
+        _, posed, session = self._posed
+        quick = None
+        if not exactly:
+            with suppress(Breakdown, Infeasible, Unbounded):  # the careful solve has the last word
+                quick = session.solve(cost)
+        plan = quick if quick and session.is_accurate else solve(replace(posed, cost=cost))[0]
+        self._proposals = np.where(frozen, self._proposals, self.end_matrix @ plan.x)
+        self._prices = np.where(frozen, self._prices, rho * (target - self._proposals))
+        return self._proposals, Solution(plan.x[: len(self.columns)], plan.duals[: len(self.rows)])

@@ -1,0 +1,129 @@
+"""The mechanism that negotiates a case's horizons."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from p2pgrid.arrays import Floats
+from p2pgrid.case.timeline import Horizon, Timeline
+from p2pgrid.clearing.failures import explained
+from p2pgrid.clearing.negotiation.algorithms import Algorithm
+from p2pgrid.clearing.negotiation.links import Links
+from p2pgrid.clearing.negotiation.options import Options
+from p2pgrid.clearing.negotiation.outcome import outcome
+from p2pgrid.clearing.negotiation.parties import Parties
+from p2pgrid.clearing.negotiation.rounds import Agreement, Round, Rounds
+from p2pgrid.clearing.negotiation.split import Split
+from p2pgrid.clearing.negotiation.stopping import RULES
+from p2pgrid.clearing.negotiation.warm import from_agreement, from_result
+from p2pgrid.clearing.optimum import Relaxation
+from p2pgrid.errors import InputError
+from p2pgrid.market.allocation.periods import Allocations
+from p2pgrid.market.forms import NettedPeers, PerAgent
+from p2pgrid.market.posing import Poser, Problem
+from p2pgrid.results.equilibrium import Equilibrium
+from p2pgrid.results.part import Log
+from p2pgrid.results.result import Result
+from p2pgrid.solvers.program import Solution
+
+IDLE_WORKERS = "No party needed a solver, so the workers had nothing to do."
+
+
+@dataclass(eq=False)
+class Negotiation:
+    timeline: Timeline
+    choices: Options
+    users_algorithm: Algorithm | None = None
+    warm_start: Result | None = None
+    callback: Callable[[Round], Any] | None = None
+    progress: bool | None = False
+    client: Any = None  # of the Dask workers that hold the blocks
+    volume_tolerance = 1e-3
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.warm_start, Result | None):
+            kind = type(self.warm_start).__name__
+            raise InputError(f"warm_start must be an earlier result, not a {kind}.")
+        market, choices = self.timeline.market, self.choices
+        self.algorithm = choices.algorithm(self.users_algorithm)
+        self.is_scaled = choices.rho is None and self.users_algorithm is None
+        if market.supplier:
+            # Its injection is in no bus's balance, and a goal may bar single trades among peers.
+            self.poser = Poser(PerAgent(market))
+        else:
+            balances = self.is_scaled and choices.stop in ("auto", "global")
+            self.poser = Poser(NettedPeers(market, balances_reference_bus=balances))
+        self._horizon: Horizon | None = None
+        self._agreement: Agreement | None = None
+
+    @property
+    def options(self) -> object:
+        import cloudpickle
+
+        start = self.warm_start and self.warm_start.agents
+        return "admm", self.choices, cloudpickle.dumps(self.users_algorithm), start
+
+    @property
+    def follows_on(self) -> bool:
+        """Whether each horizon is one period, which starts from the agreement of the last."""
+        timeline = self.timeline
+        return not (timeline.is_intertemporal or timeline.market.supplier or self.warm_start)
+
+    def find(self, horizon: Horizon, allocations: Allocations) -> tuple[Equilibrium, Log]:
+        market, choices, is_new = horizon.market, self.choices, horizon is not self._horizon
+        if is_new:
+            self._horizon = horizon
+            self._rounds = Rounds(self.algorithm, self.callback, self.progress)
+            self._agreement = self._agreement if self.follows_on else None
+        else:  # For the new matrix A, each agent has told each operator its volumes.
+            self._rounds.coordination += len(market.agents) * len(market.operators)
+        rounds, last_round = self._rounds, len(self._rounds.rows) + choices.max_rounds
+        problem: Problem | None = self.poser.pose(horizon, allocations)
+        with explained(horizon):
+            while problem is not None:
+                split = Split(problem, sign_limits=choices.sign_limits)
+                parties = Parties(split, supervisor_waits=choices.is_in_step, client=self.client)
+                if self.is_scaled and not rounds.rows:
+                    rounds.coordination += _messages_to_scale(split.links)
+                rule = RULES[choices.stop](split, choices.tolerance, choices.dual_tolerance)
+                start = self._start(split, allocations)
+                agreement = self._agreement = rounds.run(parties, rule, start, last_round)
+                if parties.prosumers:
+                    parties.prosumers.check_bounded(parties.plan)
+                problem = _going_one_way(problem, parties.plan)
+        equilibrium, log = outcome(parties, agreement, rounds.history, choices)
+        if self.client is not None and not parties.blocks:
+            log.notes.append(IDLE_WORKERS)
+        return equilibrium, log
+
+    def _start(self, split: Split, allocations: Allocations) -> tuple[Floats, Floats]:
+        if self._agreement is not None:
+            return from_agreement(split.links, self._agreement)
+        if self.warm_start is not None:
+            return from_result(split, allocations, self.warm_start)
+        return np.zeros(len(split.links)), np.zeros(len(split.links))
+
+
+def _messages_to_scale(links: Links) -> int:
+    """A scaled ρ takes one round in which partners swap sizes and all agree on a typical price."""
+    return 2 * int(links.starts_message.sum()) + 2 * links.party_count
+
+
+def _going_one_way(problem: Problem, plan: Solution) -> Problem | None:
+    """If any battery goes both ways at once, the problem in which it keeps only the larger way."""
+    program, relaxation = problem.program, Relaxation(problem)
+    if not relaxation.is_asset.any():
+        return None
+    relaxed, x = relaxation.relaxed, plan.x[: len(program.cost)]
+    loose = relaxed.loose(program, Solution(x, plan.duals))
+    least = relaxed.least(program.activity(x)[relaxed.rows])
+    closed = relaxed.rows[least[np.isin(relaxed.group[least], loose[relaxation.is_asset[loose]])]]
+    upper = program.upper.copy()
+    upper[closed] = program.lower[closed]
+    if np.array_equal(upper, program.upper):
+        return None
+    return replace(problem, program=replace(program, upper=upper))
