@@ -84,12 +84,13 @@ class Split:
         )
         self.ends = self._end_matrix()
         self.fee = self._column_cost[self.trade_column] / self.links.hours[self.links.span["trade"]]
-        self.sale_fee, self.purchase_fee = self._one_way_fees() if sign_limits else [self.fee] * 2
+        fees: tuple[Floats, Floats] = self._one_way_fees() if sign_limits else (self.fee, self.fee)
+        self.sale_fee, self.purchase_fee = fees
 
     def _trade_links(self) -> _Batch:
         places, market = self.problem.places, self.problem.horizon.market
         graph, trades, periods = market.graph, market.graph.trades, places.periods
-        numbers = np.arange(len(self.program.cost))
+        numbers = np.arange(len(self.program.cost), dtype=float)
         column = places.values("peer_trade", numbers, graph.size).astype(np.int64)[:, trades.agent]
         written, (positions, columns) = self.problem.form.trades, places.variable("trade")  # type: ignore[attr-defined]
         column[:, graph.find(written.agent[positions], written.partner[positions])] = columns

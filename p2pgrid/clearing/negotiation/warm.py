@@ -76,7 +76,7 @@ def from_result(split: Split, allocations: Allocations, earlier: Result) -> tupl
         }
         fill("exchange", *tables.read("exchanges", keys, "p_mw", "exchange_price_per_mwh"))
         # An agent has a link for its losses with each operator to whom it owes some.
-        keys = {"grid": grids[system.operator_of_line], "line": system.lines.name}
+        keys = {"grid": grids[system.operator_of_line], "line": labels(system.lines.name)}
         (loss,) = tables.read("lines", keys, "loss_mw")
         owed = [
             allocations.agent_losses(loss * (system.operator_of_line == k))
