@@ -68,7 +68,7 @@ class Parties:
             self.plan.x[block.columns], self.plan.duals[block.rows] = plan.x, plan.duals
 
     def cost(self) -> float:
-        """Of the parties' own plans, with the fixed costs that a compiled program leaves out."""
+        """Of the parties' plans, with the fixed costs that a compiled program leaves out."""
         horizon, span = self.split.problem.horizon, self.links.span["trade"]
         cost = self.split.program.objective(self.plan.x)
         if self._has_fees:

@@ -189,10 +189,10 @@ class Prosumers:
             moving = (sold != 0) | (unsolved.sale_gap + unsolved.purchase_gap == 0)
             slope = sum_by(unsolved.agent, unsolved.give * moving, self.count)
             slope = np.where(slope > 0, slope, least_slope / 8.0 ** min(trial, 10))
-            trial_point = self._meet(total + slope * price, slope, stiffness, wanted)
+            guess = self._meet(total + slope * price, slope, stiffness, wanted)
             is_stray = (
                 is_open
-                & ((trial_point[0] < cheap) | (trial_point[0] > dear) | (trial % 4 == 3))
+                & ((guess[0] < cheap) | (guess[0] > dear) | (trial % 4 == 3))
                 & np.isfinite(dear - cheap)
             )
             if is_stray.any():
@@ -202,10 +202,10 @@ class Prosumers:
                 )
                 total = sum_by(unsolved.agent, unsolved.at(middle), self.count)
                 slope = np.where(is_stray, 1e3 * least_slope, slope)
-                trial_point = self._meet(total + slope * middle, slope, stiffness, wanted)
+                guess = self._meet(total + slope * middle, slope, stiffness, wanted)
             now = (price, self.price, power, self.place)
             price, self.price, power, self.place = (
-                np.where(is_open, *pair) for pair in zip(trial_point, now, strict=True)
+                np.where(is_open, *pair) for pair in zip(guess, now, strict=True)
             )
             if trial:
                 unsolved = unsolved.of(is_open)

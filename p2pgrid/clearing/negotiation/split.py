@@ -54,7 +54,7 @@ class Split:
         self.sizes, price = rough_scales(problem)
         self.supervisor = len(self.sizes)
         # Who speaks for each party. A supplier's customers leave their managers to the supervisor,
-        # and the last entry is the supervisor's own.
+        # which comes last.
         self.speaker = np.arange(self.supervisor + 1)
         if market.supplier:
             self.speaker[np.flatnonzero(~market.supplier.is_customer)] = self.supervisor

@@ -12,10 +12,9 @@ import numpy as np
 from p2pgrid.arrays import Floats, Mask, sum_by
 from p2pgrid.clearing.negotiation.split import Split
 
-# Operators' steps take time and are good to fewer digits, so a grid gets the looser default.
-ACCURACY_WITH_GRID, ACCURACY_WITHOUT = 5e-6, 1e-7
-# So do the steps of batteries' owners and of a supplier's customers, with many more links.
-HORIZON_ACCURACY = 2e-5
+# A solver's steps take time and are good to fewer digits. So a grid, a supplier or a constraint
+# across periods gets the looser default.
+ACCURACY, FINE_ACCURACY = 5e-6, 1e-7
 FREEZING_ACCURACY = 1e-5
 # Rounds at a standstill after which a small gap is given up on.
 PATIENCE = 10
@@ -53,9 +52,8 @@ class Automatic(Rule):
     """Every link agrees on quantity and price, to a share of its size and of the typical price."""
 
     def default(self) -> float:
-        if self.timeline.is_intertemporal or self.market.supplier:
-            return HORIZON_ACCURACY
-        return ACCURACY_WITH_GRID if self.market.operators else ACCURACY_WITHOUT
+        needs_solver = self.market.operators or self.market.supplier or self.timeline.asset_types
+        return ACCURACY if needs_solver else FINE_ACCURACY
 
     def is_done(self, residuals: Residuals) -> bool:
         if np.abs(residuals.price_gap).max(initial=0) > self.dual * self.links.price:
@@ -76,7 +74,7 @@ class Global(Rule):
     """(3) of the paper on communication costs, in MW."""
 
     def default(self) -> float:
-        return ACCURACY_WITH_GRID * self.sizes.max()
+        return ACCURACY * self.sizes.max()
 
     def is_done(self, residuals: Residuals) -> bool:
         return bool(
