@@ -57,7 +57,7 @@ def build(
     >>> import pyomo.environ as pyo
     >>> import p2pgrid as pg
     >>> model = pg.build("five-bus")
-    >>> model.cap = pyo.Constraint(expr=model.agent["generator"].power <= 20)
+    >>> model.cap = pyo.Constraint(expr=model.agent["generator"].power <= 100)
     >>> result = pg.clear(model)
     """
     case = load(case).with_settings(settings, policy=policy, losses=losses, grid_model=grid_model)
