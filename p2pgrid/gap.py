@@ -36,6 +36,13 @@ class Gap:
         return sentences
 
 
+def differs(figure: Floats, expected: Floats | float) -> Floats:
+    """The distance between the two. Figures that are both empty, or both infinite, agree."""
+    with np.errstate(invalid="ignore"):
+        agree = (figure == expected) | (np.isnan(figure) & np.isnan(expected))
+        return np.where(agree, 0, np.abs(figure - expected))
+
+
 def outside(value: Floats, low: Floats | float, high: Floats | float) -> Floats:
     """How far each value lies outside its range; negative inside it."""
     return np.maximum(low - value, value - high)

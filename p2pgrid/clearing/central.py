@@ -111,7 +111,12 @@ class OwnModel:
             equilibrium = replace(equilibrium, trade_price=prices, has_fixed_trades=True)
         notes = [f"The model includes your own {listing(added.names)}."] if added.names else []
         log = _log(optimum, whole.form_name)
-        return equilibrium, replace(log, notes=notes + log.notes, constrained=sorted(added.agents))
+        return equilibrium, replace(
+            log,
+            notes=notes + log.notes,
+            constrained=sorted(added.agents),
+            has_constrained_grids=added.touches_grids,
+        )
 
 
 def _log(optimum: Optimum, form: str) -> Log:

@@ -52,7 +52,11 @@ def load_result(folder: str | os.PathLike[str]) -> Result | Matching:
         for columns in books.values():
             columns |= {key: c[0] for key, c in columns.items() if c.dtype == object}
         facts = {key: saved.summary[key] for key in state["run"]}
-        log = Log(facts, [], Tolerance(**state["tolerance"]), history, state["constrained"])
+        # Format 1 kept neither of these two, but its summary tells.
+        tolerance = {"unsettled_share": facts.get("volume_residual", 0.0)} | state["tolerance"]
+        is_extended = any(note.startswith("The model includes") for note in saved.summary["notes"])
+        on_grids = state.get("has_constrained_grids", is_extended)
+        log = Log(facts, [], Tolerance(**tolerance), history, state["constrained"], on_grids)
         result = Result(saved.case, Part(books, log))
         result.notes, result.bills = tuple(saved.summary["notes"]), bills
     return result

@@ -50,4 +50,5 @@ def at_fixed_point(horizon: Horizon, mechanism: Mechanism) -> tuple[Allocations,
     elif horizon.timeline.is_snapshot:
         notes.append(f"The policy 'volume' converged in {count} iterations.")
     facts = {"volume_converged": is_settled, "volume_iterations": count, "volume_residual": gap}
+    log = replace(log, tolerance=replace(log.tolerance, unsettled_share=gap))
     return allocations, equilibrium, replace(log, facts=log.facts | facts, notes=notes)

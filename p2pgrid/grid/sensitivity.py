@@ -68,5 +68,14 @@ class Sensitivity:
         duals[self._kept] = self._factors.solve(prices[self._kept])
         return duals[self._first_balance :].reshape(2, -1, len(flow)).swapaxes(1, 2)
 
+    def response(self, load: Floats) -> list[Floats]:
+        """The other way round: how flows, reactive flows, angles and voltages follow a load."""
+        size, lines = len(load), self._first_balance // 2
+        right = np.concatenate([np.zeros(2 * lines), load, np.zeros(size)])
+        change = np.zeros(len(right))
+        change[self._kept] = self._factors.solve(right[self._kept], trans="T")
+        flow, reactive, angle, voltage = np.split(change, [lines, 2 * lines, 2 * lines + size])
+        return [flow[: lines - self._joints], reactive[: lines - self._joints], angle, voltage]
+
 
 sensitivity = once_per(Sensitivity)

@@ -22,6 +22,7 @@ class Extensions:
     names: list[str] = field(default_factory=list)
     agents: set[str] = field(default_factory=set)
     touches_trading: bool = False
+    touches_grids: bool = False
     # Whether more than bounds changed, so that the model must be compiled again.
     changes_algebra: bool = False
     constraints: list[Any] = field(default_factory=list)
@@ -142,6 +143,10 @@ def _classify(touched: list[tuple[str, Any]], original: Original, faults: Faults
         elif is_agent:
             extensions.agents.add(block.index())
             extensions.touches_trading |= kind not in ("output", "reactive")
+        elif block.parent_component().local_name == "operator":
+            extensions.touches_grids = True
+        else:  # a supplier's account or a goal, which every customer's prices depend on
+            extensions.agents.update(market.agents.name)
     return extensions
 
 

@@ -59,7 +59,7 @@ def make_dispatch(case: Case, books: Books, market: Market) -> Dispatch:
     q_range[:, np.append(sources, slacks)] = [[-np.inf], [np.inf]]
 
     flows = books["lines"]["p_mw"][None]
-    drops = GridState(system, flows, np.zeros(flows.shape), np.ones((1, count))).angle_drops()
+    drops = GridState.of(system, flows, np.zeros(flows.shape), np.ones((1, count))).angle_drops()
     angle = angle_solver(grid)(np.pad(drops, ((0, 0), (0, len(joints)))))[0]
     power = active + 1j * sum_by(bus, reactive, count)
     return Dispatch(

@@ -69,7 +69,7 @@ def _grid_names(system: System) -> np.ndarray:
 
 def _buses(market: Market, equilibrium: Equilibrium, energy_price: Floats) -> Columns:
     system = market.system
-    state = GridState(system, equilibrium.flow, equilibrium.reactive_flow, equilibrium.voltage)
+    state = GridState.of(system, equilibrium.flow, equilibrium.reactive_flow, equilibrium.voltage)
     drops, angles = state.angle_drops(), np.zeros(energy_price.shape)
     for zone in system.zones:
         joints = np.zeros((len(drops), len(zone.grid.lines) - len(zone.lines)))

@@ -24,6 +24,7 @@ class Log:
     tolerance: Tolerance = field(default_factory=Tolerance)
     history: pd.DataFrame | None = None  # a negotiation's rounds
     constrained: Sequence[str] = ()  # the agents under a user's own constraints or costs
+    has_constrained_grids: bool = False  # whether any of those act on an operator
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,7 @@ def joined(parts: Sequence[Part]) -> Part:
         Tolerance(*np.max([astuple(log.tolerance) for log in logs], axis=0).tolist()),
         pd.concat(rounds, ignore_index=True) if rounds else None,
         logs[0].constrained,
+        logs[0].has_constrained_grids,
     )
     return Part(stacked([part.books for part in parts]), log)
 

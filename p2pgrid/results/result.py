@@ -12,13 +12,15 @@ import numpy as np
 import pandas as pd
 
 from p2pgrid.case.case import Case, timeline_of
-from p2pgrid.case.timeline import Horizon
+from p2pgrid.case.timeline import Horizon, Timeline
 from p2pgrid.errors import InputError, VerificationError
+from p2pgrid.gap import Gap
 from p2pgrid.io.output import write_json, write_tables, writing
 from p2pgrid.market.allocation.periods import Allocations, policy_volumes
 from p2pgrid.market.allocation.table import labelled
 from p2pgrid.results.books import Books, cut, flat, labels, next_horizon
 from p2pgrid.results.checks.claims import verify
+from p2pgrid.results.checks.totals import bill_gaps, totals_gaps
 from p2pgrid.results.part import Part
 from p2pgrid.results.periods import totals
 from p2pgrid.results.saving import ARCHIVE, FORMAT, write_archive
@@ -68,7 +70,7 @@ class Result(ResultViews):
     storage: pd.DataFrame
 
     def __init__(self, case: Case, cleared: Part, *, saves_trades: bool = True) -> None:
-        self._timeline, self._books, self._log = timeline_of(case), cleared.books, cleared.log
+        self._books, self._log = cleared.books, cleared.log
         self._saves_trades = saves_trades
         self.case, self.notes = case, (*case.notes, *cleared.log.notes)
         self.status = "optimal"
@@ -86,6 +88,10 @@ class Result(ResultViews):
             self.total_cost = float(books["periods"]["total_cost"].sum())
         self.losses_mwh = float(hours @ books["lines"]["loss_mw"].sum(axis=1))
         self.losses_mw = self.losses_mwh / float(hours.sum())
+
+    @property
+    def _timeline(self) -> Timeline:
+        return timeline_of(self.case)
 
     @property
     def _labels(self) -> pd.Index:
@@ -141,7 +147,9 @@ class Result(ResultViews):
         }
 
     def verify(self, *, strict: bool = True) -> Verification:
-        """Check the tables as they stand now: an equilibrium, balanced books and real losses.
+        """Prove, from the tables as they stand now and the case alone, that this is its optimum.
+
+        Every figure is checked, and that no agent or operator would do better at the prices.
 
         Parameters
         ----------
@@ -161,10 +169,28 @@ class Result(ResultViews):
         >>> result.verify(strict=False).ok
         False
         """
-        report = verify(self._horizons(), self._log.tolerance, self._log.constrained)
+        report = verify(self._horizons(), self._log, self._over_all_periods())
         if strict:
             report.raise_if_failed()
         return report
+
+    def _over_all_periods(self) -> Iterator[tuple[str, Gap]]:
+        """The checks on what belongs to no single horizon, each with its claim."""
+        timeline, books = self._timeline, self._current_books()
+        for name in books.keys() & vars(self).keys():
+            table, whole = getattr(self, name).sort_index(), self._frame(name)
+            for key in whole.columns.intersection(table.columns):
+                if key == "period" or whole[key].dtype.kind not in "fi":
+                    is_wrong = (table[key].to_numpy() != whole[key].to_numpy()) * 1.0
+                    yield (
+                        "case",
+                        Gap(is_wrong, 0, f"row {{}} of {name}".format, f"has another {key}"),
+                    )
+        yield from totals_gaps(timeline, books, self._log, self.total_cost, self.losses_mw)
+        if self.bills is not None:
+            yield from (
+                ("money", gap) for gap in bill_gaps(timeline, books, self.bills.sort_index())
+            )
 
     def _horizons(self) -> Iterator[tuple[Horizon, Books]]:
         books, horizon = self._current_books(), Horizon(self._timeline)
@@ -183,9 +209,12 @@ class Result(ResultViews):
                     raise VerificationError(
                         f"the {name} table has lost rows or columns. Clear again."
                     )
-                if column.dtype.kind == "f":
-                    books[name][key] = np.array(np.broadcast_to(column, (count, column.shape[-1])))
-                    books[name][key][:, listed] = table[key].to_numpy().reshape(count, -1)
+                shown = table[key].to_numpy().reshape(count, -1)
+                if column.dtype != object:
+                    books[name][key] = np.array(
+                        np.broadcast_to(column, (count, column.shape[-1])), float
+                    )
+                    books[name][key][:, listed] = shown
         return books
 
     def _position(self, period: Hashable | None) -> int:
@@ -233,7 +262,11 @@ class Result(ResultViews):
         from p2pgrid.results.ac import check_ac
 
         horizon, books, position = self._at(period)
-        return check_ac(self.case, cut(books, position), horizon.market_in(position))
+        return check_ac(
+            self.case,
+            _as_first_written(cut(books, position), self._books),
+            horizon.market_in(position),
+        )
 
     def allocation_matrix(
         self, by: Literal["trade", "agent"] = "trade", period: Hashable | None = None
@@ -324,6 +357,7 @@ class Result(ResultViews):
             "run": list({**self._log.facts, "seconds": self.seconds}),
             "tolerance": asdict(self._log.tolerance),
             "constrained": sorted(self._log.constrained),
+            "has_constrained_grids": self._log.has_constrained_grids,
             "hidden": hidden,
         }
         write_archive(folder, self.case, self._tables(), state)
@@ -333,6 +367,14 @@ class Result(ResultViews):
             f"<Result of '{self.case.name}': {self.status}, total cost {self.total_cost:,.2f} "
             f"{self.case.settings.currency}, losses {self.losses_mw:.4g} MW>"
         )
+
+
+def _as_first_written(books: Books, first: Books) -> Books:
+    """With whole numbers, such as those of buses, of their first type again."""
+    return {
+        name: {key: column.astype(first[name][key].dtype) for key, column in columns.items()}
+        for name, columns in books.items()
+    }
 
 
 def _tidy(column: np.ndarray) -> np.ndarray:

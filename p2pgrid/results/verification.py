@@ -16,6 +16,8 @@ class Tolerance:
     price_per_mwh: float = 1e-9
     # How far two parties' figures for the same power may differ. A negotiation leaves some.
     mismatch_mw: float = 0.0
+    # The share of all losses that a policy which follows the trades would still move.
+    unsettled_share: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -55,7 +57,7 @@ class Verification:
         failed = [check for check in self.checks if not check.passed]
         if not failed:
             return
-        if [check.name for check in failed] == ["losses"]:
+        if failed[0].name == "losses":
             advice = (
                 "The relaxed loss model burns power where that pays: at a zero or negative price, "
                 "under an upper voltage limit, or where output that must run has no buyer. A "

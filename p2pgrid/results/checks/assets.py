@@ -31,7 +31,7 @@ def limits(audit: Audit) -> Iterator[Gap]:
     beyond = outside(audit.assets["p_mw"], assets.p_min, assets.p_max)
     yield Gap(beyond, audit.of_asset, audit.asset, "is {} MW outside its limits")
     beyond = outside(audit.assets["q_mvar"], assets.q_min, assets.q_max)
-    beyond = np.where(audit.market.is_reactive, beyond, 0)
+    beyond = np.where(audit.market.is_reactive, beyond, np.abs(audit.assets["q_mvar"]))
     yield Gap(beyond, audit.of_asset, audit.asset, "is {} Mvar outside its limits")
     for kind in audit.horizon.timeline.asset_types.values():
         yield from kind.limits(_schedule(audit))

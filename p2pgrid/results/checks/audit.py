@@ -2,25 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 
 from p2pgrid.arrays import Floats, sum_by
+from p2pgrid.case.layouts import Trades
 from p2pgrid.case.timeline import Horizon
+from p2pgrid.gap import Gap, differs
+from p2pgrid.grid.laws import GridState
+from p2pgrid.market.allocation.periods import Allocations, policy_volumes
 from p2pgrid.results.books import Books, with_money_times
-from p2pgrid.results.verification import Tolerance
+from p2pgrid.results.part import Log
 
 
 class Audit:
     """Arrays are periods × elements, and money is per hour. `trades` may be empty."""
 
-    def __init__(
-        self, horizon: Horizon, books: Books, tolerance: Tolerance, constrained: Collection[str]
-    ) -> None:
-        self.horizon, self.tolerance = horizon, tolerance
+    def __init__(self, horizon: Horizon, books: Books, log: Log) -> None:
+        self.horizon, self.log, self.tolerance = horizon, log, log.tolerance
+        tolerance, constrained = log.tolerance, set(log.constrained)
         self.market = market = horizon.market
-        self.system, self.pairs = market.system, market.graph.trades
+        self.system = market.system
         self.books = books = with_money_times(books, 1 / horizon.hours)
         self.agents, self.assets = books["agents"], books["assets"]
         self.trades, self.operators = books.get("trades", {}), books["operators"]
@@ -38,10 +42,14 @@ class Audit:
         exact = tolerance.power_mw + tolerance.relative * largest
         self.power = exact + tolerance.mismatch_mw
         prices = np.abs([self.agents["price_per_mwh"], self.agents["grid_price_per_mwh"]])
+        # Where every price is zero, the case's own figures still say what a small one is.
+        given = horizon.assets.linear_cost, horizon.tariff, market.graph.partnerships.fee
         self.price_level = max(
-            np.nan_to_num(prices).max(), np.abs(horizon.assets.linear_cost).max()
+            np.abs(np.nan_to_num(figures)).max(initial=market.graph.peer_fee)
+            for figures in (prices, *given)
         )
         self.price = tolerance.price_per_mwh + tolerance.relative * self.price_level
+        self.money = self.power * (self.price_level + self.price)
         self.of_asset = np.full(len(size), exact)
         if market.operators:
             self._scale_by_grid(size, largest)
@@ -58,6 +66,50 @@ class Audit:
         self.of_asset, self.of_line = exact[owner], exact[system.operator_of_line]
         self.of_operator = exact + tolerance.mismatch_mw
         self.of_bus = self.of_operator[system.operator_of_bus]
+
+    @property
+    def pairs(self) -> Trades:
+        return self.market.graph.trades
+
+    @cached_property
+    def state(self) -> GridState:
+        lines = self.lines
+        return GridState.of(self.system, lines["p_mw"], lines["q_mvar"], self.buses["vm_pu"])
+
+    @cached_property
+    def allocations(self) -> Allocations | None:
+        """The matrix A that the case's policies give. None if it follows trades that are gone."""
+        allocations = Allocations.of(self.horizon)
+        if not allocations.needs_volumes:
+            return allocations
+        if not (self.trades or self.market.supplier):
+            return None
+        volumes = policy_volumes(self.market, self.net_sales, self.trades.get("p_mw"))
+        return Allocations.of(self.horizon, np.nan_to_num(volumes))
+
+    @cached_property
+    def unsettled_mw(self) -> float:
+        """How far the allocated losses may be, in all, from what that matrix gives."""
+        return 2 * self.tolerance.unsettled_share * np.abs(self.lines["loss_mw"]).sum()
+
+    def equal(
+        self, table: str, column: str, expected: Floats | float, allowed: Floats | float = 0
+    ) -> Gap:
+        """One column against what it should be."""
+        figure, system = self.books[table][column], self.system
+        names: dict[str, Callable[[int], str]] = {
+            "agents": self.agent,
+            "assets": self.asset,
+            "trades": self.trade,
+            "buses": system.describe_bus,
+            "lines": system.describe_line,
+            "operators": self.grid,
+            "exchanges": lambda k: f"the exchange '{system.boundaries[k].name}'",
+            "periods": lambda _: "the market",
+        }
+        return Gap(
+            differs(figure, expected), allowed, names[table], f"has its {column} off by {{}}"
+        )
 
     def over_trades(self, by_trade: Floats) -> Floats:
         """Each agent's sum."""

@@ -2,56 +2,86 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable
+from collections.abc import Iterable
+
+import numpy as np
 
 from p2pgrid.case.timeline import Horizon
+from p2pgrid.gap import Gap
 from p2pgrid.results.books import Books
-from p2pgrid.results.checks import assets, grids, market
+from p2pgrid.results.checks import (
+    allocation,
+    assets,
+    case,
+    goals,
+    grids,
+    market,
+    operators,
+    prices,
+    totals,
+)
 from p2pgrid.results.checks.audit import Audit
-from p2pgrid.results.verification import Check, Tolerance, Verification
+from p2pgrid.results.part import Log
+from p2pgrid.results.verification import Check, Verification
 
 CLAIMS = {
     "reciprocity": "both sides of each trade agree on its size and price",
     "energy": "energy balances for every agent and bus",
-    "money": "what some pay, others receive",
+    "money": "what some pay, others receive, and every total is the sum of its parts",
     "limits": "assets, flows and voltages keep to their limits and laws",
     "losses": "every loss lies on its line's loss curve",
     "equilibrium": "no agent would do better at its prices",
+    "allocation": "each trade supplies the losses that the policy gives it",
+    "operators": "no operator would do better: losses and limits explain every price",
+    "case": "the tables describe this case",
 }
 OF_EVERY_MARKET = (
     ("reciprocity", market.reciprocity),
     ("energy", market.energy),
     ("money", market.money),
+    ("money", totals.period_totals),
     ("limits", assets.limits),
     ("limits", market.limits),
     ("equilibrium", assets.equilibrium),
     ("equilibrium", market.equilibrium),
+    ("equilibrium", goals.surcharges),
+    ("allocation", allocation.allocated_losses),
+    ("case", case.given_figures),
 )
 OF_GRIDS = (
     ("energy", grids.energy),
+    ("money", grids.money),
     ("limits", grids.limits),
     ("losses", grids.losses),
-    ("equilibrium", grids.equilibrium),
+    ("equilibrium", prices.agreement),
+    ("equilibrium", prices.parts),
+    ("operators", operators.shadow_prices),
+    ("operators", operators.stationarity),
 )
 MOST_FAILURES = 12
 
 
 def verify(
-    horizons: Iterable[tuple[Horizon, Books]],
-    tolerance: Tolerance,
-    constrained: Collection[str] = (),
+    horizons: Iterable[tuple[Horizon, Books]], log: Log, more: Iterable[tuple[str, Gap]] = ()
 ) -> Verification:
-    """`constrained` names the agents that are under a user's own constraints or costs."""
+    """`more` are any further gaps, each with its claim."""
     failures: dict[str, list[str]] = {name: [] for name in CLAIMS}
-    for horizon, books in horizons:
-        audit = Audit(horizon, books, tolerance, constrained)
-        for name, check in (*OF_EVERY_MARKET, *(OF_GRIDS if horizon.market.operators else ())):
-            failures[name] += [
-                text for gap in check(audit) for text in gap.failures(horizon.during)
-            ]
+    with np.errstate(all="ignore"):  # a figure that is not a number fails its checks
+        for horizon, books in horizons:
+            audit = Audit(horizon, books, log)
+            for name, check in (*OF_EVERY_MARKET, *(OF_GRIDS if horizon.market.operators else ())):
+                failures[name] += [
+                    text for gap in check(audit) for text in gap.failures(horizon.during)
+                ]
+        for name, gap in more:
+            failures[name] += gap.failures()
     claims = dict(CLAIMS)
-    if constrained:
-        claims["equilibrium"] += f", but for {len(constrained)} under your own constraints"
+    if log.constrained:
+        claims["equilibrium"] += f", but for {len(log.constrained)} under your own constraints"
+    if log.has_constrained_grids:
+        claims["operators"] = (
+            "shadow prices fit their limits; the rest is up to your own constraints"
+        )
     return Verification(
         tuple(Check(name, claims[name], tuple(failures[name][:MOST_FAILURES])) for name in claims)
     )

@@ -1,4 +1,4 @@
-"""The checks on the grids: their balances, laws, limits, losses and prices."""
+"""The checks on the grids: their balances, money, laws, limits and losses."""
 
 from __future__ import annotations
 
@@ -8,15 +8,10 @@ import numpy as np
 
 from p2pgrid.arrays import Floats, sum_by
 from p2pgrid.gap import Gap, outside
-from p2pgrid.grid.flows import idle_angles
-from p2pgrid.grid.laws import GridState
+from p2pgrid.grid.angle_limits import angle_limits
+from p2pgrid.grid.laws import shunt_supply
 from p2pgrid.grid.losses import horizon_curves
 from p2pgrid.results.checks.audit import Audit
-from p2pgrid.results.grid_books import energy_prices
-
-
-def _state(audit: Audit) -> GridState:
-    return GridState(audit.system, audit.lines["p_mw"], audit.lines["q_mvar"], audit.buses["vm_pu"])
 
 
 def _bus_surplus(audit: Audit, power: str, loss: str) -> Floats:
@@ -35,37 +30,86 @@ def energy(audit: Audit) -> Iterator[Gap]:
     net[:, system.slack[0]] += (audit.imports - audit.exports).sum(axis=1)
     yield Gap(np.abs(net), audit.of_bus, bus, "is {} MW out of balance")
 
-    net = _bus_surplus(audit, "q_mvar", "loss_mvar") + _state(audit).shunt_supply()
+    net = _bus_surplus(audit, "q_mvar", "loss_mvar") + shunt_supply(system, audit.buses["vm_pu"])
     off = np.where(system.balances_reactive, np.abs(net), 0)
     yield Gap(off, audit.of_bus, bus, "is {} Mvar out of balance")
 
     made = sum_by(audit.market.agents.operator, audit.agents["p_mw"], len(system.operators))
     net = made + audit.operators["import_mw"] - audit.operators["losses_mw"]
     yield Gap(np.abs(net), audit.of_operator, audit.grid, "is {} MW out of balance")
+    lost = sum_by(system.operator_of_line, audit.lines["loss_mw"], len(system.operators))
+    yield audit.equal("operators", "losses_mw", lost, 1e-9 * (np.abs(lost) + audit.of_operator))
+
+
+def money(audit: Audit) -> Iterator[Gap]:
+    """Settlement adds up what agents pay. Here an operator earns what its lines add in value."""
+    system, buses, count = audit.system, audit.buses, len(audit.system.operators)
+    if audit.allocations is None or not audit.is_free.all():
+        return
+
+    def added(price: Floats, power: str, loss: str) -> Floats:
+        start, end = price[:, system.lines.start], price[:, system.lines.end]
+        by_line = audit.lines[power] * (end - start) - audit.lines[loss] * (start + end) / 2
+        return sum_by(system.operator_of_line, by_line, count)
+
+    loss, price = audit.lines["loss_mw"], buses["reactive_price_per_mvarh"]
+    in_kind = (
+        audit.allocations.line_values(audit.agents["grid_price_per_mwh"]) * loss
+        if loss.any()
+        else loss
+    )
+    surplus = added(buses["grid_price_per_mwh"], "p_mw", "loss_mw") + sum_by(
+        system.operator_of_line, in_kind, count
+    )
+    shunts = np.where(system.has_voltage, price * shunt_supply(system, buses["vm_pu"]), 0)
+    reactive = added(price, "q_mvar", "loss_mvar") + sum_by(system.operator_of_bus, shunts, count)
+    # In a negotiation, each bus may be out by the mismatch.
+    heads = np.bincount(system.operator_of_bus, minlength=count)
+    power = audit.of_operator + heads * audit.tolerance.mismatch_mw + 2 * audit.unsettled_mw
+    size = np.abs(audit.agents["p_mw"]) + np.abs(audit.agents["q_mvar"])
+    traded = sum_by(audit.market.agents.operator, size, count) + np.abs(
+        audit.operators["import_mw"]
+    )
+    allowed = power * (audit.price_level + audit.price) + 2 * audit.price * traded
+    yield audit.equal("operators", "surplus", surplus, allowed)
+    yield audit.equal("operators", "reactive_surplus", reactive, allowed)
 
 
 def limits(audit: Audit) -> Iterator[Gap]:
     yield from _flow_laws(audit)
-    system, relative, bus = audit.system, audit.tolerance.relative, audit.system.describe_bus
+    system, relative = audit.system, audit.tolerance.relative
+    curves, rating = horizon_curves(audit.horizon), system.lines.rating
+    per_mva = 100 / np.where(rating > 0, rating, np.inf)
+    yield audit.equal(
+        "lines", "loading_percent", audit.state.carried(curves) * per_mva, audit.of_line * per_mva
+    )
     if not system.has_limits:
         return
-    over = np.hypot(audit.lines["p_mw"], audit.lines["q_mvar"]) - system.lines.rating
+    over = audit.state.overload(curves)
     yield Gap(over, audit.of_line, system.describe_line, "is {} MVA over its rating")
     beyond = outside(audit.buses["vm_pu"], system.buses.min_vm, system.buses.max_vm)
     beyond = np.where(system.balances_reactive, beyond, 0)
-    yield Gap(beyond, relative, bus, "is {} pu outside its voltage band")
+    yield Gap(beyond, relative, system.describe_bus, "is {} pu outside its voltage band")
 
-    beyond = np.zeros(beyond.shape)
-    for operator in system.operators:
-        if operator.has_voltages and np.isfinite(operator.max_angle):
-            grid, angle = operator.grid, np.radians(audit.buses["va_degree"][:, operator.buses])
-            from_root = angle - angle[:, grid.references(grid.area)[grid.area]] - idle_angles(grid)
-            beyond[:, operator.buses] = np.degrees(np.abs(from_root) - operator.max_angle)
-    yield Gap(beyond, np.degrees(relative), bus, "is {} degrees past its angle limit")
+    limited = angle_limits(system)
+    beyond = np.degrees(np.maximum(*limited.beyond(np.radians(audit.buses["va_degree"]))))
+    yield Gap(beyond, np.degrees(relative), limited.describe, "is {} degrees past its angle limit")
 
 
 def _flow_laws(audit: Audit) -> Iterator[Gap]:
-    system, lines, state = audit.system, audit.system.lines, _state(audit)
+    system, lines, state = audit.system, audit.system.lines, audit.state
+    vm, angle = audit.buses["vm_pu"], np.radians(audit.buses["va_degree"])
+    held = np.where(system.has_voltage, vm, np.nan)
+    for operator in system.operators:
+        if operator.has_voltages:
+            held[:, operator.buses.start + operator.grid.sources] = operator.grid.source_vm
+    yield audit.equal("buses", "vm_pu", held, audit.tolerance.relative)
+    is_reference = np.isin(np.arange(len(system.buses)), system.angle_references)
+    yield Gap(
+        np.abs(angle) * is_reference, 1e-12, system.describe_bus, "has an angle of {} rad, not 0"
+    )
+    has_reactive = system.has_voltage[lines.start] & ~lines.is_hvdc
+    yield audit.equal("lines", "q_mvar", audit.lines["q_mvar"] * has_reactive)
     impedance = np.hypot(lines.resistance, lines.reactance)
     allowed = audit.tolerance.relative / 10 + audit.of_line * impedance
     off = np.abs(state.voltage_errors())
@@ -73,30 +117,15 @@ def _flow_laws(audit: Audit) -> Iterator[Gap]:
     if any(boundary.ties_angles for boundary in system.boundaries):
         # On a loop through several grids, their disagreement shows up in the angles.
         allowed = allowed + audit.power * np.abs(lines.reactance).max(initial=0)
-    angle = np.radians(audit.buses["va_degree"])
     off = np.abs(angle[:, lines.start] - angle[:, lines.end] - state.angle_drops())
     fault = "has an angle {} rad off its flow's"
     yield Gap(np.where(lines.is_hvdc, 0, off), allowed, system.describe_line, fault)
 
 
 def losses(audit: Audit) -> Iterator[Gap]:
-    active, reactive = _state(audit).losses(horizon_curves(audit.horizon))
+    active, reactive = audit.state.losses(horizon_curves(audit.horizon))
     for column, unit, real in (("loss_mw", "MW", active), ("loss_mvar", "Mvar", reactive)):
         for sign, word in ((1, "more"), (-1, "less")):
             fault = f"loses {{}} {unit} {word} than its flow explains"
             excess = sign * (audit.lines[column] - real)
             yield Gap(excess, audit.of_line, audit.system.describe_line, fault)
-
-
-def equilibrium(audit: Audit) -> Iterator[Gap]:
-    agents, buses = audit.agents, audit.buses
-    energy = buses["energy_part_per_mwh"]
-    if audit.trades:
-        energy = energy_prices(audit.market, agents, audit.trades)
-    parts = sum(buses[key] for key in buses if key.endswith("_part_per_mwh"))
-    off = np.abs(buses["price_per_mwh"] - [buses["grid_price_per_mwh"] + energy, parts]).max(axis=0)
-    fault = "has a price {} off its parts"
-    yield Gap(np.where(np.isnan(energy), 0, off), audit.price, audit.system.describe_bus, fault)
-    off = agents["grid_price_per_mwh"] - buses["grid_price_per_mwh"][:, audit.market.agents.bus]
-    fault = "has a grid price {} off its bus's"
-    yield Gap(np.abs(off) * audit.is_free, audit.price, audit.agent, fault)

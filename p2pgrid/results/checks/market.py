@@ -6,8 +6,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from p2pgrid.arrays import ratio
 from p2pgrid.case.supplier import SIDES
-from p2pgrid.gap import Gap, gain
+from p2pgrid.gap import Gap, gain, outside
 from p2pgrid.market.goals import ROUNDING, goal_costs
 from p2pgrid.results.checks.audit import Audit
 
@@ -34,15 +35,60 @@ def energy(audit: Audit) -> Iterator[Gap]:
         sums.append((sold_inside, agents["community_mw"], "community trades"))
     for figure, total, what in sums:
         yield Gap(np.abs(figure - total), audit.power, audit.agent, f"is {{}} MW off its {what}")
+    yield audit.equal(
+        "agents", "q_mvar", audit.market.per_agent(audit.assets["q_mvar"]), audit.power
+    )
+    if trades:
+        yield from _volumes(audit)
     missing = allocated.sum(axis=1) - audit.lines["loss_mw"].sum(axis=1)
     fault = "is {} MW off the lines'"
     yield Gap(np.abs(missing)[:, None], audit.power, lambda _: "the allocated loss", fault)
 
 
+def _volumes(audit: Audit) -> Iterator[Gap]:
+    agents, trades, collective = audit.agents, audit.trades, audit.market.collective
+    size, distance = np.abs(trades["p_mw"]), trades["electrical_distance_pu"]
+    traded = audit.over_trades(size)
+    yield audit.equal("agents", "traded_mw", traded + audit.imports + audit.exports, audit.power)
+
+    # Each trade's departure from its agent's mean distance, by volume, must cancel.
+    mean, is_trading = agents["electrical_distance_pu"], traded > audit.power
+    if collective:  # a member's distance is that to its manager
+        size = (collective.manager[audit.pairs.agent] == audit.pairs.partner) * 1.0
+        size, traded, is_trading = (
+            size + 0 * trades["p_mw"],
+            np.ones(1),
+            collective.supplier.is_customer,
+        )
+    departure = audit.over_trades(size * (distance - mean[..., audit.pairs.agent]))
+    off = ratio(np.abs(departure), np.maximum(traded, 1e-300), is_trading, 0)
+    longest = np.max(distance, initial=0)
+    off = np.fmax(off, np.nan_to_num(outside(mean, 0, longest))) + np.isnan(off)
+    yield Gap(off, 1e-9 * longest + 1e-12, audit.agent, "has a mean distance {} pu off its trades'")
+
+    if "negotiated_mw" in trades:
+        agreed = trades["negotiated_mw"]
+        yield audit.equal("trades", "negotiated_mw", -agreed[:, audit.pairs.reverse], audit.power)
+        off = np.abs(audit.over_trades(agreed - trades["p_mw"]))
+        yield Gap(off, 2 * audit.power, audit.agent, "negotiated {} MW more or less than it trades")
+
+
 def money(audit: Audit) -> Iterator[Gap]:
     agents, trades, supplier = audit.agents, audit.trades, audit.market.supplier
     traded = np.fmax(agents["traded_mw"], np.abs(audit.net_sales))
-    allowed = audit.power * audit.price_level + audit.price * traded
+    allowed = audit.money + audit.price * traded
+    assets, output = audit.horizon.assets, audit.assets["p_mw"]
+    # An asset's cost is the area under its marginal cost, which is a straight line.
+    cost = assets.fixed_cost + output * (assets.linear_cost + assets.marginal_cost(output)) / 2
+    exact = audit.money + audit.tolerance.relative * np.abs(cost)
+    yield audit.equal("assets", "cost", cost, exact)
+    yield audit.equal(
+        "agents", "cost", audit.market.per_agent(cost), audit.market.per_agent(exact) + audit.money
+    )
+    earned = audit.market.per_agent(audit.assets["q_mvar"]) * agents["reactive_price_per_mvarh"]
+    yield audit.equal(
+        "agents", "reactive_revenue", earned, audit.money + audit.price * np.abs(agents["q_mvar"])
+    )
     if trades:
         price = trades["trade_price_per_mwh"] + trades["grid_price_per_mwh"]
         revenue = audit.over_trades(trades["p_mw"] * price)
@@ -64,7 +110,7 @@ def money(audit: Audit) -> Iterator[Gap]:
 def _cash(audit: Audit) -> Iterator[Gap]:
     """What agents pay goes to other agents, to operators, to the supplier or to a goal."""
     horizon, market, hours = audit.horizon, audit.market, audit.horizon.hours
-    allowed = audit.power * audit.price_level * max(len(market.operators), 1)
+    allowed = audit.money * max(len(market.operators), 1)
     allowed = hours * (allowed + audit.price * np.abs(audit.net_sales).sum(axis=1))
     cash, reactive_cash = (
         hours * (audit.agents[earned].sum(axis=1) + audit.operators[surplus].sum(axis=1))
@@ -94,8 +140,12 @@ def limits(audit: Audit) -> Iterator[Gap]:
 
 
 def equilibrium(audit: Audit) -> Iterator[Gap]:
-    agents, trades, pairs, supplier = audit.agents, audit.trades, audit.pairs, audit.market.supplier
+    agents, trades, supplier = audit.agents, audit.trades, audit.market.supplier
     energy_price = agents["price_per_mwh"] - agents["grid_price_per_mwh"]
+    yield audit.equal("agents", "loss_price_per_mwh", energy_price, audit.price)
+    if not audit.system.operators:
+        yield audit.equal("agents", "grid_price_per_mwh", 0, audit.price)
+        yield audit.equal("agents", "reactive_price_per_mvarh", 0, audit.price)
     for side, sign, fee in zip(SIDES, (1, -1), supplier.fees, strict=True) if supplier else ():
         assert supplier is not None
         margin = sign * (energy_price - agents[f"{side}_price_per_mwh"]) - fee
@@ -105,6 +155,10 @@ def equilibrium(audit: Audit) -> Iterator[Gap]:
         yield Gap(better * applies, audit.price, audit.agent, fault)
     if not trades:
         return
+    pairs = audit.pairs
+    yield audit.equal(
+        "trades", "grid_price_per_mwh", agents["grid_price_per_mwh"][:, pairs.agent], audit.price
+    )
     net_price = agents["price_per_mwh"][:, pairs.agent] - trades["grid_price_per_mwh"]
     margin = trades["trade_price_per_mwh"] - net_price
     to_sell = np.where(trades["p_mw"] < -audit.power, -1, 1) * pairs.fee

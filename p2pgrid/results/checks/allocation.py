@@ -1,0 +1,35 @@
+"""The checks on (5g): each trade supplies the losses that the case's policies give it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from p2pgrid.gap import Gap
+from p2pgrid.results.checks.audit import Audit
+
+
+def allocated_losses(audit: Audit) -> Iterator[Gap]:
+    allocations, losses = audit.allocations, np.nan_to_num(audit.lines["loss_mw"])
+    if allocations is None:
+        return
+    # Losses are small beside power, so they are held to their own scale.
+    tolerance, total = audit.tolerance, np.abs(losses).sum(axis=1, keepdims=True)
+    allowed = tolerance.power_mw + tolerance.relative * total + audit.unsettled_mw
+    if audit.trades:
+        owed = allocations.trade_losses(losses)
+        yield audit.equal("trades", "loss_mw", owed, allowed)
+        yield audit.equal("agents", "allocated_loss_mw", audit.over_trades(owed), allowed)
+    else:
+        yield audit.equal("agents", "allocated_loss_mw", allocations.agent_losses(losses), allowed)
+    if losses.any():
+        # Settlement multiplies by A too. This goes through its transpose, which shares no step
+        # with that: for any weights y, y·(A·w) must equal (y·A)·w.
+        allocated = audit.agents["allocated_loss_mw"]
+        weights = np.random.default_rng(0).uniform(-1, 1, allocated.shape)
+        off = (weights * allocated).sum(axis=1) - (allocations.line_values(weights) * losses).sum(
+            axis=1
+        )
+        fault = "are {} MW off the policy's shares"
+        yield Gap(np.abs(off)[:, None], allowed, lambda _: "the allocated losses", fault)

@@ -1,0 +1,182 @@
+"""The check that no operator would do better at the prices: its optimality (KKT) conditions.
+
+An operator buys at one end of a line and sells at the other, and pays for the losses and for its
+limits. It is at its best if no small change of flows and voltages that keeps to its grid model's
+laws earns anything. That holds if the laws have multipliers which cancel every slope of its costs.
+No table holds those multipliers, so we look for them. Slopes are finite differences of the laws as
+`grid/laws.py` states them, so nothing here comes from the Pyomo model or from a solver's answer.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from p2pgrid.arrays import Floats, sum_by
+from p2pgrid.gap import Gap
+from p2pgrid.grid.angle_limits import angle_limits
+from p2pgrid.grid.laws import GridState, shunt_supply
+from p2pgrid.grid.losses import horizon_curves
+from p2pgrid.results.checks.audit import Audit
+from p2pgrid.results.checks.multipliers import Conditions, Entries
+from p2pgrid.results.checks.prices import signed_band_prices
+
+VOLTAGE_STEP = 1e-5
+# Within this many pu or radians of a limit, it may bind.
+NEAR = 1e-6
+
+
+def shadow_prices(audit: Audit) -> Iterator[Gap]:
+    """A shadow price is never negative, and is zero where its limit has room."""
+    system, vm, bands = audit.system, audit.buses["vm_pu"], audit.system.buses
+    overload = audit.state.overload(horizon_curves(audit.horizon))
+    is_full = system.has_limits & (
+        overload >= -audit.of_line - 2e-6 * np.nan_to_num(system.lines.rating, posinf=0)
+    )
+    rating_price = np.maximum(audit.lines["shadow_price_per_mvah"], 0) * is_full
+    yield audit.equal("lines", "shadow_price_per_mvah", rating_price, audit.price)
+    is_at_limit = np.minimum(vm - bands.min_vm, bands.max_vm - vm) < 2 * NEAR
+    band_price = np.maximum(audit.buses["shadow_price_per_pu"], 0) * is_at_limit
+    band_price *= system.has_limits & system.balances_reactive
+    yield audit.equal(
+        "buses",
+        "shadow_price_per_pu",
+        band_price,
+        audit.price * audit.of_bus / audit.tolerance.relative,
+    )
+
+
+def stationarity(audit: Audit) -> Iterator[Gap]:
+    system, count = audit.system, audit.system.line_count
+    if audit.log.has_constrained_grids or not count:
+        return
+    unexplained = _Operators(audit).conditions().unexplained(2 * audit.price)
+    for part, unit in ((unexplained[:, :count], "MWh"), (unexplained[:, count:], "Mvarh")):
+        fault = (
+            f"has prices at its ends {{}} per {unit} further apart than losses and limits explain"
+        )
+        yield Gap(part, 2 * audit.price, system.describe_line, fault)
+
+
+class _Operators:
+    """The rows are each line's P and Q, then each bus's angle and voltage.
+
+    The unknowns are the multipliers of each line's angle law and voltage law, then those of the
+    boundaries that tie angles, of the angle limits, and of voltage bands without any width.
+    """
+
+    def __init__(self, audit: Audit) -> None:
+        self.audit, self.system, self.curves = audit, audit.system, horizon_curves(audit.horizon)
+        self.start, self.end = audit.system.lines.start, audit.system.lines.end
+        self.price = audit.buses["grid_price_per_mwh"]
+        self.reactive_price = audit.buses["reactive_price_per_mvarh"]
+        self.loss_price, self.loss_price_doubt = self._loss_prices()
+
+    def _loss_prices(self) -> tuple[Floats, Floats]:
+        """A line draws its loss from both ends, and those who supply it charge their own price."""
+        audit, loss = self.audit, self.audit.lines["loss_mw"]
+        at_ends = (self.price[:, self.start] + self.price[:, self.end]) / 2
+        asked = audit.agents["loss_price_per_mwh"]
+        spread = np.ptp(asked, axis=1, keepdims=True)
+        if (
+            audit.allocations is None
+            or not self.curves.is_lossy.any()
+            or spread.max() <= audit.price
+        ):
+            return at_ends + asked.mean(axis=1, keepdims=True), spread + 0 * loss
+        # Where A is not quite settled, a line with little loss may have had quite other suppliers.
+        doubt = np.minimum(10 * audit.unsettled_mw / np.maximum(np.abs(loss), 1e-300), 1)
+        if audit.allocations.needs_volumes:
+            doubt = np.where(np.abs(loss) <= audit.of_line, 1, doubt)
+        return at_ends + audit.allocations.line_values(asked), spread * doubt
+
+    def _cost(self, state: GridState) -> Floats:
+        """Of each line's losses and of its use of its limits, for the loss price's two extremes."""
+        active, reactive = state.losses(self.curves)
+        reactive_price = (self.reactive_price[:, self.start] + self.reactive_price[:, self.end]) / 2
+        shadow = self.audit.lines["shadow_price_per_mvah"]
+        limits = shadow * np.nan_to_num(state.overload(self.curves), neginf=0)
+        doubt = np.array([-self.loss_price_doubt, self.loss_price_doubt])
+        return (self.loss_price + doubt) * active + reactive_price * reactive + limits
+
+    def _moved(self, quantity: str, step: Floats | float) -> GridState:
+        state = self.audit.state
+        moved = {quantity: getattr(state.lines, quantity) + step}
+        return replace(state, lines=state.lines._replace(**moved))
+
+    def _slope(
+        self, law: Callable[[GridState], Floats], quantity: str, step: Floats | float
+    ) -> Floats:
+        rise = law(self._moved(quantity, step)) - law(self._moved(quantity, -step))
+        return rise / (2 * step)
+
+    def _cost_slopes(self) -> Floats:
+        """2 × periods × rows: the least and the greatest slope, which differ at a kink."""
+        step, now, slopes = 2 * self.audit.of_line, self._cost(self.audit.state), []
+        for quantity, price in (("active", self.price), ("reactive", self.reactive_price)):
+            rises = np.vstack(
+                [(self._cost(self._moved(quantity, h)) - now) / h for h in (-step, step)]
+            )
+            across = price[:, self.start] - price[:, self.end]
+            slopes.append(np.array([rises.min(axis=0), rises.max(axis=0)]) + across)
+        return np.concatenate(slopes, axis=2)
+
+    def _voltage_slopes(self) -> Floats:
+        vm, count = self.audit.buses["vm_pu"], len(self.system.buses)
+        if not self.system.balances_reactive.any():
+            return np.zeros(vm.shape)
+        shunts = shunt_supply(self.system, vm + VOLTAGE_STEP) - shunt_supply(
+            self.system, vm - VOLTAGE_STEP
+        )
+        slopes = signed_band_prices(self.audit) - self.reactive_price * shunts / (2 * VOLTAGE_STEP)
+        for quantity, bus in (("start_vm", self.start), ("end_vm", self.end)):
+            slopes += sum_by(
+                bus, self._slope(self._cost, quantity, VOLTAGE_STEP).mean(axis=0), count
+            )
+        return slopes
+
+    def conditions(self) -> Conditions:
+        audit, system, lines, buses = (
+            self.audit,
+            self.system,
+            self.system.line_count,
+            len(self.system.buses),
+        )
+        each, is_ac, periods = np.arange(lines), ~system.lines.is_hvdc, len(audit.horizon)
+        has_voltage = is_ac & system.has_voltage[self.start]
+        angle_row, voltage_row = 2 * lines, 2 * lines + buses
+        entries = Entries(periods)
+        angle_law, voltage_law = entries.unknowns(is_ac), entries.unknowns(has_voltage)
+        entries.add(angle_row + self.start, angle_law, -1.0)
+        entries.add(angle_row + self.end, angle_law, 1.0)
+        step = 1e3 * audit.of_line
+        slopes = [("active", step, each)]
+        if has_voltage.any():
+            slopes.append(("reactive", step, lines + each))
+            slopes.append(("start_vm", np.array(VOLTAGE_STEP), voltage_row + self.start))
+            slopes.append(("end_vm", np.array(VOLTAGE_STEP), voltage_row + self.end))
+        for quantity, step, rows in slopes:
+            entries.add(rows, angle_law, self._slope(GridState.angle_drops, quantity, step))
+            entries.add(rows, voltage_law, self._slope(GridState.voltage_errors, quantity, step))
+
+        joints = entries.unknowns(np.array([b.ties_angles for b in system.boundaries], dtype=bool))
+        limits = angle_limits(system)
+        below, above = (gap > -NEAR for gap in limits.beyond(np.radians(audit.buses["va_degree"])))
+        binding = entries.unknowns((below | above).sum(axis=0) > 0, may_fall=below, may_rise=above)
+        for unknowns, ends in (
+            (joints, system.boundary_buses),
+            (binding, (limits.first, limits.second)),
+        ):
+            entries.add(angle_row + ends[0], unknowns, 1.0)
+            entries.add(angle_row + ends[1], unknowns, -1.0)
+        is_pinned = system.has_limits & (system.buses.max_vm - system.buses.min_vm < NEAR)
+        entries.add(voltage_row + np.arange(buses), entries.unknowns(is_pinned), 1.0)
+
+        is_free_angle = ~np.isin(np.arange(buses), system.angle_references)
+        at_buses = np.hstack([np.zeros((periods, buses)), self._voltage_slopes()])
+        is_row = np.concatenate(
+            [np.ones(lines, bool), has_voltage, is_free_angle, system.balances_reactive]
+        )
+        return Conditions(entries, self._cost_slopes(), at_buses, is_row)
