@@ -17,7 +17,7 @@ from p2pgrid.clearing.optimum import Optimum, find_optimum
 from p2pgrid.clearing.reading import read_equilibrium
 from p2pgrid.errors import InputError, listing
 from p2pgrid.market.allocation.periods import Allocations
-from p2pgrid.market.extensions import Extensions
+from p2pgrid.market.extensions import Extensions, fixed_as_bounds
 from p2pgrid.market.forms import choose_form
 from p2pgrid.market.models import WholeModel
 from p2pgrid.market.posing import SUPERVISOR, Poser, Problem, with_typical_sizes
@@ -86,7 +86,8 @@ class OwnModel:
         original = model._p2pgrid
         # Unless more than bounds have changed, the model is compiled only once.
         if original.compiled is None or added.changes_algebra:
-            compiled = compile_model(model, model.total_cost.expr)
+            with fixed_as_bounds(model, added):
+                compiled = compile_model(model, model.total_cost.expr)
             places = Places.of(whole.handles, compiled)
             original.compiled = None if added.changes_algebra else (compiled, places)
         else:

@@ -149,11 +149,17 @@ def clear(
             raise InputError(
                 "a built model's settings and form are fixed. Give them to p2pgrid.build."
             )
+        unused = {"checkpoint": checkpoint, "workers": workers}
         started, options = time.perf_counter(), replace(options, checkpoint=None)
         whole, extensions = take_back(case)
         mechanism = OwnModel(whole, extensions, solver, limits)
         result = run(whole.case, mechanism, options, whole.horizon.timeline)
         result.seconds = time.perf_counter() - started
+        result.notes += tuple(
+            f"A built model is solved in one piece, so {name}= has no effect."
+            for name, value in unused.items()
+            if value is not None
+        )
         return with_bills(result, options)
     case = load(case).with_settings(settings, policy=policy, losses=losses, grid_model=grid_model)
     timeline = timeline_of(case)

@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 from pyomo.core import Constraint, Expression, Objective, Var, is_constant, minimize, value
-from pyomo.core.expr.visitor import identify_variables
+from pyomo.core.expr import RangedExpression
+from pyomo.core.expr.visitor import identify_variables, polynomial_degree
 
 from p2pgrid.errors import Faults, InputError
 from p2pgrid.market.models import WholeModel
@@ -42,6 +45,11 @@ class Original:
             for item in model.component_data_objects((Constraint, Expression, Objective))
             if item is not model.extra_cost
         ]
+        # A named expression lives on in the objective, even if it is deleted from its block.
+        self.expressions = [
+            (item.parent_block(), item) for item in model.component_objects(Expression)
+        ]
+        self.names = [item.local_name for _, item in self.expressions]
 
     def __getstate__(self) -> dict[str, Any]:
         """What was compiled knows the model's parts by their ids, which no copy shares."""
@@ -49,8 +57,9 @@ class Original:
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Original:
         twin = copy.copy(self)
-        twin.bounds, twin.formulas, model, handles = copy.deepcopy(
-            (self.bounds, self.formulas, self.built.model, self.built.handles), memo
+        twin.bounds, twin.formulas, twin.expressions, model, handles = copy.deepcopy(
+            (self.bounds, self.formulas, self.expressions, self.built.model, self.built.handles),
+            memo,
         )
         twin.built = replace(self.built, model=model, handles=handles)
         return twin
@@ -67,6 +76,14 @@ def take_back(model: Any) -> tuple[WholeModel, Extensions]:
     if original is None:
         raise InputError("this Pyomo model is not a market. Start from p2pgrid.build(case).")
     faults = Faults()
+    for name, (block, item) in zip(original.names, original.expressions, strict=True):
+        if block.component(name) is not item or item.expr is None:
+            where = name if block is model else f"{block.name}.{name}"
+            faults.add(
+                f"{where} was deleted, replaced or emptied, so the objective no longer follows it. "
+                "Build the model again, and put your own cost in with model.extra_cost.set_value."
+            )
+    faults.raise_any()
     active = {
         id(item): item
         for item in model.component_data_objects((Constraint, Objective), active=True)
@@ -102,10 +119,31 @@ def take_back(model: Any) -> tuple[WholeModel, Extensions]:
     extensions.constraints = list(active.values())
     count = len(list(model.component_objects())) - (model.component("dual") is not None)
     has_cost = any(name == "extra_cost" for name, _ in touched)
-    is_odd = any(variable.fixed or not variable.is_continuous() for variable, _ in original.bounds)
+    is_odd = any(not variable.is_continuous() for variable, _ in original.bounds)
     extensions.changes_algebra = bool(active) or has_cost or is_odd or count != original.components
     faults.raise_any()
     return original.built, extensions
+
+
+@contextmanager
+def fixed_as_bounds(model: Any, added: Extensions) -> Iterator[None]:
+    """Meanwhile the market's fixed variables are free, so that they compile as equal bounds do.
+
+    One that is a factor in a user's own product stays a number, or the product would be refused.
+    """
+    fixed = [variable for variable, _ in model._p2pgrid.bounds if variable.fixed]
+    try:
+        for variable in fixed:
+            variable.unfix()
+        were_fixed = set(map(id, fixed))
+        for formula in (model.extra_cost.expr, *(row.expr for row in added.constraints)):
+            if isinstance(formula, RangedExpression) or polynomial_degree(formula) not in (0, 1):
+                for variable in identify_variables(formula):
+                    variable.fixed |= id(variable) in were_fixed
+        yield
+    finally:
+        for variable in fixed:
+            variable.fixed = True
 
 
 def _is_changed(now: Any, before: Any) -> bool:

@@ -2,7 +2,7 @@
 
 import pyomo.environ as pyo
 import pytest
-from cases import REFERENCE, assert_same, by_agent, no_grid
+from cases import REFERENCE, assert_same, by_agent, market, net, no_grid
 from pytest import approx
 
 import p2pgrid as pg
@@ -130,3 +130,51 @@ def test_an_impossible_constraint_is_named(model, solver):
     model.too_much = pyo.Constraint(expr=output(model, "cheap") >= 60)
     with pytest.raises(pg.InfeasibleError, match="too_much"):
         pg.clear(model, solver=solver)
+
+
+@pytest.mark.parametrize(
+    ("owner", "name"),
+    [(lambda m: m, "extra_cost"), (lambda m: m.agent["dear"], "cost"), (lambda m: m, "cost")],
+)
+@pytest.mark.parametrize("cloned", [False, True])
+def test_a_replaced_or_emptied_expression_is_refused_by_name(model, owner, name, cloned):
+    model, other = (model.clone() if cloned else model), model.clone()
+    owner(model).del_component(name)
+    with pytest.raises(pg.InputError, match=f"{name} was deleted"):
+        pg.clear(model)
+    owner(model).add_component(name, pyo.Expression(expr=99 * output(model, "cheap")))
+    with pytest.raises(pg.InputError, match=f"{name} was deleted"):
+        pg.clear(model)
+    owner(other).component(name).set_value(None)
+    with pytest.raises(pg.InputError, match=f"{name} was deleted"):
+        pg.clear(other)
+
+
+@pytest.mark.parametrize("grid_model", ["ptdf", "linear_ac", "branch_flow"])
+def test_fixing_a_flow_is_giving_it_equal_bounds(grid_model):
+    agents = {"cheap": ("g", 1, 0, 9, 10), "dear": ("g", 2, 0, 9, 40), "town": ("g", 2, -8, -8)}
+    case = market(agents, {"g": net([(1, 2, 1e-3, 1e-3, 100)])})
+    fixed, bounded = (pg.build(case, grid_model=grid_model) for _ in range(2))
+    fixed.operator["g"].flow["line_0"].fix(4)
+    bounded.operator["g"].flow["line_0"].bounds = 4, 4
+    result = pg.clear(fixed)
+    assert_same(pg.clear(bounded), result)
+    assert result.buses.congestion_part_per_mwh[1] == approx(30, abs=0.3)
+    assert fixed.operator["g"].flow["line_0"].fixed
+
+
+def test_a_fixed_variable_may_be_a_factor(model):
+    output(model, "load").fix(-50)
+    model.cap = pyo.Constraint(expr=-output(model, "load") * output(model, "cheap") <= 1000)
+    assert by_agent(pg.clear(model), "p_mw")["cheap"] == approx(20)
+
+
+def test_options_that_a_built_model_cannot_use_get_a_note(model, tmp_path):
+    notes = pg.clear(model, workers=2, checkpoint=tmp_path).notes
+    assert [note.split()[-4] for note in notes] == ["checkpoint=", "workers="]
+
+
+def test_one_period_is_taken_from_its_checkpoint(tmp_path):
+    first = pg.clear("five-bus", checkpoint=tmp_path)
+    # Without the checkpoint, no iteration at all would be too few.
+    assert_same(first, pg.clear("five-bus", checkpoint=tmp_path, max_iterations=0), tolerance=0)
