@@ -53,7 +53,8 @@ class TradeGraph(Frozen):
         for peers in self.cliques:
             first, second = np.nonzero(~np.eye(len(peers), dtype=bool))
             parts.append(Trades(peers[first], peers[second], np.full(len(first), self.peer_fee)))
-        return _sorted(stack(parts))
+        is_sorted = len(parts) == 2 and not len(self.partnerships)
+        return parts[1] if is_sorted else _sorted(stack(parts))
 
     def trades_of(self, agents: Ints) -> Ints:
         """The positions of some agents' trades."""

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 from pyomo.common.gc_manager import PauseGC
-from pyomo.core import Constraint, Suffix, Var, value
+from pyomo.core import Block, Constraint, Suffix, Var, value
 from pyomo.core.base.expression import ScalarExpression
 from pyomo.core.expr.numeric_expr import (
     LinearExpression,
@@ -73,9 +73,7 @@ def compile_model(block: Any, objective: Any, values: InputValues | None = None)
     """
     faults = Faults()
     with PauseGC():
-        variables = list({id(v): v for v in block.component_data_objects(Var)}.values())
-        constraints = list(block.component_data_objects(Constraint, active=True))
-        _refuse_unknown(block, variables, faults)
+        variables, constraints = _contents(block, faults)
         compiler = _Compiler(variables, InputTable(block), values or {})
         for constraint in constraints:
             try:
@@ -92,14 +90,31 @@ def compile_model(block: Any, objective: Any, values: InputValues | None = None)
         return Compiled(compiler.pattern(), variables, constraints, compiler.column, row, signs)
 
 
-def _refuse_unknown(block: Any, variables: list[Any], faults: Faults) -> None:
-    for kind in block.collect_ctypes(active=True):
-        if kind.__name__ not in _UNDERSTOOD:
-            for component in block.component_objects(kind, active=True):
+def _contents(top: Any, faults: Faults) -> tuple[list[Any], list[Any]]:
+    """All variables and the active constraints, in one walk over the blocks."""
+    variables: dict[int, Any] = {}
+    constraints: list[Any] = []
+
+    def visit(block: Any, is_active: bool) -> None:
+        inner: list[Any] = []
+        for component in block.component_map().values():
+            kind = component.ctype
+            if kind is Var:
+                variables.update((id(variable), variable) for variable in component.values())
+            elif kind is Constraint and is_active:
+                constraints.extend(row for row in component.values() if row.active)
+            elif kind is Block:
+                inner += component.values()
+            elif is_active and kind.__name__ not in _UNDERSTOOD and component.active:
                 faults.add(f"{component.name} is a {kind.__name__}. {_REMEDY}")
-    for variable in variables:
-        if not variable.fixed and not variable.is_continuous():
+        for each in inner:
+            visit(each, is_active and each.active)
+
+    visit(top, True)
+    for variable in variables.values():
+        if not variable.is_continuous() and not variable.fixed:
             faults.add(f"the variable {variable.name} is discrete. {_REMEDY}")
+    return list(variables.values()), constraints
 
 
 def _range(variable: Any) -> tuple[Any, Any]:
@@ -258,13 +273,18 @@ class _Compiler:
         That is several times faster than Pyomo's general walk. False if `part` is anything else.
         """
         kind = type(part)
+        if kind is MonomialTermExpression or kind is ProductExpression:
+            factor, part = part.args
+            if not self._is_given(factor):
+                return False
+            weight, kind = _times(weight, factor), type(part)
         if (column := self.column.get(id(part))) is not None and not part.fixed:
             terms.columns.append(column)
             terms.weights.append(weight)
-        elif kind in (LinearExpression, SumExpression):
-            return all(self._collect(term, weight, terms) for term in part.args)
-        elif kind in (MonomialTermExpression, ProductExpression) and self._is_given(part.args[0]):
-            return self._collect(part.args[1], _times(weight, part.args[0]), terms)
+        elif kind is LinearExpression or kind is SumExpression:
+            for term in part.args:
+                if not self._collect(term, weight, terms):
+                    return False
         elif kind is NegationExpression:
             return self._collect(part.args[0], -weight, terms)
         elif kind is PowExpression and is_number(part.args[1]) and part.args[1] == 2:
@@ -281,7 +301,7 @@ class _Compiler:
         return True
 
     def _is_given(self, part: Any) -> bool:
-        return id(part) in self.inputs.column or (is_number(part) and math.isfinite(part))
+        return math.isfinite(part) if type(part) in (float, int) else id(part) in self.inputs.column
 
 
 def _times(weight: Any, factor: Any) -> Any:

@@ -55,8 +55,8 @@ def as_parameters(model: Any, values: InputValues, constant: Collection[str] = (
     model.inputs = Block()
     for name in values:
         if name not in constant:
-            # Entries are made on first use. They hold NaN, so that none can pass for a number.
-            parameter = Param(AnyIndex, mutable=True, default=math.nan, within=AnyIndex)
+            # Entries are made on first use. They hold no value, so none can pass for a number.
+            parameter = Param(AnyIndex, mutable=True, within=AnyIndex)
             model.inputs.add_component(name, parameter)
             setattr(inputs, name, parameter)
     return inputs
