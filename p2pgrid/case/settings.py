@@ -29,7 +29,7 @@ class MarketSettings(Section):
     # Whether the market must respect the grids' limits.
     grid_limits: Flag = True
     # How to choose among sets of trades that are equally good.
-    trade_rule: Annotated[str, choice(TRADE_RULES)] = "least_squares"
+    trade_rule: Annotated[str, choice(TRADE_RULES)] = "direct"
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,12 @@
-"""The optimal trades with the least sum of squares, and their prices."""
+"""Which of the equally good trades to report, and their prices.
+
+A clearing settles each agent's net sale. Many sets of trades give those at the least fees, and
+`market.trade_rule` picks one from the net sales alone, so no form, solver or method can sway it.
+"""
 
 from __future__ import annotations
+
+from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
@@ -9,53 +15,125 @@ from scipy.sparse.linalg import splu
 from p2pgrid.arrays import Floats, Ints, ratio
 from p2pgrid.case.layouts import TradeGraph
 from p2pgrid.case.market import Market
+from p2pgrid.grid.usage import trade_distances
+from p2pgrid.market.routing import cheapest_trades, incidence, largest_traders
+
+# From the net sales of peers who may all trade, a table of what each sells to each.
+PeerSales = Callable[[Floats], Floats]
 
 
-def free_trades(graph: TradeGraph, sold: Floats) -> Floats:
-    """Without fees these are the currents in a network of unit resistors: one Laplacian solve.
-
-    `sold` is periods × agents, and the result periods × directed trades.
-    """
-    once = graph.partnerships.agent < graph.partnerships.partner
-    first, second = [graph.partnerships.agent[once]], [graph.partnerships.partner[once]]
-    weight = [np.ones(once.sum())]
-    # A clique of n behaves as a star of n resistors of 1/n, which keeps the matrix sparse.
-    for hub, peers in enumerate(graph.cliques, start=graph.size):
-        first.append(peers)
-        second.append(np.full(len(peers), hub))
-        weight.append(np.full(len(peers), float(len(peers))))
-    size = graph.size + len(graph.cliques)
-    edges = sparse.csr_array(
-        (np.concatenate(weight), (np.concatenate(first), np.concatenate(second))),
-        shape=(size, size),
-    )
-    edges = edges + edges.T
-    laplacian = sparse.csr_array(sparse.diags_array(edges.sum(axis=1)) - edges)
-
-    # Grounding each group at its largest trader leaves rounding where it matters least.
-    by_size = np.argsort(-np.abs(sold).sum(axis=0), kind="stable")
-    grounded = by_size[np.unique(graph.component[by_size], return_index=True)[1]]
-    free = np.setdiff1d(np.arange(size), grounded)
-    inflow = np.pad(sold, ((0, 0), (0, len(graph.cliques))))
-    potential = np.zeros(inflow.shape)
-    potential[:, free] = splu(laplacian[free][:, free].tocsc()).solve(inflow[:, free].T).T
-    return potential[:, graph.trades.agent] - potential[:, graph.trades.partner]
+def choose_trades(market: Market, sold: Floats) -> Floats:
+    """`sold` is periods × agents, and the result periods × directed trades."""
+    return RULES[market.settings.market.trade_rule](market, sold)
 
 
-def netted_trades(graph: TradeGraph, on_partnerships: Floats, peer_trade: Floats) -> Floats:
-    """One period's trades, from the partnerships' and each peer's net sale to its clique."""
-    volumes = np.zeros(len(graph))
-    volumes[graph.find(graph.partnerships.agent, graph.partnerships.partner)] = on_partnerships
-    for peers in graph.cliques:
-        sold = peer_trade[peers]
-        table = _direct_sales(sold) if graph.peer_fee else (sold[:, None] - sold) / len(peers)
-        one, other = np.nonzero(~np.eye(len(peers), dtype=bool))
-        volumes[graph.find(peers[one], peers[other])] = table[one, other]
+def _direct(market: Market, sold: Floats) -> Floats:
+    """The least Σ|t|; then pro rata among peers who may all trade, and elsewhere the least Σt²."""
+    graph = market.graph
+    if _has_one_route(graph):
+        return _along_only_route(graph, sold, _pro_rata)
+    volumes = cheapest_trades(graph, sold, [*_fees(graph), np.ones(len(graph))])
+    for peers in _listed_cliques(graph):
+        _set_peer_trades(volumes, graph, peers, sold, _pro_rata)
     return volumes
 
 
-def _direct_sales(sold: Floats) -> Floats:
-    """With a fee nobody resells, so seller i sells max(0, level_i − level_j) to buyer j.
+def _least_squares(market: Market, sold: Floats) -> Floats:
+    graph = market.graph
+    if _has_one_route(graph):
+        return _along_only_route(graph, sold, _levelled if graph.peer_fee else _spread)
+    return cheapest_trades(graph, sold, _fees(graph)) if graph.has_fees else _currents(graph, sold)
+
+
+def _least_distance(market: Market, sold: Floats) -> Floats:
+    distance = trade_distances(market)
+    if not distance.any():
+        return _least_squares(market, sold)
+    return cheapest_trades(market.graph, sold, [*_fees(market.graph), distance])
+
+
+RULES = {"direct": _direct, "least_squares": _least_squares, "least_distance": _least_distance}
+
+
+def _fees(graph: TradeGraph) -> list[Floats]:
+    """What both sides of each trade pay, as the first cost to keep least; none without fees."""
+    trades = graph.trades
+    return [trades.fee + trades.fee[trades.reverse]] if graph.has_fees else []
+
+
+def _has_one_route(graph: TradeGraph) -> bool:
+    """Whether the only loops are those within cliques, as in every layout that has a clique."""
+    joins = len(graph.partnerships) // 2 + sum(len(peers) - 1 for peers in graph.cliques)
+    return joins == graph.size - (graph.component.max() + 1)
+
+
+def _along_only_route(graph: TradeGraph, sold: Floats, peer_sales: PeerSales) -> Floats:
+    """With a hub in place of each clique, the graph is a forest, and the balances fix its flows."""
+    pairs = graph.partnerships
+    once = np.flatnonzero(pairs.agent < pairs.partner)
+    hubs = [np.full(len(peers), graph.size + k) for k, peers in enumerate(graph.cliques)]
+    seller = np.concatenate([pairs.agent[once], *graph.cliques])
+    buyer = np.concatenate([pairs.partner[once], *hubs])
+    nodes = graph.size + len(hubs)
+    balanced = np.setdiff1d(np.arange(nodes), largest_traders(graph, sold))
+    balances = splu(incidence(seller, buyer, nodes)[balanced].tocsc())
+    flows = balances.solve(np.pad(sold, ((0, 0), (0, len(hubs))))[:, balanced].T).T
+
+    volumes, to_peers = np.zeros((len(sold), len(graph))), np.zeros(sold.shape)
+    listed = graph.find(pairs.agent, pairs.partner)
+    volumes[:, listed[once]] = flows[:, : len(once)]
+    volumes[:, listed[pairs.reverse[once]]] = -flows[:, : len(once)]
+    to_peers[:, seller[len(once) :]] = flows[:, len(once) :]
+    for peers in graph.cliques:
+        _set_peer_trades(volumes, graph, peers, to_peers, peer_sales)
+    return volumes + 0.0  # which turns −0 into 0
+
+
+def _listed_cliques(graph: TradeGraph) -> list[Ints]:
+    """Groups in which the listed partnerships join everyone to everyone, at one fee."""
+    trades, group = graph.trades, graph.component
+    fee, is_open = trades.fee + trades.fee[trades.reverse], np.ones(group.max() + 1, dtype=bool)
+    is_open[group[graph.partner_count < np.bincount(group)[group] - 1]] = False
+    dearest = np.zeros(len(is_open))
+    np.maximum.at(dearest, group[trades.agent], fee)
+    is_open[group[trades.agent[fee < dearest[group[trades.agent]]]]] = False
+    return [np.flatnonzero(group == k) for k in np.flatnonzero(is_open & (np.bincount(group) > 2))]
+
+
+def _set_peer_trades(
+    volumes: Floats, graph: TradeGraph, peers: Ints, sold: Floats, peer_sales: PeerSales
+) -> None:
+    one, other = np.nonzero(~np.eye(len(peers), dtype=bool))
+    positions = graph.find(peers[one], peers[other])
+    for period, net_sales in enumerate(sold[:, peers]):
+        volumes[period, positions] = peer_sales(net_sales)[one, other]
+
+
+def _pro_rata(sold: Floats) -> Floats:
+    """Each seller serves each buyer in proportion to that buyer's purchase."""
+    sales, purchases = np.maximum(sold, 0), np.maximum(-sold, 0)
+    table = np.outer(sales, purchases / (sales.sum() or 1))
+    return table - table.T
+
+
+def _spread(sold: Floats) -> Floats:
+    """The least Σt² without a fee, which has everyone trade with everyone."""
+    return (sold[:, None] - sold) / len(sold)
+
+
+def _currents(graph: TradeGraph, sold: Floats) -> Floats:
+    """Without fees, the least Σt² are the currents in a network of unit resistors."""
+    trades = graph.trades
+    ends = incidence(trades.agent, trades.partner, graph.size)
+    laplacian = sparse.csr_array(ends @ ends.T / 2)  # each partnership is there twice
+    free = np.setdiff1d(np.arange(graph.size), largest_traders(graph, sold))
+    potential = np.zeros(sold.shape)
+    potential[:, free] = splu(laplacian[free][:, free].tocsc()).solve(sold[:, free].T).T
+    return potential[:, trades.agent] - potential[:, trades.partner]
+
+
+def _levelled(sold: Floats) -> Floats:
+    """The least Σt² with a fee: seller i sells max(0, level_i − level_j) to buyer j.
 
     The levels are found by turns, one side at a time, each turn exactly.
     """

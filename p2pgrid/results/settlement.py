@@ -9,8 +9,7 @@ from p2pgrid.case.market import Market
 from p2pgrid.case.timeline import Horizon
 from p2pgrid.grid.usage import trade_distances
 from p2pgrid.market.allocation.periods import Allocations
-from p2pgrid.market.nearest import nearest_trades
-from p2pgrid.market.trades import free_trades, netted_trades, trade_prices
+from p2pgrid.market.trades import choose_trades, trade_prices
 from p2pgrid.registry import ASSET_TYPES
 from p2pgrid.results.books import Books, Columns, labels, with_money_times
 from p2pgrid.results.equilibrium import Equilibrium
@@ -46,19 +45,16 @@ def settle(horizon: Horizon, allocations: Allocations, equilibrium: Equilibrium)
 
 def chosen_trades(market: Market, equilibrium: Equilibrium, allocated: Floats) -> Floats:
     """Among the trades that give each agent its net sale, those that the trade rule picks."""
-    graph = market.graph
-    if equilibrium.trade is None:
-        trades = free_trades(graph, market.per_agent(equilibrium.output) - allocated)
-    elif equilibrium.peer_trade is not None:
-        by_period = zip(equilibrium.trade, equilibrium.peer_trade, strict=True)
-        trades = np.array([netted_trades(graph, *period) for period in by_period])
-    else:
-        trades = equilibrium.trade
-    if market.settings.market.trade_rule == "least_distance" and not equilibrium.has_fixed_trades:
-        distance = trade_distances(market)
-        by_period = zip(trades, equilibrium.price - equilibrium.grid_price, strict=True)
-        return np.array([nearest_trades(graph, *period, distance) for period in by_period])
-    return trades
+    graph, trade = market.graph, equilibrium.trade
+    if trade is None:
+        return choose_trades(market, market.per_agent(equilibrium.output) - allocated)
+    if equilibrium.peer_trade is None:
+        sold = sum_by(graph.trades.agent, trade, graph.size)
+        return trade if equilibrium.has_fixed_trades else choose_trades(market, sold)
+    sold = sum_by(graph.partnerships.agent, trade, graph.size) + equilibrium.peer_trade
+    # Beside a clique, the net sales leave the listed partnerships no choice.
+    is_fixed = equilibrium.has_fixed_trades and not graph.cliques
+    return trade if is_fixed else choose_trades(market, sold)
 
 
 def _trades(

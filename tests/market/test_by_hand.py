@@ -88,9 +88,11 @@ def test_community_layout_and_its_managers():
 @pytest.mark.parametrize("form", ["compact", "literal"])
 def test_trades_have_the_least_sum_of_squares(form, solver):
     agents = {"a": (3, 3), "b": (0, 9, 10), "c": (-4, -4), "d": (-1, -1)}
-    free = trades(pg.clear(no_grid(agents), form=form, solver=solver))
+    rule = {"market.trade_rule": "least_squares"}
+    free = trades(pg.clear(no_grid(agents, rule), form=form, solver=solver))
     assert [free["a", "b"], free["a", "c"], free["d", "c"]] == approx([1 / 4, 7 / 4, 3 / 4])
-    paid = trades(pg.clear(no_grid(agents, {"market.fee_per_mwh": 1}), form=form, solver=solver))
+    with_fee = no_grid(agents, rule | {"market.fee_per_mwh": 1})
+    paid = trades(pg.clear(with_fee, form=form, solver=solver))
     assert [paid["a", "b"], paid["a", "c"], paid["a", "d"], paid["b", "d"]] == approx(
         [0, 2.25, 0.75, 0.25], abs=1e-9
     )

@@ -14,7 +14,6 @@ from p2pgrid.clearing.negotiation.parties import Parties
 from p2pgrid.clearing.negotiation.rounds import Agreement
 from p2pgrid.clearing.negotiation.split import Split
 from p2pgrid.clearing.reading import read_equilibrium
-from p2pgrid.market.netting import least_trades
 from p2pgrid.market.trades import trade_prices
 from p2pgrid.results.equilibrium import Equilibrium
 from p2pgrid.results.part import Log
@@ -64,10 +63,8 @@ def outcome(
         never = np.zeros(negotiated.shape, dtype=np.int64)
         columns["frozen_in_round"] = _by_trade(split, agreement.frozen_in_round, never)
     are_fixed = is_restricted or market.supplier is not None
-    least = (least_trades(market.graph, period) for period in negotiated)
     equilibrium = replace(
         equilibrium,
-        trade=negotiated if are_fixed else np.array(list(least)),
         trade_price=trade_price,
         has_fixed_trades=are_fixed,
         trade_columns=columns,
