@@ -28,7 +28,7 @@ def main():
     out = make_parser(__doc__, "day").parse_args().out
     comparison = pg.compare(flagship_day(), shares=())
     rows = with_levels(comparison.policies, comparison.lossless)
-    hourly = rows.groupby(["level", "policy", "period"]).allocated_loss_mw.sum()
+    hourly = rows.groupby(["level", "policy", "period"]).borne_loss_mw.sum()
     with writing(out, {"hourly": hourly.reset_index(), "totals": comparison.totals}) as folder:
         comparison.save(folder)
         draw_comparison(comparison.plot, folder)
@@ -39,7 +39,7 @@ def main():
                 ax.set(
                     title=f"{level.capitalize()} agents",
                     xlabel="Hour",
-                    ylabel="Allocated losses (MW)",
+                    ylabel="Borne losses (MW)",
                     ylim=(0, None),
                 )
             axes[0].legend()

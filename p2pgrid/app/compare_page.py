@@ -16,6 +16,7 @@ MEASURES = {
     "p_mw": "Power, MW",
     "revenue": "Revenue",
     "allocated_loss_mw": "Allocated loss, MW",
+    "borne_loss_mw": "Borne loss, MW",
 }
 # Up to so many agents get bars, and so many runs are chosen at first.
 FEW_AGENTS, FIRST_RUNS = 30, 4

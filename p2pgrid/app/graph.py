@@ -8,6 +8,8 @@ from typing import Any
 import pandas as pd
 
 import p2pgrid as pg
+from p2pgrid.case.case import market_of
+from p2pgrid.case.roles import agent_kinds
 
 MOST_NODES, MOST_EDGES, MOST_LABELS = 1500, 700, 80
 STYLESHEET: list[dict[str, Any]] = [
@@ -23,7 +25,7 @@ STYLESHEET: list[dict[str, Any]] = [
             "text-background-opacity": 0.8,
         },
     },
-    {"selector": ".producer", "style": {"background-color": "#0072B2", "shape": "triangle"}},
+    {"selector": ".generator", "style": {"background-color": "#0072B2", "shape": "triangle"}},
     {"selector": ".consumer", "style": {"background-color": "#E69F00"}},
     {"selector": ".prosumer", "style": {"background-color": "#009E73", "shape": "diamond"}},
     {"selector": ".manager", "style": {"background-color": "#333333", "shape": "rectangle"}},
@@ -42,17 +44,8 @@ def names(case: pg.Case) -> list[str]:
 
 
 def _kinds(case: pg.Case) -> dict[str, str]:
-    def sign(limit: Any) -> float:
-        """A limit is a number, or the name of a profile with a minus for consumption."""
-        if isinstance(limit, str):
-            return -1 if limit.startswith("-") else 1
-        return limit
-
-    assets = case.assets
-    sells = set(assets.agent[assets.p_max_mw.map(sign) > 0])
-    buys = set(assets.agent[assets.p_min_mw.map(sign) < 0])
-    kinds = dict.fromkeys(assets.agent, "consumer") | dict.fromkeys(sells, "producer")
-    return kinds | dict.fromkeys((sells & buys) | set(case.storage.agent), "prosumer")
+    market = market_of(case)
+    return dict(zip(market.agents.name, agent_kinds(market), strict=True))
 
 
 def _on_ellipse(centre: tuple[float, float], radius: float, angle: float) -> tuple[float, float]:
@@ -97,18 +90,19 @@ def elements(case: pg.Case, focus: str | None) -> tuple[list[dict[str, Any]], st
     # Fitting the graph to its frame shrinks the labels, so they start larger.
     heights = [place["y"] for place in places.values()]
     scale = min(max((max(heights) - min(heights)) / 450, 1), 2.2)
+    is_crowded = len(everyone) > MOST_LABELS
     # Names are users' text, so the ids are positions.
     nodes = [
         {
             "data": {
                 "id": f"{number[name]}",
                 "name": name,
-                "size": 24 * scale**0.5 if name in kinds or len(everyone) <= MOST_LABELS else 90,
+                "size": 90 if kinds[name] == "manager" and is_crowded else 24 * scale**0.5,
                 "font": 13 * scale,
                 "label": name if len(everyone) <= MOST_LABELS or name == focus else "",
             },
             "position": places[name],
-            "classes": kinds.get(name, "manager"),
+            "classes": kinds[name],
         }
         for name in everyone
     ]

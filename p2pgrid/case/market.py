@@ -50,6 +50,7 @@ class Agents(Frozen):
     operator: Ints  # -1 in a market without a grid
     bus: Ints  # position among all the system's buses; likewise -1
     island: Ints
+    manager: Ints  # its position; -1 if the layout gives the agent none
 
     def __len__(self) -> int:
         return len(self.name)
@@ -266,10 +267,12 @@ def _with_managers(
                 grid.references(grid.island)[grid.island[place[member] - first]]
             )
     bus = np.array(list(place.values()), dtype=np.int64)
+    position = {name: index for index, name in enumerate(place)}
     return Agents(
         name=tuple(place),
         community=tuple(community.get(name, "") for name in place),
         operator=system.operator_of_bus[bus] if system.operators else bus,
         bus=bus,
         island=system.island[bus] if system.operators else np.zeros_like(bus),
+        manager=np.array([position.get(layout.manager.get(name, ""), -1) for name in place]),
     )

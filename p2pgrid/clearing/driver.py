@@ -39,7 +39,7 @@ def clear_horizon(horizon: Horizon, mechanism: Mechanism) -> Part:
     allocations, equilibrium, log = at_fixed_point(horizon, mechanism)
     books = settle(horizon, allocations, equilibrium)
     verify([(horizon, books)], log).raise_if_failed()
-    return Part(books, replace(log, notes=[*log.notes, *remarks(horizon.market, books)]))
+    return Part(books, replace(log, notes=[*log.notes, *remarks(horizon, books)]))
 
 
 def run(

@@ -11,6 +11,7 @@ from p2pgrid.arrays import Mask
 from p2pgrid.case.case import timeline_of
 from p2pgrid.clearing.assignment.matching import GAME, Matching
 from p2pgrid.results.books import Columns
+from p2pgrid.results.borne import bearer_columns
 from p2pgrid.results.part import Log, Part
 from p2pgrid.results.result import Result
 from p2pgrid.results.saving import opening
@@ -51,6 +52,8 @@ def load_result(folder: str | os.PathLike[str]) -> Result | Matching:
             books[name] = _with_hidden(books[name], hidden, listed)
         for columns in books.values():
             columns |= {key: c[0] for key, c in columns.items() if c.dtype == object}
+        if "borne_loss_mw" not in books["agents"]:  # the first release did not write it
+            books["agents"] |= bearer_columns(timeline.market, books["agents"]["allocated_loss_mw"])
         facts = {key: saved.summary[key] for key in state["run"]}
         # Format 1 kept neither of these two, but its summary tells.
         tolerance = {"unsettled_share": facts.get("volume_residual", 0.0)} | state["tolerance"]

@@ -10,11 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from p2pgrid.arrays import Floats
 from p2pgrid.case.case import market_of, period_hours
 from p2pgrid.experiments.after_the_fact import RULES
 from p2pgrid.experiments.fairness import fairness
 from p2pgrid.io.output import write_json, write_tables, writing
 from p2pgrid.results.books import over_time
+from p2pgrid.results.borne import passed_down
 from p2pgrid.results.result import Result
 from p2pgrid.views import ComparisonViews
 
@@ -26,6 +28,7 @@ FILES = (
     "blend.csv",
     "after_the_fact.csv",
     "fairness.csv",
+    "totals.csv",
 )
 
 
@@ -35,7 +38,8 @@ class Comparison(ComparisonViews):
     Attributes
     ----------
     policies : pandas.DataFrame
-        A row for each policy and agent; over time, for each period too.
+        A row for each policy and agent; over time, for each period too. In the columns that
+        begin with `borne_`, managers' losses and their cost have passed down to the members.
     totals : pandas.DataFrame
         `policies` over the whole time: money is summed, and powers are means.
     overview, operators, blend : pandas.DataFrame
@@ -44,7 +48,7 @@ class Comparison(ComparisonViews):
         Like `policies`, for the allocations `pro_rata` and `marginal` of the first policy's
         dispatch.
     fairness : pandas.DataFrame
-        A row for each allocation and grid.
+        A row for each allocation and grid, on the cost of the losses that agents bear.
     results : dict
         Each policy's Result.
     lossless : Result
@@ -76,7 +80,7 @@ class Comparison(ComparisonViews):
         )
         self.totals = self._over_time(self.policies)
         rows = pd.concat([self.totals, self._over_time(self.after_the_fact)], ignore_index=True)
-        self.fairness = fairness(rows[rows.agent.isin(self.case.assets.agent)])
+        self.fairness = fairness(rows[rows.kind != "manager"])
         self.overview = pd.DataFrame([self._overview(name) for name in results])
         self.blend = (
             pd.concat(blends, ignore_index=True) if blends else pd.DataFrame(columns=BLEND_COLUMNS)
@@ -88,7 +92,10 @@ class Comparison(ComparisonViews):
         keys = [key for key in ("policy", "socialized_share", "agent") if key in rows]
         whole = over_time(rows, keys, period_hours(self.case))
         before = whole.revenue - whole.payment_change
-        return whole.assign(payment_change_percent=percent_of(whole.payment_change, before))
+        return whole.assign(
+            payment_change_percent=percent_of(whole.payment_change, before),
+            borne_payment_change_percent=percent_of(whole.borne_payment_change, before),
+        )
 
     def _overview(self, policy: str) -> dict[str, Any]:
         result, rows = self.results[policy], self.totals[self.totals.policy == policy]
@@ -100,6 +107,11 @@ class Comparison(ComparisonViews):
             "median_payment_change_percent": _median(rows.payment_change_percent),
             "largest_allocated_loss_mw": rows.allocated_loss_mw.max(),
             "largest_allocated_to": rows.agent[rows.allocated_loss_mw.round(9).idxmax()],
+            "median_borne_payment_change_percent": _median(
+                rows.borne_payment_change_percent[rows.kind != "manager"]
+            ),
+            "largest_borne_loss_mw": rows.borne_loss_mw.max(),
+            "largest_borne_by": rows.agent[rows.borne_loss_mw.round(9).idxmax()],
         }
 
     @property
@@ -129,7 +141,10 @@ class Comparison(ComparisonViews):
             self._write(scratch)
 
     def _write(self, folder: Path) -> None:
-        write_tables(folder, {name[:-4]: getattr(self, name[:-4]) for name in FILES[1:]})
+        tables = {name[:-4]: getattr(self, name[:-4]) for name in FILES[1:]}
+        if "period" not in self.policies:  # the totals of one period would repeat `policies`
+            del tables["totals"]
+        write_tables(folder, tables)
         write_json(folder / "summary.json", self.summary)
 
     def __repr__(self) -> str:
@@ -138,7 +153,8 @@ class Comparison(ComparisonViews):
 
 BLEND_COLUMNS = [
     "policy", "socialized_share", "agent", "grid", "allocated_loss_mw", "revenue",
-    "payment_change", "payment_change_percent",
+    "payment_change", "payment_change_percent", "kind", "borne_loss_mw", "borne_revenue",
+    "borne_payment_change", "borne_payment_change_percent",
 ]  # fmt: skip
 
 
@@ -146,17 +162,36 @@ def _reallocated(result: Result, rule: str) -> pd.DataFrame:
     """The agents' table, had they supplied other losses at the same prices."""
     agents, books = result.agents, result._books
     allocated = RULES[rule](market_of(result.case), books["agents"], books["lines"]).ravel()
-    hours = np.repeat(period_hours(result.case).to_numpy(), len(books["agents"]["agent"]))
-    revenue = agents.revenue + hours * agents.price_per_mwh * (agents.allocated_loss_mw - allocated)
-    return agents.assign(allocated_loss_mw=allocated, revenue=revenue)
+    saved = _hours(result) * agents.price_per_mwh * (agents.allocated_loss_mw - allocated)
+    return agents.assign(allocated_loss_mw=allocated, revenue=agents.revenue + saved)
+
+
+def _hours(result: Result) -> Floats:
+    """For each row of the agents' table, the length of its period."""
+    return np.repeat(period_hours(result.case).to_numpy(), len(market_of(result.case).agents))
+
+
+def _borne(result: Result, agents: pd.DataFrame, amounts: pd.Series) -> Floats:
+    market = market_of(result.case)
+    allocated, by_period = (
+        column.to_numpy().reshape(-1, len(market.agents))
+        for column in (agents.allocated_loss_mw, amounts)
+    )
+    return passed_down(market, allocated, by_period).ravel()
 
 
 def payments(
     result: Result, lossless: Result, policy: str, agents: pd.DataFrame | None = None
 ) -> pd.DataFrame:
-    """Moret et al.'s (12) and (13). A percentage of no revenue is left empty."""
+    """Moret et al.'s (12) and (13), as allocated and as borne.
+
+    A manager's prices already recover its fees, so only the cost of its losses passes down. A
+    percentage of no revenue is left empty.
+    """
     agents, before = result.agents if agents is None else agents, lossless.agents.revenue
-    change = agents.revenue - before
+    change, loss_cost = agents.revenue - before, agents.allocated_loss_mw * agents.price_per_mwh
+    borne_cost = _borne(result, agents, loss_cost)
+    borne_revenue = agents.revenue + _hours(result) * (loss_cost - borne_cost)
     return pd.DataFrame(
         {
             **agents.filter(["period"]),
@@ -167,11 +202,17 @@ def payments(
             "payment_change": change,
             "payment_change_percent": percent_of(change, before),
             "lossless_revenue": before,
-            "loss_cost_per_h": agents.allocated_loss_mw * agents.price_per_mwh,
+            "loss_cost_per_h": loss_cost,
             "net_traded_mw": (agents.p_mw - agents.allocated_loss_mw).abs(),
             **agents[
                 ["grid", "bus", "p_mw", "price_per_mwh", "traded_mw", "electrical_distance_pu"]
             ],
+            "kind": agents.kind,
+            "borne_loss_mw": _borne(result, agents, agents.allocated_loss_mw),
+            "borne_loss_cost_per_h": borne_cost,
+            "borne_revenue": borne_revenue,
+            "borne_payment_change": borne_revenue - before,
+            "borne_payment_change_percent": percent_of(borne_revenue - before, before),
         }
     )
 
@@ -183,16 +224,16 @@ def percent_of(change: pd.Series, base: pd.Series) -> pd.Series:
 def _by_operator(policy: str, result: Result) -> pd.DataFrame:
     operators = result.operators
     keys = list(operators.filter(["period", "grid"]))
-    allocated = result.agents.groupby(keys, as_index=False).allocated_loss_mw.sum()
+    sums = result.agents.groupby(keys, as_index=False)[["allocated_loss_mw", "borne_loss_mw"]].sum()
+    of_agents = operators[keys].merge(sums, how="left")
     return pd.DataFrame(
         {
             **operators.filter(["period"]),
             "policy": policy,
             **operators[["grid", "losses_mw"]],
-            "allocated_loss_mw": operators[keys]
-            .merge(allocated, how="left")
-            .allocated_loss_mw.fillna(0.0),
+            "allocated_loss_mw": of_agents.allocated_loss_mw.fillna(0.0),
             **operators[["import_mw", "surplus"]],
+            "borne_loss_mw": of_agents.borne_loss_mw.fillna(0.0),
         }
     )
 

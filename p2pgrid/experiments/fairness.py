@@ -16,9 +16,9 @@ def gini(values: Floats) -> float:
 
 
 def loss_costs(rows: pd.DataFrame) -> pd.Series:
-    """What the losses that an agent supplies are worth to it, per MWh of its net trade."""
+    """What the losses that an agent bears cost it, per MWh of its net trade."""
     net = rows.net_traded_mw
-    return rows.loss_cost_per_h / net.where(net > 1e-9 * net.max())
+    return rows.borne_loss_cost_per_h / net.where(net > 1e-9 * net.max())
 
 
 def fairness(rows: pd.DataFrame) -> pd.DataFrame:

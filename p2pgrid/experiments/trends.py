@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from p2pgrid.case.case import Case, market_of
+from p2pgrid.case.roles import agent_kinds
 from p2pgrid.errors import InputError
 from p2pgrid.experiments.comparison import Comparison, percent_of
 
@@ -26,8 +27,10 @@ def levels(case: Case) -> dict[str, str]:
 
 def with_levels(table: pd.DataFrame, case: Case) -> pd.DataFrame:
     """The rows of agents that have assets, with their grid's level."""
-    has_assets = table.agent.isin([*case.assets.agent, *case.storage.agent])
-    return table[has_assets].assign(level=table.grid.map(levels(case)))
+    market = market_of(case)
+    kinds = dict(zip(market.agents.name, agent_kinds(market), strict=True))
+    owners = table[table.agent.map(kinds) != "manager"]
+    return owners.assign(level=owners.grid.map(levels(case)))
 
 
 def against_socialized(comparison: Comparison) -> pd.DataFrame:
@@ -35,8 +38,8 @@ def against_socialized(comparison: Comparison) -> pd.DataFrame:
     if "socialized" not in comparison.results:
         raise InputError("this needs the policy 'socialized' in the comparison. Add it.")
     rows = with_levels(comparison.totals, comparison.case)
-    base = rows.agent.map(rows[rows.policy == "socialized"].set_index("agent").revenue)
-    extra = base - rows.revenue
+    base = rows.agent.map(rows[rows.policy == "socialized"].set_index("agent").borne_revenue)
+    extra = base - rows.borne_revenue
     rows = rows.assign(extra_cost=extra, extra_cost_percent=percent_of(extra, base))
     return rows[rows.policy != "socialized"]
 
@@ -72,7 +75,9 @@ def trend(x: pd.Series, y: pd.Series) -> Trend:
 def trend_table(comparison: Comparison) -> pd.DataFrame:
     """The trend lines of Moret et al.'s Figs. 7 to 9, for each policy and grid level."""
     totals = with_levels(comparison.totals, comparison.case)
-    relations = [(totals, "electrical_distance_pu", "allocated_loss_mw")]
+    relations = [
+        (totals, "electrical_distance_pu", y) for y in ("allocated_loss_mw", "borne_loss_mw")
+    ]
     if "socialized" in comparison.results:
         extra = against_socialized(comparison)
         relations += [

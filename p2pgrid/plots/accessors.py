@@ -178,7 +178,7 @@ class ResultPlots:
         return trades.trade_graph(self._result, period=period, ax=ax)
 
     def losses_against_distance(self, *, period: Period = None, ax: Axes | None = None) -> Axes:
-        """Draw each agent's allocated loss against the electrical distance of its trades.
+        """Draw each agent's borne loss against the electrical distance of its trades.
 
         Parameters
         ----------
@@ -307,7 +307,7 @@ class ComparisonPlots:
     def losses_against_distance(
         self, *, level: Level | None = None, ax: Axes | None = None
     ) -> Axes:
-        """Draw allocated losses against the electrical distance of each agent's trades.
+        """Draw borne losses against the electrical distance of each agent's trades.
 
         Parameters
         ----------
@@ -374,7 +374,7 @@ class ComparisonPlots:
         return policies.cost_against_volume(self._comparison, percent=percent, level=level, ax=ax)
 
     def blend(self, *, level: Level | None = None, ax: Axes | None = None) -> Axes:
-        """Draw how allocated losses even out as the socialized share χ rises from 0 to 1.
+        """Draw how borne losses even out as the socialized share χ rises from 0 to 1.
 
         Parameters
         ----------

@@ -42,7 +42,7 @@ def payment_changes(
 ) -> Axes:
     """What losses do to each agent's revenue: (12) and (13), as in Fig. 3."""
     rows = _one_level(with_levels(comparison.totals, comparison.case), level, ax)
-    column = "payment_change_percent" if percent else "payment_change"
+    column = "borne_payment_change_percent" if percent else "borne_payment_change"
     ax.set_ylabel(f"Revenue change from losses ({'%' if percent else _money(comparison)})")
     groups = {policy: agents[column] for policy, agents in rows.groupby("policy", sort=False)}
     if not rows[column].count():
@@ -97,11 +97,11 @@ def _scatter(comparison: Comparison, rows: pd.DataFrame, x: str, y: str, ax: Axe
 
 @drawing
 def loss_against_distance(comparison: Comparison, *, level: str | None = None, ax: Axes) -> Axes:
-    """Each agent's allocated loss against the distance of its trades, as in Fig. 8."""
+    """Each agent's borne loss against the distance of its trades, as in Fig. 8."""
     rows = _one_level(with_levels(comparison.totals, comparison.case), level, ax)
-    unit, factor = power_unit(rows.allocated_loss_mw.max())
-    ax.set(xlabel=DISTANCE_LABEL, ylabel=f"Allocated loss ({unit})")
-    rows = rows.assign(loss=rows.allocated_loss_mw * factor)
+    unit, factor = power_unit(rows.borne_loss_mw.max())
+    ax.set(xlabel=DISTANCE_LABEL, ylabel=f"Borne loss ({unit})")
+    rows = rows.assign(loss=rows.borne_loss_mw * factor)
     return _scatter(comparison, rows, "electrical_distance_pu", "loss", ax)
 
 
@@ -126,19 +126,19 @@ def cost_against_volume(
 
 @drawing
 def blend(comparison: Comparison, *, level: str | None = None, ax: Axes) -> Axes:
-    """How the agents' allocated losses draw together as χ of (11) rises."""
+    """How the agents' borne losses draw together as χ of (11) rises."""
     totals = comparison._over_time(comparison.blend)
     rows = _one_level(with_levels(totals, comparison.case), level, ax)
     if rows.empty:
         return empty(ax, "No agent is here" if len(comparison.blend) else "No blend was cleared")
-    unit, factor = power_unit(rows.allocated_loss_mw.max())
+    unit, factor = power_unit(rows.borne_loss_mw.max())
     for policy, agents in rows.groupby("policy", sort=False):
         colour, marker = _look(comparison, policy)
-        losses = agents.groupby("socialized_share").allocated_loss_mw
+        losses = agents.groupby("socialized_share").borne_loss_mw
         low, median, high = (factor * losses.quantile(share) for share in (0.05, 0.5, 0.95))
         ax.fill_between(median.index, low, high, color=colour, alpha=0.2, linewidth=0)
         ax.plot(median, color=colour, marker=marker, markersize=4, label=plain(policy))
-    ax.set(xlabel="Socialized share χ", ylabel=f"Allocated loss ({unit})")
+    ax.set(xlabel="Socialized share χ", ylabel=f"Borne loss ({unit})")
     ax.legend(title="Median, and 5 % to 95 % of agents", title_fontsize=8)
     return ax
 

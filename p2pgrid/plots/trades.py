@@ -109,7 +109,7 @@ def trade_graph(result: Result, *, period: Period = None, ax: Axes) -> Axes:
     if "trades" not in dir(result):
         return empty(ax, "The trades were not kept")
     agents, row, column, size = _trades(result, period, ax)
-    is_manager = ~agents.agent.isin(with_levels(agents, result.case).agent).to_numpy()
+    is_manager = (agents.kind == "manager").to_numpy()
     angle = np.zeros(len(agents))
     angle[~is_manager] = np.linspace(0, 2 * np.pi, (~is_manager).sum(), endpoint=False)
     places = np.column_stack([np.sin(angle), np.cos(angle)])
@@ -146,22 +146,22 @@ def trade_graph(result: Result, *, period: Period = None, ax: Axes) -> Axes:
 
 @drawing
 def losses_against_distance(result: Result, *, period: Period = None, ax: Axes) -> Axes:
-    """Each agent's allocated loss against the mean distance of its trades."""
+    """Each agent's borne loss against the mean distance of its trades."""
     rows = with_levels(table_at(result, "agents", period, ax), result.case)
     rows = rows.dropna(subset="electrical_distance_pu")
-    if rows.empty or not rows.allocated_loss_mw.any():
+    if rows.empty or not rows.borne_loss_mw.any():
         return empty(ax, "No losses are allocated")
-    unit, factor = power_unit(rows.allocated_loss_mw.max())
+    unit, factor = power_unit(rows.borne_loss_mw.max())
     size = 36 if len(rows) <= NAMED else 10
     for (level, agents), marker in zip(rows.groupby("level"), style.MARKERS, strict=False):
-        x, y = agents.electrical_distance_pu, factor * agents.allocated_loss_mw
+        x, y = agents.electrical_distance_pu, factor * agents.borne_loss_mw
         ax.scatter(x, y, size, marker=marker, alpha=0.7, lw=0, label=f"{level.capitalize()} agents")
     for column, scale in (
         ("electrical_distance_pu", ax.set_xscale),
-        ("allocated_loss_mw", ax.set_yscale),
+        ("borne_loss_mw", ax.set_yscale),
     ):
         if rows[column].min() > 0 and rows[column].max() > 100 * rows[column].min():
             scale("log")
-    ax.set(xlabel=style.DISTANCE_LABEL, ylabel=f"Allocated loss ({unit})")
+    ax.set(xlabel=style.DISTANCE_LABEL, ylabel=f"Borne loss ({unit})")
     style.legend_below(ax)
     return ax

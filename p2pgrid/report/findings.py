@@ -100,8 +100,8 @@ def payers_of_result(result: Result) -> list[Block]:
 def _gains(comparison: Comparison) -> pd.DataFrame:
     """What each agent earns more under each later policy than under the first."""
     rows, first = with_levels(comparison.totals, comparison.case), next(iter(comparison.results))
-    base = rows[rows.policy == first].set_index("agent").revenue
-    return rows.assign(gain=rows.revenue - rows.agent.map(base))[rows.policy != first]
+    base = rows[rows.policy == first].set_index("agent").borne_revenue
+    return rows.assign(gain=rows.borne_revenue - rows.agent.map(base))[rows.policy != first]
 
 
 def of_comparison(comparison: Comparison) -> Iterator[str]:

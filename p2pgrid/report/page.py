@@ -96,7 +96,7 @@ def _comparison_drawings(comparison: Comparison) -> Iterator[Drawing]:
     present = sorted(with_levels(comparison.totals, comparison.case).level.unique(), reverse=True)
     for caption, name, options in (
         ("What losses do to revenues.", "policies", {"percent": True}),
-        ("Allocated losses against the distance of trades.", "losses_against_distance", {}),
+        ("Borne losses against the distance of trades.", "losses_against_distance", {}),
         ("How socialising a share of the losses evens them out.", "blend", {}),
     ):
         if name != "blend" or len(comparison.blend):

@@ -238,24 +238,24 @@ def _fairness(comparison: Comparison) -> Table:
 
 
 def _each_agent(rows: pd.DataFrame, money: str) -> Table:
-    digits = digits_for(rows.payment_change, figures=3)
+    digits = digits_for(rows.borne_payment_change, figures=3)
     lines: dict[str, list[str]] = {agent: [agent] for agent in rows.agent}
     for row in rows.itertuples():
-        change = number(row.payment_change, digits, sign=True)
-        if not math.isnan(row.payment_change_percent):
-            change += f" ({number(row.payment_change_percent, 1, sign=True)} %)"
+        change = number(row.borne_payment_change, digits, sign=True)
+        if not math.isnan(row.borne_payment_change_percent):
+            change += f" ({number(row.borne_payment_change_percent, 1, sign=True)} %)"
         lines[row.agent].append(change)
     caption = f"Revenue change from losses, {money}"
     return Table(["agent", *rows.policy.unique()], list(lines.values()), caption=caption)
 
 
 def _spreads(rows: pd.DataFrame) -> Table:
-    """For agents too many to list: how their allocated losses spread, by level and policy."""
+    """For agents too many to list: how their borne losses spread, by level and policy."""
     lines = []
     for level in sorted(rows.level.unique(), reverse=True):
         for policy, agents in rows[rows.level == level].groupby("policy", sort=False):
-            losses_kw = 1000 * agents.allocated_loss_mw.quantile([0, 0.5, 1])
-            change = number(agents.payment_change_percent.dropna().median(), sign=True)
+            losses_kw = 1000 * agents.borne_loss_mw.quantile([0, 0.5, 1])
+            change = number(agents.borne_payment_change_percent.dropna().median(), sign=True)
             lines.append([level, policy, *(number(loss, 1) for loss in losses_kw), change])
     titles = ["agents", "policy", "least", "median", "most", "median revenue change %"]
-    return Table(titles, lines, 2, "Loss allocated to one agent, kW")
+    return Table(titles, lines, 2, "Loss borne by one agent, kW")

@@ -7,21 +7,26 @@ from collections.abc import Iterator
 import numpy as np
 
 from p2pgrid.arrays import ratio, sum_by
-from p2pgrid.case.market import Market
+from p2pgrid.case.timeline import Horizon
 from p2pgrid.grid.losses import FITTED
+from p2pgrid.registry import POLICIES
 from p2pgrid.results.books import Books
 
 # Fitted losses this far from r·P², over a whole grid, deserve a word.
 POOR_FIT = 0.25
+# So does a capacity of this many times its use, if it decides who pays.
+OVERSIZED = 5
 
 
-def remarks(market: Market, books: Books) -> Iterator[str]:
+def remarks(horizon: Horizon, books: Books) -> Iterator[str]:
+    market = horizon.market
     if not market.operators:
         return
     lines, system = books["lines"], market.system
     if not market.settings.market.grid_limits:
         overloaded = int((lines["loading_percent"] > 100 + 1e-4).any(axis=0).sum())
         yield f"Grid limits are switched off; {overloaded} lines are over their rating."
+    yield from _idle_capacity(horizon, books)
     if market.settings.losses.model in FITTED:
         count = len(market.operators)
         is_fitted = ~(system.lines.is_hvdc | system.per_bus("has_currents")[system.lines.start])
@@ -38,3 +43,31 @@ def remarks(market: Market, books: Books) -> Iterator[str]:
                 f"{share.flat[worst]:.0%} of r·P², as its flows are far from its ratings. The loss "
                 "model 'quadratic' needs no fit."
             )
+
+
+def _idle_capacity(horizon: Horizon, books: Books) -> Iterator[str]:
+    """A limit that was meant as "plenty" can draw most of the losses to one agent."""
+    market, agents = horizon.market, books["agents"]
+    is_weighed = np.array(
+        [POLICIES[o.policy].weighs_capacity and o.socialized_share < 1 for o in market.operators]
+    )[market.system.operator_of_line]
+    if market.own_shares is not None:
+        is_weighed &= ~market.own_shares.lines
+    if not books["lines"]["loss_mw"][:, is_weighed].any():
+        return
+    capacity = np.max([horizon.market_in(k).capacity for k in range(len(horizon))], axis=0)
+    use, losses = np.abs(agents["p_mw"]).max(axis=0), horizon.hours @ agents["allocated_loss_mw"]
+    # A feeder's losses would hide among those of the whole market, so each grid is judged too.
+    groups = [group for group in (range(len(use)), *market.agents_on) if len(group) > 1]
+    deciding = set()
+    for group in groups:
+        agent = group[int(capacity[group].argmax())]
+        if capacity[agent] > OVERSIZED * use[agent] and losses[agent] > losses[group].sum() / 2:
+            deciding.add(agent)
+    when = " at times" if len(horizon.timeline.spans) > 1 else ""
+    for agent in sorted(deciding):
+        yield (
+            f"Losses are shared by capacity, and that of '{market.agents.name[agent]}' is{when} "
+            f"over {OVERSIZED} times its use, so it supplies more than all others on its grid. If "
+            "its limits only mean 'plenty', give its real ones, or choose the policy 'volume'."
+        )

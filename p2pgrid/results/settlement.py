@@ -12,6 +12,7 @@ from p2pgrid.market.allocation.periods import Allocations
 from p2pgrid.market.trades import choose_trades, trade_prices
 from p2pgrid.registry import ASSET_TYPES
 from p2pgrid.results.books import Books, Columns, labels, with_money_times
+from p2pgrid.results.borne import bearer_columns
 from p2pgrid.results.equilibrium import Equilibrium
 from p2pgrid.results.grid_books import grid_books
 from p2pgrid.results.periods import period_table
@@ -113,7 +114,7 @@ def _agents(
         columns |= _with_supplier(market, equilibrium, columns, over_trades(trades["p_mw"]))
     if market.collective:
         columns["electrical_distance_pu"] = member_distances(market)
-    return columns
+    return columns | bearer_columns(market, allocated)
 
 
 def _with_supplier(

@@ -194,3 +194,16 @@ def test_its_tables_are_read_like_any_other(run, tmp_path):
     (folder / "buyers.csv").write_text("buyer,demand_kwh,price_per_kwh\n")
     assert run("match", folder, "--out", tmp_path / "out")[0] == 0
     assert pd.read_csv(tmp_path / "out/contracts.csv").empty
+
+
+@pytest.mark.parametrize(
+    "option",
+    [{"operator": "halfway"}, {"start": [[1, 0], [0, 1]]}, {"seed": 3}, {"max_rounds": 900}],
+)
+def test_an_option_of_the_negotiation_says_when_there_is_none(option):
+    def unused(**options):
+        notes = pg.match("three-by-three", **options).notes
+        return [note.split()[0] for note in notes if "no effect" in note]
+
+    assert unused(payoff="buyer_optimal", **option) == list(option)
+    assert unused(payoff="buyer_optimal") == unused(**option) == []

@@ -23,6 +23,8 @@ from p2pgrid.clearing.assignment.reading import Table, load_assignment
 from p2pgrid.errors import ConvergenceError, InputError, listing, suggest
 from p2pgrid.io.load import CaseSource
 
+MAX_ROUNDS = 1000
+
 
 def match(
     folder: str | os.PathLike[str] | None = None,
@@ -37,7 +39,7 @@ def match(
     operator: Literal["projection", "halfway", "overshoot"] = "projection",
     start: ArrayLike | None = None,
     seed: int = 0,
-    max_rounds: int = 1000,
+    max_rounds: int = MAX_ROUNDS,
 ) -> Matching:
     """Find the best one-to-one contracts, with payoffs that no pair could beat by itself.
 
@@ -115,6 +117,8 @@ def match(
 
     tables = settle_deals(market, deals) | {"history": history}
     notes = [*market.notes, *market.irrational()]
+    if payoff != "tau":
+        notes += _unused_options(payoff, operator, start, seed, max_rounds)
     facts: dict[str, Any] = {
         "case": market.name,
         "currency": market.settings.currency,
@@ -140,6 +144,22 @@ def match(
     result = Matching(tables, facts, Game(values, *market.owners))
     result.verify()
     return result
+
+
+def _unused_options(
+    payoff: str, operator: str, start: ArrayLike | None, seed: int, max_rounds: int
+) -> list[str]:
+    is_given = {
+        "operator": operator != "projection",
+        "start": start is not None,
+        "seed": seed != 0,
+        "max_rounds": max_rounds != MAX_ROUNDS,
+    }
+    return [
+        f"{name} has no effect, as the payoff '{payoff}' is not negotiated. Only 'tau' is."
+        for name, given in is_given.items()
+        if given
+    ]
 
 
 def _contract_values(market: Assignment, grid: Feeder | None) -> tuple[Floats, Floats, Floats]:

@@ -22,6 +22,8 @@ class Policy:
     # Whether the weights depend on the assets' numbers, and on the volumes.
     follows_assets: bool = True
     follows_trades: bool = False
+    # Whether an agent's limits weigh, however little of them it uses.
+    weighs_capacity: bool = False
 
 
 def _capacities(market: Market, volumes: Floats | None) -> Floats:
@@ -39,5 +41,5 @@ def _equal(market: Market, volumes: Floats | None) -> float:
 
 SOCIALIZED = Policy(None, follows_assets=False)  # (7)
 INDIVIDUAL = Policy(_equal, follows_assets=False)  # (8)
-CAPACITY = Policy(_capacities)  # (9) and (10)
+CAPACITY = Policy(_capacities, weighs_capacity=True)  # (9) and (10)
 VOLUME = Policy(_volumes, follows_assets=False, follows_trades=True)  # the ideal of section III-B

@@ -6,7 +6,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from p2pgrid.case.roles import represented
 from p2pgrid.gap import Gap
+from p2pgrid.results.borne import NEGLIGIBLE
 from p2pgrid.results.checks.audit import Audit
 
 
@@ -33,3 +35,16 @@ def allocated_losses(audit: Audit) -> Iterator[Gap]:
         )
         fault = "are {} MW off the policy's shares"
         yield Gap(np.abs(off)[:, None], allowed, lambda _: "the allocated losses", fault)
+
+
+def borne_losses(audit: Audit) -> Iterator[Gap]:
+    """Settlement hands losses down. This takes each manager's back, and must end at the start."""
+    allocated, left = audit.agents["allocated_loss_mw"], np.array(audit.agents["borne_loss_mw"])
+    for manager, members in represented(audit.market).items():
+        owed, weights = allocated[:, [manager]], np.abs(allocated[:, members])
+        weights[weights.sum(axis=1) <= NEGLIGIBLE * np.abs(owed[:, 0])] = 1
+        left[:, members] -= owed * weights / weights.sum(axis=1, keepdims=True)
+        left[:, [manager]] += owed
+    total = np.abs(np.nan_to_num(allocated)).sum(axis=1, keepdims=True)
+    allowed = audit.tolerance.power_mw + audit.tolerance.relative * total
+    yield Gap(np.abs(left - allocated), allowed, audit.agent, "has its borne_loss_mw off by {}")

@@ -46,6 +46,7 @@ OF_EVERY_MARKET = (
     ("equilibrium", market.equilibrium),
     ("equilibrium", goals.surcharges),
     ("allocation", allocation.allocated_losses),
+    ("allocation", allocation.borne_losses),
     ("case", case.given_figures),
 )
 OF_GRIDS = (
