@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
-from p2pgrid.arrays import Ints, once_per, positions_by
+from p2pgrid.arrays import Ints, once_per, positions_by, sum_by
 from p2pgrid.case.market import Market
 
 
@@ -14,7 +14,7 @@ from p2pgrid.case.market import Market
 def agent_kinds(market: Market) -> np.ndarray:
     """From what an agent's assets can do at any time, so that no dispatch changes its kind."""
     sells, buys = (
-        market.per_agent(can * 1.0) > 0
+        sum_by(market.assets.agent, can, len(market.agents)) > 0
         for can in (market.assets.p_max > 0, market.assets.p_min < 0)
     )
     is_manager = np.array([not assets for assets in market.assets_of])
