@@ -4,8 +4,12 @@ VENV ?= .venv
 EXTRAS ?= test
 BIN := $(VENV)/bin
 READY := $(VENV)/ready-$(EXTRAS)
+OLDEST ?= .venv-minimums
+# Prints setup.cfg's requirements with each minimum as an exact version.
+PIN_MINIMUMS := import configparser; setup = configparser.ConfigParser(); setup.read("setup.cfg"); \
+	print(setup["options"]["install_requires"].replace(">=", "=="))
 
-.PHONY: study studies test lint benchmark install
+.PHONY: study studies test lint benchmark minimums install
 
 study: $(READY)
 	@$(BIN)/p2pgrid compare rts96-ieee33 --out out/study
@@ -25,7 +29,17 @@ benchmark: $(READY)
 	$(BIN)/python -m pip install --quiet --editable ".[benchmark]"
 	$(BIN)/python benchmarks/run.py
 
+minimums: $(OLDEST)/ready
+	$(OLDEST)/bin/p2pgrid clear rts96-ieee33
+
 install: $(READY)
+
+$(OLDEST)/ready: setup.cfg pyproject.toml
+	$(PYTHON) -m venv --clear $(OLDEST)
+	$(PYTHON) -c '$(PIN_MINIMUMS)' > $(OLDEST)/minimums.txt
+	$(OLDEST)/bin/python -m pip install --quiet --disable-pip-version-check --no-compile \
+		--requirement $(OLDEST)/minimums.txt --editable .
+	@touch $@
 
 $(VENV)/linters: $(READY)
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[lint]"
