@@ -74,6 +74,7 @@ def make_app(*, is_local: bool = True) -> Dash:
 
 def serve(host: str, port: int) -> None:
     logging.getLogger("werkzeug").setLevel(logging.WARNING)
+    host = host.removeprefix("[").removesuffix("]")
     if not 0 <= port <= 65535:
         raise pg.InputError(f"there is no port {port}. Choose another --port, up to 65535.")
     try:
@@ -91,8 +92,10 @@ def serve(host: str, port: int) -> None:
             print(
                 "Anyone who can reach this address shares your cases and runs: there is no login."
             )
+        # A URL holds an IPv6 address in brackets, which set it apart from the port.
+        shown = f"[{host}]" if ":" in host else host
         print(
-            f"The workbench is at http://{host}:{listener.getsockname()[1]}/ (Ctrl+C ends it)",
+            f"The workbench is at http://{shown}:{listener.getsockname()[1]}/ (Ctrl+C ends it)",
             flush=True,
         )
         server.serve_forever()

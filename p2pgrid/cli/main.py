@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import sys
+from argparse import ArgumentTypeError
 from collections.abc import Sequence
 
 from p2pgrid.cli.parser import make_parser
@@ -22,7 +23,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
         getattr(commands, arguments.command)(arguments)
         sys.stdout.flush()
-    except InputError as error:
+    except (InputError, ArgumentTypeError) as error:
         return _fail(str(error), BAD_INPUT)
     except ClearingError as error:
         return _fail(str(error), NO_RESULT)

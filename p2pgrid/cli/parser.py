@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import tomllib
+from itertools import accumulate
 from typing import Any
 
 from p2pgrid import choices
@@ -187,11 +188,15 @@ def setting_value(text: str) -> Any:
     """A value as TOML reads it; a bare word is text."""
     text = text.strip()
     toml = text.lower() if text in ("True", "False") else text
+    # No setting nests so deeply, and reading or copying such a value would exhaust the stack.
+    if max(accumulate((c in "[{") - (c in "]}") for c in text), default=0) > MOST_NESTING:
+        raise argparse.ArgumentTypeError("the value nests brackets too deeply. Remove some")
     try:
         return tomllib.loads(f"value = {toml}")["value"]
-    except tomllib.TOMLDecodeError:
+    except (ValueError, RecursionError):
         return text
 
 
+MOST_NESTING = 20
 # The options of a flag that takes KEY=VALUE and may be repeated.
 _PAIRS: dict[str, Any] = {"action": "append", "default": [], "type": _assignment}

@@ -137,6 +137,8 @@ def open_pool(workers: Any = None) -> Iterator[Pool]:
                     threads_per_worker=1,
                     host="127.0.0.1",
                     dashboard_address=None,
+                    # Even without a dashboard, the scheduler would serve its health on port 8787.
+                    scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
                     memory_limit=0,
                     silence_logs=logging.CRITICAL,
                 )

@@ -9,6 +9,7 @@ import pytest
 from cases import REFERENCE, assert_same
 
 import p2pgrid as pg
+from p2pgrid.cli.main import main
 
 CONTRACT = {
     "agents": "agent grid bus p_mw q_mvar price_per_mwh allocated_loss_mw revenue fees",
@@ -200,3 +201,14 @@ def test_a_failed_write_leaves_the_folder_as_it_was(tmp_path, monkeypatch):
         pg.clear("ieee33").save(tmp_path / "out")
     assert contents(tmp_path / "out") == before
     assert [path.name for path in tmp_path.iterdir()] == ["out"]
+
+
+@pytest.mark.parametrize("depth", [400, 600])
+@pytest.mark.parametrize("value", ["[{}]", "{{a={}}}"])
+def test_deeply_nested_values_exit_2(capsys, depth, value):
+    text = "1"
+    for _ in range(depth):
+        text = value.format(text)
+    with pytest.raises(SystemExit, match="2"):
+        main(["clear", "five-bus", "--set", f"market.fee_per_mwh={text}"])
+    assert "nests brackets too deeply" in capsys.readouterr().err

@@ -7,6 +7,7 @@ from conftest import need
 from pandas.testing import assert_frame_equal
 
 import p2pgrid as pg
+from p2pgrid.jobs.workers import open_pool
 
 
 def test_on_dask_with_a_worker_killed_midway(tmp_path):
@@ -41,3 +42,11 @@ def test_the_command_starts_its_own_workers(run, tmp_path):
     assert run(*command, tmp_path / "there", "--workers", 2)[0] == 0
     assert run(*command, tmp_path / "here")[0] == 0
     assert (tmp_path / "there/sweep.csv").read_text() == (tmp_path / "here/sweep.csv").read_text()
+
+
+def test_our_own_cluster_leaves_the_dashboard_s_port_alone():
+    need("distributed")
+    with open_pool(1) as pool:
+        scheduler = pool.client.cluster.scheduler
+        assert scheduler.http_server.address == "127.0.0.1"
+        assert scheduler.http_server.port != 8787
