@@ -14,7 +14,10 @@ import numpy as np
 import pandas as pd
 
 from p2pgrid.case.grid import Grid
+from p2pgrid.case.limits import MOST
 from p2pgrid.errors import Faults, suggest
+
+EMPTY_CELL = "the cell is empty. Fill it in, or remove the row."
 
 
 @dataclass(frozen=True)
@@ -35,6 +38,13 @@ class Column:
 class Schema:
     name: str
     columns: tuple[Column, ...]
+
+    @property
+    def most_rows(self) -> int:
+        """Reading stops here. Most tables list assets, or things that are no more numerous."""
+        if self.name in ("partners", "preferences"):
+            return MOST["directed trades"]
+        return MOST.get(self.name, MOST["assets"])
 
     def frame(self, rows: list[dict[str, Any]], origins: list[str]) -> pd.DataFrame:
         """A table with every column, and defaults where a row gives no value."""
@@ -149,6 +159,8 @@ def check_unique(table: pd.DataFrame, key: list[str], faults: Faults) -> None:
 def check_known(
     table: pd.DataFrame, column: str, agents: list[str], faults: Faults, kind: str = "agent"
 ) -> None:
+    for origin in table.index[table[column] == ""]:
+        faults.add(f"{origin}, column {column}: {EMPTY_CELL}")
     unknown = table.loc[~table[column].isin(agents) & (table[column] != ""), column]
     for count, (origin, name) in enumerate(unknown.items()):
         # Looking for near names is slow, and only the first faults are shown.

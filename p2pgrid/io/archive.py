@@ -13,6 +13,8 @@ from p2pgrid.errors import InputError
 from p2pgrid.io.tables.text import MOST_BYTES, refusing
 
 MOST_FILES = 10_000
+# Beside the case, in the archive of a saved result.
+STATE = "state.json"
 
 
 @contextmanager

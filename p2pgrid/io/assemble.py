@@ -20,8 +20,9 @@ from p2pgrid.io.grids.importing import Imported, import_net
 from p2pgrid.io.grids.matpower_files import read_m_net, read_mat_net
 from p2pgrid.io.grids.net import Net, named_net, read_json_net
 from p2pgrid.io.grids.units import DEFAULT_PRICE_PER_MWH, Unit, has_costs
-from p2pgrid.io.tables.profiles import read_profiles
+from p2pgrid.io.tables.profiles import check_named, profile_names, read_profiles
 from p2pgrid.io.tables.reading import find_table, read_frame, read_table
+from p2pgrid.io.tables.sheets import BY_HAND, Writing
 from p2pgrid.io.tables.text import read_bytes
 
 PANDAPOWER = "pandapower:"
@@ -53,6 +54,7 @@ def assemble(
     nets: Mapping[str, Net] | None = None,
     frames: Mapping[str, Any] | None = None,
     notes: Sequence[str] = (),
+    writing: Writing = BY_HAND,
 ) -> Case:
     """A case from a folder's files, or from nets (by source) and DataFrames (by table name)."""
     nets, notes = dict(nets or {}), list(notes)
@@ -101,17 +103,19 @@ def assemble(
     )
     cell_faults, frames = Faults(), frames or {}
     try:
-        profiles = _profiles(settings, folder, frames.get("profiles"), notes)
+        profiles = _profiles(settings, folder, frames.get("profiles"), notes, writing)
     except InputError as error:  # without their names, every cell that uses one would be a fault
         raise InputError(*faults.messages, *error.faults) from None
-    names = [] if profiles is None else list(profiles.table)
+    names = profile_names(profiles)
     for schema in schemas:
         with faults.collect():
             if folder is not None and (file := find_table(folder, schema.name)):
-                tables[schema.name].append(read_table(file, schema, cell_faults, notes, names))
+                tables[schema.name].append(
+                    read_table(file, schema, cell_faults, notes, names, writing)
+                )
             if frames.get(schema.name) is not None:
                 tables[schema.name].append(
-                    read_frame(frames[schema.name], schema, cell_faults, names)
+                    read_frame(frames[schema.name], schema, cell_faults, names, notes)
                 )
     if faults.messages:  # without its grids and tables, checking a case would only add noise
         raise InputError(*faults.messages, *cell_faults.messages)
@@ -120,6 +124,10 @@ def assemble(
         for table, parts in tables.items()
     }
     agents, assets, partners = (joined.pop(table) for table in ("agents", "assets", "partners"))
+    try:
+        check_named(profiles, settings, [assets, *joined.values()])
+    except InputError as error:
+        raise InputError(*cell_faults.messages, *error.faults) from None
     with cell_faults.collect():
         case = Case(
             name, settings, grids, agents, assets, partners, joined, profiles,
@@ -137,7 +145,7 @@ def check_table_names(given: Iterable[str]) -> None:
 
 
 def _profiles(
-    settings: Settings, folder: Path | None, frame: Any, notes: list[str]
+    settings: Settings, folder: Path | None, frame: Any, notes: list[str], writing: Writing
 ) -> Profiles | None:
     time = settings.time or TimeSettings()
     if frame is None and time.profiles is not None:
@@ -150,7 +158,9 @@ def _profiles(
             raise InputError(f"{frame.name} is not used. Add [time] to case.toml, or remove it.")
     if frame is None:
         return None
-    return read_profiles(frame, notes, date_order=time.date_order, timezone=time.timezone)
+    return read_profiles(
+        frame, notes, date_order=time.date_order, timezone=time.timezone, writing=writing
+    )
 
 
 def _trading_units(name: str, options: GridSettings, imported: Imported) -> list[Unit]:

@@ -13,11 +13,13 @@ import pandas as pd
 from p2pgrid.case.case import Case
 from p2pgrid.case.settings import GridSettings, Settings, TimeSettings
 from p2pgrid.errors import InputError, suggest
-from p2pgrid.io.archive import check_inside, unpacked
+from p2pgrid.io.archive import STATE, check_inside, unpacked
 from p2pgrid.io.assemble import PANDAPOWER, assemble, check_table_names
 from p2pgrid.io.bundled import bundled_cases
 from p2pgrid.io.datasets import p2papp
+from p2pgrid.io.output import written_before
 from p2pgrid.io.settings_file import read_settings
+from p2pgrid.io.tables.sheets import Writing
 
 CaseSource: TypeAlias = Case | str | os.PathLike[str] | Mapping[str, Any]
 Table: TypeAlias = pd.DataFrame | Sequence[Mapping[str, Any]] | Mapping[str, Any]
@@ -74,13 +76,22 @@ def load(source: CaseSource, settings: Mapping[str, Any] | None = None) -> Case:
         )
     if path.is_file() and path.suffix.lower() == ".zip":
         with unpacked(path, SETTINGS_FILE) as folder:
-            chosen = read_settings(folder / SETTINGS_FILE, notes).changed(changes)
-            check_inside(chosen, folder)
-            return assemble(path.stem, chosen, folder=folder, notes=notes)
+            return _load_folder(path.stem, folder, changes, is_archive=True)
     if path.is_file():
         return assemble(path.stem, _bare_settings(str(path)).changed(changes))
-    chosen = read_settings(path / SETTINGS_FILE, notes).changed(changes)
-    return assemble(path.resolve().name, chosen, folder=path, notes=notes)
+    return _load_folder(path.resolve().name, path, changes, is_archive=False)
+
+
+def _load_folder(name: str, folder: Path, changes: Mapping[str, Any], *, is_archive: bool) -> Case:
+    notes: list[str] = []
+    settings, is_escaped = read_settings(folder / SETTINGS_FILE, notes)
+    settings = settings.changed(changes)
+    if is_archive:
+        check_inside(settings, folder)
+    ours = written_before(folder, "case")
+    if is_archive and (folder / STATE).is_file():
+        ours = {file.name for file in folder.iterdir()}
+    return assemble(name, settings, folder=folder, notes=notes, writing=Writing(is_escaped, ours))
 
 
 def make_case(

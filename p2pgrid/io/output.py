@@ -7,13 +7,14 @@ import json
 import math
 import os
 import shutil
-import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from p2pgrid.errors import InputError, listing
+from p2pgrid.io.escaping import escape_table
+from p2pgrid.io.scratch import remove_abandoned, scratch_folder
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -33,7 +34,7 @@ def check_target(
         raise InputError(f"{nearest} is not a folder. Choose another place for the output.")
     if not os.access(nearest, os.W_OK | os.X_OK):
         raise InputError(f"no permission to write in {nearest}. Choose another folder.")
-    ours = _written_before(target, kind) if names else set()
+    ours = written_before(target, kind) if names else set()
     foreign = [name for name in names if os.path.lexists(target / name) and name not in ours]
     if foreign:
         raise InputError(
@@ -51,8 +52,10 @@ def writing(folder: str | os.PathLike[str], *, kind: str = "results") -> Iterato
     """
     target = check_target(folder)
     nearest = next(path for path in (target, *target.absolute().parents) if path.is_dir())
+    if nearest == target:  # A run that was killed before the folder existed worked beside it.
+        remove_abandoned(target.absolute().parent)
     try:
-        with tempfile.TemporaryDirectory(prefix=".p2pgrid-", dir=nearest) as scratch:
+        with scratch_folder(nearest) as scratch:
             new, old = Path(scratch, "new"), Path(scratch, "old")
             new.mkdir()
             old.mkdir()
@@ -76,7 +79,7 @@ def writing(folder: str | os.PathLike[str], *, kind: str = "results") -> Iterato
 
 def _swap(target: Path, new: Path, old: Path, kind: str) -> None:
     """Move our earlier files out and the new ones in. On any failure, move them all back."""
-    ours = (*_written_before(target, kind), MANIFESTS[kind])
+    ours = (*written_before(target, kind), MANIFESTS[kind])
     leaving = [name for name in ours if name and (target / name).exists()]
     moves = [(target / name, old / name) for name in leaving]
     moves += [(path, target / path.name) for path in new.iterdir()]
@@ -91,7 +94,7 @@ def _swap(target: Path, new: Path, old: Path, kind: str) -> None:
         raise
 
 
-def _written_before(target: Path, kind: str) -> set[str]:
+def written_before(target: Path, kind: str) -> set[str]:
     """The files that the manifest lists, and that nobody has changed since."""
     try:
         digests = json.loads((target / (MANIFESTS[kind] or "")).read_text(encoding="utf-8"))
@@ -106,9 +109,16 @@ def _digest(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()
 
 
-def write_tables(folder: Path, tables: Mapping[str, pd.DataFrame]) -> None:
+def write_tables(
+    folder: Path, tables: Mapping[str, pd.DataFrame], *, encoding: str = "utf-8"
+) -> bool:
+    """Returns whether any text had to be escaped."""
+    is_escaped = False
     for name, table in tables.items():
-        table.to_csv(folder / f"{name}.csv", index=False, lineterminator="\n")
+        safe = escape_table(table)
+        safe.to_csv(folder / f"{name}.csv", index=False, encoding=encoding, lineterminator="\n")
+        is_escaped |= safe is not table
+    return is_escaped
 
 
 def write_json(path: Path, content: Mapping[str, Any]) -> None:

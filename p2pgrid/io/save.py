@@ -12,6 +12,7 @@ import pandas as pd
 from p2pgrid.case.case import Case, market_of, table_schemas
 from p2pgrid.errors import InputError
 from p2pgrid.io.assemble import PANDAPOWER
+from p2pgrid.io.escaping import ESCAPED_FORMAT
 from p2pgrid.io.grids.net import Net, quiet_pandapower
 from p2pgrid.io.load import SETTINGS_FILE, CaseSource, load
 from p2pgrid.io.output import check_target, write_tables, writing
@@ -71,18 +72,21 @@ def write_case(
         )
         for name, options in case.settings.grids
     )
-    time = case.settings.time
+    time, is_escaped = case.settings.time, False
     if time is not None and case._profiles is not None:
-        write_profiles(folder / "profiles.csv", case._profiles)
+        is_escaped = write_profiles(folder, case._profiles)
         time = replace(time, profiles="profiles.csv", date_order=None)
-    write_settings(folder / SETTINGS_FILE, replace(case.settings, grids=grids, time=time))
     tables = {
         "agents": case.agents[0 if list_units else case._origin.agents :],
         "assets": case.assets[0 if list_units else case._origin.assets :].dropna(axis=1, how="all"),
         "partners": case.partners,
         **case._asset_tables,
     }
-    write_tables(folder, {name: table for name, table in tables.items() if len(table)})
+    is_escaped |= write_tables(folder, {name: rows for name, rows in tables.items() if len(rows)})
+    # A folder keeps the older format where it can, so that more releases open it.
+    version = ESCAPED_FORMAT if is_escaped else case.settings.format
+    settings = replace(case.settings, format=version, grids=grids, time=time)
+    write_settings(folder / SETTINGS_FILE, settings)
     return files
 
 

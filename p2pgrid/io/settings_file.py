@@ -9,6 +9,7 @@ from typing import Any
 
 from p2pgrid.case.settings import Settings
 from p2pgrid.errors import InputError
+from p2pgrid.io.escaping import ESCAPED_FORMAT
 from p2pgrid.io.tables.text import read_text
 
 _SOURCE = re.compile(r'(\b(?:source|profiles|feeder)\s*=\s*)"(?!"")([^"\n]*)"')
@@ -38,14 +39,24 @@ _REMEDIES = (
 )
 
 
-def read_settings(path: Path, notes: list[str]) -> Settings:
+def read_settings(path: Path, notes: list[str]) -> tuple[Settings, bool]:
+    """The settings, and whether the text in the folder's CSV files is escaped."""
     raw = read_toml(path, notes)
+    version = raw.get("format")
+    if isinstance(version, int) and version > ESCAPED_FORMAT:
+        raise InputError(
+            f"{path.name}: this case has format {version}, and this p2pgrid reads up to "
+            f"{ESCAPED_FORMAT}. Upgrade p2pgrid."
+        )
+    # The two formats differ only in the CSV files, so once those are read the case is the same.
+    if is_escaped := version == ESCAPED_FORMAT:
+        del raw["format"]
     grids = raw.get("grids")
     for grid in grids.values() if isinstance(grids, dict) else ():
         if isinstance(grid, dict) and isinstance(grid.get("source"), str):
             grid["source"] = grid["source"].replace("\\", "/")
     try:
-        return Settings.from_dict(raw)
+        return Settings.from_dict(raw), is_escaped
     except InputError as error:
         raise InputError(*(f"{path.name}: {fault}" for fault in error.faults)) from None
 

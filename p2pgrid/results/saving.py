@@ -20,13 +20,13 @@ from p2pgrid.case.case import Case, market_of
 from p2pgrid.case.market import OwnShares
 from p2pgrid.case.settings import Settings
 from p2pgrid.errors import InputError, P2PGridError
-from p2pgrid.io.archive import pack, unpacked
+from p2pgrid.io.archive import STATE, pack, unpacked
+from p2pgrid.io.escaping import ESCAPED_FORMAT, unescape
 from p2pgrid.io.load import load
 from p2pgrid.io.save import write_case
 
-FORMAT = 1
+FORMAT = ESCAPED_FORMAT
 ARCHIVE = "case.zip"
-STATE = "state.json"
 
 
 def column_types(tables: Mapping[str, pd.DataFrame]) -> dict[str, dict[str, str]]:
@@ -107,6 +107,11 @@ class Saved:
             na_values={key: [""] for key, kind in types.items() if kind != "object"},
             float_precision="round_trip",
         )
+        if self.summary["format"] >= ESCAPED_FORMAT:
+            table = table.rename(columns=unescape)
+            for key in (key for key, kind in types.items() if kind == "object"):
+                if any(name.startswith("'") for name in table[key].unique()):
+                    table[key] = table[key].map(unescape)
         return table[list(types)]
 
 

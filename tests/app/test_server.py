@@ -10,7 +10,7 @@ from conftest import need
     ("host", "shown"), [("::1", "[::1]"), ("[::1]", "[::1]"), ("localhost", "localhost")]
 )
 def test_the_address_is_a_valid_url(monkeypatch, capsys, host, shown):
-    need("dash")
+    need("dash", "app")
     from p2pgrid.app import server
 
     listener = MagicMock()

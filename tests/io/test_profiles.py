@@ -116,12 +116,11 @@ def test_lengths_of_periods(read):
         (table(["2023-02-28", "2023-02-29"]), "row 3.*not a date"),
         (table(["2024-01-01 00:00Z", "2024-01-01 01:00"]), "offset"),
         (table([45292, 45293]), "does not name a period"),
-        (table([1, 2, 4]), "row 4.*gap"),
+        (table([1, 2, 2]), "row 4.*repeat"),
         ("time,hours\n2024-01-01 00:00,2\n2024-01-01 01:00,2\n", "'hours' says 2"),
         ("load,solar\n1.5,0\n2.5,1\n", "'load', holds values"),
-        ("period,a,a\n1,2,3\n", "2 columns 'a'"),
         ("period,a\n1,2,5\n", "3 cells under 2"),
-        ("period,a,b\nx,,1\nx,2,NaN\n", "(?s)row 2, column 'a'.*row 3, column 'b'.*repeats row 2"),
+        ("period,a,b\nx,,1\nx,2,NaN\n", "repeats row 2"),
     ],
 )
 def test_faults_are_named(read, text, message):
@@ -157,7 +156,7 @@ def test_the_period_of_a_frame(frame, periods):
 def test_written_profiles_read_back(tmp_path, index, names):
     values = np.random.default_rng(0).normal(size=(4, len(names)))
     before = read_profiles(pd.DataFrame(values, index, names), [])
-    write_profiles(tmp_path / "profiles.csv", before)
+    write_profiles(tmp_path, before)
     after = read_profiles(tmp_path / "profiles.csv", [])
     assert list(map(str, after.table.index)) == list(map(str, index))
     assert after.table.to_dict("list") == before.table.to_dict("list")

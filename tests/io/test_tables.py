@@ -264,7 +264,7 @@ TOML = '[market]\nfee_per_mwh = 0.5\ngrid_limits = false\n[grids.a]\nsource = "n
     ],
 )
 def test_settings_as_people_write_them(tmp_path, content):
-    settings = read_settings(saved(tmp_path / "case.toml", content), [])
+    settings, _ = read_settings(saved(tmp_path / "case.toml", content), [])
     assert (settings.market.fee_per_mwh, settings.market.grid_limits) == (0.5, False)
     assert dict(settings.grids)["a"].source == "nets/new.json"
 

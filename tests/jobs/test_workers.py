@@ -45,7 +45,7 @@ def test_the_command_starts_its_own_workers(run, tmp_path):
 
 
 def test_our_own_cluster_leaves_the_dashboard_s_port_alone():
-    need("distributed")
+    need("distributed", "dask")
     with open_pool(1) as pool:
         scheduler = pool.client.cluster.scheduler
         assert scheduler.http_server.address == "127.0.0.1"

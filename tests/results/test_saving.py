@@ -74,8 +74,8 @@ def test_newer_and_damaged_results_are_refused(tmp_path):
     lines.write_text("grid\ntso\n")
     with pytest.raises(pg.InputError, match="damaged or were edited"):
         pg.load_result(tmp_path)
-    summary.write_text(json.dumps(json.loads(summary.read_text()) | {"format": 2}))
-    with pytest.raises(pg.InputError, match=r"format 2.*Upgrade"):
+    summary.write_text(json.dumps(json.loads(summary.read_text()) | {"format": 3}))
+    with pytest.raises(pg.InputError, match=r"format 3.*Upgrade"):
         pg.load_result(tmp_path)
     with pytest.raises(pg.InputError, match=r"no summary\.json"):
         pg.load_result(tmp_path / "nothing")

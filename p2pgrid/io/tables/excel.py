@@ -8,7 +8,6 @@ import io
 import math
 import os
 import re
-import tempfile
 import zipfile
 import zlib
 from collections.abc import Mapping
@@ -21,6 +20,7 @@ import pandas as pd
 
 from p2pgrid.errors import InputError
 from p2pgrid.io.output import check_target
+from p2pgrid.io.scratch import scratch_folder
 
 # Excel's limits.
 MOST_ROWS = 1_048_576
@@ -46,7 +46,7 @@ def write_workbook(path: str | os.PathLike[str], tables: Mapping[str, pd.DataFra
         _check_ours(target)
         content = _build(tables)
         target.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix=".p2pgrid-", dir=target.parent) as scratch:
+        with scratch_folder(target.parent) as scratch:
             new = Path(scratch, "new.xlsx")
             _seal(content, new)
             _check_ours(target)

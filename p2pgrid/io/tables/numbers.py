@@ -79,10 +79,20 @@ class NumberReader:
 def column_numbers(sheet: Sheet, positions: Sequence[int], faults: Faults) -> Floats:
     """Rows × the columns at `positions`. A faulty cell is recorded, and left as NaN."""
     sheet.check_widths(faults)
+    table, by_column = read_columns(sheet, positions)
+    for fault in chain.from_iterable(by_column):
+        faults.add(fault)
+    return table
+
+
+def read_columns(sheet: Sheet, positions: Sequence[int]) -> tuple[Floats, list[list[str]]]:
+    """Rows × the columns at `positions`, and each column's faults. A faulty cell is NaN."""
     columns = [sheet.cells(position) for position in positions]
     # Long files repeat their readings, so each distinct cell is read once.
     distinct = set(chain.from_iterable(columns))
-    reader = NumberReader(distinct, sheet.separator)
+    # A column of IDs or remarks has no say in the decimal mark.
+    numeric = (cells for cells in columns if is_numeric(cells))
+    reader = NumberReader(set(chain.from_iterable(numeric)), sheet.separator)
     values, reasons = {}, {}
     for cell in distinct:
         try:
@@ -90,14 +100,24 @@ def column_numbers(sheet: Sheet, positions: Sequence[int], faults: Faults) -> Fl
         except ValueError as error:
             values[cell], reasons[cell] = math.nan, str(error)
     table = np.empty((len(sheet.rows), len(columns)))
+    faults: list[list[str]] = [[] for _ in columns]
     for k, (position, cells) in enumerate(zip(positions, columns, strict=True)):
         table[:, k] = [values[cell] for cell in cells]
         faulty, title = np.flatnonzero(np.isnan(table[:, k])).tolist(), sheet.header[position]
         for row in faulty[:5]:
-            faults.add(f"{sheet.origin(row)}, column '{title}': {reasons[cells[row]]}")
+            faults[k].append(f"{sheet.origin(row)}, column '{title}': {reasons[cells[row]]}")
         if len(faulty) > 5:
-            faults.add(f"{sheet.name}, column '{title}': {len(faulty) - 5} more cells are faulty.")
-    return table
+            faults[k].append(
+                f"{sheet.name}, column '{title}': {len(faulty) - 5} more cells are faulty."
+            )
+    return table, faults
+
+
+def is_numeric(cells: Sequence[str | float]) -> bool:
+    """Whether most of a sample of the cells look like numbers, leaving gaps such as - aside."""
+    sample = [str(cell) for cell in cells[:: max(1, len(cells) // 50)]]
+    texts = [_tidy(text) for text in sample if any(map(str.isdigit, text))]
+    return 2 * sum(bool(_PLAIN.fullmatch(re.sub("[.,]", "", t))) for t in texts) >= len(texts)
 
 
 def _tidy(cell: str) -> str:

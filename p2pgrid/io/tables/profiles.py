@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-import datetime
 import re
 from collections import Counter
-from dataclasses import replace
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -13,21 +14,27 @@ import numpy as np
 import pandas as pd
 
 from p2pgrid.arrays import Floats
-from p2pgrid.case.profiles import Profiles
-from p2pgrid.errors import Faults, InputError, suggest
-from p2pgrid.io.tables.dates import ORDERS, find_zone, is_date, on_clock, read_stamps, time_of_day
-from p2pgrid.io.tables.numbers import column_numbers
+from p2pgrid.case.case import table_schemas
+from p2pgrid.case.profiles import Profiles, parse_reference
+from p2pgrid.case.settings import Settings
+from p2pgrid.errors import Faults, InputError, listing, suggest
+from p2pgrid.io.output import write_tables
+from p2pgrid.io.tables.dates import ORDERS, find_zone, is_date, on_clock, time_of_day
+from p2pgrid.io.tables.numbers import read_columns
 from p2pgrid.io.tables.reading import FREE_TEXT
 from p2pgrid.io.tables.sheets import (
+    BY_HAND,
     Sheet,
+    Writing,
     as_frame,
-    cell_text,
     header_key,
     read_sheet,
     tidy_cell,
     tidy_text,
 )
 from p2pgrid.io.tables.spacing import period_hours
+from p2pgrid.io.tables.stamps import read_times, times_first
+from p2pgrid.io.tables.totals import without_total
 
 DATE_NAMES = ("time", "timestamp", "date", "datetime")
 PERIOD_NAMES = ("period", "hour", "step", *DATE_NAMES)
@@ -36,36 +43,104 @@ _COMPACT_DATE = re.compile(r"(19|20)\d{6}(\d{4}|\d{6})?")
 _NUMBER = re.compile(r"[+\-−]?[\d.,]*\d(e[+-]?\d+)?", re.IGNORECASE)
 
 
+@dataclass(frozen=True, eq=False)
+class ReadProfiles(Profiles):
+    """`unusable` has the faults of each column that is left out of the table."""
+
+    unusable: Mapping[str, list[str]]
+
+    def _content(self) -> tuple[Any, ...]:
+        """All that decides results, for a fingerprint."""
+        return self.table, self.hours
+
+
 def read_profiles(
-    source: Any, notes: list[str], *, date_order: str | None = None, timezone: str | None = None
-) -> Profiles:
-    """`source` is a CSV or xlsx file, a DataFrame, or whatever makes one."""
+    source: Any,
+    notes: list[str],
+    *,
+    date_order: str | None = None,
+    timezone: str | None = None,
+    writing: Writing = BY_HAND,
+) -> ReadProfiles:
+    """`source` is a CSV or xlsx file, a DataFrame, or whatever makes one.
+
+    A column that is not all numbers is no fault here. `check_named` refuses a case that uses one.
+    """
     if date_order not in (None, *ORDERS):
         raise InputError(f"time.date_order cannot be {date_order!r}. {suggest(date_order, ORDERS)}")
     zone = None if timezone is None else find_zone(timezone)
     if isinstance(source, str | Path):
         expected = "period, then one for each profile"
-        sheet, stamps = _dates_first(read_sheet(Path(source), _header_score, expected, notes)), None
+        sheet, stamps = read_sheet(Path(source), _header_score, expected, notes, writing), None
     else:
         sheet, stamps = _frame_sheet(source)
     if is_date(sheet.header[0]):
         raise InputError(f"{sheet.name} has no header row. Name the columns, as in: time,load")
     if not sheet.rows:
         raise InputError(f"{sheet.name} has no periods. Add a row for each.")
-    faults = Faults()
-    labels, first = _labels(sheet)
-    positions = _series_columns(sheet, first, faults, notes)
-    names = [sheet.header[k] for k in positions]
-    table = pd.DataFrame(column_numbers(sheet, positions, faults), columns=names)
-    given = _given_hours(sheet, table, faults)
+    if stamps is None:
+        if sheet.name not in writing.unedited:
+            sheet = without_total(sheet, [], range(len(sheet.header)), notes)
+        sheet = times_first(sheet, notes)
+    faults, lengths = Faults(), None
+    sheet.check_widths(faults)
+    if empty := [sheet.origin(k) for k, label in enumerate(sheet.texts(0)) if not label]:
+        missing = (f"{origin}: the period is missing. Fill it in." for origin in empty)
+        raise InputError(*faults.messages, *missing)
     with faults.collect():
-        index, hours = _periods(sheet, labels, stamps, given, date_order, zone)
+        if stamps is not None:
+            stamps = on_clock(stamps, zone, sheet.origin)
+        elif _is_dated(sheet):
+            sheet, stamps, lengths = read_times(sheet, date_order, zone, notes)
+    table, unusable = _series(sheet, faults, notes)
+    given = _given_hours(sheet, table, faults)
     faults.raise_any()
-    table = table[[name for name in names if name.lower() != "hours"]]
-    return Profiles(table.set_axis(index.rename("period")), hours)
+    if stamps is None:
+        index, hours = _undated_periods(sheet, given, notes)
+    elif lengths is not None and given is None:
+        index, hours = stamps, period_hours(stamps, lengths, sheet, sheet.texts(0), "its range")
+    else:
+        index, hours = stamps, period_hours(stamps, given, sheet, sheet.texts(0))
+    table = table[[name for name in table if name.lower() != "hours"]]
+    return ReadProfiles(table.set_axis(index.rename("period")), hours, unusable)
 
 
-def write_profiles(path: Path, profiles: Profiles) -> None:
+def profile_names(profiles: Profiles | None) -> list[str]:
+    """The titles that a cell may name, whether or not their columns hold numbers."""
+    unusable = profiles.unusable if isinstance(profiles, ReadProfiles) else ()
+    return [] if profiles is None else [*profiles.table, *unusable]
+
+
+def check_named(
+    profiles: Profiles | None, settings: Settings, tables: Iterable[pd.DataFrame]
+) -> None:
+    """Raise the faults of the unusable columns that the tables or the settings' prices name."""
+    if not isinstance(profiles, ReadProfiles) or not profiles.unusable:
+        return
+    varying = {c.name for schema in table_schemas() for c in schema.columns if c.may_vary}
+    cells = [cell for table in tables for key in table if key in varying for cell in table[key]]
+    cells += _prices(settings.to_dict())
+    names, faults = profile_names(profiles), []
+    for text in dict.fromkeys(cell for cell in cells if isinstance(cell, str)):
+        with suppress(InputError):  # The case itself reports a name that is unknown.
+            faults += profiles.unusable.get(parse_reference(text, names)[1], [])
+    if faults:
+        raise InputError(*dict.fromkeys(faults))
+
+
+def _prices(settings: Mapping[str, Any]) -> list[Any]:
+    """The values of all settings per MWh, at any depth."""
+    prices = []
+    for key, value in settings.items():
+        if isinstance(value, Mapping):
+            prices += _prices(value)
+        elif key.endswith("_per_mwh"):
+            prices.append(value)
+    return prices
+
+
+def write_profiles(folder: Path, profiles: Profiles) -> bool:
+    """Writes profiles.csv, and returns whether any text had to be escaped."""
     table = profiles.table.copy()
     if not np.isnan(profiles.hours).any():
         table.insert(0, "hours", profiles.hours)
@@ -74,7 +149,8 @@ def write_profiles(path: Path, profiles: Profiles) -> None:
         zone = getattr(table.index.tz, "key", None) or getattr(table.index.tz, "zone", "UTC")
         ending = "" if zone in ("UTC", None) else f"[{zone}]"
         table.index = pd.Index([stamp.isoformat() + ending for stamp in table.index])
-    table.to_csv(path, index_label="period", encoding="utf-8-sig", lineterminator="\n")
+    table = table.rename_axis("period").reset_index(allow_duplicates=True)
+    return write_tables(folder, {"profiles": table}, encoding="utf-8-sig")
 
 
 def _header_score(keys: list[str]) -> int:
@@ -84,35 +160,18 @@ def _header_score(keys: list[str]) -> int:
     return 2 * words + (3 + sum(map(bool, keys[1:])) if begins_well else 0)
 
 
-def _dates_first(sheet: Sheet) -> Sheet:
-    """Dates in a later column are the period too, and outrank the row numbers that pandas adds."""
-    top = [cell_text(cell) for cell in sheet.rows[0][1][: len(sheet.header)]] if sheet.rows else []
-    titles = [title.lower() for title in sheet.header]
-    dated = [k for k, text in enumerate(top) if is_date(text) and titles[k] not in FREE_TEXT]
-    if len(dated) != 1 or not _NUMBER.fullmatch(top[0]):
-        return sheet
-    front = dated + [k for k, text in enumerate(top) if time_of_day(text) is not None]
-    width = len(sheet.header)
-    order = front + [k for k in range(0 if sheet.header[0] else 1, width) if k not in front]
-    rows = [
-        (number, [cells[k] if k < len(cells) else "" for k in order] + cells[width:])
-        for number, cells in sheet.rows
-    ]
-    return replace(sheet, header=[sheet.header[k] for k in order], rows=rows)
-
-
 def _frame_sheet(source: Any) -> tuple[Sheet, pd.DatetimeIndex | None]:
     """Rows count from 0. Timestamps are handed on as they are, with their zone."""
     frame = as_frame(source, "profiles")
     if frame.index.nlevels > 1 or frame.columns.nlevels > 1:
         raise InputError("profiles has a MultiIndex. Give each row and each column one name.")
     index, title = frame.index, "period"
-    is_default = index.name is None and isinstance(index, pd.RangeIndex)
-    if is_default and (index.start, index.step) == (0, 1) and len(frame.columns):
-        first = frame.iloc[:, 0]
-        is_numeric = all(_NUMBER.fullmatch(str(c)) for c in first.dropna())
-        if header_key(first.name) in PERIOD_NAMES or not is_numeric:
-            index, title, frame = pd.Index(first), str(first.name), frame.iloc[:, 1:]
+    # Slicing, filtering or joining frames leaves row numbers that no longer count from 0.
+    if index.name is None and pd.api.types.is_integer_dtype(index) and len(frame.columns):
+        position = _period_column(frame)
+        if position is not None:
+            index, title = pd.Index(frame.iloc[:, position]), str(frame.columns[position])
+            frame = frame.iloc[:, [k for k in range(frame.shape[1]) if k != position]]
     if isinstance(index, pd.PeriodIndex):
         index = index.to_timestamp()
     labels = ["" if pd.isna(label) else tidy_cell(label) for label in index]
@@ -127,34 +186,49 @@ def _frame_sheet(source: Any) -> tuple[Sheet, pd.DatetimeIndex | None]:
     return sheet, None
 
 
-def _labels(sheet: Sheet) -> tuple[list[str], int]:
-    """The periods as text, and the number of columns that they take."""
-    labels = sheet.texts(0)
-    if len(sheet.header) < 2:
-        return labels, 1
-    second = sheet.texts(1)
-    for days, clocks in ((labels, second), (second, labels)):
-        if is_date(days[0]) and time_of_day(clocks[0]) is not None:
-            # A workbook gives a date with the time 00:00.
-            days = [re.sub("[T ]00:00:00$", "", day) for day in days]
-            return [f"{d} {c}" if d and c else "" for d, c in zip(days, clocks, strict=True)], 2
-    return labels, 1
+def _period_column(frame: pd.DataFrame) -> int | None:
+    """The column that names the periods of a frame whose index only numbers its rows."""
+    first, keys = frame.iloc[:, 0], [header_key(title) for title in frame.columns]
+    if keys[0] in PERIOD_NAMES:
+        return 0
+    for position, key in enumerate(keys):
+        column = frame.iloc[:, position]
+        if key in DATE_NAMES and not pd.api.types.is_numeric_dtype(column) and column.is_unique:
+            return position
+    cells = [str(cell) for cell in first.dropna()]
+    if not cells or any(map(_NUMBER.fullmatch, cells)):
+        return None
+    # Text that repeats is a unit or a meter's ID, unless it is a day with several periods.
+    return 0 if first.is_unique or is_date(cells[0]) else None
 
 
-def _series_columns(sheet: Sheet, first: int, faults: Faults, notes: list[str]) -> list[int]:
+def _series(
+    sheet: Sheet, faults: Faults, notes: list[str]
+) -> tuple[pd.DataFrame, dict[str, list[str]]]:
+    """The columns that are all numbers, and the faults of each of the others."""
     positions = []
-    for k, name in list(enumerate(sheet.header))[first:]:
+    for k, name in list(enumerate(sheet.header))[1:]:
         if name.lower() in FREE_TEXT:
             notes.append(f"{sheet.name}: the column '{name}' is left out as remarks.")
         elif name:
             positions.append(k)
-        elif any(cell != "" for cell in sheet.cells(k)):
+        elif any(_NUMBER.fullmatch(text) for text in sheet.texts(k)):
             faults.add(f"{sheet.name}: column {k + 1} has no name. Name it, or remove it.")
-    names = [sheet.header[k] for k in positions]
-    for name, count in Counter("hours" if n.lower() == "hours" else n for n in names).items():
+    names = ["hours" if sheet.header[k].lower() == "hours" else sheet.header[k] for k in positions]
+    values, by_column = read_columns(sheet, positions)
+    unusable = {name: wrong for name, wrong in zip(names, by_column, strict=True) if wrong}
+    for name, count in Counter(names).items():
         if count > 1:
-            faults.add(f"{sheet.name} has {count} columns '{name}'. Give each its own name.")
-    return positions
+            unusable[name] = [f"{sheet.name} has {count} columns '{name}'. Give each its own name."]
+    for fault in unusable.get("hours", ()):
+        faults.add(fault)
+    if unusable:
+        notes.append(
+            f"{sheet.name}: columns that repeat a title or are not all numbers are left out: "
+            f"{listing(unusable)}."
+        )
+    usable = [k for k, name in enumerate(names) if name not in unusable]
+    return pd.DataFrame(values[:, usable], columns=[names[k] for k in usable]), unusable
 
 
 def _given_hours(sheet: Sheet, table: pd.DataFrame, faults: Faults) -> Floats | None:
@@ -169,28 +243,25 @@ def _given_hours(sheet: Sheet, table: pd.DataFrame, faults: Faults) -> Floats | 
     return np.where(hours <= 0, np.nan, hours)
 
 
-def _periods(
-    sheet: Sheet,
-    labels: list[str],
-    stamps: pd.DatetimeIndex | None,
-    given: Floats | None,
-    order: str | None,
-    zone: datetime.tzinfo | None,
+def _sample(labels: list[str]) -> list[str]:
+    return labels[:: max(1, len(labels) // 50)]
+
+
+def _is_dated(sheet: Sheet) -> bool:
+    sample = _sample(sheet.texts(0))
+    is_compact = sheet.keys[0] in DATE_NAMES and _COMPACT_DATE.fullmatch(sample[0])
+    return bool(is_compact) or 2 * sum(map(is_date, sample)) >= len(sample)
+
+
+def _undated_periods(
+    sheet: Sheet, given: Floats | None, notes: list[str]
 ) -> tuple[pd.Index, Floats]:
-    """The periods' index and lengths. Periods go by their times, by a count or by names."""
-    if empty := [sheet.origin(k) for k, label in enumerate(labels) if not label]:
-        raise InputError(*(f"{origin}: the period is missing. Fill it in." for origin in empty))
-    sample = labels[:: max(1, len(labels) // 50)]
-    is_compact_date = sheet.keys[0] in DATE_NAMES and _COMPACT_DATE.fullmatch(labels[0])
-    if stamps is not None:
-        stamps = on_clock(stamps, zone, sheet.origin)
-    elif is_compact_date or 2 * sum(map(is_date, sample)) >= len(sample):
-        stamps = read_stamps(labels, sheet.origin, order=order, zone=zone)
-    if stamps is not None:
-        return stamps, period_hours(stamps, given, sheet, labels)
+    """The index and lengths of periods that go by a count, by times of day or by names."""
+    labels = sheet.texts(0)
+    sample = _sample(labels)
     hours = np.full(len(labels), np.nan) if given is None else given
     if 2 * sum(bool(_NUMBER.fullmatch(label)) for label in sample) > len(sample):
-        return _counted(sheet, labels, may_skip=given is not None), hours
+        return _counted(sheet, labels, notes), hours
     if marked := [k for k, label in enumerate(labels) if label.startswith("# ")]:
         raise InputError(f"{sheet.origin(marked[0])}: '# ' begins a comment. Rename the period.")
     faults, first_rows = Faults(), dict[str, int]()
@@ -211,7 +282,7 @@ def _periods(
     return pd.Index(labels), hours
 
 
-def _counted(sheet: Sheet, labels: list[str], *, may_skip: bool) -> pd.Index:
+def _counted(sheet: Sheet, labels: list[str], notes: list[str]) -> pd.Index:
     """Numbers that name the periods: a count, or hours, minutes or years."""
     title, key = sheet.header[0], sheet.keys[0]
     matches = [re.fullmatch(r"-?\d{1,15}(?:[.,]\d{1,6})?", label) for label in labels]
@@ -237,18 +308,20 @@ def _counted(sheet: Sheet, labels: list[str], *, may_skip: bool) -> pd.Index:
             )
     faults.raise_any()
     usual = steps[steps > 0].min() if (steps > 0).any() else 1
-    is_odd = (steps <= 0) | ((steps != usual) & (usual == 1) & (not may_skip))
+    is_odd = steps <= 0
     if key == "hour" and len(set(numbers)) == len(numbers):  # the clock passes midnight
         is_odd &= steps != usual - 24
     for k in np.flatnonzero(is_odd).tolist():
-        cause, remedy = "is out of order", "Give every period one row, in order"
-        if numbers[k + 1] in numbers[: k + 1]:
-            cause = "is a repeat"
-        elif steps[k] >= 0:
-            cause, remedy = "leaves a gap", f"{remedy}, or give their lengths in a column hours"
+        cause = "is a repeat" if numbers[k + 1] in numbers[: k + 1] else "is out of order"
         faults.add(
             f"{sheet.origin(k + 1)}: period {numbers[k + 1]}, after {numbers[k]} in row "
-            f"{sheet.rows[k][0]}, {cause}. {remedy}."
+            f"{sheet.rows[k][0]}, {cause}. Give every period one row, in order."
         )
     faults.raise_any()
+    if usual == 1 and len(gaps := np.flatnonzero(steps > 1)):
+        k = int(gaps[0])
+        notes.append(
+            f"{sheet.origin(k + 1)}: period {numbers[k + 1]} follows {numbers[k]}. The numbers "
+            "only name the periods, so no time passes in such a gap."
+        )
     return pd.Index(numbers)

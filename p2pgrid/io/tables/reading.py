@@ -12,10 +12,22 @@ import numpy as np
 import pandas as pd
 
 from p2pgrid.case.profiles import parse_reference, reference
-from p2pgrid.case.schema import Column, Schema
+from p2pgrid.case.schema import EMPTY_CELL, Column, Schema
 from p2pgrid.errors import Faults, InputError, suggest
+from p2pgrid.io.escaping import unescape
 from p2pgrid.io.tables.numbers import NumberReader
-from p2pgrid.io.tables.sheets import Sheet, as_frame, cell_text, header_key, read_sheet, tidy_cell
+from p2pgrid.io.tables.sheets import (
+    BY_HAND,
+    Sheet,
+    Writing,
+    as_frame,
+    cell_text,
+    check_rows,
+    header_key,
+    read_sheet,
+    tidy_cell,
+)
+from p2pgrid.io.tables.totals import without_total
 from p2pgrid.io.tables.workbook import Unreadable
 
 # Columns for the user's own remarks.
@@ -68,7 +80,12 @@ def find_table(folder: Path, name: str) -> Path | None:
 
 
 def read_table(
-    path: Path, schema: Schema, faults: Faults, notes: list[str], profiles: Collection[str] = ()
+    path: Path,
+    schema: Schema,
+    faults: Faults,
+    notes: list[str],
+    profiles: Collection[str] = (),
+    writing: Writing = BY_HAND,
 ) -> pd.DataFrame:
     """A faulty cell is recorded and left at its default. A faulty header raises.
 
@@ -76,15 +93,27 @@ def read_table(
     """
     known = _spellings(schema)
     required = ", ".join(column.name for column in schema.columns if column.required)
-    sheet = read_sheet(path, lambda keys: len(known.keys() & keys), required, notes)
+    sheet = read_sheet(
+        path, lambda keys: len(known.keys() & keys), required, notes, writing, schema.most_rows
+    )
+    if path.name not in writing.unedited:
+        sheet = _without_total(sheet, schema, notes)
     return _typed(sheet, schema, faults, profiles)
 
 
 def read_frame(
-    frame: Any, schema: Schema, faults: Faults, profiles: Collection[str] = ()
+    frame: Any,
+    schema: Schema,
+    faults: Faults,
+    profiles: Collection[str] = (),
+    notes: list[str] | None = None,
 ) -> pd.DataFrame:
-    """The same for a DataFrame, or for whatever makes one. Rows count from 0."""
+    """The same for a DataFrame, or for whatever makes one. Rows count from 0.
+
+    Without `notes` to say that it was left out, a row of totals is a fault.
+    """
     frame = as_frame(frame, schema.name)
+    check_rows("the case", len(frame), schema.most_rows, schema.name)
     if frame.empty and not len(frame.columns):
         return schema.frame([], [])
     if header_key(frame.index.name) in _spellings(schema) and frame.index.name not in frame:
@@ -92,7 +121,19 @@ def read_frame(
     columns = (map(tidy_cell, column.to_numpy(object).tolist()) for _, column in frame.items())
     rows: list[Any] = list(enumerate(zip(*columns, strict=True)))
     sheet = Sheet(schema.name, [str(title) for title in frame.columns], rows, ",")
-    return _typed(sheet, schema, faults, profiles)
+    body = _without_total(sheet, schema, [] if notes is None else notes)
+    if notes is None and body is not sheet:
+        faults.add(f"{sheet.origin(-1)} holds the columns' sums. Remove it.")
+    return _typed(body, schema, faults, profiles)
+
+
+def _without_total(sheet: Sheet, schema: Schema, notes: list[str]) -> Sheet:
+    known = _spellings(schema)
+    columns = {k: known[key][0] for k, key in enumerate(sheet.keys) if key in known}
+    names = [k for k, column in columns.items() if column.is_text]
+    # The word Total may stand in a margin, or under the row numbers that pandas adds.
+    names += [k for k, key in enumerate(sheet.keys) if not key]
+    return without_total(sheet, names, [k for k in columns if k not in names], notes)
 
 
 def _spellings(schema: Schema) -> dict[str, tuple[Column, float]]:
@@ -159,7 +200,7 @@ def _rows(
                 elif cell != "":
                     row[column.name] = _value(cell, column, factor, numbers, profiles)
                 elif column.required:
-                    raise ValueError("the cell is empty. Fill it in, or remove the row.")
+                    raise ValueError(EMPTY_CELL)
             except ValueError as error:
                 faults.add(f"{origin}, column {sheet.header[position]}: {error}")
     return rows, origins
@@ -182,7 +223,8 @@ def _value(
         has_name = type(cell) is str and any(letter.isalpha() for letter in cell)
         if not (column.may_vary and len(profiles) and has_name):
             raise
-    scale, name = parse_reference(str(cell), profiles)
+    # A saved '-load keeps its meaning when it is copied to another case, or read with pandas.
+    scale, name = parse_reference(cell if cell in profiles else unescape(cell), profiles)
     return reference(scale * factor, name)
 
 

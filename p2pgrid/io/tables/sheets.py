@@ -7,7 +7,7 @@ import datetime
 import io
 import re
 import unicodedata
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import cache
 from numbers import Integral, Real
@@ -17,16 +17,32 @@ from typing import Any
 import pandas as pd
 
 from p2pgrid.errors import Faults, InputError, listing
+from p2pgrid.io.escaping import unescape
 from p2pgrid.io.tables.text import read_text
 from p2pgrid.io.tables.workbook import Unreadable, read_cells
 
 SEPARATORS = ",;\t|"
 # How far down a header is looked for.
 TITLE_ROWS = 30
+# A spreadsheet may save all of its empty rows below a table.
+SPARE_LINES = 1_048_576
+MOST_PERIODS = 10_000_000
 
 Row = tuple[int, list[Any]]
 # Scores a row of tidied cells as a header; 0 if it cannot be one.
 HeaderScore = Callable[[list[str]], int]
+
+
+@dataclass(frozen=True)
+class Writing:
+    """What is known of how a folder's CSV files were written."""
+
+    is_escaped: bool = False
+    # The files that p2pgrid wrote and nobody has edited. None of them has a row of totals.
+    unedited: Collection[str] = ()
+
+
+BY_HAND = Writing()
 
 
 @dataclass(frozen=True)
@@ -88,14 +104,23 @@ def header_key(cell: Any) -> str:
     return re.sub(r"[\W_]+", "_", str(cell).lower()).strip("_")
 
 
-def read_sheet(path: Path, score: HeaderScore, expected: str, notes: list[str]) -> Sheet:
+def read_sheet(
+    path: Path,
+    score: HeaderScore,
+    expected: str,
+    notes: list[str],
+    writing: Writing = BY_HAND,
+    most_rows: int = MOST_PERIODS,
+) -> Sheet:
     """The rows below the header, which is the row with the best `score`, without comments."""
     if path.suffix.lower() == ".xlsx":
         separator = ""
         name, rows = _workbook_rows(path, score, notes)
     else:
         name = path.name
-        separator, rows = _text_rows(path, score, notes)
+        separator, rows = _text_rows(path, score, notes, most_rows)
+        if writing.is_escaped:
+            rows = [(number, list(map(unescape, cells))) for number, cells in rows]
     points, position = _header(rows, score)
     if not points:
         first = [str(cell) for cell in rows[0][1]] if rows else []
@@ -112,7 +137,16 @@ def read_sheet(path: Path, score: HeaderScore, expected: str, notes: list[str]) 
         if re.match(r"#(?!\d)", str(cells[0])) and any(cell != "" for cell in cells[1:]):
             outcome = "left out as a comment" if is_comment else "read, as no space follows the #"
             notes.append(f"{name}, row {number} begins with # and is {outcome}.")
+    check_rows(name, len(body), most_rows)
     return Sheet(name, [cell_text(cell) for cell in header], body, separator)
+
+
+def check_rows(name: str, count: int, most: int, what: str = "rows") -> None:
+    if count > most:
+        raise InputError(
+            f"{name} has {count:,} {what}, and the limit is {most:,}. Merge some, or split the "
+            "case."
+        )
 
 
 def as_frame(source: Any, name: str) -> pd.DataFrame:
@@ -122,10 +156,16 @@ def as_frame(source: Any, name: str) -> pd.DataFrame:
         raise InputError(f"{name} must be a DataFrame, not {source!r:.60}.") from None
 
 
-def _text_rows(path: Path, score: HeaderScore, notes: list[str]) -> tuple[str, list[Row]]:
+def _text_rows(
+    path: Path, score: HeaderScore, notes: list[str], most_rows: int
+) -> tuple[str, list[Row]]:
     """The separator under which the header scores best, and the rows that it gives."""
+    text = read_text(path, notes)
+    # Counting lines takes a moment, whereas splitting millions of them into cells takes minutes.
+    if (lines := text.count("\n")) > most_rows + SPARE_LINES:
+        check_rows(path.name, lines - 1, most_rows)
     # A table copied from a page may bring its Markdown fence along.
-    text = re.sub(r"^```\w* *$", "", read_text(path, notes), flags=re.MULTILINE)
+    text = re.sub(r"^```\w* *$", "", text, flags=re.MULTILINE)
     head = "\n".join(text.split("\n", TITLE_ROWS)[:TITLE_ROWS])
     scores = {s: _header(_split(head, s, path, strict=False), score)[0] for s in SEPARATORS}
     separator = max(scores, key=scores.__getitem__)

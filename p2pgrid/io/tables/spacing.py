@@ -18,7 +18,11 @@ ROUNDED_HOURS = 5e-4
 
 
 def period_hours(
-    starts: pd.DatetimeIndex, given: Floats | None, sheet: Sheet, labels: list[str]
+    starts: pd.DatetimeIndex,
+    given: Floats | None,
+    sheet: Sheet,
+    labels: list[str],
+    given_by: str = "'hours'",
 ) -> Floats:
     """The length of each row's period. It is NaN for a single period of no `given` length."""
     if len(starts) == 1:
@@ -39,7 +43,7 @@ def period_hours(
         elif steps[k] < 0:
             cause, remedy = "is out of order", "Sort the rows by time."
         elif given is not None:
-            cause = f"is {steps[k]:g} h later, but 'hours' says {hours[k]:g}"
+            cause = f"is {steps[k]:g} h later, but {given_by} says {hours[k]:g}"
             remedy = "Mend either; periods that do not adjoin need names in place of times."
         else:
             kind = "leaves a gap" if steps[k] > hours[k] else "comes early"
