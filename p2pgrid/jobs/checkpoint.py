@@ -13,6 +13,7 @@ import pandas as pd
 
 from p2pgrid.case.case import Case
 from p2pgrid.fingerprint import fingerprint
+from p2pgrid.io.output import plain
 from p2pgrid.jobs.ledger import Ledger
 from p2pgrid.results.books import Books
 from p2pgrid.results.part import Log, Part
@@ -34,7 +35,8 @@ class Checkpoint:
         }
         log = part.log
         history = None if log.history is None else log.history.to_dict("list")
-        about = json.dumps([log.facts, log.notes, asdict(log.tolerance), history])
+        # The facts repeat the caller's options, which may be numpy's numbers.
+        about = json.dumps([log.facts, log.notes, asdict(log.tolerance), history], default=plain)
         with self.ledger.writing(f"{number}.npz") as file:
             np.savez(file, about=np.array(about), **arrays)
 
