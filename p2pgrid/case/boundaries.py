@@ -24,6 +24,7 @@ class Boundary:
     lower: int  # The same two for the lower grid.
     lower_bus: int
     ties_angles: bool = False  # True on a loop, where the angles decide how power splits
+    is_tie: bool = False  # True between transmission grids, and False where a feeder hangs
 
 
 def connection_buses(name: str, settings: GridSettings, grid: Grid) -> list[int]:
@@ -62,7 +63,8 @@ def make_boundaries(
             owner = _with_tie(key, count, tie, grids[tie.from_grid], near, grids[tie.to_grid], far)
             grids[tie.from_grid] = owner
             tip = len(owner.buses) - 1
-            boundaries.append(Boundary(key, order[tie.from_grid], tip, order[tie.to_grid], far))
+            upper, lower = order[tie.from_grid], order[tie.to_grid]
+            boundaries.append(Boundary(key, upper, tip, lower, far, is_tie=True))
     faults.raise_any()
     _check_no_loop(settings)
     return grids, boundaries

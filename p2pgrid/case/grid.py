@@ -44,13 +44,21 @@ class Lines(Frozen):
     element: Ints  # the index in that table
     start: Ints  # bus positions
     end: Ints
-    resistance: Floats
+    resistance: Floats  # may be negative, as in an equivalent of a larger network
     reactance: Floats
     tap: Floats
     shift: Floats  # radians
     rating: Floats = field(metadata=varying(np.isfinite))  # MVA; infinite where unlimited
     fixed_loss: Floats  # HVDC only, MW
-    loss_share: Floats  # HVDC only, MW per MW carried
+    loss_share: Floats  # HVDC only, MW per MW sent
+    # HVDC only: the range of the MW sent, within the rating. Negative is from `end` to `start`.
+    min_flow: Floats = field(metadata=varying(np.sign))
+    max_flow: Floats = field(metadata=varying(np.sign))
+    # MATPOWER's branches only. The charging is in Mvar at 1 pu, half at each end, and the buses'
+    # susceptance includes it. The angles are the limits on θ[start] − θ[end], in radians.
+    charging: Floats
+    min_angle: Floats
+    max_angle: Floats
 
     def __len__(self) -> int:
         return len(self.name)
@@ -58,6 +66,22 @@ class Lines(Frozen):
     @cached_property
     def is_hvdc(self) -> Mask:
         return np.array([kind == "dcline" for kind in self.kind], dtype=bool)
+
+    @cached_property
+    def is_ideal(self) -> Mask:
+        """Whether a line's two ends are electrically one point, as a closed switch's are."""
+        has_impedance = (self.resistance != 0) | (self.reactance != 0)
+        return ~self.is_hvdc & ~has_impedance & (self.tap == 1) & (self.shift == 0)
+
+    @cached_property
+    def is_rated_by_power(self) -> Mask:
+        """MATPOWER's ratings limit the apparent power. pandapower's limit the current."""
+        return np.array([kind == "branch" for kind in self.kind], dtype=bool)
+
+    @property
+    def loss_resistance(self) -> Floats:
+        """A negative resistance counts as zero for losses, which would not be convex with it."""
+        return np.maximum(self.resistance, 0)
 
     @cached_property
     def listed(self) -> Mask:
@@ -72,7 +96,9 @@ class Lines(Frozen):
         element = np.asarray(element, dtype=np.int64)
         names = given.pop("name", [f"{kind}_{index}" for index in element])
         ideal = dict.fromkeys(("resistance", "reactance", "shift", "fixed_loss", "loss_share"), 0.0)
-        numbers = ideal | {"tap": 1.0, "rating": np.inf} | given
+        unlimited = dict.fromkeys(("rating", "max_flow", "max_angle"), np.inf)
+        unlimited |= dict.fromkeys(("min_flow", "min_angle"), -np.inf)
+        numbers = ideal | {"tap": 1.0, "charging": 0.0} | unlimited | given
         return cls(
             name=tuple(names),
             kind=(kind,) * len(element),
@@ -114,10 +140,17 @@ class Grid(Frozen):
         return ranked[np.unique(part[ranked], return_index=True)[1]]
 
     @cached_property
+    def busbar(self) -> Ints:
+        """Each bus's busbar: buses that closed switches join have the same."""
+        ideal = self.lines.is_ideal
+        return components(self.lines.start[ideal], self.lines.end[ideal], len(self.buses))
+
+    @cached_property
     def is_radial(self) -> bool:
-        """Whether AC lines alone form a tree on each island, counting parallel ones as one."""
-        corridors = np.unique(np.sort([self.lines.start, self.lines.end], axis=0), axis=1)
-        tree_size = len(self.buses) - self.island.max() - 1
+        """Whether AC lines join each island's busbars in a tree, counting parallel ones as one."""
+        ends = np.sort(self.busbar[[self.lines.start, self.lines.end]], axis=0)
+        corridors = np.unique(ends[:, ends[0] != ends[1]], axis=1)
+        tree_size = self.busbar.max() - self.island.max()
         return bool(not self.lines.is_hvdc.any() and corridors.shape[1] == tree_size)
 
     def describe_line(self, line: int) -> str:

@@ -14,6 +14,7 @@ from scipy import sparse
 from p2pgrid.arrays import Floats, Frozen, Ints, Mask, positions_by, sum_by
 from p2pgrid.case.collective import GOALS, Collective, make_collective
 from p2pgrid.case.grid import Grid
+from p2pgrid.case.grid_notes import grid_notes
 from p2pgrid.case.layouts import (
     COLLECTIVE,
     LAYOUTS,
@@ -196,6 +197,7 @@ def make_market(
         raise InputError("the market has no trade. It needs at least two agents who are partners.")
     if not system.operators and (agents.grid != "").any():
         notes.append("The agents' grids and buses are left out, as the settings name no grid.")
+    notes += grid_notes(settings, system)
     position = {name: index for index, name in enumerate(everyone.name)}
     owners = np.array([position[name] for name in assets.agent], dtype=np.int64)
     arrays = Assets(tuple(assets.asset), owners, **asset_numbers(assets))

@@ -28,6 +28,8 @@ class Operator(Frozen):
     policy: str = field(metadata=varying())
     socialized_share: float = field(metadata=varying())
     max_angle: float  # radians
+    # 2 × lines: whether each can reach its `min_angle`, and its `max_angle`, within its rating.
+    reaches_angle_limit: Mask
     buses: slice  # this grid's part of the system's buses
     lines: slice  # and of its lines
 
@@ -48,6 +50,8 @@ class System(Frozen):
     zones: tuple[Zone, ...]
     rank: Ints  # the operators, top ones first
     has_limits: bool  # whether ratings, voltage bands and angle limits apply
+    # Whether ratings count what passes a line's ends. See `results/released.py` for the exception.
+    rates_ends: bool = True
 
     @cached_property
     def buses(self) -> Buses:
@@ -89,6 +93,19 @@ class System(Frozen):
         for operator in self.operators:
             mask[operator.buses.start + operator.grid.sources] = False
         return mask
+
+    def models_for(self, index: int, trait: str) -> list[str]:
+        """The grid models that have a trait, and that can describe an operator's grid."""
+        operator, ends = self.operators[index], self.boundaries_of[index]
+        if any(boundary.is_tie for boundary, _, _ in ends):
+            return []
+        is_on_loop = any(boundary.ties_angles for boundary, _, _ in ends)
+        return [
+            name
+            for name, model in GRID_MODELS.items()
+            if getattr(model, trait)
+            and not any(_faults(replace(operator, traits=model), is_on_loop=is_on_loop))
+        ]
 
     def describe_bus(self, bus: int) -> str:
         name = self.operators[self.operator_of_bus[bus]].name
@@ -165,12 +182,13 @@ def make_system(settings: Settings, loaded: Mapping[str, Grid]) -> System:
             policy=options.policy,
             socialized_share=options.socialized_share,
             max_angle=np.inf if max_angle is None else np.radians(max_angle),
+            reaches_angle_limit=_reaches_angle_limit(grid.lines, GRID_MODELS[model]),
             buses=slice(first_bus, first_bus + len(grid.buses)),
             lines=slice(first_line, first_line + len(grid.lines)),
         )
         if name in tied and operator.has_voltages:
             faults.add(f'grids.{name}: ties join transmission grids only. Use model = "ptdf".')
-        for fault in _faults(operator, settings.losses.model, is_on_loop=index in on_loops):
+        for fault in _faults(operator, is_on_loop=index in on_loops):
             faults.add(f"grids.{name}: {fault}")
         operators.append(operator)
         first_bus, first_line = operator.buses.stop, operator.lines.stop
@@ -187,9 +205,22 @@ def _with_limits(grid: Grid, options: GridSettings) -> Grid:
     if options.max_vm_pu is not None:
         buses = replace(buses, max_vm=np.full(len(buses), options.max_vm_pu))
     if options.rating_percent != 100:
-        lines = replace(lines, rating=lines.rating * options.rating_percent / 100)
+        share = options.rating_percent / 100
+        lines = replace(
+            lines,
+            rating=lines.rating * options.rating_percent / 100,
+            # A flow that an HVDC line must carry is no rating.
+            min_flow=lines.min_flow * np.where(lines.min_flow < 0, share, 1),
+            max_flow=lines.max_flow * np.where(lines.max_flow > 0, share, 1),
+        )
     unchanged = buses is grid.buses and lines is grid.lines
     return grid if unchanged else replace(grid, buses=buses, lines=lines)
+
+
+def _reaches_angle_limit(lines: Lines, model: GridTraits) -> Mask:
+    room = np.array([lines.shift - lines.min_angle, lines.max_angle - lines.shift])
+    with np.errstate(invalid="ignore"):  # an unrated line without impedance has no angle
+        return room < np.nan_to_num(model.widest_angles(lines), posinf=np.inf)
 
 
 def _check_joined(operators: list[Operator], boundaries: list[Boundary]) -> None:
@@ -205,7 +236,7 @@ def _check_joined(operators: list[Operator], boundaries: list[Boundary]) -> None
         )
 
 
-def _faults(operator: Operator, loss_model: str, *, is_on_loop: bool) -> Iterator[str]:
+def _faults(operator: Operator, *, is_on_loop: bool) -> Iterator[str]:
     grid, buses = operator.grid, operator.grid.buses
     limits_angles = bool(np.isfinite(operator.max_angle))
     yield from operator.traits.faults(grid, is_on_loop=is_on_loop, limits_angles=limits_angles)
@@ -219,10 +250,4 @@ def _faults(operator: Operator, loss_model: str, *, is_on_loop: bool) -> Iterato
             yield (
                 f"bus {buses.number[bus]} has min_vm_pu above max_vm_pu "
                 f"({buses.min_vm[bus]:g} > {buses.max_vm[bus]:g}). Widen the band."
-            )
-    if loss_model != "none":
-        for line in np.flatnonzero(grid.lines.resistance < 0):
-            yield (
-                f"line {grid.describe_line(int(line))} has a negative resistance, so its losses "
-                "are not convex. Set it to zero, or clear with the loss model 'none'."
             )

@@ -8,8 +8,8 @@ from typing import ClassVar, Self
 import numpy as np
 import pandas as pd
 
-from p2pgrid.arrays import Ints, Mask
-from p2pgrid.case.grid import Grid
+from p2pgrid.arrays import Floats, Ints, Mask
+from p2pgrid.case.grid import Grid, Lines
 from p2pgrid.case.profiles import Profiles
 from p2pgrid.case.schema import ASSETS, Schema
 from p2pgrid.errors import Faults
@@ -29,6 +29,10 @@ class GridTraits:
     def faults(self, grid: Grid, *, is_on_loop: bool, limits_angles: bool) -> Iterator[str]:
         """Why this model cannot describe a grid, each with its remedy."""
         yield from ()
+
+    def widest_angles(self, lines: Lines) -> Floats:
+        """The largest angle, less its shift, that each line can have within its rating."""
+        return np.full(len(lines), np.inf)
 
 
 class AssetTraits:

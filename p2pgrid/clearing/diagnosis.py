@@ -10,6 +10,7 @@ import numpy as np
 
 from p2pgrid.arrays import Floats, positions_by
 from p2pgrid.case.market import Market
+from p2pgrid.case.system import System
 from p2pgrid.case.timeline import Horizon
 from p2pgrid.clearing.optimum import Relaxation
 from p2pgrid.clearing.remedies import ADVICE, Remedy, remedies, worded
@@ -33,7 +34,7 @@ Needed = list[tuple[Remedy, float]]
 MOST_SECONDS = 20.0
 # Enough to keep losses on their curves where burning power gains nothing.
 LOSS_WEIGHT = 1e-3
-GRID = ("rating", "voltage", "angle")
+GRID = ("line_angle", "rating", "flow_range", "voltage", "angle")
 POWER = ("shortage", "surplus")
 
 
@@ -66,7 +67,21 @@ def diagnose(problem: Problem) -> str:
     texts = list(dict.fromkeys(worded(option) for option in options if option))
     if not texts:
         return f"{'; '.join(causes)}. Change p_min_mw or p_max_mw, or add partners."
-    return f"{'; '.join(causes)}.\n  To clear, " + ".\n  Or else, ".join(texts) + "."
+    exact = _exact_models(problem.horizon.market.system, options)
+    return f"{'; '.join(causes)}.\n  To clear, " + ".\n  Or else, ".join(texts) + "." + exact
+
+
+def _exact_models(system: System, options: list[Needed]) -> str:
+    """A band may only seem to be broken, because a model's voltages are approximate."""
+    asking = {remedy.operator for option in options for remedy, _ in option}
+    for index, operator in enumerate(system.operators):
+        is_approximate = index in asking and not operator.traits.has_currents
+        if is_approximate and (models := system.models_for(index, "has_currents")):
+            return (
+                f"\n  The voltages of grid '{operator.name}' are approximate under "
+                f"{operator.model}. First try the grid model {' or '.join(models)}, which is exact."
+            )
+    return ""
 
 
 def imbalances(horizon: Horizon) -> Iterator[str]:

@@ -60,7 +60,7 @@ def load_result(folder: str | os.PathLike[str]) -> Result | Matching:
         is_extended = any(note.startswith("The model includes") for note in saved.summary["notes"])
         on_grids = state.get("has_constrained_grids", is_extended)
         log = Log(facts, [], Tolerance(**tolerance), history, state["constrained"], on_grids)
-        result = Result(saved.case, Part(books, log))
+        result = Result(saved.case, Part(books, log), version=saved.summary["version"])
         result.notes, result.bills = tuple(saved.summary["notes"]), bills
     return result
 

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from p2pgrid.arrays import Floats
+from p2pgrid.grid.losses import loss_curves, sent_per_flow
+from p2pgrid.grid.models.line_limits import EXACT_RATINGS, LINE_ANGLES
 from p2pgrid.market.posing import Problem
 from p2pgrid.results.equilibrium import Equilibrium
 from p2pgrid.solvers.program import Solution
@@ -67,7 +69,8 @@ def _energy_prices(problem: Problem, duals: Floats) -> dict[str, Any]:
 def _limit_prices(problem: Problem, x: Floats, duals: Floats, added_rows: Sequence[int]) -> Floats:
     """What the limits charge for one more of each variable.
 
-    At an optimum, that offsets what the variable is worth in all the other constraints.
+    At an optimum, that offsets what the variable is worth in all the other constraints. Ratings at
+    lines' ends and lines' angle limits count among those others, or they would pass for a band.
     """
     if not problem.horizon.market.operators:
         return np.zeros(len(x))
@@ -82,14 +85,28 @@ def _grids(problem: Problem, x: Floats, duals: Floats, limit_prices: Floats) -> 
     lines, buses = system.line_count, len(system.buses) if system.operators else 0
     voltage = places.values("voltage", x, buses, np.nan)
     reactive_loss = places.values("series_loss", x, lines)
+    flows = "flow", "reactive_flow"
+    flow_prices = [places.values(name, limit_prices, lines) for name in flows]
+    rating_price = np.hypot(*flow_prices)
+    if len(rows := places.rows(*LINE_ANGLES)):
+        on_angles = -problem.program.matrix[rows].T @ duals[rows]
+        flow_prices = [
+            price + places.values(name, on_angles, lines)
+            for name, price in zip(flows, flow_prices, strict=True)
+        ]
     if system.operators:
+        rating_price /= sent_per_flow(system.lines, loss_curves(problem.horizon.market))
+        # These rows bound a square, so a rating that is 1 MVA higher moves them by twice itself.
+        per_square = -sum(places.duals(name, duals, lines) for name in EXACT_RATINGS)
+        rating_price += 2 * np.nan_to_num(system.lines.rating, posinf=0) * np.maximum(per_square, 0)
         voltage **= 1 / system.per_bus("voltage_power")
         reactive_loss *= np.sin(np.arctan2(system.lines.reactance, system.lines.resistance))
     return {
         **{name: places.values(name, x, lines) for name in ("flow", "reactive_flow", "loss")},
         "reactive_loss": reactive_loss,
-        "flow_price": places.values("flow", limit_prices, lines),
-        "reactive_flow_price": places.values("reactive_flow", limit_prices, lines),
+        "rating_price": rating_price,
+        "flow_price": flow_prices[0],
+        "reactive_flow_price": flow_prices[1],
         "voltage": voltage,
         "bus_grid_price": places.duals("bus_balance", duals, buses),
         "bus_reactive_price": places.duals("reactive_balance", duals, buses),

@@ -8,17 +8,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from p2pgrid.grid.losses import loss_curves
+from p2pgrid.grid.losses import loss_curves, sent_per_flow
+from p2pgrid.grid.models.line_limits import EXACT_RATINGS, LINE_ANGLES
 from p2pgrid.market.posing import Problem
 from p2pgrid.solvers.elastic import Slack
 from p2pgrid.solvers.places import Place
 from p2pgrid.solvers.program import Program
 
 MOST_NAMED = 5
+DEGREES = math.degrees(1)
 # Weights against one MW of a rating. Power is asked first of those who already produce.
 PRODUCER, OTHER_AGENT = 4.0, 8.0
 ADVICE = {
     "rating": "raise the rating",
+    "flow_range": "widen the DC line's PMIN and PMAX, or its min_p_mw and max_p_mw",
+    "line_angle": "widen the branch's ANGMIN and ANGMAX",
     "voltage": "widen min_vm_pu and max_vm_pu",
     "angle": "raise max_angle_degree",
     "reactive": "widen q_min_mvar and q_max_mvar",
@@ -36,12 +40,14 @@ class Remedy:
     need: str  # with a gap for the amount
     unit: str
     squared_bound: float | None = None
+    per_slack: float = 1.0  # the amount, in `unit`, that one unit of slack stands for
+    operator: int | None = None  # whose voltage band it is
 
     def amount(self, slack: float) -> float:
         if self.squared_bound is not None:
             moved = self.squared_bound + (slack if self.slack.is_upper else -slack)
             return abs(math.sqrt(max(moved, 0)) - math.sqrt(self.squared_bound))
-        return math.degrees(slack) if self.kind == "angle" else slack
+        return slack * self.per_slack
 
 
 def remedies(problem: Problem, period: int) -> Iterator[Remedy]:
@@ -84,13 +90,7 @@ def _of_grids(
 ) -> Iterator[Remedy]:
     market, program, places = problem.horizon.market, problem.program, problem.places
     system = market.system
-    for line, column in at(places.variable("flow")):
-        for is_upper in _sides(program, column):
-            subject = system.describe_line(line) + when
-            yield Remedy("rating", Slack(column, False, is_upper), subject, "{} more", "MW")
-    for line, row in at(places.constraint("rating")):
-        subject = system.describe_line(line) + when
-        yield Remedy("rating", Slack(row, True, True), subject, "{} more", "MVA")
+    yield from _of_lines(problem, when, at)
 
     flows = loss_curves(market).typical_flow[system.has_voltage[system.lines.start]]
     weight = (float(np.median(flows)) if len(flows) else 0) or 1.0
@@ -108,11 +108,51 @@ def _of_grids(
                 "a maximum voltage {} higher" if is_upper else "a minimum voltage {} lower",
                 "pu",
                 bound if power[bus] == 2 else None,
+                operator=int(system.operator_of_bus[bus]),
             )
     for bus, row in at(places.constraint("angle_limit")):
         for is_upper in (False, True):
             slack, subject = Slack(row, True, is_upper, weight), system.describe_bus(bus) + when
-            yield Remedy("angle", slack, subject, "an angle limit {} wider", "degrees")
+            yield Remedy(
+                "angle", slack, subject, "an angle limit {} wider", "degrees", per_slack=DEGREES
+            )
+
+
+def _of_lines(
+    problem: Problem, when: str, at: Callable[[Place], Iterator[tuple[int, int]]]
+) -> Iterator[Remedy]:
+    market, program, places = problem.horizon.market, problem.program, problem.places
+    system, lines = market.system, market.system.lines
+    sent = sent_per_flow(lines, loss_curves(market)).tolist()
+    for line, column in at(places.variable("flow")):
+        for is_upper in _sides(program, column):
+            subject, slack = system.describe_line(line) + when, Slack(column, False, is_upper)
+            kind, need = "rating", "{} more"
+            if (lines.max_flow[line] if is_upper else -lines.min_flow[line]) < lines.rating[line]:
+                kind = "flow_range"
+                need = "a maximum flow {} higher" if is_upper else "a minimum flow {} lower"
+            yield Remedy(kind, slack, subject, need, "MW", per_slack=sent[line])
+    for name in ("rating", *EXACT_RATINGS):
+        for line, row in at(places.constraint(name)):
+            subject, rating = system.describe_line(line) + when, float(lines.rating[line])
+            if program.is_quadratic[row]:
+                yield Remedy("rating", Slack(row, True, True), subject, "{} more", "MVA")
+            else:  # the row is linear in the current's square
+                slack = Slack(row, True, True, 1 / (2 * rating))
+                yield Remedy("rating", slack, subject, "{} more", "MVA", rating**2)
+
+    # An exact model's row is the angle times both voltages, so the lowest ones ask the most.
+    lowest = np.where(system.per_bus("has_currents"), system.buses.min_vm.clip(0.5, 1), 1)
+    degrees = DEGREES * np.maximum(lines.tap, 1) ** system.per_bus("has_currents")[lines.start]
+    degrees = degrees / (lowest[lines.start] * lowest[lines.end])
+    mw_per_radian = 1 / (np.median(np.hypot(lines.resistance, lines.reactance)) or 1.0)
+    for name in LINE_ANGLES:
+        for line, row in at(places.constraint(name)):
+            slack = Slack(row, True, bool(np.isfinite(program.upper[row])), float(mw_per_radian))
+            subject, need = system.describe_line(line) + when, "an angle limit {} wider"
+            yield Remedy(
+                "line_angle", slack, subject, need, "degrees", per_slack=degrees.item(line)
+            )
 
 
 def _sides(program: Program, column: int) -> list[bool]:
@@ -136,6 +176,11 @@ def worded(needed: Sequence[tuple[Remedy, float]]) -> str:
             (remedy, remedy.amount(slack)) for remedy, slack in needed if remedy.kind == kind
         ]
         amounts.sort(key=lambda pair: -pair[1])
+        # Both ends of a line may ask for a higher rating, and the larger amount serves both.
+        largest: dict[tuple[str, str], tuple[Remedy, float]] = {}
+        for remedy, amount in amounts:
+            largest.setdefault((remedy.subject, remedy.need), (remedy, amount))
+        amounts = list(largest.values())
         if amounts:
             advice.append(action)
         for remedy, amount in amounts[:MOST_NAMED]:

@@ -68,7 +68,7 @@ class _AcNet:
         self.dispatch, self.net = dispatch, empty_net()
         net, lines, count = self.net, dispatch.grid.lines, len(dispatch.power)
         impedance = np.hypot(lines.resistance, lines.reactance)
-        self.is_ideal = ~lines.is_hvdc & (impedance == 0) & (lines.tap == 1) & (lines.shift == 0)
+        self.is_ideal = lines.is_ideal
         self.is_real = real = ~lines.is_hvdc & ~self.is_ideal
         self.node = node = components(lines.start[self.is_ideal], lines.end[self.is_ideal], count)
         self.first_bus = np.unique(node, return_index=True)[1]

@@ -42,4 +42,13 @@ def angle_limits(system: System) -> AngleLimits:
             names = tuple(system.describe_bus(first + bus) for bus in buses)
             bounds = idle - operator.max_angle, idle + operator.max_angle
             parts.append(AngleLimits(names, first + buses, first + roots, *bounds))
+        if operator.reaches_angle_limit.any():
+            # The others cannot be broken unless a rating is.
+            lines = system.lines
+            limited = operator.lines.start + np.flatnonzero(
+                operator.reaches_angle_limit.any(axis=0)
+            )
+            names = tuple(system.describe_line(line) for line in limited.tolist())
+            columns = lines.start, lines.end, lines.min_angle, lines.max_angle
+            parts.append(AngleLimits(names, *(column[limited] for column in columns)))
     return stack(parts)

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from p2pgrid.arrays import Floats, Ints, once_per, take
+from p2pgrid.arrays import Floats, Ints, Mask, once_per, ratio, take
 from p2pgrid.case.grid import Lines
 from p2pgrid.case.system import System
-from p2pgrid.grid.losses import LossCurves
+from p2pgrid.grid.losses import LossCurves, hvdc_flow_range, sent_per_flow
 from p2pgrid.grid.models.base import GridModel, LineState
 
 
@@ -46,20 +46,77 @@ class GridState:
 
     def losses(self, curves: LossCurves) -> tuple[Floats, Floats]:
         """The active and reactive power that each line loses."""
-        lines = self.system.lines
-        squared_currents = curves.has_current * self._by_line(
-            lambda model, *state: model.squared_currents(*state) if model.has_currents else 0
-        )
+        lines, squared_currents = self.system.lines, self._squared_currents(curves)
         on_curves = curves.at(self.lines.active, self.lines.reactive)
-        return lines.resistance * squared_currents + on_curves, lines.reactance * squared_currents
+        active = lines.loss_resistance * squared_currents + on_curves
+        return active, lines.reactance * squared_currents
 
     def carried(self, curves: LossCurves) -> Floats:
-        """What each line carries, in the MVA that its rating counts."""
-        return np.hypot(self.lines.active, self.lines.reactive)
+        """What each line carries, in the MVA that its rating counts.
+
+        That is what an HVDC line is sent, what passes the fuller end of a line under an exact
+        model, and otherwise the apparent power at the middle.
+        """
+        lines, state = self.system.lines, self.lines
+        carried = np.hypot(state.active, state.reactive)
+        if not self.system.rates_ends:
+            return carried
+        if lines.is_hvdc.any():
+            carried += lines.is_hvdc * curves.at(state.active, state.reactive) / 2
+        if curves.is_exact.any():
+            carried = np.where(curves.is_exact, self._at_fuller_end(curves), carried)
+        return carried
+
+    def _at_fuller_end(self, curves: LossCurves) -> Floats:
+        lines, state = self.system.lines, self.lines
+        active_loss, reactive_loss = self.losses(curves)
+        middle, half_loss = (
+            state.active + 1j * state.reactive,
+            (active_loss + 1j * reactive_loss) / 2,
+        )
+        at_start = middle + half_loss - 0.5j * lines.charging * (state.start_vm / lines.tap) ** 2
+        at_end = middle - half_loss + 0.5j * lines.charging * state.end_vm**2
+        series_current = np.where(
+            curves.has_current,
+            np.sqrt(self._squared_currents(curves)),
+            np.abs(middle) / state.end_vm,
+        )
+        power = np.maximum(np.abs(at_start), np.abs(at_end))
+        return np.where(lines.is_rated_by_power, power, series_current / np.minimum(lines.tap, 1))
 
     def overload(self, curves: LossCurves) -> Floats:
         """How far each line is beyond its limits, in MVA. A line's shadow price is that of this."""
-        return self.carried(curves) - self.system.lines.rating
+        lines, flow = self.system.lines, self.lines.active
+        overload = self.carried(curves) - lines.rating
+        if not (self.system.rates_ends and lines.is_hvdc.any()):
+            return overload
+        least, most = hvdc_flow_range(lines, curves)
+        beyond = np.maximum(least - flow, flow - most) * sent_per_flow(lines, curves)
+        return np.where(lines.is_hvdc, beyond, overload)
+
+    def rated_at_ends(self, curves: LossCurves) -> Mask:
+        """The AC lines whose ratings count more than their flows at the middle."""
+        return curves.is_exact & self.system.rates_ends
+
+    def carried_slopes(self, curves: LossCurves) -> LineState:
+        """How what an AC line carries rises with each of its two flows, and each end's voltage."""
+        state, at_ends = self.lines, self.rated_at_ends(curves)
+        apparent = np.hypot(state.active, state.reactive)
+        slopes = [ratio(flow, apparent, apparent > 0, 0) for flow in state[:2]]
+        slopes += [np.zeros(apparent.shape)] * 2
+        steps = (1e-6 * (apparent + 1e-6),) * 2 + (1e-6,) * 2
+        for k, quantity in enumerate(state._fields if at_ends.any() else ()):
+            above, below = (
+                replace(self, lines=state._replace(**{quantity: state[k] + step})).carried(curves)
+                for step in (steps[k], -steps[k])
+            )
+            slopes[k] = np.where(at_ends, (above - below) / (2 * steps[k]), slopes[k])
+        return LineState(*slopes)
+
+    def _squared_currents(self, curves: LossCurves) -> Floats:
+        return curves.has_current * self._by_line(
+            lambda model, *state: model.squared_currents(*state) if model.has_currents else 0
+        )
 
     def _by_line(self, law: Callable[[GridModel, Lines, LineState], Any]) -> Floats:
         values = np.zeros(self.lines.active.shape)

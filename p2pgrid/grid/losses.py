@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from p2pgrid.arrays import Floats, Frozen, Mask, once_per
+from p2pgrid.case.grid import Lines
 from p2pgrid.case.market import Market
 from p2pgrid.case.timeline import Horizon
 from p2pgrid.fingerprint import varying
@@ -31,12 +32,25 @@ class LossCurves(Frozen):
     slopes: Floats = field(metadata=varying(np.sign))
     intercepts: Floats = field(metadata=varying(np.sign))
     has_current: Mask
+    is_exact: Mask  # the lines that have a current, and those beside them without any impedance
     is_lossy: Mask
     typical_flow: Floats = field(metadata=varying())
 
     def at(self, active: Floats, reactive: Floats) -> Floats:
         segments = self.slopes * np.abs(active)[..., None] + self.intercepts
         return self.resistance * (active**2 + reactive**2) + segments.max(axis=-1, initial=0)
+
+
+def sent_per_flow(lines: Lines, curves: LossCurves) -> Floats:
+    """The MW that an HVDC line is sent for each MW more at its middle. For other lines, 1."""
+    return 1 + lines.is_hvdc * np.atleast_2d(curves.slopes[..., 0])[0] / 2
+
+
+def hvdc_flow_range(lines: Lines, curves: LossCurves) -> Floats:
+    """2 × lines: the least and the most flow at the middle, given the limits on what is sent."""
+    sent = np.array([lines.min_flow, lines.max_flow]).clip(-lines.rating, lines.rating)
+    idle_draw = np.atleast_2d(curves.intercepts[..., 0])[0] / 2
+    return np.sign(sent) * np.maximum(np.abs(sent) - idle_draw, 0) / sent_per_flow(lines, curves)
 
 
 def fit_segments(resistance: Floats, span: Floats, count: int) -> tuple[Floats, Floats]:
@@ -55,25 +69,27 @@ def loss_curves(market: Market) -> LossCurves:
     slopes, intercepts = np.zeros((2, count, 1))
     if not count:
         none = np.zeros(0)
-        return LossCurves(none, slopes, intercepts, none > 0, none > 0, none)
+        return LossCurves(none, slopes, intercepts, none > 0, none > 0, none > 0, none)
     system, lines, plausible = market.system, market.system.lines, plausible_flows(market)
     # On an island without a trade nothing flows, and nobody could be charged.
     trading = market.agents.island[market.graph.partner_count > 0]
     counted = np.isin(system.island[lines.start], trading) & (settings.model != "none")
     has_impedance = (lines.resistance != 0) | (lines.reactance != 0)
-    has_current = counted & system.per_bus("has_currents")[lines.start] & has_impedance
-    resistance = lines.resistance * (counted & ~has_current)
+    is_exact = counted & system.per_bus("has_currents")[lines.start] & ~lines.is_hvdc
+    has_current = is_exact & has_impedance
+    resistance = lines.loss_resistance * (counted & ~has_current)
     if settings.model in FITTED:
         span = np.where(np.isfinite(lines.rating), lines.rating, HEADROOM * plausible)
         segments = settings.segments if settings.model == "piecewise" else 1
         slopes, intercepts = fit_segments(resistance, span, segments)
         resistance = np.zeros(count)
-    slopes[:, 0] += lines.loss_share * counted
-    intercepts[:, 0] += lines.fixed_loss * counted
+    # HVDC loses a share of what it is sent, which is its flow at the middle plus half of the loss.
+    slopes[:, 0] += counted * lines.loss_share / (1 - lines.loss_share / 2)
+    intercepts[:, 0] += counted * lines.fixed_loss / (1 - lines.loss_share / 2)
     is_lossy = (resistance > 0) | slopes.any(axis=1) | intercepts.any(axis=1)
     is_lossy |= has_current & (lines.resistance > 0)
     typical = np.where(lines.rating > 0, np.minimum(plausible, lines.rating), plausible)
-    return LossCurves(resistance, slopes, intercepts, has_current, is_lossy, typical)
+    return LossCurves(resistance, slopes, intercepts, has_current, is_exact, is_lossy, typical)
 
 
 @once_per

@@ -26,6 +26,11 @@ class Line(NamedTuple):
     is_hvdc: bool
     is_lossy: bool
     has_current: bool  # its losses follow from its current
+    is_exact: bool  # its rating holds at its ends, as in the AC check
+    is_rated_by_power: bool  # and not by current
+    charging: float
+    runs_forward: bool  # only an HVDC line can be barred from a direction
+    runs_backward: bool
     is_limited: bool
     limit: Any  # the rating, an input; infinite unless `is_limited`
 
@@ -58,6 +63,9 @@ class Network:
         columns = (
             *(lines.start, lines.end, lines.resistance, lines.reactance, lines.tap, lines.shift),
             *(lines.is_hvdc, curves.is_lossy[operator.lines], curves.has_current[operator.lines]),
+            *(curves.is_exact[operator.lines], lines.is_rated_by_power, lines.charging),
+            (lines.max_flow > 0) | (not system.has_limits),
+            (lines.min_flow < 0) | (not system.has_limits),
             is_limited,
         )
         rows = zip(positions, lines.name, *(c.tolist() for c in columns), limits, strict=True)
@@ -88,6 +96,12 @@ class Network:
         for bus, held in zip(self.grid.sources, self.grid.source_vm.tolist(), strict=True):
             bands[bus] = (held, held)
         return bands
+
+    def flow_range(self, line: Line) -> tuple[Any, Any]:
+        """(2c). An HVDC line's limits are on what it is sent, and may differ by direction."""
+        if line.is_hvdc and self.market.system.has_limits:
+            return self.inputs.min_flow[line.position], self.inputs.max_flow[line.position]
+        return -line.limit, line.limit
 
     def bus_of(self, agent: int) -> int:
         return int(self.market.agents.bus[agent]) - self.operator.buses.start

@@ -13,7 +13,7 @@ from p2pgrid.arrays import Floats
 from p2pgrid.case.case import Case
 from p2pgrid.case.market import ASSET_COLUMNS
 from p2pgrid.case.timeline import Horizon
-from p2pgrid.grid.losses import horizon_curves, loss_curves
+from p2pgrid.grid.losses import horizon_curves, hvdc_flow_range, loss_curves
 from p2pgrid.market.allocation.periods import Allocations
 from p2pgrid.market.draft import Draft, HorizonDraft
 from p2pgrid.market.forms import Form
@@ -31,6 +31,7 @@ def period_inputs(horizon: Horizon, form: Form, shares: Any) -> dict[str, Floats
     inputs["tariff"] = horizon.tariff
     if system.operators:
         inputs |= {"rating": system.lines.rating}
+        inputs["min_flow"], inputs["max_flow"] = hvdc_flow_range(system.lines, curves)
         inputs |= {"min_vm": system.buses.min_vm, "max_vm": system.buses.max_vm}
         for name, fits in (("loss_slope", curves.slopes), ("loss_intercept", curves.intercepts)):
             inputs[name] = fits.reshape(*fits.shape[:-2], -1)

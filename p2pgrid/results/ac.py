@@ -116,10 +116,13 @@ def _lines(system: System, books: Books, flow: AcFlow) -> pd.DataFrame:
     # HVDC carries and loses what was cleared. Flows are those at the middle, as in the market.
     middle = (start - end) / 2 + cleared["p_mw"] * lines.is_hvdc
     loss = (start + end).real + cleared["loss_mw"] * lines.is_hvdc
-    # pandapower's ratings limit the current, and MATPOWER's the apparent power.
-    is_power = np.array([kind == "branch" for kind in lines.kind], dtype=bool)
-    voltages = np.where(is_power, 1, flow.vm[[lines.start, lines.end]])
-    carried = np.where(lines.is_hvdc, np.abs(middle), (np.abs([start, end]) / voltages).max(axis=0))
+    # pandapower's ratings limit the series current. MATPOWER's limit the apparent power at the
+    # terminals, which includes the branch's own charging.
+    vm = flow.vm[[lines.start, lines.end]]
+    charging = 0.5j * lines.charging * np.array([vm[0] / lines.tap, vm[1]]) ** 2
+    at_ends = np.abs(np.array([start, end]) - charging) / np.where(lines.is_rated_by_power, 1, vm)
+    sent = np.abs(middle) + system.rates_ends * loss / 2
+    carried = np.where(lines.is_hvdc, sent, at_ends.max(axis=0))
     loading = 100 * carried / np.where(lines.rating > 0, lines.rating, np.inf)
     reactive = np.where(system.has_voltage[lines.start], cleared["q_mvar"], np.nan)
     return pd.DataFrame(

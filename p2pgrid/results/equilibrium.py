@@ -27,7 +27,9 @@ class Equilibrium(Frozen):
     reactive_flow: Floats
     loss: Floats
     reactive_loss: Floats
-    flow_price: Floats  # what limits charge for 1 MW more; likewise the other three below
+    rating_price: Floats  # what its limit charges for 1 MVA more, as the rating counts it
+    # What limits charge for 1 MW more, but for ratings at lines' ends. Likewise the three below.
+    flow_price: Floats
     reactive_flow_price: Floats
     # By bus.
     voltage: Floats

@@ -10,6 +10,7 @@ from p2pgrid.case.system import System
 from p2pgrid.case.timeline import Horizon
 from p2pgrid.grid.flows import angle_solver
 from p2pgrid.grid.laws import GridState
+from p2pgrid.grid.losses import horizon_curves
 from p2pgrid.market.allocation.periods import Allocations
 from p2pgrid.results.books import Books, Columns, labels
 from p2pgrid.results.equilibrium import Equilibrium
@@ -43,11 +44,13 @@ def grid_books(
     if equilibrium.loss.any():
         # Losses are supplied in kind, so an operator is credited with their grid value.
         in_kind = allocations.line_values(equilibrium.grid_price) * equilibrium.loss
+    system, curves = market.system, horizon_curves(horizon)
+    state = GridState.of(system, equilibrium.flow, equilibrium.reactive_flow, equilibrium.voltage)
+    rating_price = rating_prices(system.lines, equilibrium, state.overload(curves))
+    energy_price = energy_prices(market, books["agents"], books["trades"])
     return {
-        "buses": _buses(
-            market, equilibrium, energy_prices(market, books["agents"], books["trades"])
-        ),
-        "lines": _lines(market, equilibrium),
+        "buses": _buses(market, equilibrium, state, energy_price, rating_price),
+        "lines": _lines(market, equilibrium, state.carried(curves), rating_price),
         "operators": _operators(market, equilibrium, books["agents"], in_kind),
         "exchanges": _exchanges(market.system, equilibrium),
     }
@@ -67,9 +70,14 @@ def _grid_names(system: System) -> np.ndarray:
     return labels([operator.name for operator in system.operators])
 
 
-def _buses(market: Market, equilibrium: Equilibrium, energy_price: Floats) -> Columns:
+def _buses(
+    market: Market,
+    equilibrium: Equilibrium,
+    state: GridState,
+    energy_price: Floats,
+    rating_price: Floats,
+) -> Columns:
     system = market.system
-    state = GridState.of(system, equilibrium.flow, equilibrium.reactive_flow, equilibrium.voltage)
     drops, angles = state.angle_drops(), np.zeros(energy_price.shape)
     for zone in system.zones:
         joints = np.zeros((len(drops), len(zone.grid.lines) - len(zone.lines)))
@@ -83,14 +91,15 @@ def _buses(market: Market, equilibrium: Equilibrium, energy_price: Floats) -> Co
         "grid_price_per_mwh": equilibrium.bus_grid_price,
         "reactive_price_per_mvarh": equilibrium.bus_reactive_price,
         "energy_part_per_mwh": energy_price,
-        **price_parts(market, equilibrium),
+        **price_parts(market, equilibrium, state, rating_price),
         "shadow_price_per_pu": band_prices(system, equilibrium),
     }
 
 
-def _lines(market: Market, equilibrium: Equilibrium) -> Columns:
+def _lines(
+    market: Market, equilibrium: Equilibrium, carried: Floats, rating_price: Floats
+) -> Columns:
     system, lines = market.system, market.system.lines
-    apparent = np.hypot(equilibrium.flow, equilibrium.reactive_flow)
     return {
         "grid": _grid_names(system)[system.operator_of_line],
         "line": labels(lines.name),
@@ -99,9 +108,9 @@ def _lines(market: Market, equilibrium: Equilibrium) -> Columns:
         "p_mw": equilibrium.flow,
         "q_mvar": equilibrium.reactive_flow,
         "loss_mw": equilibrium.loss,
-        "loading_percent": 100 * apparent / np.where(lines.rating > 0, lines.rating, np.inf),
+        "loading_percent": 100 * carried / np.where(lines.rating > 0, lines.rating, np.inf),
         "rating_mva": lines.rating,
-        "shadow_price_per_mvah": rating_prices(lines, equilibrium),
+        "shadow_price_per_mvah": rating_price,
         "loss_mvar": equilibrium.reactive_loss,
         "kind": labels(lines.kind),
         "element": lines.element,

@@ -32,7 +32,7 @@ def remarks(horizon: Horizon, books: Books) -> Iterator[str]:
         is_fitted = ~(system.lines.is_hvdc | system.per_bus("has_currents")[system.lines.start])
         exact, fitted = (
             sum_by(system.operator_of_line, loss * is_fitted, count)
-            for loss in (system.lines.resistance * lines["p_mw"] ** 2, lines["loss_mw"])
+            for loss in (system.lines.loss_resistance * lines["p_mw"] ** 2, lines["loss_mw"])
         )
         # The worst of all grids and periods speaks for them.
         share = ratio(fitted, exact, exact > 1e-9, 1)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Hashable, Iterator
 from dataclasses import asdict
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
@@ -23,6 +24,7 @@ from p2pgrid.results.checks.claims import verify
 from p2pgrid.results.checks.totals import bill_gaps, totals_gaps
 from p2pgrid.results.part import Part
 from p2pgrid.results.periods import totals
+from p2pgrid.results.released import RELEASE, as_released
 from p2pgrid.results.saving import ARCHIVE, FORMAT, write_archive
 from p2pgrid.results.verification import Verification
 from p2pgrid.version import __version__
@@ -69,7 +71,10 @@ class Result(ResultViews):
     periods: pd.DataFrame
     storage: pd.DataFrame
 
-    def __init__(self, case: Case, cleared: Part, *, saves_trades: bool = True) -> None:
+    def __init__(
+        self, case: Case, cleared: Part, *, saves_trades: bool = True, version: str = __version__
+    ) -> None:
+        self._version = version  # of the p2pgrid that cleared it
         self._books, self._log = cleared.books, cleared.log
         self._saves_trades = saves_trades
         self.case, self.notes = case, (*case.notes, *cleared.log.notes)
@@ -91,7 +96,11 @@ class Result(ResultViews):
 
     @property
     def _timeline(self) -> Timeline:
-        return timeline_of(self.case)
+        return self._released_timeline if self._version == RELEASE else timeline_of(self.case)
+
+    @cached_property
+    def _released_timeline(self) -> Timeline:
+        return as_released(timeline_of(self.case), list(self._books["operators"]["model"]))
 
     @property
     def _labels(self) -> pd.Index:
@@ -133,7 +142,7 @@ class Result(ResultViews):
         """The contents of `summary.json`."""
         return {
             "format": FORMAT,
-            "version": __version__,
+            "version": self._version,
             "case": self.case.name,
             "status": self.status,
             "total_cost": self.total_cost,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -148,6 +148,8 @@ class _Terms:
     columns: list[int]
     weights: list[Any]
     products: list[Product]
+    # The squares of whole sums, each as its weight, its columns and their weights.
+    squared_sums: list[tuple[Any, list[int], list[Any]]] = field(default_factory=list)
 
 
 class _Compiler:
@@ -180,7 +182,7 @@ class _Compiler:
     def add_objective(self, objective: Any) -> None:
         terms = self._terms(objective)
         self.rows["cost"].add(terms.columns, terms.weights)
-        for square in _squares(terms.products, 1):
+        for square in _squares(terms.products, 1, terms.squared_sums):
             self.rows["cost_squares"].add(*square)
 
     def add_constraint(self, constraint: Any) -> None:
@@ -191,7 +193,7 @@ class _Compiler:
             self._bound(high, terms.constant, math.inf),
         )
         sign = 1
-        if terms.products:
+        if terms.products or terms.squared_sums:
             has_lower, has_upper = (not is_number(b) or math.isfinite(b) for b in (lower, upper))
             if has_lower and has_upper:
                 raise InputError(
@@ -221,7 +223,7 @@ class _Compiler:
             squares = _squares([item for item in terms.products if item[0] == item[1]], sign)
             self.rows["matrix"].add([cone[0]], [-1.0])
         else:
-            squares = _squares(terms.products, sign)
+            squares = _squares(terms.products, sign, terms.squared_sums)
             self.rows["matrix"].add(terms.columns, [sign * weight for weight in terms.weights])
         for square in squares:
             self.rows["squares"].add(*square)
@@ -289,7 +291,7 @@ class _Compiler:
             return self._collect(part.args[0], -weight, terms)
         elif kind is PowExpression and is_number(part.args[1]) and part.args[1] == 2:
             if (column := self.column.get(id(part.args[0]))) is None or part.args[0].fixed:
-                return False
+                return self._collect_squared_sum(part.args[0], weight, terms)
             if not is_number(weight) or weight:
                 terms.products.append((column, column, weight))
             # Pyomo's walk decides whether squares of both signs are convex together.
@@ -300,6 +302,17 @@ class _Compiler:
             return kind is ScalarExpression and self._collect(part.expr, weight, terms)
         return True
 
+    def _collect_squared_sum(self, part: Any, weight: Any, terms: _Terms) -> bool:
+        """Multiplying such a square out, only to factorise it again, would be slow."""
+        inner = _Terms(0, [], [], [])
+        if not (is_number(weight) and weight > 0 and self._collect(part, 1, inner)):
+            return False
+        terms.squared_sums.append((weight, inner.columns, inner.weights))
+        is_linear = not (inner.products or inner.squared_sums)
+        return (
+            is_linear and bool(inner.columns) and is_number(inner.constant) and not inner.constant
+        )
+
     def _is_given(self, part: Any) -> bool:
         return math.isfinite(part) if type(part) in (float, int) else id(part) in self.inputs.column
 
@@ -308,11 +321,15 @@ def _times(weight: Any, factor: Any) -> Any:
     return factor if type(weight) is int and weight == 1 else weight * factor
 
 
-def _squares(products: list[Product], sign: int) -> list[tuple[list[int], list[Any]]]:
+def _squares(
+    products: list[Product], sign: int, sums: Iterable[tuple[Any, list[int], list[Any]]] = ()
+) -> list[tuple[list[int], list[Any]]]:
     """A quadratic form as linear forms whose squares add up to it."""
     crossed = sorted({end for one, other, _ in products if one != other for end in (one, other)})
     place = {column: index for index, column in enumerate(crossed)}
-    squares: list[tuple[Any, list[int], list[float]]] = []
+    squares: list[tuple[Any, list[int], list[Any]]] = [
+        (sign * weight, columns, parts) for weight, columns, parts in sums
+    ]
     dense = np.zeros((len(crossed), len(crossed))) if crossed else None
     for one, other, weight in products:
         if dense is None or one not in place:

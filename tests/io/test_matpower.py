@@ -76,14 +76,17 @@ def test_buses_keep_their_numbers(tmp_path):
         ("mpc.gen(1, 8) = 0;", 2700, "Reference bus 10 has no generator"),
         ("mpc.branch(3, [6 9]) = [40 2];", 70 * 10 + 20 * 30, ""),
         ("mpc.branch(3, 10) = 0.01 * 180/pi;", 70 * 10 + 20 * 30, ""),
-        ("a = 0.045*180/pi; mpc.branch(3, [12 13]) = [-a, a];", 45 * 10 + 45 * 30, "angle limit"),
-        ("mpc.branch(3, [12 13]) = [-1 2];", 1500, "could bind"),
+        ("a = 0.045*180/pi; mpc.branch(3, [12 13]) = [-a, a];", 45 * 10 + 45 * 30, ""),
+        ("mpc.branch(3, [12 13]) = [-1, 0.04*180/pi];", 30 * 10 + 60 * 30, ""),
+        ("mpc.branch(3, [1 2 12 13]) = [30, 10, -0.04*180/pi, 1];", 30 * 10 + 60 * 30, ""),
+        ("mpc.branch(3, [12 13]) = [-1 20];", 1500, ""),
         ("mpc.gencost(1, :) = [1 0 0 3 10 150 40 450 50 650];", 850 + 900, ""),
         ("mpc.gencost(1, :) = [1 0 0 3 0 0 30 300.00001 90 900];", 1500, ""),
         ("mpc.gencost(2, :) = [2 0 0 4 0 0.1 30 7 0 0];", 1597, ""),
         ("mpc.bus(3, 3) = 0; mpc.gen(2, [9 10]) = [0 -20];", 200 - 600, "Dispatchable"),
         ("mpc.gencost = []; mpc.gen(2, 2) = 40;", 50 * 50, "no gencost"),
         (DC_LINE.format(-5), 70 * 10 + 20 * 30, "HVDC"),
+        (DC_LINE.format(0), 70 * 10 + 20 * 30, "within its range"),
     ],
 )
 def test_cost_by_hand(tmp_path, change, cost, note):
@@ -112,7 +115,7 @@ def test_cost_by_hand(tmp_path, change, cost, note):
         ("mpc.gencost(1, 4) = 9;", "gen 1 has a cost that lacks"),
         ("mpc.gencost = [2 0 0 2 1 0];", "gencost has 1 rows"),
         ("mpc.A = [1 0 0];", "'A', which is not supported"),
-        (DC_LINE.format(0), "dcline 1 has a flow range"),
+        (DC_LINE.format(6), "dcline 1 has a missing or impossible"),
     ],
 )
 def test_refusals(tmp_path, change, message):

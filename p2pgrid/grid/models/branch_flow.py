@@ -11,8 +11,9 @@ import numpy as np
 from p2pgrid.arrays import Floats, Ints
 from p2pgrid.case.grid import Grid, Lines
 from p2pgrid.grid.models.base import GridModel, LineState
+from p2pgrid.grid.models.line_limits import add_exact_ratings, add_line_angle_limits
 from p2pgrid.grid.models.linear_ac import add_angle_drops, add_flows, add_reactive_balance
-from p2pgrid.grid.network import Network
+from p2pgrid.grid.network import Line, Network
 from p2pgrid.solvers.algebra import constraints, free_variables, larger, variables
 
 RADIAL = 'branch_flow is for radial feeders; use model = "linear_ac".'
@@ -27,7 +28,7 @@ class BranchFlow(GridModel):
     def faults(self, grid: Grid, *, is_on_loop: bool, limits_angles: bool) -> Iterator[str]:
         if not grid.is_radial:
             yield f"the grid is meshed, or has HVDC. {RADIAL}"
-        elif len(unlike := _unlike_parallel(grid.lines)):
+        elif len(unlike := _unlike_parallel(grid)):
             line = grid.describe_line(int(unlike[0]))
             yield f"{line} runs beside one with another tap or shift. {RADIAL}"
         elif is_on_loop:
@@ -74,6 +75,23 @@ class BranchFlow(GridModel):
         block.current_cone, block.active_loss = constraints(cones), constraints(active)
         handles.add_relaxed("loss_curve", positions, block.current_cone)
         add_reactive_balance(block, network, supply)
+        add_exact_ratings(block, network, flows)
+
+        def angle_excess(line: Line, angle: float) -> Any:
+            """v_r·v_s/tap times the sine of the line's angle less `angle`, which is linear."""
+            p, q = block.flow[line.name], block.reactive_flow[line.name]
+            sine = line.reactance * p - line.resistance * q
+            cosine = (square[line.start] / line.tap**2 + square[line.end]) / 2
+            if line.has_current:
+                size = math.hypot(line.resistance, line.reactance)
+                cosine -= size / 2 * block.series_loss[line.name]
+            return math.cos(angle) * sine - math.sin(angle) * cosine
+
+        add_line_angle_limits(block, network, angle_excess)
+
+    def widest_angles(self, lines: Lines) -> Floats:
+        """Beyond a right angle, a line is past the most power that it can carry."""
+        return np.full(len(lines), np.pi / 2)
 
     def angle_drops(self, lines: Lines, state: LineState) -> Floats:
         drop = lines.tap * (lines.reactance * state.active - lines.resistance * state.reactive)
@@ -98,12 +116,15 @@ class BranchFlow(GridModel):
 MODEL = BranchFlow()
 
 
-def _unlike_parallel(lines: Lines) -> Ints:
-    """Lines round which power would circulate, although the grid is a tree."""
-    ends = np.sort([lines.start, lines.end], axis=0)
-    _, first, corridor = np.unique(ends, axis=1, return_index=True, return_inverse=True)
+def _unlike_parallel(grid: Grid) -> Ints:
+    """Lines round which power would circulate, although the grid's busbars form a tree."""
+    lines = grid.lines
+    start, end = grid.busbar[lines.start], grid.busbar[lines.end]
+    _, first, corridor = np.unique(
+        np.sort([start, end], axis=0), axis=1, return_index=True, return_inverse=True
+    )
     twin = first[corridor.ravel()]
-    is_turned = (lines.start != lines.start[twin]) & ((lines.tap != 1) | (lines.shift != 0))
+    is_turned = ((start != start[twin]) | (start == end)) & ((lines.tap != 1) | (lines.shift != 0))
     return np.flatnonzero(
         (lines.tap != lines.tap[twin]) | (lines.shift != lines.shift[twin]) | is_turned
     )

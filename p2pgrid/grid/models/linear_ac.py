@@ -5,15 +5,16 @@ from __future__ import annotations
 import math
 from typing import Any
 
+import numpy as np
+
 from p2pgrid.arrays import Floats
 from p2pgrid.case.grid import Lines
 from p2pgrid.grid.flows import idle_angles
 from p2pgrid.grid.models.base import GridModel, LineState
+from p2pgrid.grid.models.line_limits import Flows, add_line_angle_limits, add_ratings
 from p2pgrid.grid.models.ptdf import add_angles
 from p2pgrid.grid.network import Line, Network
 from p2pgrid.solvers.algebra import FREE, constraints, free_variables, variables
-
-Flows = list[tuple[Line, Any, Any]]
 
 
 class LinearAc(GridModel):
@@ -42,10 +43,14 @@ class LinearAc(GridModel):
             angle = add_angle_drops(block, network, flows)
             if limits_angles:
                 _add_angle_limits(block, network, angle)
+        add_line_angle_limits(block, network, lambda line, angle: _angle_drop(block, line) - angle)
         shunts = zip(network.susceptance, voltage, strict=True)
         add_reactive_balance(
             block, network, [self.shunt_supply(b, v) if b else 0 for b, v in shunts]
         )
+
+    def widest_angles(self, lines: Lines) -> Floats:
+        return lines.tap * np.hypot(lines.resistance, lines.reactance) * lines.rating
 
     def angle_drops(self, lines: Lines, state: LineState) -> Floats:
         drop = lines.reactance * state.active - lines.resistance * state.reactive
@@ -66,7 +71,7 @@ MODEL = LinearAc()
 def add_flows(block: Any, network: Network) -> Flows:
     """Active and reactive flows within (3d). Returns each AC line with its two."""
     block.flow = variables(
-        {line.name: (-line.limit, line.limit) if line.is_hvdc else FREE for line in network.lines}
+        {line.name: network.flow_range(line) if line.is_hvdc else FREE for line in network.lines}
     )
     block.reactive_flow = free_variables(line.name for line in network.ac_lines)
     network.handles.add_variables(
@@ -75,10 +80,13 @@ def add_flows(block: Any, network: Network) -> Flows:
     flows = [
         (line, block.flow[line.name], block.reactive_flow[line.name]) for line in network.ac_lines
     ]
-    rated = [(line, p, q) for line, p, q in flows if line.is_limited]
-    block.rating = constraints({line.name: p**2 + q**2 <= line.limit**2 for line, p, q in rated})
-    network.handles.add_constraints("rating", (line.position for line, _, _ in rated), block.rating)
+    add_ratings(block, network, flows)
     return flows
+
+
+def _angle_drop(block: Any, line: Line) -> Any:
+    p, q = block.flow[line.name], block.reactive_flow[line.name]
+    return line.tap * (line.reactance * p - line.resistance * q)
 
 
 def add_angle_drops(block: Any, network: Network, flows: Flows) -> list[Any]:
@@ -86,11 +94,8 @@ def add_angle_drops(block: Any, network: Network, flows: Flows) -> list[Any]:
     angle = add_angles(block, network)
     block.angle_drop = constraints(
         {
-            line.name: angle[line.start]
-            - angle[line.end]
-            - line.tap * (line.reactance * p - line.resistance * q)
-            == line.shift
-            for line, p, q in flows
+            line.name: angle[line.start] - angle[line.end] - _angle_drop(block, line) == line.shift
+            for line, _, _ in flows
         }
     )
     return angle

@@ -10,6 +10,7 @@ from p2pgrid.arrays import Floats
 from p2pgrid.case.grid import Lines
 from p2pgrid.grid.flows import PowerFlow
 from p2pgrid.grid.models.base import GridModel, LineState
+from p2pgrid.grid.models.line_limits import add_line_angle_limits
 from p2pgrid.grid.network import Network
 from p2pgrid.solvers.algebra import (
     FREE,
@@ -23,7 +24,7 @@ from p2pgrid.solvers.algebra import (
 
 class Ptdf(GridModel):
     def add(self, block: Any, network: Network) -> None:
-        block.flow = variables({line.name: (-line.limit, line.limit) for line in network.lines})
+        block.flow = variables({line.name: network.flow_range(line) for line in network.lines})
         if network.literal and not network.is_on_loop:
             _add_transfer_factors(block, network)
         elif network.has_loops:  # on a tree, the buses' balances settle the flows
@@ -37,6 +38,14 @@ class Ptdf(GridModel):
                     for line in network.ac_lines
                 }
             )
+        add_line_angle_limits(
+            block,
+            network,
+            lambda line, angle: line.tap * line.reactance * block.flow[line.name] - angle,
+        )
+
+    def widest_angles(self, lines: Lines) -> Floats:
+        return lines.tap * np.abs(lines.reactance) * lines.rating
 
     def angle_drops(self, lines: Lines, state: LineState) -> Floats:
         return lines.shift + lines.tap * lines.reactance * state.active

@@ -10,7 +10,7 @@ import pandas as pd
 
 from p2pgrid.arrays import Floats, Ints, Mask, components, stack
 from p2pgrid.case.grid import Lines
-from p2pgrid.errors import Faults, InputError, listing
+from p2pgrid.errors import Faults, InputError
 from p2pgrid.io.grids.net import Net, empty_net, flags, labels, numbers, quiet_pandapower, table
 from p2pgrid.io.tables.text import refusing
 
@@ -102,6 +102,8 @@ class BranchReader:
         values = [lines.resistance, lines.reactance, lines.tap, lines.shift]
         broken = ~np.isfinite(values).all(axis=0) | (lines.rating < 0)
         broken |= (lines.loss_share < 0) | (lines.fixed_loss < 0)
+        broken |= (lines.loss_share > 1) | (lines.min_flow > lines.max_flow)
+        broken |= lines.min_angle > lines.max_angle
         for element in rows.index[broken]:
             self.faults.add(f"{kind} {element} has a missing or impossible parameter. Correct it.")
         for element in rows.index[start == end]:
@@ -153,6 +155,9 @@ class BranchReader:
             tap=tap,
             shift=np.radians(numbers(rows, "shift_degree")),
             rating=numbers(rows, "rating_mva"),
+            charging=2 * half,
+            min_angle=numbers(rows, "min_angle_rad", -np.inf),
+            max_angle=numbers(rows, "max_angle_rad", np.inf),
         )
         self.shunts += [(start, half / tap**2), (end, half)]
 
@@ -184,14 +189,6 @@ class BranchReader:
         self.star_points = np.where(hv >= 0, hv, mv)
         given_names = list(rows.get("name", rows.index))
         names = labels(["trafo3w"] * len(rows), rows.index.tolist(), given_names)
-        # A star equivalent of sound windings can have one negative arm, whose loss is not convex.
-        is_negative = (converted.resistance.to_numpy() < 0).reshape(3, -1).any(axis=0)
-        if is_negative.any():
-            converted = converted.assign(resistance=converted.resistance.clip(lower=0))
-            self.notes.append(
-                f"A negative resistance in the star equivalent of trafo3w "
-                f"{listing(rows.index[is_negative])} counts as zero, which overstates its losses."
-            )
         for count, side in enumerate(("hv", "mv", "lv")):
             bus = self._position(rows, f"{side}_bus")
             on = ~self._is_open(rows, f"{side}_bus", "t3")
@@ -214,10 +211,20 @@ class BranchReader:
         rows = self._live("dcline", ("from_bus", "to_bus"))
         if rows.empty:
             return
-        ends, rating = self._ends(rows), numbers(rows, "max_p_mw", np.inf)
-        fixed, share = numbers(rows, "loss_mw", 0), numbers(rows, "loss_percent", 0) / 100
-        self._add("dcline", rows, ends, rating=rating, fixed_loss=fixed, loss_share=share)
-        self.notes.append("HVDC lines carry what the market chooses, either way up to max_p_mw.")
+        most = numbers(rows, "max_p_mw", np.inf)
+        least = numbers(rows, "min_p_mw", -most)
+        self._add(
+            "dcline",
+            rows,
+            self._ends(rows),
+            rating=np.maximum(most, -least),
+            min_flow=least,
+            max_flow=most,
+            fixed_loss=numbers(rows, "loss_mw", 0),
+            loss_share=numbers(rows, "loss_percent", 0) / 100,
+        )
+        span = "either way up to max_p_mw" if (least == -most).all() else "each within its range"
+        self.notes.append(f"HVDC lines carry what the market chooses, {span}.")
 
     def _bus_switches(self) -> None:
         rows = self.switches

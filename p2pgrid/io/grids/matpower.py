@@ -65,7 +65,7 @@ def _net(fields: dict[str, Any], notes: list[str]) -> Net:
     gen["name"] = _names(fields, "gen_name", [f"gen_{row}" for row in gen.index])
     net = _bus_tables(bus, notes)
     live = net["bus"].index[net["bus"].in_service]
-    net["branch"] = _branches(branch, _angle_limits(fields, len(branch)), base.item(), notes)
+    net["branch"] = _branches(branch, _angle_limits(fields, len(branch)), base.item())
     net["dcline"] = _dc_lines(dcline, notes)
     costs = _matrix(fields, "gencost")
     net |= _generators(gen, bus, bool(costs.size), notes)
@@ -145,46 +145,31 @@ def _angle_limits(fields: dict[str, Any], count: int) -> Floats:
     return np.where(is_open, [-np.inf, np.inf], np.radians(degrees))
 
 
-def _branches(rows: pd.DataFrame, angles: Floats, base: float, notes: list[str]) -> pd.DataFrame:
-    tap, shift, live = rows.tap.replace(0, 1), np.radians(rows["shift"]), rows.status != 0
+def _branches(rows: pd.DataFrame, angles: Floats, base: float) -> pd.DataFrame:
     rating = rows.rate_a.mask(rows.rate_a.isin(PLACEHOLDER_RATINGS)).fillna(np.inf)
-    # An angle limit is a limit on the flow. A rating can stand for it if it is the same both ways.
-    radians_per_mw = (rows.x * tap).abs() / base
-    back, forth = (shift - angles[:, 0]) / radians_per_mw, (angles[:, 1] - shift) / radians_per_mw
-    can_bind = live & (np.minimum(back, forth) < rating)
-    folded = can_bind & (back == forth) & (forth > 0)
-    if folded.any():
-        notes.append(
-            f"Branches {listing(rows.index[folded], 3)} reach their angle limit before their "
-            "rating, and are rated at the flow that reaches it."
-        )
-    if (can_bind & ~folded).any():
-        notes.append(
-            f"The angle limits of branches {listing(rows.index[can_bind & ~folded], 3)} differ by "
-            "direction and are left out, though they could bind."
-        )
     return rows[["from_bus", "to_bus"]].assign(
         r_pu=rows.r / base,
         x_pu=rows.x / base,
         b_pu=rows.b * base,
-        tap=tap,
+        tap=rows.tap.replace(0, 1),
         shift_degree=rows["shift"],
-        rating_mva=rating.mask(folded, forth),
-        in_service=live,
+        rating_mva=rating,
+        min_angle_rad=angles[:, 0],
+        max_angle_rad=angles[:, 1],
+        in_service=rows.status != 0,
     )
 
 
 def _dc_lines(rows: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     live = rows.status > 0
-    if len(uneven := rows.index[live & (rows.pmin != -rows.pmax)]):
-        raise InputError(
-            f"dcline {listing(uneven)} has a flow range that differs by direction, which is not "
-            "supported. Set PMIN to -PMAX, or take it out of service."
-        )
-    if rows.loss1[live].any():
+    if rows.loss1[live & (rows.pmin < 0)].any():
         notes.append("DC lines lose power in either direction; in MATPOWER a reverse flow gains.")
     return rows[["from_bus", "to_bus"]].assign(
-        max_p_mw=rows.pmax, loss_mw=rows.loss0, loss_percent=100 * rows.loss1, in_service=live
+        min_p_mw=rows.pmin,
+        max_p_mw=rows.pmax,
+        loss_mw=rows.loss0,
+        loss_percent=100 * rows.loss1,
+        in_service=live,
     )
 
 

@@ -80,14 +80,18 @@ def _limit_parts(audit: Audit) -> Iterator[Gap]:
     if shadow.any() or band.any():
         flow, reactive, _, voltage = sensitivity(system).response(load)
     apparent, power = np.hypot(lines["p_mw"], lines["q_mvar"]), system.per_bus("voltage_power")
-    outwards = ratio(lines["p_mw"] * flow + lines["q_mvar"] * reactive, apparent, apparent > 0, 0)
-    per_pu = np.where(band != 0, voltage / (power * buses["vm_pu"] ** (power - 1)), 0)
+    curves, angle = horizon_curves(audit.horizon), np.radians(buses["va_degree"])
+    per_pu = np.nan_to_num(voltage / (power * buses["vm_pu"] ** (power - 1)))
+    moves = flow, reactive, per_pu[:, system.lines.start], per_pu[:, system.lines.end]
+    outwards = 0 * shadow
+    if shadow.any():
+        slopes = audit.state.carried_slopes(curves)
+        outwards = sum(slope * move for slope, move in zip(slopes, moves, strict=True))
     charged = {
         "voltage": (band * per_pu).sum(axis=1),
         "congestion": (shadow * outwards).sum(axis=1),
     }
 
-    curves, angle = horizon_curves(audit.horizon), np.radians(buses["va_degree"])
     # No table gives the shadow price of an angle limit, nor the side of a line that may not move.
     is_open = (np.maximum(*angle_limits(system).beyond(angle)) > -1e-6).any(axis=1)
     is_open |= ((shadow != 0) & ((apparent <= audit.of_line) | system.lines.is_hvdc)).any(axis=1)
