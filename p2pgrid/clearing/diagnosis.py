@@ -15,6 +15,7 @@ from p2pgrid.case.timeline import Horizon
 from p2pgrid.clearing.optimum import Relaxation
 from p2pgrid.clearing.remedies import ADVICE, Remedy, remedies, worded
 from p2pgrid.errors import listing
+from p2pgrid.grid.sizing import most_losses
 from p2pgrid.market.posing import Problem
 from p2pgrid.solvers.elastic import elastic, rays
 from p2pgrid.solvers.program import (
@@ -89,6 +90,28 @@ def imbalances(horizon: Horizon) -> Iterator[str]:
     for period in range(len(horizon)) if horizon.market.supplier is None else ():
         when = f"in {horizon.label(period)}, " if len(horizon) > 1 else ""
         yield from _imbalances(horizon.market_in(period), when)
+
+
+def hopeless_surplus(horizon: Horizon) -> str:
+    """Output that neither demand nor losses can take. Empty unless that is certain.
+
+    The relaxed model burns such output, and its repair would take minutes to give up.
+    """
+    if horizon.market.supplier or not horizon.market.system.line_count:
+        return ""
+    spare = np.atleast_2d(horizon.assets.p_min).sum(axis=1)
+    period = int(spare.argmax())
+    if spare[period] <= 0:
+        return ""
+    market = horizon.market_in(period)
+    if spare[period] <= (losses := most_losses(market)) * (1 + 1e-6) + 1e-9:
+        return ""
+    when = f"in {horizon.label(period)}, " if len(horizon) > 1 else ""
+    must_run = listing(market.assets.name[k] for k in np.flatnonzero(market.assets.p_min > 0))
+    return (
+        f"{when}output that must run exceeds all demand by {spare[period]:.4g} MW, and the lines "
+        f"can lose {losses:.3g} MW at most. Lower p_min_mw of {must_run}, or add a buyer."
+    )
 
 
 def _imbalances(market: Market, when: str) -> Iterator[str]:

@@ -8,7 +8,13 @@ from contextlib import contextmanager, suppress
 import numpy as np
 
 from p2pgrid.case.timeline import Horizon
-from p2pgrid.clearing.diagnosis import diagnose, endless_assets, imbalances, is_feasible
+from p2pgrid.clearing.diagnosis import (
+    diagnose,
+    endless_assets,
+    hopeless_surplus,
+    imbalances,
+    is_feasible,
+)
 from p2pgrid.errors import InfeasibleError, SolverError, UnboundedError, listing
 from p2pgrid.market.allocation.periods import Allocations
 from p2pgrid.market.forms import choose_form
@@ -22,6 +28,8 @@ def explained(horizon: Horizon, extensions: Sequence[str] = ()) -> Iterator[None
 
     `extensions` names what a user has added to the model.
     """
+    if not extensions and (cause := hopeless_surplus(horizon)):
+        raise InfeasibleError(f"the market is infeasible: {cause}")
     try:
         yield
     except Infeasible:

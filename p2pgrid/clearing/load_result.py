@@ -25,7 +25,7 @@ def load_result(folder: str | os.PathLike[str]) -> Result | Matching:
     ----------
     folder
         What `Result.save`, `Matching.save` or a command's `--out` wrote, in this release or any
-        earlier one.
+        earlier one. A result is verified by the definitions of the release that cleared it.
 
     Returns
     -------

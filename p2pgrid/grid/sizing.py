@@ -1,4 +1,4 @@
-"""A plausible size for each line's flow, before the market is cleared."""
+"""A plausible size for each line's flow, and a bound on the losses, before the market is cleared."""
 
 from __future__ import annotations
 
@@ -30,6 +30,32 @@ def plausible_flows(market: Market) -> Floats:
         floor = 0.1 * np.median(busy) if len(busy) else np.median(market.capacity) or 1.0
         flows[zone.lines] = np.maximum(largest, floor)
     return flows
+
+
+def most_losses(market: Market) -> float:
+    """The most MW that one exactly modelled feeder can lose; infinite for any other system.
+
+    A line's current is at most the sum of those that the buses beyond it can draw.
+    """
+    system, assets = market.system, market.assets
+    if len(system.operators) != 1 or not system.has_limits:
+        return np.inf
+    grid, buses, lines = system.operators[0].grid, system.buses, system.lines
+    if not (system.operators[0].traits.has_currents and grid.is_radial and len(grid.sources) == 1):
+        return np.inf
+    ranges = (assets.p_min, assets.p_max), (assets.q_min, assets.q_max)
+    size = np.hypot(*(np.abs(limits).max(axis=0) for limits in ranges))
+    power = sum_by(market.agents.bus[assets.agent], size, len(buses))
+    current = power / np.maximum(buses.min_vm, system.operators[0].traits.least_vm)
+    current += np.abs(buses.susceptance) * np.where(buses.susceptance != 0, buses.max_vm, 0)
+    current[grid.root] = 0
+    if not np.isfinite(current).all() or min(lines.resistance.min(), lines.reactance.min()) < 0:
+        return np.inf
+    # Either of two parallel lines may take nearly all of their current, and a tap may raise it.
+    ends = np.sort(grid.busbar[[lines.start, lines.end]], axis=0)
+    corridor = np.unique(ends, axis=1, return_inverse=True)[1].ravel()
+    beyond = sum_by(corridor, np.abs(transfer_flow(grid).solve(current)[0]), len(lines))[corridor]
+    return float(lines.resistance @ (beyond * np.maximum(lines.tap, 1 / lines.tap).prod()) ** 2)
 
 
 def _merit_order(assets: Assets, inside: Mask) -> Floats:

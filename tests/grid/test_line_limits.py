@@ -212,3 +212,15 @@ def test_the_rating_that_an_exact_model_asks_for_is_enough():
     needed = 3 / clear(None).buses.vm_pu[1] - 3
     with pytest.raises(pg.InfeasibleError, match=f"needs {np.ceil(1e3 * needed) / 1e3:g} MVA more"):
         clear(3)
+
+
+def test_output_beyond_all_possible_losses_is_refused_without_a_repair():
+    def clear(least):
+        grid = net([(1, 2, 0.01, 0.01, None), (2, 3, 0.02, 0.01, None)], band=(0.9, 1.1))
+        agents = {"plant": ("g", 1, least, 9, 10), "load": ("g", 3, -1.8, -1.8)}
+        return pg.clear(market(agents, {"g": grid}, EXACT))
+
+    # At 0.9 pu the load draws a current of 2, which loses 0.03 × 2² MW.
+    with pytest.raises(pg.InfeasibleError, match=r"by 3.2 MW.*lose 0.12 MW at most.*'plant'"):
+        clear(5)
+    assert clear(1.9).losses_mw > 0.1
