@@ -71,7 +71,7 @@ def test_an_hvdc_tie_equals_a_dc_line():
     joined = pg.clear(two_operators([tie(2, 4, hvdc=True, rating_mva=40, loss_percent=2)]))
     assert_same_market(joined, pg.clear(as_one(AGENTS, net(NORTH + SOUTH, dcline=link))))
     assert joined.lines.set_index("line").loc["tie_1", ["p_mw", "loss_mw"]].tolist() == approx(
-        [40, 0.8]
+        [40 - 0.8 / 2, 0.8]
     )
 
 

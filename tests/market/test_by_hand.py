@@ -185,7 +185,7 @@ def test_hvdc_joins_two_areas_either_way(form, ends):
     grid = net([(1, 2, 0, 1e-3, None), (3, 4, 0, 1e-3, None)], dcline=link)
     agents = {"cheap": ("g", 1, 0, 99, 10), "dear": ("g", 4, 0, 99, 30), "load": ("g", 4, -50, -50)}
     result = pg.clear(market(agents, {"g": grid}, {"grids.g.policy": "individual"}), form=form)
-    assert result.agents.p_mw.tolist() == approx([20.25, 30.25, -50])
+    assert result.agents.p_mw.tolist() == approx([20, 50 - (0.98 * 20 - 0.1), -50])
     assert result.agents.allocated_loss_mw.tolist() == approx([0.25, 0.125, 0.125])
     assert result.buses.price_per_mwh.tolist() == approx([10, 10, 30, 30])
 
