@@ -1,4 +1,4 @@
-"""A plausible size for each line's flow, and a bound on the losses, before the market is cleared."""
+"""Before a market is cleared: a plausible size for each line's flow, and a bound on the losses."""
 
 from __future__ import annotations
 

@@ -168,7 +168,7 @@ def test_a_dc_line_carries_its_minimum_against_the_prices(tmp_path):
     off = "1 2 0 0.1 0 0 0 0 0 0 0 0 0"
     result = pg.clear(two_buses(tmp_path, off, dcline=dcline.format(20)))
     assert result.total_cost == approx(40 * 120 + 10 * (100 - 19))
-    with pytest.raises(pg.InfeasibleError, match="minimum flow 94.8 MW lower"):
+    with pytest.raises(pg.InfeasibleError, match=r"minimum flow 94.8 MW lower"):
         pg.clear(two_buses(tmp_path, off, dcline=dcline.format(200)))
 
 

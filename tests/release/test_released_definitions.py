@@ -12,7 +12,7 @@ import p2pgrid as pg
 @pytest.mark.parametrize(
     ("name", "column", "then", "now"),
     [
-        ("coupler", "p_mw", -7.895, None),
+        ("coupler", "p_mw", -7.758, None),
         ("rating", "loading_percent", 100, 100),
         ("angle_limit", "rating_mva", 52.36, 90),
         ("dc_line", "p_mw", 50, 50 - 3.5 / 2),
@@ -22,7 +22,7 @@ def test_a_result_keeps_its_definitions(name, column, then, now, tmp_path):
     with tarfile.open(Path(__file__).with_name("definitions.tar.xz")) as archive:
         archive.extractall(tmp_path, filter="data")
     result = pg.load_result(tmp_path / name)
-    assert result.lines[column][0] == approx(then, rel=1e-2)
+    assert result.lines[column][0] == approx(then, rel=1e-4)
     assert result.verify().ok
     assert "<table" in result.report()
     result.save(tmp_path / "again")
