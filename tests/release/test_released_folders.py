@@ -30,6 +30,9 @@ NEGOTIATED = [name for name in runs.RUNS if name.startswith("negotiated")]
 # These tell how an answer was reached, and not what it is.
 ABOUT_THE_RUN = {"format", "version", "seconds", "notes", "solver", "iterations"}
 ABOUT_THE_RUN |= {"volume_iterations", "volume_residual"}
+# By result and table, the columns that the release had wrong. Under branch_flow it gave the loading
+# by the power at a line's middle, although the rating is on the current.
+CORRECTED = {("branch_flow", "lines"): ["loading_percent"]}
 
 
 @pytest.fixture(scope="module")
@@ -51,7 +54,8 @@ def assert_whole(result, folder):
 def assert_same_numbers(result, folder, skip=()):
     for name, released in read_tables(folder).items():
         if name not in skip:
-            assert_close_table(released, getattr(result, name), name)
+            pinned = released.drop(columns=CORRECTED.get((folder.name, name), []))
+            assert_close_table(pinned, getattr(result, name), name)
     released, current = read_summary(folder), json.loads(json.dumps(result.summary))
     assert missing(released, current) == []
     for key, value in released.items():
