@@ -132,4 +132,7 @@ def solver_limits(seconds: float | None, iterations: int | None) -> Limits:
         isinstance(iterations, Integral) and 0 <= iterations < 2**31
     ):
         raise InputError(f"the iteration limit must be a whole number, not {iterations!r}.")
-    return Limits(seconds, iterations)
+    # Ipopt refuses numpy's numbers.
+    return Limits(
+        None if seconds is None else float(seconds), None if iterations is None else int(iterations)
+    )
