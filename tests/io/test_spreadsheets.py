@@ -60,6 +60,8 @@ def test_a_row_of_totals_is_left_out(tmp_path, table, row):
 def test_totals_in_the_assignment_market(tmp_path, table, row, trades):
     matching = pg.match(folder(tmp_path, MARKET | {table: f"{MARKET[table]}\n{row}"}))
     assert ("Total" in set(matching.contracts[table[:-1]])) == trades
+    frames = {name: pd.read_csv(tmp_path / f"{name}.csv") for name in MARKET}
+    pd.testing.assert_frame_equal(pg.match(**frames).contracts, matching.contracts)
 
 
 @pytest.mark.parametrize("table", [*TABLES, *MARKET])

@@ -41,7 +41,7 @@ def load_assignment(
     for schema, frame in zip(TABLES, frames, strict=True):
         with faults.collect():
             if frame is not None:
-                tables.append(read_frame(frame, schema, cell_faults))
+                tables.append(read_frame(frame, schema, cell_faults, notes=notes))
             elif folder and (path := find_table(folder, schema.name)):
                 tables.append(read_table(path, schema, cell_faults, notes))
             elif schema.name in ("buyers", "sellers"):
