@@ -134,7 +134,9 @@ class Case(Frozen, Summarised):
         if (time.periods or 0) > len(table):
             raise InputError(f"time.periods is {time.periods}, but the profiles have {len(table)}.")
         hours = np.where(np.isnan(hours), time.hours or 1.0, hours)
-        return Profiles(table.iloc[: time.periods], hours[: time.periods])
+        return replace(
+            self._profiles, table=table.iloc[: time.periods], hours=hours[: time.periods]
+        )
 
     def _check(self, assets: pd.DataFrame) -> None:
         faults = Faults()

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,6 +22,23 @@ class Profiles(Frozen):
 
     table: pd.DataFrame
     hours: Floats
+    # The faults of each column that is left out of the table. They count once a case names it.
+    unusable: Mapping[str, list[str]] = field(default_factory=dict)
+
+    def _content(self) -> tuple[Any, ...]:
+        """All that decides results, for a fingerprint."""
+        return self.table, self.hours
+
+    @property
+    def names(self) -> list[str]:
+        return [*self.table, *self.unusable]
+
+    def resolve(self, text: str) -> tuple[float, str]:
+        """A reference as a factor and a column of the table."""
+        factor, name = parse_reference(text, self.names if self.unusable else self.table.columns)
+        if name in self.unusable:
+            raise InputError(*self.unusable[name])
+        return factor, name
 
     @classmethod
     def blank(cls, count: int, hours: float) -> Profiles:
@@ -30,7 +48,7 @@ class Profiles(Frozen):
         """A number, or a reference, for every period."""
         if not isinstance(cell, str):
             return np.full(len(self.hours), cell, dtype=float)
-        factor, name = parse_reference(cell, self.table.columns)
+        factor, name = self.resolve(cell)
         return factor * self.table[name].to_numpy()
 
 

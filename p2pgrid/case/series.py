@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from p2pgrid.arrays import Floats
-from p2pgrid.case.profiles import Profiles, parse_reference
+from p2pgrid.case.profiles import Profiles
 
 
 class Series:
@@ -15,7 +15,7 @@ class Series:
     def __init__(self, cells: pd.Series, profiles: Profiles) -> None:
         values = cells.to_numpy()
         is_named = np.array([type(cell) is str for cell in values.tolist()], dtype=bool)
-        named = [parse_reference(cell, profiles.table.columns) for cell in values[is_named]]
+        named = [profiles.resolve(cell) for cell in values[is_named]]
         self.fixed = np.where(is_named, np.nan, values).astype(float)
         self.rows, self.factor = np.flatnonzero(is_named), np.array([f for f, _ in named])
         self.columns = profiles.table.columns.get_indexer([name for _, name in named])

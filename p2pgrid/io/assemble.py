@@ -20,7 +20,7 @@ from p2pgrid.io.grids.importing import Imported, import_net
 from p2pgrid.io.grids.matpower_files import read_m_net, read_mat_net
 from p2pgrid.io.grids.net import Net, named_net, read_json_net
 from p2pgrid.io.grids.units import DEFAULT_PRICE_PER_MWH, Unit, has_costs
-from p2pgrid.io.tables.profiles import check_named, profile_names, read_profiles
+from p2pgrid.io.tables.profiles import read_profiles
 from p2pgrid.io.tables.reading import find_table, read_frame, read_table
 from p2pgrid.io.tables.sheets import BY_HAND, Writing
 from p2pgrid.io.tables.text import read_bytes
@@ -106,7 +106,7 @@ def assemble(
         profiles = _profiles(settings, folder, frames.get("profiles"), notes, writing)
     except InputError as error:  # without their names, every cell that uses one would be a fault
         raise InputError(*faults.messages, *error.faults) from None
-    names = profile_names(profiles)
+    names = [] if profiles is None else profiles.names
     for schema in schemas:
         with faults.collect():
             if folder is not None and (file := find_table(folder, schema.name)):
@@ -124,10 +124,6 @@ def assemble(
         for table, parts in tables.items()
     }
     agents, assets, partners = (joined.pop(table) for table in ("agents", "assets", "partners"))
-    try:
-        check_named(profiles, settings, [assets, *joined.values()])
-    except InputError as error:
-        raise InputError(*cell_faults.messages, *error.faults) from None
     with cell_faults.collect():
         case = Case(
             name, settings, grids, agents, assets, partners, joined, profiles,

@@ -11,7 +11,7 @@ from p2pgrid.case.settings import Settings, TimeSettings
 from p2pgrid.errors import Faults
 from p2pgrid.io.assemble import check_table_names
 from p2pgrid.io.load import CaseSource, Table, load
-from p2pgrid.io.tables.profiles import check_named, profile_names, read_profiles
+from p2pgrid.io.tables.profiles import read_profiles
 from p2pgrid.io.tables.reading import read_frame
 
 
@@ -60,7 +60,7 @@ def edit_case(
         time = before.time or TimeSettings()
         series = read_profiles(profiles, notes, date_order=time.date_order, timezone=time.timezone)
         before, changes["_profiles"] = replace(before, time=time), series
-    names = profile_names(series)
+    names = [] if series is None else series.names
     frames = {"agents": agents, "assets": assets, "partners": partners, "storage": storage}
     tables: dict[str, Any] = {}
     for schema in table_schemas():
@@ -73,8 +73,6 @@ def edit_case(
     changes |= {f"_{t}": tables.pop(t) for t in ("agents", "assets", "partners") if t in tables}
     changes["_asset_tables"] = {**case._asset_tables, **tables}
     changes["_notes"] = tuple(dict.fromkeys([*case._notes, *notes]))
-    asset_rows = [changes.get("_assets", case._assets), *changes["_asset_tables"].values()]
-    check_named(series, changes["settings"], asset_rows)
     if agents is not None or assets is not None:
         changes |= _with_units_listed(case, changes["settings"])
     is_like = agents is None and partners is None and not settings and before is case.settings

@@ -119,7 +119,7 @@ def test_only_named_columns_must_be_numbers(load):
     with pytest.raises(pg.InputError, match="row 0, column 'price'"):
         pg.edit_case(case, profiles={"period": [1], "price": ["-"]})
     supplied = load(text, **{"collective.import_price_per_mwh": "price"})
-    with pytest.raises(pg.InputError, match="gappy"):
+    with pytest.raises(pg.InputError, match="row 3, column 'gappy'"):
         supplied.with_settings({"collective.import_price_per_mwh": "gappy"})
     with pytest.raises(pg.InputError, match="row 3, column 'gappy'"):
         load(text, **{"collective.import_price_per_mwh": "gappy"})

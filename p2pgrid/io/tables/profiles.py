@@ -4,9 +4,6 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Mapping
-from contextlib import suppress
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -14,9 +11,7 @@ import numpy as np
 import pandas as pd
 
 from p2pgrid.arrays import Floats
-from p2pgrid.case.case import table_schemas
-from p2pgrid.case.profiles import Profiles, parse_reference
-from p2pgrid.case.settings import Settings
+from p2pgrid.case.profiles import Profiles
 from p2pgrid.errors import Faults, InputError, listing, suggest
 from p2pgrid.io.output import write_tables
 from p2pgrid.io.tables.dates import ORDERS, find_zone, is_date, on_clock, time_of_day
@@ -43,17 +38,6 @@ _COMPACT_DATE = re.compile(r"(19|20)\d{6}(\d{4}|\d{6})?")
 _NUMBER = re.compile(r"[+\-−]?[\d.,]*\d(e[+-]?\d+)?", re.IGNORECASE)
 
 
-@dataclass(frozen=True, eq=False)
-class ReadProfiles(Profiles):
-    """`unusable` has the faults of each column that is left out of the table."""
-
-    unusable: Mapping[str, list[str]]
-
-    def _content(self) -> tuple[Any, ...]:
-        """All that decides results, for a fingerprint."""
-        return self.table, self.hours
-
-
 def read_profiles(
     source: Any,
     notes: list[str],
@@ -61,10 +45,10 @@ def read_profiles(
     date_order: str | None = None,
     timezone: str | None = None,
     writing: Writing = BY_HAND,
-) -> ReadProfiles:
+) -> Profiles:
     """`source` is a CSV or xlsx file, a DataFrame, or whatever makes one.
 
-    A column that is not all numbers is no fault here. `check_named` refuses a case that uses one.
+    A column that is not all numbers is no fault here. A case that names one is refused.
     """
     if date_order not in (None, *ORDERS):
         raise InputError(f"time.date_order cannot be {date_order!r}. {suggest(date_order, ORDERS)}")
@@ -102,41 +86,7 @@ def read_profiles(
     else:
         index, hours = stamps, period_hours(stamps, given, sheet, sheet.texts(0))
     table = table[[name for name in table if name.lower() != "hours"]]
-    return ReadProfiles(table.set_axis(index.rename("period")), hours, unusable)
-
-
-def profile_names(profiles: Profiles | None) -> list[str]:
-    """The titles that a cell may name, whether or not their columns hold numbers."""
-    unusable = profiles.unusable if isinstance(profiles, ReadProfiles) else ()
-    return [] if profiles is None else [*profiles.table, *unusable]
-
-
-def check_named(
-    profiles: Profiles | None, settings: Settings, tables: Iterable[pd.DataFrame]
-) -> None:
-    """Raise the faults of the unusable columns that the tables or the settings' prices name."""
-    if not isinstance(profiles, ReadProfiles) or not profiles.unusable:
-        return
-    varying = {c.name for schema in table_schemas() for c in schema.columns if c.may_vary}
-    cells = [cell for table in tables for key in table if key in varying for cell in table[key]]
-    cells += _prices(settings.to_dict())
-    names, faults = profile_names(profiles), []
-    for text in dict.fromkeys(cell for cell in cells if isinstance(cell, str)):
-        with suppress(InputError):  # The case itself reports a name that is unknown.
-            faults += profiles.unusable.get(parse_reference(text, names)[1], [])
-    if faults:
-        raise InputError(*dict.fromkeys(faults))
-
-
-def _prices(settings: Mapping[str, Any]) -> list[Any]:
-    """The values of all settings per MWh, at any depth."""
-    prices = []
-    for key, value in settings.items():
-        if isinstance(value, Mapping):
-            prices += _prices(value)
-        elif key.endswith("_per_mwh"):
-            prices.append(value)
-    return prices
+    return Profiles(table.set_axis(index.rename("period")), hours, unusable)
 
 
 def write_profiles(folder: Path, profiles: Profiles) -> bool:
