@@ -14,7 +14,7 @@ from p2pgrid.solvers.solve import solve
 from p2pgrid.solvers.ties import Goal, choose_duals, choose_point
 from p2pgrid.solvers.tighten import Relaxed, StillSlack, tighten
 
-# Beside the agents' own prices, the others only settle what those leave open.
+# Beside the agents' own prices, the buses' only settle what those leave open.
 BUS_PRICE_WEIGHT = 1e-3
 UNBROKEN_TIES = (
     "Ties could not be broken, so another solver may report another, equally good optimum."
@@ -130,12 +130,12 @@ def break_ties(problem: Problem, program: Program, optimum: Solution, notes: lis
         Goal(places.columns("trade", "peer_trade", "sale")),
     )
     point = choose_point(program, optimum, goals)
-    agents, others = (
+    agents, buses = (
         places.rows("balance"),
-        places.rows("bus_balance", "reactive_balance", "import_cap"),
+        places.rows("bus_balance", "reactive_balance"),
     )
-    weights = np.append(np.ones(len(agents)), np.full(len(others), BUS_PRICE_WEIGHT))
-    priced = choose_duals(program, point or optimum, np.append(agents, others), weights)
+    weights = np.append(np.ones(len(agents)), np.full(len(buses), BUS_PRICE_WEIGHT))
+    priced = choose_duals(program, point or optimum, np.append(agents, buses), weights)
     if point is None or priced is None:
         notes.append(UNBROKEN_TIES)
     return priced or point or optimum
