@@ -142,6 +142,23 @@ def test_arithmetic_is_matlabs():
     assert fields["copy"][1].tolist() == [1, 2, 3]
 
 
+@pytest.mark.parametrize(
+    ("formula", "row"),
+    [
+        ("[150 -50] * 2", [300, -100]),
+        ("2 * [150 +50]", [300, 100]),
+        ("[150 - 50] * 2", [200]),
+        ("[150-50, 1] * 2", [200, 2]),
+        ("[1.5 .5 -1e-1 -a] / 2", [0.75, 0.25, -0.05, -1.5]),
+        ("[a (1) (a -1) -sqrt(4)] * 1", [3, 1, 2, -2]),
+        ("[1 -2] .* [3 -4]", [3, 8]),
+        ("+[a - 1 a * 2 -a]", [2, 6, -3]),
+    ],
+)
+def test_spaces_part_cells_as_in_matlab(formula, row):
+    assert read_variables(f"a = 3; mpc.t = {formula};", "case.m")["t"].tolist() == [row]
+
+
 def test_the_first_format(tmp_path):
     text = triangle_text().replace("mpc.version = '2';", "").replace("mpc.", "")
     text = text.replace("mpc =", "[baseMVA, bus, gen, branch, areas, gencost] =")

@@ -50,6 +50,9 @@ _EVERY = "_every"
 _TEXT = r"""'(?<![\w\])}.]')(?:[^'\n]|'')*'|"[^"\n]*\""""
 _NOISE = re.compile(rf"{_TEXT}|%.*|#.*|\.\.\..*\n?")
 _MARKS = re.compile(rf"{_TEXT}|[\[\]{{}}();,\n]")
+# Between square brackets, a space parts two cells unless it pads an operator: `[1 -2]` has two
+# cells, and `[1 - 2]` has one.
+_CELL_GAP = r"(?<=[\w.)])[ \t]+(?=[\w(]|\.\d|[+-]\S)"
 _JOINED = "\v"  # stands for a continued line's end, so that lines can still be counted
 
 
@@ -149,7 +152,7 @@ def _value(source: str, values: dict[str, Any]) -> Any:
             else:
                 rows[-1].append(cell[1:-1].replace("''", "'"))
         return [row for row in rows if row]
-    if source[:1] == "[" and source[-1] == "]":
+    if source[:1] == "[" and source.find("]") == len(source) - 1:
         return _table(source[1:-1], values)
     return _evaluate(_parse(source), values).copy()
 
@@ -166,6 +169,17 @@ def _table(body: str, values: dict[str, Any]) -> Floats:
         return np.array([[_cell(c, n, values) for c in row] for n, row in enumerate(rows, start=1)])
 
 
+def _cells(row: str) -> list[str]:
+    """The cells of a row in a formula. Commas and spaces within parentheses part nothing."""
+    cells, depth, start = [], 0, 0
+    for mark in re.finditer(rf"[(),]|{_CELL_GAP}", row):
+        depth += (mark[0] == "(") - (mark[0] == ")")
+        if depth == 0 and mark[0] != ")":
+            cells.append(row[start : mark.start()])
+            start = mark.end()
+    return [cell.strip() for cell in [*cells, row[start:]] if cell.strip()]
+
+
 def _cell(text: str, row: int, values: dict[str, Any]) -> float:
     try:
         return float(text)
@@ -180,7 +194,9 @@ def _parse(formula: str) -> ast.expr:
     """MATLAB's arithmetic is near enough to Python's to share its parser. Nothing is compiled."""
     if len(formula) > LONGEST_FORMULA or re.search(r"[^\w .,:+\-*/^()\[\]\t]|\*\*|//", formula):
         raise SyntaxError
-    formula = re.sub(r"\[([\w\s,]*)\]", lambda m: re.sub(r"\b\s+\b", ",", m[0]), formula)
+    if re.search(r"\[[^\]]*\[", formula):
+        raise ValueError("it has a table within a table")
+    formula = re.sub(r"\[(.*?)\]", lambda row: f"[{','.join(_cells(row[1]))}]", formula)
     for theirs, ours in ((".*", "@"), ("./", "//"), ("^", "**"), (":", f" {_EVERY} ")):
         formula = formula.replace(theirs, ours)
     return ast.parse(formula, mode="eval").body
