@@ -1,10 +1,13 @@
 """A small pandapower net, and what tests add to it."""
 
+import importlib.util
 from functools import cache
 
 import pandapower as pp
+import pandas as pd
 import pytest
 from cases import by_agent
+from pandapower.io_utils import to_dict_of_dfs
 
 import p2pgrid as pg
 
@@ -67,3 +70,12 @@ def add_offers(net):
     net.line["max_loading_percent"] = 20.0
     pp.create_poly_cost(net, 0, "ext_grid", 30)
     return pp.create_sgen(net, 2, 0, controllable=True, min_p_mw=0, max_p_mw=3)
+
+
+def to_excel(net, path):
+    if importlib.util.find_spec("xlsxwriter"):
+        pp.to_excel(net, str(path))
+        return
+    with pd.ExcelWriter(path, engine="openpyxl") as writer:  # the same sheets
+        for name, rows in to_dict_of_dfs(net, include_empty_tables=False).items():
+            rows.to_excel(writer, sheet_name=name)

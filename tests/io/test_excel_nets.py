@@ -1,28 +1,17 @@
 """A net saved as Excel gives the result of the same net saved as JSON."""
 
-import importlib.util
-
 import numpy as np
 import openpyxl
 import pandapower as pp
 import pandapower.networks as pn
 import pandas as pd
 import pytest
-from pandapower.io_utils import to_dict_of_dfs
+from nets import to_excel
 
 import p2pgrid as pg
 from p2pgrid.errors import InputError
 from p2pgrid.io.assemble import open_net
 from p2pgrid.io.grids.importing import import_net
-
-
-def to_excel(net, path):
-    if importlib.util.find_spec("xlsxwriter"):
-        pp.to_excel(net, str(path))
-        return
-    with pd.ExcelWriter(path, engine="openpyxl") as writer:  # the same sheets
-        for name, rows in to_dict_of_dfs(net, include_empty_tables=False).items():
-            rows.to_excel(writer, sheet_name=name)
 
 
 def piecewise_net():
@@ -87,3 +76,13 @@ def test_another_workbook_is_refused(tmp_path):
     pd.DataFrame({"agent": ["a"]}).to_excel(tmp_path / "agents.xlsx")
     with pytest.raises(InputError, match="not a pandapower net"):
         pg.load(tmp_path / "agents.xlsx")
+
+
+def test_unused_sheets_cannot_block_a_workbook(tmp_path):
+    to_excel(piecewise_net(), tmp_path / "net.xlsx")
+    book = openpyxl.load_workbook(tmp_path / "net.xlsx")
+    remarks = book.create_sheet("remarks")
+    for row in (["to do", "x", "x"], ["check", "=SUM(A1:A2)"]):
+        remarks.append(row)
+    book.save(tmp_path / "net.xlsx")
+    assert pg.clear(tmp_path / "net.xlsx", losses="none").total_cost == pytest.approx(101)

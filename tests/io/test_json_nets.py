@@ -12,12 +12,15 @@ from nets import (
     add_offers,
     add_three_windings,
     add_transformers,
+    assert_as_rundcpp,
     has_note,
     lossless,
     ring,
 )
 from pandapower.control import ConstControl
+from pandapower.timeseries import DFData
 from pandapower.toolbox import nets_equal
+from pandapower.topology import create_nxgraph
 
 import p2pgrid as pg
 
@@ -77,6 +80,48 @@ def test_older_formats_give_the_same_flows(net, tmp_path, version):
     content = {kind: frame(rows) for kind, rows in tables.items()} | {"version": version}
     path = saved(tmp_path, content if version > "2.1" else json.dumps(content))
     np.testing.assert_allclose(lossless(path).lines.p_mw, lossless(net).lines.p_mw, atol=1e-7)
+
+
+def test_pandapower_1_states_its_version_under_parameters(net, tmp_path):
+    add_transformers(net, tap_pos=3)
+    tables = {kind: net[kind].drop(columns="geo", errors="ignore") for kind in ("bus", "line")}
+    tables["ext_grid"] = net.ext_grid
+    tables["load"] = net.load[["bus", "in_service"]].assign(p_kw=net.load.p_mw * 1e3, q_kvar=0.0)
+    trafos = net.trafo.drop(columns=["tap_changer_type", "sn_mva", "tap_step_degree"])
+    old_names = {"tap_pos": "tp_pos", "tap_neutral": "tp_mid", "tap_side": "tp_side"}
+    old_names |= {"tap_step_percent": "tp_st_percent", "vk_percent": "vsc_percent"}
+    tables["trafo"] = trafos.rename(columns=old_names).assign(sn_kva=net.trafo.sn_mva * 1e3)
+    content = {kind: json.loads(rows.to_json()) for kind, rows in tables.items()}
+    content["parameters"] = {"parameter": {"version": 1.4, "f_hz": 50, "sn_kva": 1000}}
+    (tmp_path / "net.json").write_text(json.dumps(content))
+    flows = lossless(tmp_path / "net.json").lines.p_mw
+    np.testing.assert_allclose(flows, assert_as_rundcpp(net).lines.p_mw, atol=1e-7)
+
+
+@pytest.mark.parametrize("step", [(1.5, np.nan), (np.nan, 1.0)])
+def test_pandapower_2s_phase_shifter_is_ideal(net, tmp_path, step):
+    add_transformers(net, tap_pos=1, tap_step_percent=step[0], tap_step_degree=step[1])
+    net.trafo.at[1, "tap_changer_type"] = "Ideal"
+    tables = {kind: net[kind] for kind in ("bus", "line", "load", "ext_grid")}
+    tables["trafo"] = net.trafo.drop(columns="tap_changer_type")
+    tables["trafo"]["tap_phase_shifter"] = [False, True]
+    content = {kind: frame(rows) for kind, rows in tables.items()} | {"version": "2.14.0"}
+    flows = lossless(saved(tmp_path, content)).lines.p_mw
+    np.testing.assert_allclose(flows, assert_as_rundcpp(net).lines.p_mw, atol=1e-7)
+
+
+def test_what_the_market_does_not_use_cannot_block_a_file(net, tmp_path):
+    source = DFData(pd.DataFrame(np.ones((2, 3))))
+    ConstControl(net, "load", "p_mw", pd.RangeIndex(3), pd.RangeIndex(3), source)
+    pairs = pd.MultiIndex.from_product([["a", "b"], [1, 2]])
+    net["by_row"] = pd.DataFrame({"x": range(4)}, index=pairs)
+    net["by_column"] = pd.DataFrame(np.eye(4), columns=pairs)
+    net["extras"] = {"element": np.int8(3), "days": pd.Index([1.5]), "graph": create_nxgraph(net)}
+    pp.to_json(net, tmp_path / "net.json")
+    net["repeated"] = pd.concat([net.by_row, net.by_row])
+    pg.save_case(net, tmp_path / "case")
+    for source in ("net.json", "case"):
+        assert lossless(tmp_path / source).total_cost == pytest.approx(3.5 * 50)
 
 
 @pytest.mark.parametrize("version", ["3.1.0", "2.14.0"])

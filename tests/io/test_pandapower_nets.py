@@ -86,6 +86,7 @@ def test_flows_are_those_of_rundcpp(net, element):
 
 def test_an_asymmetric_load_is_the_sum_of_its_phases_as_in_runpp(net):
     pp.create_asymmetric_load(net, 2, 0.1, 0.2, 0.3, scaling=0.5)
+    assert has_note(net, "asymmetric_load is summed over its phases")
     imported = by_agent(lossless(net), "p_mw")["ext_grid_0"]
     pp.runpp(net)
     assert imported == pytest.approx(net.res_ext_grid.p_mw[0] - net.res_line.pl_mw.sum())
@@ -238,6 +239,92 @@ def test_a_consumers_piecewise_cost_counts_what_it_consumes(net, kind, least):
     assert by_agent(result, "cost")["bidder"] == pytest.approx(-80)
 
 
+def add_bidder(net, kind):
+    create = {"load": pp.create_load, "storage": pp.create_storage}[kind]
+    net.ext_grid[["min_p_mw", "max_p_mw"]] = -10.0, 10.0
+    pp.create_poly_cost(net, 0, "ext_grid", 30)
+    least = -2 if kind == "storage" else 0
+    return create(net, 2, 0, 0, controllable=True, min_p_mw=least, max_p_mw=2, name="bidder")
+
+
+def test_a_consumers_convex_cost_is_read_as_written_with_a_note(net):
+    pp.create_poly_cost(net, add_bidder(net, "load"), "load", -60, cp0_eur=7, cp2_eur_per_mw2=10)
+    # The load buys until 60 - 20 p = 30.
+    assert lossless(net).total_cost == pytest.approx(5 * 30 + 7 - 60 * 1.5 + 10 * 1.5**2)
+    assert has_note(net, "rundcopp negates")
+
+
+@pytest.mark.parametrize("kind", ["load", "storage"])
+@pytest.mark.parametrize(
+    "points", [None, [[0, 1, -50], [1, 2, -70]], [[-2, -1, -20], [-1, 0.5, -40], [0.5, 2, -90]]]
+)
+def test_a_consumers_concave_cost_is_read_as_in_rundcopp(net, kind, points):
+    bidder = add_bidder(net, kind)
+    if points:
+        pp.create_pwl_cost(net, bidder, kind, points)
+    else:
+        pp.create_poly_cost(net, bidder, kind, -60, cp0_eur=7, cp2_eur_per_mw2=-10)
+    result = lossless(net)
+    assert has_note(net, "read as rundcopp reads")
+    pp.rundcopp(net)
+    assert result.total_cost == pytest.approx(net.res_cost, rel=1e-5)
+    consumed = net[f"res_{kind}"].p_mw[bidder]
+    assert by_agent(result, "p_mw")["bidder"] == pytest.approx(-consumed, abs=1e-4)
+
+
+@pytest.mark.parametrize(("square", "counted"), [(0, 20), (-1, 0)])
+def test_a_fixed_units_cost_is_noted(net, square, counted):
+    add_bidder(net, "load")
+    pp.create_poly_cost(net, pp.create_sgen(net, 2, 1), "sgen", 20, cp2_eur_per_mw2=square)
+    assert has_note(net, "The cost of 'sgen_0'")
+    cost = lossless(net).total_cost
+    pp.rundcopp(net)
+    assert cost == pytest.approx(net.res_cost + counted, rel=1e-5)
+
+
+def test_a_slack_generator_takes_a_price_profile(net):
+    net.ext_grid["in_service"] = False
+    pp.create_gen(net, 0, 0, slack=True)
+    case = pg.make_case(
+        grids={"ring": net},
+        profiles=pd.DataFrame({"spot": [10.0, 30.0]}),
+        settings={"grids.ring.ext_grid_price_per_mwh": "spot", "time.period_hours": 1},
+    )
+    assert any("profile 'spot'" in note for note in case.notes)
+    assert pg.clear(case, losses="none").total_cost == pytest.approx(3.5 * 40)
+
+
+@pytest.mark.parametrize(("limit", "value", "cost"), [("max", 1.01, 5), ("min", 0.999, 90)])
+def test_a_gens_own_voltage_limit_holds_its_bus_as_in_runopp(net, limit, value, cost):
+    net.line.loc[3, "in_service"] = False
+    net.bus[["min_vm_pu", "max_vm_pu"]] = 0.9, 1.1
+    unit = {"min_p_mw": 0, "max_p_mw": 10, "min_q_mvar": 0, "max_q_mvar": 0, "controllable": True}
+    pp.create_gen(net, 3, 0, name="unit", **unit, **{f"{limit}_vm_pu": value})
+    pp.create_gen(net, 2, 0, in_service=False, max_vm_pu=0.95, **unit)
+    pp.create_poly_cost(net, 0, "gen", cost)
+    pp.create_poly_cost(net, 0, "ext_grid", 30)
+    result = pg.clear(net, grid_model="branch_flow")
+    pp.runopp(net)
+    assert result.buses.set_index("bus").vm_pu[3] == pytest.approx(value, abs=1e-6)
+    assert by_agent(result, "p_mw")["unit"] == pytest.approx(net.res_gen.p_mw[0], rel=0.01)
+
+
+@pytest.mark.parametrize("resistances", [(0.2, 0.3, 0.5), (0.3, 0.3, 0.3)])
+@pytest.mark.parametrize("grid_model", ["ptdf", "linear_ac"])
+def test_a_star_arm_may_have_no_reactance(net, resistances, grid_model):
+    add_three_windings(net)
+    net.trafo3w[["sn_hv_mva", "sn_mv_mva", "sn_lv_mva"]] = 32.0
+    for side, resistance, reactance in zip(
+        ("hv", "mv", "lv"), resistances, (4, 8, 12), strict=True
+    ):
+        net.trafo3w[f"vkr_{side}_percent"] = resistance
+        net.trafo3w[f"vk_{side}_percent"] = np.hypot(resistance, reactance)
+    ours = pg.clear(net, grid_model=grid_model).lines.p_mw
+    net.trafo3w["vk_hv_percent"] += 1e-4  # pandapower needs some reactance in each arm.
+    assert_as_rundcpp(net)
+    np.testing.assert_allclose(ours, pg.clear(net, grid_model=grid_model).lines.p_mw, atol=1e-3)
+
+
 def test_connected_ext_grids_compete(net):
     pp.create_ext_grid(net, 2, min_p_mw=0, max_p_mw=1)
     pp.create_poly_costs(net, [0, 1], "ext_grid", [40, 20])
@@ -249,8 +336,8 @@ REFUSALS = {
     "load 3 at bus 4 is cut off": lambda net: pp.create_load(net, pp.create_bus(net, 20), 1),
     "svc 0": lambda net: pp.create_svc(net, 2, 1, -10, 1, 90),
     "impedance 0 differs": lambda net: pp.create_impedance(net, 0, 2, 0.1, 0.2, 10, xtf_pu=0.3),
-    "load 1 has a non-convex": lambda net: pp.create_poly_cost(
-        net, 1, "load", 1, cp2_eur_per_mw2=-1
+    "ext_grid 0 has a non-convex cost": lambda net: pp.create_poly_cost(
+        net, 0, "ext_grid", 1, cp2_eur_per_mw2=-1
     ),
     "ext_grid 0 has a non-convex": lambda net: pp.create_pwl_cost(
         net, 0, "ext_grid", [[0, 1, 50], [1, 9, 20]]

@@ -12,14 +12,18 @@ from p2pgrid.arrays import Floats, Ints, Mask, components, stack
 from p2pgrid.case.grid import Lines
 from p2pgrid.errors import Faults, InputError
 from p2pgrid.io.grids.net import Net, empty_net, flags, labels, numbers, quiet_pandapower, table
+from p2pgrid.io.grids.options import option, temperature_factor
+from p2pgrid.io.grids.taps import with_taps_read
 from p2pgrid.io.tables.text import refusing
 
 # Test cases write 9900 MVA or 99999 kA for "no limit".
 PLACEHOLDER_MVA = 9899.0
 # pandapower's PEGASE and RTE cases give their unrated transformers 99999 kVA.
 UNRATED_MVA = 99.999
-# pandapower's split of a switch's impedance.
-SWITCH_R_TO_X = 2.0
+# pandapower refuses a star arm without reactance, so vk_percent is raised by this much for it.
+NUDGE_PERCENT = 1e-9
+# An arm's resistance or reactance below this, per unit, comes from that or from rounding.
+NEGLIGIBLE_PU = 1e-9
 
 # The positions of the buses at which some branches start, and of those at which they end.
 Ends = tuple[Ints, Ints]
@@ -120,6 +124,7 @@ class BranchReader:
         with np.errstate(all="ignore"):
             per_ohm = numbers(rows, "length_km") / numbers(rows, "parallel", 1) / kv**2
         resistance, reactance = (numbers(rows, f"{part}_ohm_per_km") * per_ohm for part in "rx")
+        resistance *= temperature_factor(self.net, rows, self.notes)
         rating = _rating(rows, np.sqrt(3) * kv * numbers(rows, "max_i_ka"))
         self._add("line", rows, ends, resistance=resistance, reactance=reactance, rating=rating)
         if numbers(rows, "g_us_per_km", 0).any():
@@ -169,6 +174,9 @@ class BranchReader:
             "impedance": self._live("impedance", ("from_bus", "to_bus")),
         }
         live = {kind: rows for kind, rows in live.items() if len(rows)}
+        for kind in ("trafo", "trafo3w"):
+            if kind in live:
+                live[kind] = with_taps_read(self.net, kind, live[kind], self.notes)
         converted = _convert(self.net, live) if live else {}
         for kind, rows in live.items():
             if numbers(rows, "pfe_kw", 0).any():
@@ -189,6 +197,8 @@ class BranchReader:
         self.star_points = np.where(hv >= 0, hv, mv)
         given_names = list(rows.get("name", rows.index))
         names = labels(["trafo3w"] * len(rows), rows.index.tolist(), given_names)
+        impedance = converted[["resistance", "reactance"]]
+        converted = converted.assign(**impedance.mask(impedance.abs() < NEGLIGIBLE_PU, 0.0))
         for count, side in enumerate(("hv", "mv", "lv")):
             bus = self._position(rows, f"{side}_bus")
             on = ~self._is_open(rows, f"{side}_bus", "t3")
@@ -238,8 +248,9 @@ class BranchReader:
         live = (start >= 0) & (end >= 0) & (start != end)
         ohm = numbers(rows, "z_ohm", 0)
         real = live & (ohm > 0)
-        reactance = ohm[real] / np.hypot(1, SWITCH_R_TO_X) / self.voltage_kv[start[real]] ** 2
-        impedance = {"resistance": SWITCH_R_TO_X * reactance, "reactance": reactance}
+        r_to_x = option(self.net, "switch_rx_ratio")
+        reactance = ohm[real] / np.hypot(1, r_to_x) / self.voltage_kv[start[real]] ** 2
+        impedance = {"resistance": r_to_x * reactance, "reactance": reactance}
         self._add("switch_impedance", rows[real], (start[real], end[real]), **impedance)
         ideal = np.flatnonzero(live & ~real)
         ideal = ideal[_forest(start[ideal], end[ideal], len(self.buses))]
@@ -280,11 +291,25 @@ def _rating(rows: pd.DataFrame, nameplate: Floats) -> Floats:
     return np.where(unlimited | np.isclose(nameplate, UNRATED_MVA, rtol=1e-7), np.inf, rating)
 
 
+def _to_ppc(bare: Any, trafo_model: str) -> Any:
+    from pandapower.converter.pypower import to_ppc
+
+    options = {"init": "flat", "mode": "pf", "trafo_model": trafo_model}
+    try:
+        return to_ppc(bare, check_connectivity=False, calculate_voltage_angles=True, **options)
+    except UserWarning as refusal:
+        if "zero impedance" not in str(refusal):
+            raise
+    for name in ("trafo3w", "trafo_characteristic_table"):
+        if "vk_hv_percent" in table(bare, name):
+            bare[name]["vk_hv_percent"] = numbers(bare[name], "vk_hv_percent") + NUDGE_PERCENT
+    return to_ppc(bare, check_connectivity=False, calculate_voltage_angles=True, **options)
+
+
 def _convert(net: Net, live: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
     """Each table's branches per unit, as pandapower converts them in a net with nothing else."""
     with quiet_pandapower():
         import pandapower
-        from pandapower.converter.pypower import to_ppc
         from pandapower.pypower import idx_brch as column
 
         bare = empty_net()
@@ -296,8 +321,7 @@ def _convert(net: Net, live: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]
         fault = f"pandapower cannot convert the {' or '.join(live)} table"
         with refusing(fault, "Check that pandapower.rundcpp runs on this net."):
             pandapower.create_ext_grid(bare, bare.bus.index[0])
-            options = {"check_connectivity": False, "calculate_voltage_angles": True}
-            ppc = to_ppc(bare, init="flat", mode="pf", **options)
+            ppc = _to_ppc(bare, option(net, "trafo_model"))
     branch = ppc["branch"].real
     # These are present only where some branch differs by direction.
     zeros = np.zeros(len(branch))

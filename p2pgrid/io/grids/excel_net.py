@@ -11,25 +11,32 @@ import numpy as np
 import pandas as pd
 
 from p2pgrid.errors import InputError
-from p2pgrid.io.grids.net import Net
-from p2pgrid.io.tables.workbook import read_workbook
+from p2pgrid.io.grids.net import OPTIONAL_TABLES, USED_TABLES, Net, in_current_format
+from p2pgrid.io.tables.text import refusing
+from p2pgrid.io.tables.workbook import MOST_CELLS, Unreadable, read_cells
 
 _NO_TABLES = ("dtypes", "parameters", "user_pf_options")
 
 
 def read_excel_net(path: Path, notes: list[str]) -> Net:
-    sheets = {name: _frame(rows) for name, rows in read_workbook(path).items() if rows}
+    cells = {name: rows for name, (rows, _) in read_cells(path, lambda cell: cell.value).items()}
+    sheets = {
+        name: _frame(rows, f"{path.name}, sheet '{name}'")
+        for name, rows in cells.items()
+        if rows and name in (*USED_TABLES, *OPTIONAL_TABLES, *_NO_TABLES)
+    }
     if "bus" not in sheets or "parameters" not in sheets or sheets["parameters"].empty:
         raise InputError(
             f"{path.name} is not a pandapower net: it needs the sheets 'bus' and 'parameters'. "
             "Save the net with pandapower.to_excel."
         )
-    net = sheets["parameters"].iloc[0].dropna().to_dict()
-    # Older formats have other columns and units, which would be misread.
+    parameters = sheets["parameters"]
+    # Early workbooks list the parameters down a column, and later ones along a row.
+    net = parameters.get("parameter", parameters.iloc[0]).dropna().to_dict()
     version = str(net.get("format_version", net.get("version")))
-    if version.split(".")[0] != "3":
+    if version.split(".")[0] not in ("2", "3"):
         raise InputError(
-            f"{path.name} is in pandapower's format {version}, and only format 3 is read from "
+            f"{path.name} is in pandapower's format {version}, and only 2 and 3 are read from "
             "Excel. Open it with pandapower.from_excel, and save it with pandapower.to_json."
         )
     floats = {
@@ -38,14 +45,30 @@ def read_excel_net(path: Path, notes: list[str]) -> Net:
         if str(row.get("dtype")).startswith("float")
     }
     for name, rows in sheets.items():
-        is_table = name not in _NO_TABLES and not name.endswith(("_std_types", "_profiles"))
-        if is_table and len(rows) and not name.startswith("res_"):
+        if len(rows) and name not in _NO_TABLES:
             numeric = [column for column in rows if (name, column) in floats]
-            net[name] = _restored(rows, numeric, f"{path.name}, sheet '{name}'")
-    return net
+            try:
+                net[name] = _restored(rows, numeric, f"{path.name}, sheet '{name}'")
+            except InputError:
+                if name in USED_TABLES:
+                    raise
+    if len(options := sheets.get("user_pf_options", pd.DataFrame())):
+        net["user_pf_options"] = options.iloc[0].to_dict()
+    net["profiles"] = {name: rows for name, rows in cells.items() if name.endswith("_profiles")}
+    remedy = "Open it with pandapower.from_excel, and save it with pandapower.to_json."
+    with refusing(f"{path.name} is not a readable pandapower net", remedy):
+        return in_current_format(net)
 
 
-def _frame(rows: list[list[Any]]) -> pd.DataFrame:
+def _frame(rows: list[list[Any]], where: str) -> pd.DataFrame:
+    width = max(map(len, rows))
+    if width * len(rows) > MOST_CELLS:
+        raise InputError(f"{where} spans more than {MOST_CELLS:,} cells. Remove the stray ones.")
+    for number, row in enumerate(rows, 1):
+        for position, cell in enumerate(row, 1):
+            if isinstance(cell, Unreadable):
+                raise InputError(f"{where}, row {number}, column {position}: {cell.reason}")
+    rows = [row + [None] * (width - len(row)) for row in rows]
     header, *body = ([None if cell == "" else cell for cell in row] for row in rows)
     body = [row for row in body if any(cell is not None for cell in row)]
     columns = [str(title).strip() for title in header[1:]]

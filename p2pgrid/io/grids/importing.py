@@ -15,6 +15,7 @@ from p2pgrid.case.splitting import grid_part
 from p2pgrid.errors import Faults, InputError, listing
 from p2pgrid.io.grids.branches import Branches, BranchReader, check_buses_exist
 from p2pgrid.io.grids.net import Net, flags, numbers, table
+from p2pgrid.io.grids.options import option_notes
 from p2pgrid.io.grids.units import Unit, live_units, read_units, shunt_scale
 
 UNSUPPORTED = (
@@ -42,6 +43,12 @@ def import_net(net: Net, *, with_units: bool, price: Any = None) -> Imported:
         notes.append(f"{len(table(net, 'bus')) - len(buses)} out-of-service buses are left out.")
     if not table(net, "controller").empty:
         notes.append("Controllers are not run; taps and set-points stay as saved.")
+    if _has_profiles(net):
+        notes.append(
+            "net.profiles is not read, so units keep their saved p_mw. To clear over time, give "
+            "the case a profiles table."
+        )
+    notes += option_notes(net)
     units: list[Unit] = []
     with faults.collect():
         units = read_units(net, buses, price, notes) if with_units else []
@@ -57,6 +64,11 @@ def import_net(net: Net, *, with_units: bool, price: Any = None) -> Imported:
     if len(grid.buses) == len(bare.buses) and np.array_equal(grid.sources, bare.sources):
         bare = grid
     return Imported(grid, [u for u in units if u.bus in grid.buses.position], notes, bare)
+
+
+def _has_profiles(net: Net) -> bool:
+    profiles = net.get("profiles")
+    return isinstance(profiles, dict | pd.DataFrame) and len(profiles) > 0
 
 
 def _live_buses(net: Net) -> pd.DataFrame:
@@ -101,15 +113,28 @@ def _bus_arrays(net: Net, buses: pd.DataFrame, branches: Branches) -> Buses:
     # A star point takes its voltage base and its coordinates from one of the listed buses.
     base_bus = np.append(np.arange(len(buses)), stars)
     listed = np.arange(len(base_bus)) < len(buses)
+    min_vm, max_vm = _voltage_band(net, buses)
     return Buses(
         number=np.append(buses.index.to_numpy(dtype=np.int64), -1 - np.arange(len(stars))),
-        min_vm=np.where(listed, numbers(buses, "min_vm_pu", -np.inf)[base_bus], -np.inf),
-        max_vm=np.where(listed, numbers(buses, "max_vm_pu", np.inf)[base_bus], np.inf),
+        min_vm=np.where(listed, min_vm[base_bus], -np.inf),
+        max_vm=np.where(listed, max_vm[base_bus], np.inf),
         susceptance=susceptance,
         voltage_kv=numbers(buses, "vn_kv")[base_bus],
         coordinates=_coordinates(buses)[base_bus],
         listed=listed,
     )
+
+
+def _voltage_band(net: Net, buses: pd.DataFrame) -> tuple[Floats, Floats]:
+    """Each bus's limits, narrowed by those of the gens in service there."""
+    low, high = numbers(buses, "min_vm_pu", -np.inf), numbers(buses, "max_vm_pu", np.inf)
+    gens = live_units(net, "gen", buses)
+    positions = buses.index.get_indexer(numbers(gens, "bus"))
+    gen_low, gen_high = numbers(gens, "min_vm_pu"), numbers(gens, "max_vm_pu")
+    # pandapower fills in 0 and 2 pu for a gen without limits.
+    np.maximum.at(low, positions, np.where(gen_low > 0, gen_low, -np.inf))
+    np.minimum.at(high, positions, np.where(gen_high < 2, gen_high, np.inf))
+    return low, high
 
 
 def _coordinates(buses: pd.DataFrame) -> Floats:

@@ -6,6 +6,7 @@ import copy
 import inspect
 import json
 import logging
+import re
 import warnings
 from collections import Counter
 from collections.abc import Iterator, Mapping
@@ -23,25 +24,36 @@ from p2pgrid.io.tables.text import read_text, refusing
 
 Net = Mapping[str, Any]
 
+# The tables that the import reads. What any other holds cannot keep a net from loading.
+USED_TABLES = (
+    "bus", "line", "trafo", "trafo3w", "impedance", "switch", "dcline",
+    "ext_grid", "gen", "sgen", "load", "storage", "motor", "ward", "xward", "shunt",
+    "asymmetric_load", "asymmetric_sgen", "poly_cost", "pwl_cost",
+    "polynomial_cost", "piecewise_linear_cost",
+    "svc", "ssc", "tcsc", "vsc", "vsc_stacked", "vsc_bipolar", "line_dc", "source_dc", "load_dc",
+)  # fmt: skip
+# These only add a note or coordinates, or matter only if another table refers to them.
+OPTIONAL_TABLES = ("controller", "characteristic", "trafo_characteristic_table", "bus_geodata")
+
 # We never import what a file names, but a file that names more than these is no plain grid.
+# Each package has a pattern for its classes that hold data.
 _TRUSTED = {
-    "pandapower.auxiliary": {"pandapowerNet"},
-    "pandas": {"DataFrame", "Series", "Index"},
-    "pandas.core.frame": {"DataFrame"},
-    "pandas.core.series": {"Series"},
-    "pandas.core.indexes.base": {"Index"},
-    "geopandas.geodataframe": {"GeoDataFrame"},
-    "builtins": {"tuple", "set", "frozenset", "complex"},
-    "numpy": {"array", "bool", "bool_", "float32", "float64", "int32", "int64", "uint32", "uint64"},
+    "pandapower": r"pandapowerNet|[A-Z]\w*",
+    "pandas": r"DataFrame|Series|\w*Index|Timestamp|Timedelta",
+    "geopandas": r"GeoDataFrame|GeoSeries",
+    "shapely": r"[A-Z]\w*",
+    "geojson": r"[A-Z]\w*",
+    "networkx": r"\w*Graph",
+    "builtins": r"tuple|set|frozenset|complex",
+    "numpy": r"array|bool_?|(float|u?int|complex)\d+|u?intc|u?longlong",
 }
-# Nets may hold objects from these modules, such as controllers. We pass over them.
+# Nets may hold any object from these modules, such as controllers. We pass over them.
 _SKIPPED_MODULES = (
     "pandapower.control.",
     "pandapower.timeseries.",
     "pandapower.protection.",
     "shapely.",
 )
-_OBJECT_TABLES = ("controller", "characteristic", "output_writer", "protection", "group")
 
 
 def table(net: Net, name: str) -> pd.DataFrame:
@@ -135,13 +147,25 @@ def read_json_net(path: Path, notes: list[str]) -> Net:
         _check_names(document, path)
         content = document.get("_object", document)
         content = json.loads(content) if isinstance(content, str) else content
-        net = {key: _decoded(key, value) for key, value in content.items()}
+        net = _decoded_net(content)
         if not isinstance(net.get("bus"), pd.DataFrame):
             raise ValueError("it has no buses")
-        is_current = str(net.get("format_version")).startswith("3.")
-        return (
-            net if is_current and "tap_phase_shifter" not in table(net, "trafo") else _upgraded(net)
-        )
+        return in_current_format(net)
+
+
+def _decoded_net(content: dict[str, Any]) -> dict[str, Any]:
+    net = {}
+    for key, value in content.items():
+        try:
+            net[key] = _decoded(key, value)
+        except (ValueError, TypeError, KeyError):
+            if key in USED_TABLES:
+                raise
+    # pandapower 1 keeps the version, frequency and base power in a table of their own.
+    parameters = net.pop("parameters", None)
+    if isinstance(parameters, dict | pd.DataFrame) and "parameter" in parameters:
+        net = plain_value(dict(parameters["parameter"])) | net
+    return net
 
 
 def _check_names(value: Any, path: Path) -> None:
@@ -168,7 +192,8 @@ def _check_names(value: Any, path: Path) -> None:
 def _check_object(value: dict[str, Any], path: Path) -> None:
     module, name = str(value.get("_module")), str(value.get("_class"))
     is_skipped = f"{module}.".startswith(_SKIPPED_MODULES)
-    if name not in _TRUSTED.get(module, ()) and not (is_skipped and name != "function"):
+    pattern = _TRUSTED.get(module.partition(".")[0])
+    if not (pattern and re.fullmatch(pattern, name)) and not (is_skipped and name != "function"):
         raise InputError(
             f"{path.name} names {module}.{name}, which is no part of a grid, and opening it could "
             "run code. Remove that object, and save the net again."
@@ -177,8 +202,11 @@ def _check_object(value: dict[str, Any], path: Path) -> None:
         raise InputError(f"{path.name} has a table that points elsewhere. Save the net again.")
 
 
-def _upgraded(old: Net) -> Net:
-    """An old format's tables, in today's names, signs and units."""
+def in_current_format(old: Net) -> Net:
+    """A net of any format, in today's names, signs and units."""
+    is_current = str(old.get("format_version")).startswith("3.")
+    if is_current and "tap_phase_shifter" not in table(old, "trafo"):
+        return old
     for name in ("polynomial_cost", "piecewise_linear_cost"):
         if len(table(old, name)):  # pandapower turns the powers' sign, but not the costs'
             raise InputError(
@@ -191,23 +219,58 @@ def _upgraded(old: Net) -> Net:
         net = empty_net()
         for key, value in old.items():
             if key in ("name", "f_hz", "sn_kva", "sn_mva", "version") or (
-                isinstance(value, pd.DataFrame) and key not in _OBJECT_TABLES
+                isinstance(value, pd.DataFrame) and key in (*USED_TABLES, "bus_geodata")
             ):
-                net[key] = value
+                net[key] = copy.copy(value)
+        for kind in ("trafo", "trafo3w"):  # The conversion needs an angle beside each ratio step.
+            for step in net[kind].filter(regex=r"^(tp_st|tap2?_step)_percent$"):
+                angle = step.replace("percent", "degree")
+                net[kind][angle] = numbers(net[kind], angle)
         if "version" not in old:
             raise ValueError("it states no version")
         net["format_version"] = old.get("format_version", old["version"])
         pandapower.convert_format(net, drop_invalid_geodata=True)
-    return {**net, "controller": old.get("controller")}
+    for kind in ("trafo", "trafo3w"):
+        net[kind] = _with_old_taps(net[kind], table(old, kind))
+    unchanged = {*OPTIONAL_TABLES, "user_pf_options", "profiles"} & set(old)
+    return {**net, **{key: old[key] for key in unchanged}}
+
+
+def _with_old_taps(converted: pd.DataFrame, old: pd.DataFrame) -> pd.DataFrame:
+    """Undo pandapower's guess at each tap changer's type, which disregards the saved flag."""
+    for tap, saved_as in (("tap", "tap"), ("tap", "tp"), ("tap2", "tap2")):
+        flag = old.get(f"{saved_as}_phase_shifter", False if f"{saved_as}_mid" in old else None)
+        if flag is not None and f"{tap}_changer_type" not in old:
+            converted = converted.drop(columns=f"{tap}_changer_type", errors="ignore")
+            converted[f"{tap}_phase_shifter"] = flag
+    if "tap_dependent_impedance" in old and "tap_dependency_table" not in old:
+        return converted.drop(columns="tap_dependency_table", errors="ignore")
+    return converted
+
+
+def plain_value(value: Any) -> Any:
+    """A value without the wrappers in which pandapower saves tuples and numpy's types."""
+    if isinstance(value, list):
+        return [plain_value(item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    if "_object" not in value:
+        return {key: plain_value(item) for key, item in value.items()}
+    name, inner = str(value.get("_class")), value["_object"]
+    if name.startswith("bool"):
+        return str(inner).lower() == "true"
+    if name == "Series":
+        cells = json.loads(inner)
+        return cells["data"] if value.get("orient") == "split" else list(cells.values())
+    return float(inner) if name.startswith(("float", "int", "uint")) else plain_value(inner)
 
 
 def _decoded(key: str, value: Any) -> Any:
     """Tables are read as plain data, as pandapower's own reader builds what a file names."""
     if not isinstance(value, dict) or key.startswith("res_"):
         return value
-    if value.get("_module") == "numpy":
-        is_number = value["_class"].startswith(("float", "int", "uint"))
-        return float(value["_object"]) if is_number else value["_object"]
+    if value.get("_module") == "numpy" or key == "user_pf_options":
+        return plain_value(value)
     if value.get("_class") == "DataFrame":
         cells = json.loads(value["_object"])
     elif "in_service" in value or "element" in value:  # the oldest files hold bare columns

@@ -22,6 +22,18 @@ SIGN = dict.fromkeys(("ext_grid", "gen", "sgen", "asymmetric_sgen"), 1)
 SIGN |= dict.fromkeys(("load", "asymmetric_load", "storage", "motor", "ward", "xward", "shunt"), -1)
 _REACTIVE = ("cq0_eur", "cq1_eur_per_mvar", "cq2_eur_per_mvar2")
 _COEFFICIENTS = ("cp0_eur", "cp1_eur_per_mw", "cp2_eur_per_mw2", *_REACTIVE)
+# How `rundcopp` reads some costs otherwise. Each note takes the names of the units.
+_FIXED = "The cost of {} counts in the total, though the power is fixed. rundcopp leaves it out."
+_FIXED_CONCAVE = "The cost of {} is left out, as in rundcopp: it is not convex, and power is fixed."
+_CONSUMER = (
+    "The cost of {} is read as a function of p_mw, the power consumed. rundcopp negates a "
+    "consumer's cp2 and cp0, and places piecewise points at -p_mw, so its result can differ."
+)
+_CONSUMER_CONCAVE = (
+    "The cost of {} is not convex in p_mw, so it is read as rundcopp reads a consumer's: "
+    "cp2 and cp0 are negated, and piecewise points lie at -p_mw."
+)
+_CONSTANT = "cp0_eur of {} counts in the total. rundcopp leaves it out beside piecewise costs."
 _LIMITS = ("p_min_mw", "p_max_mw", "q_min_mvar", "q_max_mvar")
 
 
@@ -49,6 +61,8 @@ def read_units(net: Net, buses: pd.DataFrame, price: Any, notes: list[str]) -> l
     costs, faults = _cost_entries(net), Faults()
     units: list[Unit] = []
     costless, switched_off = [], 0
+    cost_notes: dict[str, list[str]] = {}
+    has_piecewise = not table(net, "pwl_cost").empty
     for kind in SIGN:
         rows = live_units(net, kind, buses)
         switched_off += len(table(net, kind)) - len(rows)
@@ -60,6 +74,8 @@ def read_units(net: Net, buses: pd.DataFrame, price: Any, notes: list[str]) -> l
         limits = _limits(kind, rows, buses, priced, notes).tolist()
         names = rows.get("name", rows.index)
         slacks = rows.index[_is_bare_slack(kind, rows, priced)]
+        is_dispatched = flags(rows, "controllable", False) | (kind in ("ext_grid", "gen"))
+        fixed = rows.index[~is_dispatched]
         for element, name, bus, bounds in zip(rows.index, names, rows.bus, limits, strict=True):
             asset = dict(zip(_LIMITS, bounds, strict=True))
             entry = costs.get((kind, element))
@@ -67,15 +83,15 @@ def read_units(net: Net, buses: pd.DataFrame, price: Any, notes: list[str]) -> l
             if entry is None and is_outside and (price is not None or not costs):
                 asset["cost_per_mwh"] = DEFAULT_PRICE_PER_MWH if price is None else price
                 if kind == "gen":
-                    notes.append(
-                        f"Slack gen {element} has no range or cost, so it buys and sells at "
-                        f"{asset['cost_per_mwh']:g} per MWh, as an ext_grid does."
-                    )
+                    notes.append(_slack_note(element, asset["cost_per_mwh"]))
             elif entry is None and bounds[0] < bounds[1]:
                 costless.append(f"{kind}_{element}")
             with faults.collect(f"{kind} {element} "):
                 if any(math.isnan(bound) for bound in bounds):
                     raise InputError("has no power set. Give it one, or take it out of service.")
+                entry, note = _reading(entry, SIGN[kind], element in fixed, has_piecewise)
+                if note:
+                    cost_notes.setdefault(note, []).append(f"{kind}_{element}")
                 assets = _with_cost(asset, entry, SIGN[kind])
                 units.append(Unit(name, kind, element, int(bus), assets))
     known = {kind: table(net, kind).index for kind in {kind for kind, _ in costs}}
@@ -88,10 +104,20 @@ def read_units(net: Net, buses: pd.DataFrame, price: Any, notes: list[str]) -> l
 
     if switched_off:
         notes.append(f"{switched_off} generators and loads are out of service, and left out.")
+    if "branch" not in net:  # A MATPOWER case has no pandapower reading to differ from.
+        notes += [note.format(listing(named, 3)) for note, named in cost_notes.items()]
     if costless:
         notes.append(f"{listing(costless, 3)} can vary but have no cost, so they bid zero.")
     names = labels([u.kind for u in units], [u.element for u in units], [u.name for u in units])
     return [replace(unit, name=name) for unit, name in zip(units, names, strict=True)]
+
+
+def _slack_note(element: int, price: float | str) -> str:
+    rate = f"the prices of profile '{price}'" if isinstance(price, str) else f"{price:g} per MWh"
+    return (
+        f"Slack gen {element} has no range or cost, so it buys and sells at {rate}, "
+        "as an ext_grid does."
+    )
 
 
 def live_units(net: Net, kind: str, buses: pd.DataFrame) -> pd.DataFrame:
@@ -138,6 +164,8 @@ def _limits(
         q_range = np.where(free, _range(rows, "q_mvar", q, q), q)
     if kind == "storage" and len(rows):
         notes.append("Storage units count as loads or generators; their charge is left out.")
+    if kind.startswith("asymmetric") and len(rows):
+        notes.append(f"Each {kind} is summed over its phases, so unbalance is left out.")
     if kind == "xward" and len(rows):
         notes.append("Extended wards count as wards; their voltage source is left out.")
     if kind == "load" and any(numbers(rows, c, 0).any() for c in rows if c.startswith("const_")):
@@ -194,6 +222,41 @@ def _cost_entries(net: Net) -> dict[tuple[str, int], dict[str, Any]]:
     return entries
 
 
+def _reading(
+    entry: dict[str, Any] | None, sign: int, is_fixed: bool, has_piecewise: bool
+) -> tuple[dict[str, Any] | None, str]:
+    """The cost to use, and a note where it differs from what is written or from `rundcopp`."""
+    if entry is None or entry.get("power_type") == "q":
+        return entry, ""
+    constant, square = entry.get("cp0_eur", 0), entry.get("cp2_eur_per_mw2", 0)
+    is_piecewise = "points" in entry
+    bends = np.diff(_points(entry)[:, 2]) if is_piecewise else np.array([square])
+    is_concave = (bends < 0).any() and (bends <= 0).all()
+    if is_fixed:
+        if (bends < 0).any():
+            return None, _FIXED_CONCAVE
+        is_free_of_cost = not (is_piecewise or any(entry.get(key) for key in _COEFFICIENTS))
+        return entry, "" if is_free_of_cost else _FIXED
+    if sign < 0 and is_concave:
+        if is_piecewise:
+            start, end, slope = _points(entry)[::-1].T
+            # rundcopp's curve passes through the origin along the part that is written first.
+            offset = -np.sum(np.diff(slope) * start[:-1])
+            mirrored = {"points": np.column_stack([-end, -start, slope]), "offset": offset}
+            return entry | mirrored, _CONSUMER_CONCAVE
+        return entry | {"cp0_eur": -constant, "cp2_eur_per_mw2": -square}, _CONSUMER_CONCAVE
+    if sign < 0 and (is_piecewise or constant or square):
+        return entry, _CONSUMER
+    return entry, _CONSTANT if constant and has_piecewise else ""
+
+
+def _points(entry: dict[str, Any]) -> Floats:
+    try:
+        return np.array(entry["points"], dtype=float).reshape(len(entry["points"]), 3)
+    except (TypeError, ValueError):
+        raise InputError("has unreadable cost points. Write [[from, to, slope], ...].") from None
+
+
 def _with_cost(
     asset: dict[str, float], entry: dict[str, Any] | None, sign: int
 ) -> tuple[dict[str, float], ...]:
@@ -202,13 +265,7 @@ def _with_cost(
     if entry.get("power_type") == "q" or any(entry.get(key) for key in _REACTIVE):
         raise InputError("has a cost for reactive power, which is not supported. Remove that cost.")
     if "points" in entry:
-        try:
-            points = np.array(entry["points"], dtype=float).reshape(len(entry["points"]), 3)
-        except (TypeError, ValueError):
-            raise InputError(
-                "has unreadable cost points. Write [[from, to, slope], ...]."
-            ) from None
-        return _segments(asset, points, sign, entry)
+        return _segments(asset, _points(entry), sign, entry)
     if entry.get("cp2_eur_per_mw2", 0) < 0:
         raise InputError("has a non-convex cost. Make cp2_eur_per_mw2 zero or positive.")
     cost = {
