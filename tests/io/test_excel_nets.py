@@ -58,6 +58,7 @@ def test_cost_by_hand(tmp_path):
         ("pwl_cost", "points", "list(range(3))", "write the points as"),
         ("load", "p_mw", "five", "'five' in column p_mw"),
         ("load", None, "first", "whole number at the start"),
+        ("parameters", "f_hz", "n/a", "f_hz is 'n/a'"),
         ("parameters", "format_version", "1.6", "format 1.6"),
     ],
 )
@@ -86,3 +87,12 @@ def test_unused_sheets_cannot_block_a_workbook(tmp_path):
         remarks.append(row)
     book.save(tmp_path / "net.xlsx")
     assert pg.clear(tmp_path / "net.xlsx", losses="none").total_cost == pytest.approx(101)
+
+
+@pytest.mark.parametrize("version", ["2.14.0", "3.1.0"])
+def test_titles_count_in_any_case(tmp_path, version):
+    net = piecewise_net()
+    net.load = net.load.assign(scaling=0.2).rename(columns=str.title)
+    net.version = net.format_version = version
+    to_excel(net, tmp_path / "net.xlsx")
+    assert pg.clear(tmp_path / "net.xlsx", losses="none").total_cost == pytest.approx(10)

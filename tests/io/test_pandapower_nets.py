@@ -288,7 +288,7 @@ def test_a_slack_generator_takes_a_price_profile(net):
     case = pg.make_case(
         grids={"ring": net},
         profiles=pd.DataFrame({"spot": [10.0, 30.0]}),
-        settings={"grids.ring.ext_grid_price_per_mwh": "spot", "time.period_hours": 1},
+        settings={"grids.ring.ext_grid_price_per_mwh": "spot", "time.hours": 1},
     )
     assert any("profile 'spot'" in note for note in case.notes)
     assert pg.clear(case, losses="none").total_cost == pytest.approx(3.5 * 40)

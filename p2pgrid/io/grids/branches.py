@@ -11,7 +11,16 @@ import pandas as pd
 from p2pgrid.arrays import Floats, Ints, Mask, components, stack
 from p2pgrid.case.grid import Lines
 from p2pgrid.errors import Faults, InputError
-from p2pgrid.io.grids.net import Net, empty_net, flags, labels, numbers, quiet_pandapower, table
+from p2pgrid.io.grids.net import (
+    Net,
+    empty_net,
+    flags,
+    frequency_hz,
+    labels,
+    numbers,
+    quiet_pandapower,
+    table,
+)
 from p2pgrid.io.grids.options import option, temperature_factor
 from p2pgrid.io.grids.taps import with_taps_read
 from p2pgrid.io.tables.text import refusing
@@ -137,7 +146,7 @@ class BranchReader:
         if rows.empty:
             return
         farad = numbers(rows, "c_nf_per_km", 0) * 1e-9 * numbers(rows, "length_km", 0)
-        siemens = 2 * np.pi * float(self.net.get("f_hz", 50)) * farad * numbers(rows, "parallel", 1)
+        siemens = 2 * np.pi * frequency_hz(self.net) * farad * numbers(rows, "parallel", 1)
         ends = self._ends(rows)
         joined = ~np.array([self._is_open(rows, end, "l") for end in ("from_bus", "to_bus")])
         total = siemens * self.voltage_kv[np.where(joined[0], *ends)] ** 2

@@ -71,7 +71,9 @@ def _frame(rows: list[list[Any]], where: str) -> pd.DataFrame:
     rows = [row + [None] * (width - len(row)) for row in rows]
     header, *body = ([None if cell == "" else cell for cell in row] for row in rows)
     body = [row for row in body if any(cell is not None for cell in row)]
-    columns = [str(title).strip() for title in header[1:]]
+    titles = [str(title).strip() for title in header[1:]]
+    # A retyped "Scaling" would otherwise pass for a missing column, and take its default.
+    columns = [title if title.lower() in titles else title.lower() for title in titles]
     frame = pd.DataFrame([row[1:] for row in body], [row[0] for row in body], columns, dtype=object)
     return frame.loc[:, [title is not None for title in header[1:]]]
 

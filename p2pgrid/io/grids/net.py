@@ -80,6 +80,14 @@ def flags(rows: pd.DataFrame, column: str, default: bool) -> Mask:
     return numbers(rows, column, float(default)) != 0
 
 
+def frequency_hz(net: Net) -> float:
+    stated = net.get("f_hz", 50)
+    try:
+        return float(stated)
+    except (TypeError, ValueError):
+        raise InputError(f"the net's f_hz is {stated!r}. Set it to a number, such as 50.") from None
+
+
 def labels(kinds: list[str], elements: list[Any], names: list[Any]) -> list[str]:
     """Each element's own name where that is text and no other has it; else `kind_index`."""
     plain = [f"{kind}_{element}" for kind, element in zip(kinds, elements, strict=True)]
@@ -222,18 +230,27 @@ def in_current_format(old: Net) -> Net:
                 isinstance(value, pd.DataFrame) and key in (*USED_TABLES, "bus_geodata")
             ):
                 net[key] = copy.copy(value)
-        for kind in ("trafo", "trafo3w"):  # The conversion needs an angle beside each ratio step.
-            for step in net[kind].filter(regex=r"^(tp_st|tap2?_step)_percent$"):
-                angle = step.replace("percent", "degree")
-                net[kind][angle] = numbers(net[kind], angle)
         if "version" not in old:
             raise ValueError("it states no version")
         net["format_version"] = old.get("format_version", old["version"])
+        _add_what_conversion_needs(net)
         pandapower.convert_format(net, drop_invalid_geodata=True)
     for kind in ("trafo", "trafo3w"):
         net[kind] = _with_old_taps(net[kind], table(old, kind))
     unchanged = {*OPTIONAL_TABLES, "user_pf_options", "profiles"} & set(old)
     return {**net, **{key: old[key] for key in unchanged}}
+
+
+def _add_what_conversion_needs(net: Any) -> None:
+    """Old files may leave out empty tables and columns that `convert_format` counts on."""
+    for kind in ("trafo", "trafo3w"):
+        for step in net[kind].filter(regex=r"^(tp_st|tap2?_step)_percent$"):
+            angle = step.replace("percent", "degree")
+            net[kind][angle] = numbers(net[kind], angle)
+    if str(net["version"]).startswith(("0.", "1.")):
+        for kind in ("gen", "sgen"):
+            if net[kind].empty:
+                net[kind] = pd.DataFrame(columns=["bus", "p_kw", "q_kvar", "in_service"])
 
 
 def _with_old_taps(converted: pd.DataFrame, old: pd.DataFrame) -> pd.DataFrame:

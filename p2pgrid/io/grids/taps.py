@@ -91,7 +91,7 @@ def _curve(stored: Any) -> Callable[[float], Any]:
     from scipy.interpolate import PchipInterpolator, interp1d
 
     if callable(stored):
-        return stored  # type: ignore[no-any-return]
+        return stored
     stored = json.loads(stored) if isinstance(stored, str) else stored
     name, fields = stored["_class"], stored["_object"]
     fields = plain_value(json.loads(fields) if isinstance(fields, str) else fields)
@@ -112,4 +112,4 @@ def _curve(stored: Any) -> Callable[[float], Any]:
         return lambda position: 10 ** spline(np.log10(position))
     if name != "SplineCharacteristic":
         raise ValueError(f"{name} is no known kind of characteristic")
-    return spline  # type: ignore[no-any-return]
+    return spline
