@@ -250,7 +250,7 @@ def _add_what_conversion_needs(net: Any) -> None:
     if str(net["version"]).startswith(("0.", "1.")):
         for kind in ("gen", "sgen"):
             if net[kind].empty:
-                net[kind] = pd.DataFrame(columns=["bus", "p_kw", "q_kvar", "in_service"])
+                net[kind] = pd.DataFrame(columns=["bus", "p_kw", "q_kvar", "type", "in_service"])
 
 
 def _with_old_taps(converted: pd.DataFrame, old: pd.DataFrame) -> pd.DataFrame:
@@ -290,7 +290,7 @@ def _decoded(key: str, value: Any) -> Any:
         return plain_value(value)
     if value.get("_class") == "DataFrame":
         cells = json.loads(value["_object"])
-    elif "in_service" in value or "element" in value:  # the oldest files hold bare columns
+    elif key in (*USED_TABLES, "bus_geodata"):  # the oldest files hold bare columns
         cells, value = value, {}
     else:
         return value
