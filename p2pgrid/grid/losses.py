@@ -35,9 +35,12 @@ class LossCurves(Frozen):
     is_exact: Mask  # the lines that have a current, and those beside them without any impedance
     is_lossy: Mask
     typical_flow: Floats = field(metadata=varying())
+    # +1 or -1 for an HVDC line that runs one way only, and whose curve has just that side. Else 0.
+    direction: Floats
 
     def at(self, active: Floats, reactive: Floats) -> Floats:
-        segments = self.slopes * np.abs(active)[..., None] + self.intercepts
+        size = np.where(self.direction == 0, np.abs(active), self.direction * active)
+        segments = self.slopes * size[..., None] + self.intercepts
         return self.resistance * (active**2 + reactive**2) + segments.max(axis=-1, initial=0)
 
 
@@ -50,7 +53,10 @@ def hvdc_flow_range(lines: Lines, curves: LossCurves) -> Floats:
     """2 × lines: the least and the most flow at the middle, given the limits on what is sent."""
     sent = np.array([lines.min_flow, lines.max_flow]).clip(-lines.rating, lines.rating)
     idle_draw = np.atleast_2d(curves.intercepts[..., 0])[0] / 2
-    return np.sign(sent) * np.maximum(np.abs(sent) - idle_draw, 0) / sent_per_flow(lines, curves)
+    either_way = np.sign(sent) * np.maximum(np.abs(sent) - idle_draw, 0)
+    # A one-way line that is sent nothing draws its fixed loss from the receiving end.
+    flow = np.where(curves.direction == 0, either_way, sent - curves.direction * idle_draw)
+    return flow / sent_per_flow(lines, curves)
 
 
 def fit_segments(resistance: Floats, span: Floats, count: int) -> tuple[Floats, Floats]:
@@ -69,7 +75,7 @@ def loss_curves(market: Market) -> LossCurves:
     slopes, intercepts = np.zeros((2, count, 1))
     if not count:
         none = np.zeros(0)
-        return LossCurves(none, slopes, intercepts, none > 0, none > 0, none > 0, none)
+        return LossCurves(none, slopes, intercepts, none > 0, none > 0, none > 0, none, none)
     system, lines, plausible = market.system, market.system.lines, plausible_flows(market)
     # On an island without a trade nothing flows, and nobody could be charged.
     trading = market.agents.island[market.graph.partner_count > 0]
@@ -89,7 +95,12 @@ def loss_curves(market: Market) -> LossCurves:
     is_lossy = (resistance > 0) | slopes.any(axis=1) | intercepts.any(axis=1)
     is_lossy |= has_current & (lines.resistance > 0)
     typical = np.where(lines.rating > 0, np.minimum(plausible, lines.rating), plausible)
-    return LossCurves(resistance, slopes, intercepts, has_current, is_exact, is_lossy, typical)
+    direction = system.has_limits * np.select(
+        [lines.min_flow >= 0, lines.max_flow <= 0], [1.0, -1.0]
+    )
+    return LossCurves(
+        resistance, slopes, intercepts, has_current, is_exact, is_lossy, typical, direction
+    )
 
 
 @once_per

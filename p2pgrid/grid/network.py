@@ -29,8 +29,6 @@ class Line(NamedTuple):
     is_exact: bool  # its rating holds at its ends, as in the AC check
     is_rated_by_power: bool  # and not by current
     charging: float
-    runs_forward: bool  # only an HVDC line can be barred from a direction
-    runs_backward: bool
     is_limited: bool
     limit: Any  # the rating, an input; infinite unless `is_limited`
 
@@ -64,8 +62,6 @@ class Network:
             *(lines.start, lines.end, lines.resistance, lines.reactance, lines.tap, lines.shift),
             *(lines.is_hvdc, curves.is_lossy[operator.lines], curves.has_current[operator.lines]),
             *(curves.is_exact[operator.lines], lines.is_rated_by_power, lines.charging),
-            (lines.max_flow > 0) | (not system.has_limits),
-            (lines.min_flow < 0) | (not system.has_limits),
             is_limited,
         )
         rows = zip(positions, lines.name, *(c.tolist() for c in columns), limits, strict=True)

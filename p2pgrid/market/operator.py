@@ -67,9 +67,9 @@ def _add_loss_curves(block: Any, network: Network) -> None:
             if curves.slopes[k, segment] or curves.intercepts[k, segment]:
                 slope = inputs.loss_slope[k * count + segment]
                 intercept = inputs.loss_intercept[k * count + segment]
-                if line.runs_forward:
+                if curves.direction[k] >= 0:
                     straight[line.name, segment, "forward"] = loss - slope * flow >= intercept
-                if line.runs_backward or not line.runs_forward:
+                if curves.direction[k] <= 0:
                     straight[line.name, segment, "backward"] = loss + slope * flow >= intercept
         if curves.intercepts[k, 0] < 0:
             straight[line.name, 0, "floor"] = loss >= 0

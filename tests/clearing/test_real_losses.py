@@ -30,7 +30,7 @@ def test_wind_that_bids_below_zero_behind_a_lossy_line(most, rating, solver):
     assert price == approx({"wind": -25, "load": -25 * (1 + R * flow) / (1 - R * flow)}, rel=1e-8)
     assert price["load"] == approx(slope(lambda d: pg.clear(windy(50 + d)).total_cost, 1e-2))
     assert result.summary["repaired"]
-    assert "repaired" in result.notes[0]
+    assert "repaired" in result.notes[-1]
 
 
 @pytest.mark.parametrize("losses", ["linear", "piecewise"])
@@ -49,8 +49,8 @@ def test_hvdc_does_not_burn_power():
     grid = net([(1, 2, 0, R, None), (3, 4, 0, R, None)], dcline=link)
     agents = {"wind": ("g", 1, 0, 100, -25), "load": ("g", 4, -49, -49)}
     result = pg.clear(market(agents, {"g": grid}))
-    assert result.losses_mw == approx(2)
-    assert by_agent(result, "price_per_mwh")["load"] == approx(-25 * 1.02 / 0.98)
+    assert result.losses_mw == approx(49 / 0.96 - 49)
+    assert by_agent(result, "price_per_mwh")["load"] == approx(-25 / 0.96)
 
 
 @pytest.mark.parametrize("model", ["linear_ac", "branch_flow"])

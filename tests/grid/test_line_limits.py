@@ -150,6 +150,7 @@ def test_an_infeasible_angle_limit_is_named(tmp_path):
         ("1 2", "0 50", 2, 50),
         ("2 1", "-20 50", 2, 20),
         ("2 1", "0 50", 0, 0),
+        ("2 1", "-50 0", 2, 50),
     ],
 )
 def test_a_dc_line_loses_a_share_of_what_it_is_sent(tmp_path, ends, flows, fixed, sent):
@@ -161,6 +162,12 @@ def test_a_dc_line_loses_a_share_of_what_it_is_sent(tmp_path, ends, flows, fixed
     assert result.check_ac().lines.ac_loading_percent[0] == approx(2 * sent, abs=1e-6)
     if sent:
         assert result.lines.shadow_price_per_mvah[0] == approx(0.95 * 40 - 10)
+
+
+def test_an_idle_one_way_line_draws_its_fixed_loss_where_matpower_does(tmp_path):
+    dcline = "2 1 1 0 0 0 0 1 1 0 50 0 0 0 0 2 0.05"
+    result = pg.clear(two_buses(tmp_path, "1 2 0 0.1 0 0 0 0 0 0 0 0 0", dcline=dcline))
+    assert result.total_cost == approx(10 * 102 + 40 * 100)
 
 
 def test_a_dc_line_carries_its_minimum_against_the_prices(tmp_path):

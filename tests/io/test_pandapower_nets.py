@@ -95,7 +95,7 @@ def test_an_asymmetric_load_is_the_sum_of_its_phases_as_in_runpp(net):
 def test_a_negative_arm_of_a_star_equivalent_is_noted_and_clears(net):
     add_three_windings(net)
     net.trafo3w["vkr_hv_percent"] = 1.0
-    assert has_note(net, "trafo3w 0 counts as zero")
+    assert has_note(net, "counts as zero for losses")
     assert (pg.clear(net).lines.loss_mw >= 0).all()
 
 

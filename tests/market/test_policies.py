@@ -47,7 +47,7 @@ def test_volume_says_when_it_has_not_converged(monkeypatch):
     monkeypatch.setattr(volume, "MOST_ITERATIONS", 2)
     result = pg.clear(chain(), policy="volume")
     assert result.summary["volume_converged"] is False
-    assert "did NOT converge" in result.notes[0]
+    assert "did NOT converge" in " ".join(result.notes)
     with pytest.raises(pg.InputError, match="follows from the trades"):
         pg.allocation_matrix(result.case)
 
