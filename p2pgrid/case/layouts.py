@@ -49,6 +49,7 @@ class TradeGraph(Frozen):
 
     @cached_property
     def trades(self) -> Trades:
+        check_size("directed trades", len(self), FEWER_TRADES)
         parts = [self.partnerships]
         for peers in self.cliques:
             first, second = np.nonzero(~np.eye(len(peers), dtype=bool))
@@ -83,6 +84,14 @@ class TradeGraph(Frozen):
         first = np.concatenate([self.partnerships.agent, *(peers[:-1] for peers in self.cliques)])
         second = np.concatenate([self.partnerships.partner, *(peers[1:] for peers in self.cliques)])
         return components(first, second, self.size)
+
+    def shares_of_sides(self, sold: Floats) -> Floats:
+        """Two rows: each peer's share of its clique's sales, and of its purchases."""
+        sides, shares = np.maximum([sold, -sold], 0), np.zeros((2, self.size))
+        for peers in self.cliques:
+            totals = sides[:, peers].sum(axis=1, keepdims=True)
+            shares[:, peers] = sides[:, peers] / np.where(totals > 0, totals, 1)
+        return shares
 
     @property
     def has_fees(self) -> bool:
@@ -177,7 +186,10 @@ def make_graph(
     position = {name: index for index, name in enumerate(names)}
     peers = {name: island[position[name]] for name in layout.peers}
     sizes = np.bincount(np.fromiter(peers.values(), np.int64))
-    check_size("directed trades", int(sizes @ (sizes - 1)) + 2 * len(layout.pairs), FEWER_TRADES)
+    # Only direct trades among peers who pay no fee can be settled without listing the pairs.
+    if layout.pairs or settings.fee_per_mwh or settings.trade_rule != "direct":
+        count = int(sizes @ (sizes - 1)) + 2 * len(layout.pairs)
+        check_size("directed trades", count, FEWER_TRADES)
     apart = [
         f"'{a}' and '{b}'" for a, b in layout.pairs if island[position[a]] != island[position[b]]
     ]

@@ -14,7 +14,16 @@ MOST = {
     "periods times agents": 200_000_000,
     "pairs of a buyer and a seller": 25_000_000,
 }
+# A table of trades with more rows than this is only kept on request.
+MOST_TRADE_ROWS = 1_000_000
 FEWER_TRADES = "Use the layout 'pool' or 'community', which have few trades."
+PRO_RATA = "Each trade is its seller's sale times its buyer's purchase, over their island's sales."
+
+
+def check_trade_rows(rows: int) -> None:
+    """Refuse to list more pro rata trades, over all periods, than memory would hold."""
+    remedy = f"Go without the table of trades. {PRO_RATA} Those are the agents' traded_mw."
+    check_size("directed trades", rows, remedy)
 
 
 def check_size(what: str, count: int, remedy: str = "Merge some, or split the case.") -> None:

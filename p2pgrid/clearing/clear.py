@@ -168,4 +168,7 @@ def clear(
     central = Central(timeline.market, form or "compact", solver, limits)
     with open_pool(workers) as pool:
         options = replace(options, pool=pool)
-        return with_bills(run(case, central, options), options)
+        result = with_bills(run(case, central, options), options)
+    if timeline.market.collective and form not in (None, "compact"):
+        result.notes += (f"form '{form}' has no effect, as a collective has a form of its own.",)
+    return result

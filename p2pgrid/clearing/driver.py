@@ -8,21 +8,21 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
 
 from p2pgrid.case.case import Case, timeline_of
+from p2pgrid.case.limits import MOST, MOST_TRADE_ROWS, PRO_RATA, check_trade_rows
 from p2pgrid.case.timeline import Horizon, Timeline
 from p2pgrid.clearing.mechanism import Mechanism
 from p2pgrid.clearing.volume import at_fixed_point
 from p2pgrid.errors import ClearingError, InputError
 from p2pgrid.jobs.checkpoint import Checkpoint
 from p2pgrid.jobs.workers import Pool, WorkerLost
+from p2pgrid.market.trades import skips_pairs
 from p2pgrid.progress import progress_bar
 from p2pgrid.results.books import next_horizon
 from p2pgrid.results.checks.claims import verify
 from p2pgrid.results.part import Part, joined
-from p2pgrid.results.remarks import remarks
+from p2pgrid.results.remarks import remarks, unused_trade_rule
 from p2pgrid.results.result import Result
 from p2pgrid.results.settlement import settle
-
-MOST_TRADE_ROWS = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,10 @@ class RunOptions:
 def clear_horizon(horizon: Horizon, mechanism: Mechanism) -> Part:
     allocations, equilibrium, log = at_fixed_point(horizon, mechanism)
     books = settle(horizon, allocations, equilibrium)
+    if "trades" not in books:
+        log = replace(log, facts=log.facts | {"unlisted_trades": True})
+    if equilibrium.has_fixed_trades:
+        log = replace(log, notes=[*log.notes, *unused_trade_rule(horizon.market)])
     verify([(horizon, books)], log).raise_if_failed()
     return Part(books, replace(log, notes=[*log.notes, *remarks(horizon, books)]))
 
@@ -49,17 +53,21 @@ def run(
     started, timeline = time.perf_counter(), timeline or timeline_of(case)
     rows = len(timeline) * len(timeline.market.graph)
     saves_trades = rows <= MOST_TRADE_ROWS if options.trades is None else options.trades
+    if saves_trades and skips_pairs(timeline.market):
+        check_trade_rows(rows)
     # One period's trades are in memory anyway; over time, those that will not be saved are dropped.
     work = _Work(timeline, mechanism, keeps_trades=saves_trades or timeline.is_snapshot)
     parts = _all_parts(case, work, options)
     result = Result(
         case, parts[0] if timeline.is_snapshot else joined(parts), saves_trades=saves_trades
     )
+    if saves_trades and result._log.has_unlisted_trades:
+        result._list_trades()
     if options.trades is None and not saves_trades:
-        result.notes += (
-            f"trades.csv is left out, as it would have {rows:,} rows. Ask for it with --trades, "
-            "or trades=True.",
-        )
+        remedy = " Ask for it with --trades, or trades=True."
+        if result._log.has_unlisted_trades and rows > MOST["directed trades"]:
+            remedy = f" {PRO_RATA}"
+        result.notes += (f"trades.csv is left out, as it would have {rows:,} rows.{remedy}",)
     result.seconds = time.perf_counter() - started
     return result
 
@@ -127,5 +135,5 @@ class _Work:
                 error.args = (f"{where} {horizon.label(0)}, {error}",)
             raise
         if not self.keeps_trades:
-            del part.books["trades"]
+            part.books.pop("trades", None)
         return part

@@ -6,14 +6,20 @@ from dataclasses import replace
 
 import numpy as np
 
+from p2pgrid.arrays import Floats
 from p2pgrid.case.timeline import Horizon
 from p2pgrid.clearing.mechanism import Mechanism
-from p2pgrid.market.allocation.periods import Allocations, policy_volumes
+from p2pgrid.clearing.negotiation.anderson import Anderson
+from p2pgrid.market.allocation.periods import Allocations
 from p2pgrid.results.equilibrium import Equilibrium
 from p2pgrid.results.part import Log
-from p2pgrid.results.settlement import chosen_trades
+from p2pgrid.results.settlement import chosen_trades, has_unlisted_trades
 
 MOST_ITERATIONS = 60
+# Plain steps go on while each leaves less than this share of the last one's change.
+FAST = 0.2
+# After that, Anderson acceleration mixes so many steps, each at least this share of a plain one.
+DEPTH, SHORTEST_STEP = 5, 0.125
 
 
 def at_fixed_point(horizon: Horizon, mechanism: Mechanism) -> tuple[Allocations, Equilibrium, Log]:
@@ -23,21 +29,32 @@ def at_fixed_point(horizon: Horizon, mechanism: Mechanism) -> tuple[Allocations,
     if not allocations.needs_volumes:
         return allocations, equilibrium, log
 
-    volumes, step, before = None, 1.0, np.inf
+    stepping = [_Stepping() for _ in range(len(horizon))]
     for count in range(1, MOST_ITERATIONS + 1):
         allocated = allocations.agent_losses(equilibrium.loss)
         net_sales = market.per_agent(equilibrium.output) - allocated
-        traded = policy_volumes(market, net_sales, chosen_trades(market, equilibrium, allocated))
-        implied = Allocations.of(horizon, traded)
+        is_listed = not has_unlisted_trades(market, equilibrium)
+        trades = chosen_trades(market, equilibrium, allocated) if is_listed else None
+        implied = Allocations.following(horizon, net_sales, trades, equilibrium.loss)
         moved = np.abs(implied.agent_losses(equilibrium.loss) - allocated).sum()
         gap = float(moved / (np.abs(equilibrium.loss).sum() or 1))
         is_settled = gap <= mechanism.volume_tolerance
         if (is_settled and count > 1) or count == MOST_ITERATIONS:
             break
-        # Shorter steps calm an iteration that swings.
-        step, before = max(step / 2, 0.1) if gap >= before else step, gap
-        volumes = traded if volumes is None else volumes + step * (traded - volumes)
-        allocations = implied if step == 1 else Allocations.of(horizon, volumes)
+        outcome = [
+            net_sales,
+            equilibrium.loss,
+            np.zeros((len(horizon), 0)) if trades is None else trades,
+        ]
+        rows = np.hstack(outcome)
+        guess = np.array([each.next(row) for each, row in zip(stepping, rows, strict=True)])
+        allocations = implied
+        if not np.array_equal(guess, rows):
+            ends = np.cumsum([part.shape[1] for part in outcome[:-1]])
+            net_sales, losses, mixed = np.split(guess, ends, axis=1)
+            allocations = Allocations.following(
+                horizon, net_sales, mixed if is_listed else None, losses
+            )
         equilibrium, log = mechanism.find(horizon, allocations)
 
     notes = list(log.notes)
@@ -52,3 +69,36 @@ def at_fixed_point(horizon: Horizon, mechanism: Mechanism) -> tuple[Allocations,
     facts = {"volume_converged": is_settled, "volume_iterations": count, "volume_residual": gap}
     log = replace(log, tolerance=replace(log.tolerance, unsettled_share=gap))
     return allocations, equilibrium, replace(log, facts=log.facts | facts, notes=notes)
+
+
+class _Stepping:
+    """One period's guesses at the sales, losses and trades from which A is worked out.
+
+    Periods hardly move each other's shares, and each has its own kinks, so each steps by itself.
+    """
+
+    def __init__(self) -> None:
+        self.guess: Floats | None = None
+        self.change, self.step = np.inf, 1.0
+        self.anderson: Anderson | None = None
+
+    def next(self, outcome: Floats) -> Floats:
+        """`outcome` is what the market made of the last guess."""
+        if self.guess is None:
+            self.guess = outcome
+            return outcome
+        change = float(np.linalg.norm(outcome - self.guess))
+        if self.anderson is None and change > FAST * self.change:
+            self.anderson = Anderson(len(outcome), DEPTH)
+        if self.anderson is None:
+            self.guess = outcome
+        else:
+            if change > self.change and not self.anderson.is_mixed and self.step > SHORTEST_STEP:
+                # Shorter steps calm an iteration that swings.
+                self.step /= 2
+                self.anderson.reset()
+            self.guess = self.anderson.next(
+                self.guess, self.guess + self.step * (outcome - self.guess)
+            )
+        self.change = change
+        return self.guess

@@ -14,6 +14,7 @@ from p2pgrid.clearing.driver import RunOptions, run
 from p2pgrid.errors import ClearingError, InputError
 from p2pgrid.experiments.comparison import BLEND_COLUMNS, Comparison, payments
 from p2pgrid.io.load import CaseSource, load
+from p2pgrid.market.trades import skips_pairs
 from p2pgrid.registry import POLICIES
 from p2pgrid.results.result import Result
 
@@ -81,7 +82,7 @@ def compare(
     ]
     # Without friction the policy cannot move the dispatch, so one solve serves them all.
     shared = Central(market, "compact", solver, limits, remembers=True)
-    options = RunOptions(trades=timeline_of(case).is_snapshot)
+    options = RunOptions(trades=timeline_of(case).is_snapshot and not skips_pairs(market))
     known: dict[object, Result] = {}
 
     def cleared(variant: Case, label: str, *, is_blend: bool = False) -> Result:

@@ -13,7 +13,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from p2pgrid.arrays import Floats, Ints
+from p2pgrid.arrays import Floats, Ints, sum_by
 from p2pgrid.case.layouts import TradeGraph
 from p2pgrid.case.market import Market
 from p2pgrid.case.zones import Zone
@@ -92,6 +92,25 @@ class Usage:
         return by_route[..., self.route]
 
 
+@dataclass(frozen=True, eq=False)
+class PeerUsage:
+    """How much each peer's trades use some lines, once for each row of weights on its partners."""
+
+    peers: Ints
+    bus_of_peer: Ints  # as positions along the last axis of `used`
+    lines: Ints
+    used: Floats  # rows × `lines` × buses
+
+    def by_peer(self, per_line: Floats) -> Floats:
+        """Rows × peers: summed over the lines, with a weight for each of the system's lines."""
+        return (per_line[self.lines] @ self.used)[:, self.bus_of_peer]
+
+    def by_line(self, per_agent: Floats) -> Floats:
+        """For each of `lines`: summed over the rows and peers, with weights of rows × agents."""
+        at_buses = sum_by(self.bus_of_peer, per_agent[:, self.peers], self.used.shape[2])
+        return np.einsum("klb,kb->l", self.used, at_buses)
+
+
 def _slices(count: int, step: int) -> Iterator[slice]:
     return (slice(first, first + max(step, 1)) for first in range(0, count, max(step, 1)))
 
@@ -136,3 +155,56 @@ def trade_distances(market: Market) -> Floats:
         distance.setflags(write=False)
         _distances[market.graph] = distance
     return _distances[market.graph]
+
+
+def peer_usage(market: Market, partner_weights: Floats) -> Iterator[PeerUsage]:
+    """Each peer's usage, summed over its trades with weights by partner, without visiting pairs.
+
+    `partner_weights` is some rows × agents. This yields some of the lines at a time.
+    """
+    system = market.system
+    for zone in system.zones:
+        entry = zone.entry(len(system.buses))[market.agents.bus]
+        for peers in market.graph.cliques if len(zone.lines) else ():
+            island = market.agents.island[peers[0]]
+            reached = np.flatnonzero(system.island[system.lines.start[zone.lines]] == island)
+            buses, bus_of_peer = np.unique(entry[peers], return_inverse=True)
+            weights = sum_by(bus_of_peer, partner_weights[:, peers], len(buses))
+            for part in _slices(len(reached), CHUNK // (len(zone.lines) + len(zone.grid.buses))):
+                factors = transfer_flow(zone.grid).line_factors(reached[part])[buses].T
+                used = _summed_differences(np.ascontiguousarray(factors), weights)
+                yield PeerUsage(peers, bus_of_peer, zone.lines[reached[part]], used)
+
+
+def _summed_differences(factors: Floats, weights: Floats) -> Floats:
+    """Σ_j weights[k, j]·|factors[l, i] − factors[l, j]|, as k × l × i.
+
+    With a line's factors in order, each step between neighbours counts for all the weight on its
+    far side. Every term is positive, so a line that nobody uses sums to exactly zero.
+    """
+    order = np.argsort(factors, axis=1)
+    flat_order = order + factors.shape[1] * np.arange(len(factors))[:, None]
+    steps = np.diff(factors.ravel()[flat_order], axis=1)
+    steps[steps < NOISE] = 0
+    sums = np.empty((len(weights), factors.size))
+    for row, weight in zip(sums, weights, strict=True):
+        in_order, total = weight[order], np.zeros(factors.shape)
+        np.cumsum(steps * np.cumsum(in_order[:, :-1], axis=1), axis=1, out=total[:, 1:])
+        total[:, -2::-1] += np.cumsum(
+            steps[:, ::-1] * np.cumsum(in_order[:, :0:-1], axis=1), axis=1
+        )
+        row[flat_order] = total
+    return sums.reshape(len(weights), *factors.shape)
+
+
+def pro_rata_distances(market: Market, sold: Floats) -> Floats:
+    """Each peer's mean distance to those on the other side, by their volume. Rows are periods."""
+    distance = np.zeros(sold.shape)
+    if not market.system.line_count:
+        return distance
+    resistance = np.abs(market.system.lines.resistance) * BASE_MVA
+    for mean, net_sales in zip(distance, sold, strict=True):
+        for usage in peer_usage(market, market.graph.shares_of_sides(net_sales)):
+            to_sellers, to_buyers = usage.by_peer(resistance)
+            mean[usage.peers] += np.where(net_sales[usage.peers] > 0, to_buyers, to_sellers)
+    return distance

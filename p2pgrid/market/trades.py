@@ -13,6 +13,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from p2pgrid.arrays import Floats, Ints, ratio
+from p2pgrid.case import limits
 from p2pgrid.case.layouts import TradeGraph
 from p2pgrid.case.market import Market
 from p2pgrid.grid.usage import trade_distances
@@ -25,6 +26,18 @@ PeerSales = Callable[[Floats], Floats]
 def choose_trades(market: Market, sold: Floats) -> Floats:
     """`sold` is periods × agents, and the result periods × directed trades."""
     return RULES[market.settings.market.trade_rule](market, sold)
+
+
+def skips_pairs(market: Market) -> bool:
+    """Whether the trades are too many to keep, and all follow pro rata from the net sales."""
+    graph, shares = market.graph, market.own_shares
+    return (
+        len(graph) > limits.MOST_TRADE_ROWS
+        and market.settings.market.trade_rule == "direct"
+        and not len(graph.partnerships)
+        and market.is_frictionless
+        and (shares is None or shares.by_agent)
+    )
 
 
 def _direct(market: Market, sold: Floats) -> Floats:

@@ -38,7 +38,7 @@ def _trades(result: Result, period: Period, ax: Axes) -> tuple[pd.DataFrame, Int
 @drawing
 def trade_matrix(result: Result, *, period: Period = None, ax: Axes) -> Axes:
     """What each row's agent sells to each column's. Very many agents are summed in blocks."""
-    if "trades" not in dir(result):
+    if not hasattr(result, "trades"):
         return empty(ax, "The trades were not kept")
     agents, row, column, size = _trades(result, period, ax)
     block = math.ceil(len(agents) / MOST_CELLS)
@@ -106,7 +106,7 @@ def _name_agents(names: pd.Series, places: Floats, is_manager: np.ndarray, ax: A
 @drawing
 def trade_graph(result: Result, *, period: Period = None, ax: Axes) -> Axes:
     """Agents on a ring, and the largest trades between them. Managers sit inside."""
-    if "trades" not in dir(result):
+    if not hasattr(result, "trades"):
         return empty(ax, "The trades were not kept")
     agents, row, column, size = _trades(result, period, ax)
     is_manager = (agents.kind == "manager").to_numpy()

@@ -47,7 +47,7 @@ def grid_books(
     system, curves = market.system, horizon_curves(horizon)
     state = GridState.of(system, equilibrium.flow, equilibrium.reactive_flow, equilibrium.voltage)
     rating_price = rating_prices(system.lines, equilibrium, state.overload(curves))
-    energy_price = energy_prices(market, books["agents"], books["trades"])
+    energy_price = energy_prices(market, books["agents"], books.get("trades"))
     return {
         "buses": _buses(market, equilibrium, state, energy_price, rating_price),
         "lines": _lines(market, equilibrium, state.carried(curves), rating_price),
@@ -56,13 +56,17 @@ def grid_books(
     }
 
 
-def energy_prices(market: Market, agents: Columns, trades: Columns) -> Floats:
+def energy_prices(market: Market, agents: Columns, trades: Columns | None) -> Floats:
     """By bus, its island's mean trade price by volume; without trades, its agents' own mean."""
     count, island = len(market.system.slack), market.agents.island
-    of_trade, size = island[market.graph.trades.agent], np.abs(trades["p_mw"])
+    if trades is None:  # they are pro rata, and each has its two agents' energy price
+        of_trade, size, price = island, agents["traded_mw"], agents["loss_price_per_mwh"]
+    else:
+        of_trade, size = island[market.graph.trades.agent], np.abs(trades["p_mw"])
+        price = trades["trade_price_per_mwh"]
     volume, heads = sum_by(of_trade, size, count), np.bincount(island, minlength=count)
     idle = ratio(sum_by(island, agents["loss_price_per_mwh"], count), heads, heads > 0)
-    value = sum_by(of_trade, size * trades["trade_price_per_mwh"], count)
+    value = sum_by(of_trade, size * price, count)
     return ratio(value, volume, volume > 1e-12, idle)[:, market.system.island]
 
 

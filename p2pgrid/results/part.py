@@ -26,6 +26,11 @@ class Log:
     constrained: Sequence[str] = ()  # the agents under a user's own constraints or costs
     has_constrained_grids: bool = False  # whether any of those act on an operator
 
+    @property
+    def has_unlisted_trades(self) -> bool:
+        """Whether the trades are pro rata, and were settled without their table."""
+        return bool(self.facts.get("unlisted_trades"))
+
 
 @dataclass(frozen=True)
 class Part:

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from p2pgrid.arrays import ratio, sum_by
+from p2pgrid.case.market import Market
 from p2pgrid.case.timeline import Horizon
 from p2pgrid.grid.losses import FITTED
 from p2pgrid.registry import POLICIES
@@ -70,4 +71,20 @@ def _idle_capacity(horizon: Horizon, books: Books) -> Iterator[str]:
             f"Losses are shared by capacity, and that of '{market.agents.name[agent]}' is{when} "
             f"over {OVERSIZED} times its use, so it supplies more than all others on its grid. If "
             "its limits only mean 'plenty', give its real ones, or choose the policy 'volume'."
+        )
+
+
+def unused_trade_rule(market: Market) -> Iterator[str]:
+    """For trades that stand as they were cleared: a word, if the rule had anything to choose."""
+    graph, rule = market.graph, market.settings.market.trade_rule
+    has_loops = len(graph) // 2 > graph.size - (graph.component.max() + 1)
+    if market.collective and (has_loops or rule != "direct"):
+        yield (
+            f"market.trade_rule '{rule}' has no effect in a collective, whose trades are those "
+            "with the least sum of squares."
+        )
+    elif has_loops:
+        yield (
+            f"market.trade_rule '{rule}' has no effect on trades under your own constraints, sign "
+            "limits or freezing: they stand as they were cleared."
         )

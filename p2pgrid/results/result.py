@@ -13,19 +13,21 @@ import numpy as np
 import pandas as pd
 
 from p2pgrid.case.case import Case, timeline_of
+from p2pgrid.case.limits import check_trade_rows
 from p2pgrid.case.timeline import Horizon, Timeline
 from p2pgrid.errors import InputError, VerificationError
 from p2pgrid.gap import Gap
 from p2pgrid.io.output import write_json, write_tables, writing
-from p2pgrid.market.allocation.periods import Allocations, policy_volumes
+from p2pgrid.market.allocation.periods import Allocations
 from p2pgrid.market.allocation.table import labelled
-from p2pgrid.results.books import Books, cut, flat, labels, next_horizon
+from p2pgrid.results.books import Books, cut, flat, labels, next_horizon, stacked
 from p2pgrid.results.checks.claims import verify
 from p2pgrid.results.checks.totals import bill_gaps, totals_gaps
 from p2pgrid.results.part import Part
 from p2pgrid.results.periods import totals
 from p2pgrid.results.released import RELEASE, as_released
 from p2pgrid.results.saving import ARCHIVE, FORMAT, write_archive
+from p2pgrid.results.settlement import pro_rata_trades
 from p2pgrid.results.verification import Verification
 from p2pgrid.version import __version__
 from p2pgrid.views import ResultViews
@@ -108,11 +110,20 @@ class Result(ResultViews):
 
     def __getattr__(self, name: str) -> pd.DataFrame:
         """A table becomes a DataFrame when someone first asks for it."""
+        if name == "trades" and "_log" in vars(self) and self._log.has_unlisted_trades:
+            self._list_trades()
         if name not in vars(self).get("_books", ()):
             hint = " Clear with trades=True to keep it." if name == "trades" else ""
             raise AttributeError(f"this result has no '{name}'.{hint}")
         setattr(self, name, self._frame(name))
         return getattr(self, name)
+
+    def _list_trades(self) -> None:
+        """Form the table of pro rata trades, which the clearing went without."""
+        if "trades" not in self._books:
+            check_trade_rows(len(self._timeline) * len(self._timeline.market.graph))
+            parts = [{"trades": pro_rata_trades(*horizon)} for horizon in self._horizons()]
+            self._books = self._books | stacked(parts)
 
     def __dir__(self) -> list[str]:
         return sorted({*super().__dir__(), *self._books})
@@ -299,11 +310,14 @@ class Result(ResultViews):
         >>> shares = pg.clear("five-bus", policy="volume").allocation_matrix(by="agent")
         """
         horizon, books, position = self._at(period)
-        agents, volumes = books["agents"], None
-        if "trades" in books or horizon.market.supplier:
+        agents, allocations = books["agents"], Allocations.of(horizon)
+        if "trades" in books or horizon.market.supplier or self._log.has_unlisted_trades:
             net_sales = agents["p_mw"] - agents["allocated_loss_mw"]
-            volumes = policy_volumes(horizon.market, net_sales, books.get("trades", {}).get("p_mw"))
-        return labelled(Allocations.of(horizon, volumes).at(position), by)
+            trades = books.get("trades", {}).get("p_mw")
+            allocations = Allocations.following(
+                horizon, net_sales, trades, books["lines"]["loss_mw"]
+            )
+        return labelled(allocations.at(position), by)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write the tables, `summary.json` and the case: all of them, or none.

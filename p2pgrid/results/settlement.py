@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from p2pgrid.arrays import Floats, ratio, sum_by
 from p2pgrid.case.market import Market
 from p2pgrid.case.timeline import Horizon
-from p2pgrid.grid.usage import trade_distances
+from p2pgrid.grid.usage import pro_rata_distances, trade_distances
 from p2pgrid.market.allocation.periods import Allocations
-from p2pgrid.market.trades import choose_trades, trade_prices
+from p2pgrid.market.trades import choose_trades, skips_pairs, trade_prices
 from p2pgrid.registry import ASSET_TYPES
 from p2pgrid.results.books import Books, Columns, labels, with_money_times
 from p2pgrid.results.borne import bearer_columns
@@ -21,9 +23,6 @@ from p2pgrid.results.periods import period_table
 def settle(horizon: Horizon, allocations: Allocations, equilibrium: Equilibrium) -> Books:
     market, owners = horizon.market, labels(horizon.market.agents.name)[horizon.market.assets.agent]
     allocated = allocations.agent_losses(equilibrium.loss)
-    trades = _trades(
-        market, allocations, equilibrium, chosen_trades(market, equilibrium, allocated)
-    )
     assets = {
         "asset": labels(market.assets.name),
         "agent": owners,
@@ -31,8 +30,13 @@ def settle(horizon: Horizon, allocations: Allocations, equilibrium: Equilibrium)
         "q_mvar": equilibrium.reactive,
         "cost": horizon.assets.cost(equilibrium.output),
     }
-    agents = _agents(market, equilibrium, assets, trades, allocated)
-    books = {"agents": agents, "assets": assets, "trades": trades}
+    if has_unlisted_trades(market, equilibrium):
+        sums = _pro_rata_sums(market, equilibrium, allocated)
+        books = {"agents": _agents(market, equilibrium, assets, sums, allocated), "assets": assets}
+    else:
+        trades = _trades(market, allocations, equilibrium, allocated)
+        agents = _agents(market, equilibrium, assets, _sums(market, trades), allocated)
+        books = {"agents": agents, "assets": assets, "trades": trades}
     books |= grid_books(horizon, allocations, equilibrium, books)
     books = with_money_times(books, horizon.hours)
     if horizon.timeline.is_snapshot:
@@ -42,6 +46,11 @@ def settle(horizon: Horizon, allocations: Allocations, equilibrium: Equilibrium)
         | _asset_tables(horizon, equilibrium, assets)
         | {"periods": period_table(horizon, books)}
     )
+
+
+def has_unlisted_trades(market: Market, equilibrium: Equilibrium) -> bool:
+    """Whether the books go without a table of trades, which `pro_rata_trades` can form later."""
+    return equilibrium.trade is None and not equilibrium.has_fixed_trades and skips_pairs(market)
 
 
 def chosen_trades(market: Market, equilibrium: Equilibrium, allocated: Floats) -> Floats:
@@ -58,37 +67,90 @@ def chosen_trades(market: Market, equilibrium: Equilibrium, allocated: Floats) -
     return trade if is_fixed else choose_trades(market, sold)
 
 
+def pro_rata_trades(horizon: Horizon, books: Books) -> Columns:
+    """The table of trades that these books were settled without."""
+    market, agents = horizon.market, books["agents"]
+    sold = agents["p_mw"] - agents["allocated_loss_mw"]
+    volume = choose_trades(market, sold)
+    line_losses = books["lines"]["loss_mw"]
+    loss = Allocations.following(horizon, sold, volume, line_losses).trade_losses(line_losses)
+    prices = agents["loss_price_per_mwh"], agents["grid_price_per_mwh"]
+    return _trade_table(market, volume, loss, *prices)
+
+
 def _trades(
-    market: Market, allocations: Allocations, equilibrium: Equilibrium, volume: Floats
+    market: Market, allocations: Allocations, equilibrium: Equilibrium, allocated: Floats
+) -> Columns:
+    volume, loss = chosen_trades(market, equilibrium, allocated), equilibrium.trade_loss
+    if loss is None:
+        loss = allocations.trade_losses(equilibrium.loss)
+    energy_price = equilibrium.price - equilibrium.grid_price
+    table = _trade_table(market, volume, loss, energy_price, equilibrium.grid_price)
+    if equilibrium.trade_price is not None:
+        table["trade_price_per_mwh"] = equilibrium.trade_price
+    return {**table, **equilibrium.trade_columns}
+
+
+def _trade_table(
+    market: Market, volume: Floats, loss: Floats, energy_price: Floats, grid_price: Floats
 ) -> Columns:
     """The agents' and partners' names are only looked up for someone who asks for the table."""
-    trades, energy_price = market.graph.trades, equilibrium.price - equilibrium.grid_price
-    loss, price = equilibrium.trade_loss, equilibrium.trade_price
+    trades = market.graph.trades
     return {
         "p_mw": volume,
-        "loss_mw": allocations.trade_losses(equilibrium.loss) if loss is None else loss,
-        "trade_price_per_mwh": trade_prices(market, energy_price) if price is None else price,
-        "grid_price_per_mwh": equilibrium.grid_price[:, trades.agent],
+        "loss_mw": loss,
+        "trade_price_per_mwh": trade_prices(market, energy_price),
+        "grid_price_per_mwh": grid_price[:, trades.agent],
         "loss_price_per_mwh": energy_price[:, trades.agent],
         "fee_per_mwh": trades.fee,
         "electrical_distance_pu": trade_distances(market),
-        **equilibrium.trade_columns,
     }
 
 
-def _agents(
-    market: Market, equilibrium: Equilibrium, assets: Columns, trades: Columns, allocated: Floats
-) -> Columns:
-    agents, system, size = market.agents, market.system, np.abs(trades["p_mw"])
+class TradeSums(NamedTuple):
+    """Each agent's sums over its trades."""
 
+    sold: Floats
+    traded: Floats
+    revenue: Floats
+    fees: Floats
+    mileage: Floats  # volume times electrical distance
+
+
+def _sums(market: Market, trades: Columns) -> TradeSums:
     def over_trades(values: Floats) -> Floats:
-        return sum_by(market.graph.trades.agent, values, len(agents))
+        return sum_by(market.graph.trades.agent, values, len(market.agents))
 
-    traded, reactive = over_trades(size), market.per_agent(equilibrium.reactive)
-    trade_price = trades["trade_price_per_mwh"] + trades["grid_price_per_mwh"]
+    volume, size = trades["p_mw"], np.abs(trades["p_mw"])
+    return TradeSums(
+        sold=over_trades(volume),
+        traded=over_trades(size),
+        revenue=over_trades(
+            volume * (trades["trade_price_per_mwh"] + trades["grid_price_per_mwh"])
+        ),
+        fees=over_trades(size * trades["fee_per_mwh"]),
+        mileage=over_trades(size * trades["electrical_distance_pu"]),
+    )
+
+
+def _pro_rata_sums(market: Market, equilibrium: Equilibrium, allocated: Floats) -> TradeSums:
+    """Nobody resells or pays a fee, and all of an island's trades have one price."""
+    sold = market.per_agent(equilibrium.output) - allocated
+    return TradeSums(
+        sold=sold,
+        traded=np.abs(sold),
+        revenue=sold * equilibrium.price,
+        fees=np.zeros(sold.shape),
+        mileage=np.abs(sold) * pro_rata_distances(market, sold),
+    )
+
+
+def _agents(
+    market: Market, equilibrium: Equilibrium, assets: Columns, sums: TradeSums, allocated: Floats
+) -> Columns:
+    agents, system, reactive = market.agents, market.system, market.per_agent(equilibrium.reactive)
     # The mean distance of trades that are only rounding noise would be noise too.
-    is_trading = traded > 1e-10 * traded.max(axis=1, keepdims=True)
-    distance = ratio(over_trades(size * trades["electrical_distance_pu"]), traded, is_trading)
+    is_trading = sums.traded > 1e-10 * sums.traded.max(axis=1, keepdims=True)
     columns = {
         "agent": labels(agents.name),
         "grid": labels([o.name for o in market.operators] or [""])[agents.operator],
@@ -99,19 +161,19 @@ def _agents(
         "q_mvar": reactive,
         "price_per_mwh": equilibrium.price,
         "allocated_loss_mw": allocated,
-        "revenue": over_trades(trades["p_mw"] * trade_price),
-        "fees": over_trades(size * trades["fee_per_mwh"]),
+        "revenue": sums.revenue,
+        "fees": sums.fees,
         "cost": market.per_agent(assets["cost"]),
         "grid_price_per_mwh": equilibrium.grid_price,
         "loss_price_per_mwh": equilibrium.price - equilibrium.grid_price,
         "reactive_price_per_mvarh": equilibrium.reactive_price,
         "reactive_revenue": equilibrium.reactive_price * reactive,
-        "traded_mw": traded,
-        "electrical_distance_pu": distance,
+        "traded_mw": sums.traded,
+        "electrical_distance_pu": ratio(sums.mileage, sums.traded, is_trading),
         "community": labels(agents.community),
     }
     if market.supplier:
-        columns |= _with_supplier(market, equilibrium, columns, over_trades(trades["p_mw"]))
+        columns |= _with_supplier(market, equilibrium, columns, sums.sold)
     if market.collective:
         columns["electrical_distance_pu"] = member_distances(market)
     return columns | bearer_columns(market, allocated)

@@ -130,7 +130,7 @@ def test_a_workbook_keeps_names_as_text(run, tmp_path):
 def test_a_case_past_the_limits_is_refused_before_it_is_built(monkeypatch):
     agents = {f"a{k}": (0, 1) for k in range(5001)}
     with pytest.raises(pg.InputError, match=r"25,005,000 directed trades.*'pool'"):
-        no_grid(agents)
+        no_grid(agents, {"market.fee_per_mwh": 1})
     monkeypatch.setitem(limits.MOST, "agents", 5000)
     with pytest.raises(pg.InputError, match="5,001 agents"):
         no_grid(agents, {"market.layout": "pool"})

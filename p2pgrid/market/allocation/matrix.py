@@ -3,25 +3,40 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from p2pgrid.arrays import Floats, Ints, Mask, positions_by, sum_by
+from p2pgrid.arrays import Floats, Ints, Mask, positions_by, ratio, sum_by
 from p2pgrid.case.market import Market
-from p2pgrid.grid.usage import Usage, usages
+from p2pgrid.grid.usage import Usage, peer_usage, usages
+from p2pgrid.market.trades import skips_pairs
 from p2pgrid.registry import POLICIES
+
+
+@dataclass(frozen=True, eq=False)
+class Traffic:
+    """What a policy that follows the trades goes by, in one period."""
+
+    net_sales: Floats  # by agent
+    volumes: Floats | None  # by directed trade; None for pro rata trades that are not listed
+    line_losses: Floats
 
 
 class Allocation:
     """A, held as its two parts so that it is only written out when someone asks.
 
     A[trade, line] = shared[line] / (trades that share the line) + scale[line]·weight[trade]·usage
+
+    A policy that follows the trades needs the `traffic`; without it, A is a first guess.
     """
 
-    def __init__(self, market: Market, volumes: Floats | None = None) -> None:
-        self.market, self.volumes = market, volumes
+    def __init__(self, market: Market, traffic: Traffic | None = None) -> None:
+        self.market, self.traffic = market, traffic
+        self._volumes: Floats | None = traffic.volumes if traffic else None
+        self._net_sales: Floats | None = traffic.net_sales if traffic else None
         system, own_shares = market.system, market.own_shares
         names = [o.policy for o in system.operators] if system.line_count else []
         self._is_own = own_shares.lines if own_shares else np.zeros(system.line_count, dtype=bool)
@@ -35,14 +50,37 @@ class Allocation:
         self.needs_volumes = has_losses and any(policy.follows_trades for policy in policies)
         # Whether A depends on the assets or the trades, and so on the period.
         self.varies = any(policy.follows_assets or policy.follows_trades for policy in policies)
+        # Direct trades can leave a line all but unused while reactive flow still causes a loss.
+        self._is_capped = np.zeros(system.line_count, dtype=bool)
+        if market.settings.market.trade_rule == "direct" and not market.collective:
+            for name, mask in self._policy_lines.items():
+                self._is_capped |= mask & POLICIES[name].weighs_mw
+        self._weighs_usage = any(policy.weights for policy in policies)
+        self._skips_pairs = (
+            self._volumes is None
+            and skips_pairs(market)
+            and all(policy.factors or not policy.weights for policy in policies)
+        )
+
+    @cached_property
+    def _factors(self) -> dict[str, tuple[Floats, Floats]]:
+        """By policy, the weights as factors by agent and by partner."""
+        makers = {name: POLICIES[name].factors for name in self._policy_lines}
+        return {name: make(self.market, self._net_sales) for name, make in makers.items() if make}
 
     @cached_property
     def _weights(self) -> dict[str, Floats]:
         """By policy, each trade's weight. A policy under which usage never counts is left out."""
         market, weights = self.market, {}
+        if self._skips_pairs:
+            trades = market.graph.trades
+            return {
+                name: (first[:, trades.agent] * second[:, trades.partner]).sum(axis=0)
+                for name, (first, second) in self._factors.items()
+            }
         for name in self._policy_lines:
             weigh = POLICIES[name].weights
-            weight = weigh(market, self.volumes) if weigh else 0.0
+            weight = weigh(market, self._volumes) if weigh else 0.0
             if not market.bears_losses.all():
                 weight = weight * market.bears_losses[market.graph.trades.agent]
             if np.any(weight):
@@ -87,9 +125,25 @@ class Allocation:
         market = self.market
         if not line_losses.any():
             return np.zeros((*line_losses.shape[:-1], len(market.agents)))
-        if not self._weights and not market.own_shares:
+        if not self._weighs_usage and not market.own_shares:
             return self._pooled(line_losses) * market.graph.partner_count
+        if self._skips_pairs:
+            return self._peer_losses(line_losses)
         return sum_by(market.graph.trades.agent, self.trade_losses(line_losses), len(market.agents))
+
+    def _peer_losses(self, line_losses: Floats) -> Floats:
+        """The sums by agent of `trade_losses`, without visiting the trades."""
+        market = self.market
+        losses = self._pooled(self._shared * line_losses) * market.graph.partner_count
+        for name, (first, second) in self._factors.items():
+            per_line = self._scale * line_losses * self._policy_lines[name]
+            for usage in peer_usage(market, second):
+                for period in np.ndindex(line_losses.shape[:-1]):
+                    by_factor = first[:, usage.peers] * usage.by_peer(per_line[period])
+                    losses[period][usage.peers] += by_factor.sum(axis=0)
+        if shares := market.own_shares:
+            losses += ((1 - self._blend) * line_losses) @ shares.matrix.T
+        return losses
 
     def _pooled(self, line_losses: Floats) -> Floats:
         """For each agent, what one of its trades gets if these losses are shared equally."""
@@ -100,8 +154,8 @@ class Allocation:
         """For each line, the mean of some value over those who supply its loss."""
         graph, (members, pool) = self.market.graph, self._pools
         values = (per_agent * graph.partner_count @ members)[..., pool] * self._shared
-        if self._weights:
-            values += self._scale * self._used(per_agent[..., graph.trades.agent])
+        if self._weighs_usage:
+            values += self._scale * self._used(per_agent)
         if shares := self.market.own_shares:
             by_row = per_agent if shares.by_agent else per_agent[..., graph.trades.agent]
             values += by_row @ shares.matrix * (1 - self._blend)
@@ -111,7 +165,7 @@ class Allocation:
     def is_pooled(self) -> Mask:
         """For each line, whether all of its operator's losses are shared equally."""
         operator = self.market.system.operator_of_line
-        return ~np.isin(operator, operator[self._shared < 1])
+        return ~np.isin(operator, operator[(self._shared < 1) | self._is_capped])
 
     def pools(self) -> Iterator[tuple[Ints, Ints, Floats]]:
         """Each pool's lines, the agents who share what is socialised there, and their shares."""
@@ -152,19 +206,44 @@ class Allocation:
         return sparse.csr_array((shares, (rows, columns)), shape=(size, count))
 
     @cached_property
-    def _scale(self) -> Floats:
-        """Per line: (1 − χ) over its weighted usage; zero where no trade uses it."""
-        total = self._used(np.broadcast_to(1.0, len(self.market.graph)))
-        return np.divide(1 - self._blend, total, out=np.zeros_like(total), where=total > 0)
+    def _total_usage(self) -> Floats:
+        return self._used(np.ones(len(self.market.agents)))
 
-    def _used(self, per_trade: Floats) -> Floats:
-        """Per line: its usage summed over the trades, by their weights times `per_trade`."""
-        total = np.zeros((*per_trade.shape[:-1], self.market.system.line_count))
+    @cached_property
+    def _full_usage(self) -> Floats:
+        """Per line: the weighted usage at which the trades bear all of its loss.
+
+        On a capped line they bear no more MW than they send over it. Otherwise the slightest trade
+        would take on the whole loss, which can undo that trade, and A would have no fixed point.
+        """
+        if self.traffic is None:
+            return self._total_usage
+        # Usage counts each trade from both of its sides.
+        return np.maximum(self._total_usage, 2 * self.traffic.line_losses * self._is_capped)
+
+    @cached_property
+    def _scale(self) -> Floats:
+        """Per line: the share of its loss for one unit of weighted usage."""
+        return ratio(1 - self._blend, self._full_usage, self._total_usage > 0, 0)
+
+    def _used(self, per_agent: Floats) -> Floats:
+        """Per line: its usage summed over the trades, by weight times their agent's value."""
+        total = np.zeros((*per_agent.shape[:-1], self.market.system.line_count))
+        if self._skips_pairs:
+            for name, (first, second) in self._factors.items():
+                for peers in peer_usage(self.market, second):
+                    applies = self._policy_lines[name][peers.lines]
+                    for period in np.ndindex(per_agent.shape[:-1]):
+                        total[period][peers.lines] += applies * peers.by_line(
+                            first * per_agent[period]
+                        )
+            return total
         for name, weight in self._weights.items():
             applies = self._policy_lines[name]
             for usage in usages(self.market):
                 if applies[usage.zone.lines].any():
-                    weighted = weight[usage.trades] * per_trade[..., usage.trades]
+                    agents = self.market.graph.trades.agent[usage.trades]
+                    weighted = weight[usage.trades] * per_agent[..., agents]
                     by_route = sum_by(usage.route, weighted, usage.ends.shape[1])
                     for routes, lines, used in usage.chunks():
                         total[..., lines] += (by_route[..., routes] @ used) * applies[lines]
@@ -178,7 +257,8 @@ class Allocation:
     @property
     def _shared(self) -> Floats:
         """Per line: the part of its loss that is shared equally."""
-        return np.where((self._scale > 0) | self._is_own, self._blend, 1.0)
+        is_borne = (self._scale > 0) & (self._total_usage >= self._full_usage)
+        return np.where(is_borne | self._is_own, self._blend, 1 - self._scale * self._total_usage)
 
     @cached_property
     def _pools(self) -> tuple[sparse.csr_array, Ints]:
@@ -191,12 +271,16 @@ class Allocation:
         keys = system.operator_of_line * islands + system.island[system.lines.start]
         pools, pool = np.unique(keys, return_inverse=True)
         partners = market.graph.partner_count * market.bears_losses
+        # What trades leave of a capped line's loss spares the agents that have no power at all.
+        sparing = set(system.operator_of_line[self._is_capped & (self._blend == 0)].tolist())
         rows, shares = [], []
         for operator, island in zip(*np.divmod(pools, islands), strict=True):
             sharing = np.array(market.agents_on[operator], dtype=np.int64)
             sharing = sharing[(market.agents.island[sharing] == island) & (partners[sharing] > 0)]
             if not len(sharing):
                 sharing = np.flatnonzero((market.agents.island == island) & (partners > 0))
+            if operator in sparing and market.capacity[sharing].any():
+                sharing = sharing[market.capacity[sharing] > 0]
             rows.append(sharing)
             shares.append(np.ones(len(sharing)) / partners[sharing].sum())
         columns = np.repeat(np.arange(len(rows)), [len(sharing) for sharing in rows])

@@ -4,14 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from p2pgrid.arrays import Floats, once_per
-from p2pgrid.case.market import Market
 from p2pgrid.case.timeline import Horizon, Timeline
-from p2pgrid.market.allocation.matrix import Allocation
+from p2pgrid.market.allocation.matrix import Allocation, Traffic
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,14 +19,25 @@ class Allocations:
     each: tuple[Allocation, ...]
 
     @classmethod
-    def of(cls, horizon: Horizon, volumes: Floats | None = None) -> Allocations:
-        """`volumes` are those of `policy_volumes`; without them, A is a first guess."""
+    def of(cls, horizon: Horizon) -> Allocations:
+        """Under a policy that follows the trades, this is only a first guess."""
         usual = _usual(horizon.timeline)
         if not usual.each[0].varies:
             return usual
-        periods = range(len(horizon))
-        weights = [None] * len(periods) if volumes is None else volumes
-        return cls(tuple(Allocation(horizon.market_in(k), weights[k]) for k in periods))
+        return cls(tuple(Allocation(horizon.market_in(k)) for k in range(len(horizon))))
+
+    @classmethod
+    def following(
+        cls, horizon: Horizon, net_sales: Floats, trades: Floats | None, line_losses: Floats
+    ) -> Allocations:
+        """The matrix that these trades give. Without `trades`, they are pro rata and not listed."""
+        if not _usual(horizon.timeline).needs_volumes:
+            return cls.of(horizon)
+        if horizon.market.supplier:  # imports and exports use the grid too
+            trades = net_sales[:, horizon.market.graph.trades.agent]
+        volumes = [None] * len(horizon) if trades is None else np.abs(trades)
+        traffic = map(Traffic, net_sales, volumes, line_losses)
+        return cls(tuple(Allocation(horizon.market_in(k), each) for k, each in enumerate(traffic)))
 
     @property
     def needs_volumes(self) -> bool:
@@ -55,10 +64,3 @@ class Allocations:
 @once_per
 def _usual(timeline: Timeline) -> Allocations:
     return Allocations((Allocation(timeline.market),))
-
-
-def policy_volumes(market: Market, net_sales: Floats, trades: Any) -> Floats:
-    """What counts as each directed trade's volume, for a policy that follows the trades."""
-    if market.supplier:  # imports and exports use the grid too
-        return np.abs(net_sales[:, market.graph.trades.agent])
-    return np.abs(trades)

@@ -13,6 +13,9 @@ import numpy as np
 from p2pgrid.arrays import Floats
 from p2pgrid.case.market import Market
 
+# A volume below this share of the largest is rounding.
+NO_VOLUME = 1e-9
+
 
 @dataclass(frozen=True)
 class Policy:
@@ -22,6 +25,12 @@ class Policy:
     # Whether the weights depend on the assets' numbers, and on the volumes.
     follows_assets: bool = True
     follows_trades: bool = False
+    # Whether the weights are the trades' MW, so that they can be set against a line's loss.
+    weighs_mw: bool = False
+    # The same weights for pro rata trades that are too many to list. From the market, and each
+    # agent's net sale if that is known, to two arrays of some rows × agents: the weight of the
+    # trade (i, j) is Σ_k first[k, i]·second[k, j]. With None, the trades are listed after all.
+    factors: Callable[[Market, Floats | None], tuple[Floats, Floats]] | None = None
     # Whether an agent's limits weigh, however little of them it uses.
     weighs_capacity: bool = False
 
@@ -30,16 +39,38 @@ def _capacities(market: Market, volumes: Floats | None) -> Floats:
     return market.capacity[market.graph.trades.agent]
 
 
-def _volumes(market: Market, volumes: Floats | None) -> Floats | float:
-    """Before there are trades, the first guess is (8)."""
-    return 1.0 if volumes is None else np.where(volumes > 1e-9 * volumes.max(), volumes, 0)
+def _volumes(market: Market, volumes: Floats | None) -> Floats:
+    """Before there are trades, the first guess is (8) among the agents that have any power."""
+    if volumes is None:
+        return np.sign(market.capacity)[market.graph.trades.agent]
+    return np.where(volumes > NO_VOLUME * volumes.max(), volumes, 0)
 
 
 def _equal(market: Market, volumes: Floats | None) -> float:
     return 1.0
 
 
+def _equal_factors(market: Market, net_sales: Floats | None) -> tuple[Floats, Floats]:
+    ones = np.ones((1, len(market.agents)))
+    return ones, ones
+
+
+def _capacity_factors(market: Market, net_sales: Floats | None) -> tuple[Floats, Floats]:
+    return market.capacity[None], np.ones((1, len(market.agents)))
+
+
+def _volume_factors(market: Market, net_sales: Floats | None) -> tuple[Floats, Floats]:
+    """A purchase is spread over the sellers, and a sale over the buyers."""
+    if net_sales is None:
+        return np.sign(market.capacity)[None], np.ones((1, len(market.agents)))
+    sold = np.where(np.abs(net_sales) > NO_VOLUME * np.abs(net_sales).max(), net_sales, 0)
+    return np.maximum([-sold, sold], 0), market.graph.shares_of_sides(sold)
+
+
 SOCIALIZED = Policy(None, follows_assets=False)  # (7)
-INDIVIDUAL = Policy(_equal, follows_assets=False)  # (8)
-CAPACITY = Policy(_capacities, weighs_capacity=True)  # (9) and (10)
-VOLUME = Policy(_volumes, follows_assets=False, follows_trades=True)  # the ideal of section III-B
+INDIVIDUAL = Policy(_equal, follows_assets=False, factors=_equal_factors)  # (8)
+CAPACITY = Policy(_capacities, weighs_capacity=True, factors=_capacity_factors)  # (9) and (10)
+# The ideal of section III-B.
+VOLUME = Policy(
+    _volumes, follows_assets=False, follows_trades=True, weighs_mw=True, factors=_volume_factors
+)

@@ -44,7 +44,7 @@ def labelled(allocation: Allocation, by: str) -> pd.DataFrame:
         raise InputError(f"by cannot be {by!r}. Choose 'trade' or 'agent'.")
     market, system = allocation.market, allocation.market.system
     columns = line_labels(market)
-    if allocation.needs_volumes and allocation.volumes is None:
+    if allocation.needs_volumes and allocation.traffic is None:
         raise InputError(
             "under the policy 'volume', A follows from the trades. Clear the case, and use "
             "result.allocation_matrix()."

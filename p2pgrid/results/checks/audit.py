@@ -12,7 +12,7 @@ from p2pgrid.case.layouts import Trades
 from p2pgrid.case.timeline import Horizon
 from p2pgrid.gap import Gap, differs
 from p2pgrid.grid.laws import GridState
-from p2pgrid.market.allocation.periods import Allocations, policy_volumes
+from p2pgrid.market.allocation.periods import Allocations
 from p2pgrid.results.books import Books, with_money_times
 from p2pgrid.results.part import Log
 
@@ -82,10 +82,11 @@ class Audit:
         allocations = Allocations.of(self.horizon)
         if not allocations.needs_volumes:
             return allocations
-        if not (self.trades or self.market.supplier):
+        if not (self.trades or self.market.supplier or self.log.has_unlisted_trades):
             return None
-        volumes = policy_volumes(self.market, self.net_sales, self.trades.get("p_mw"))
-        return Allocations.of(self.horizon, np.nan_to_num(volumes))
+        trades = np.nan_to_num(self.trades["p_mw"]) if self.trades else None
+        net_sales, losses = np.nan_to_num(self.net_sales), np.nan_to_num(self.lines["loss_mw"])
+        return Allocations.following(self.horizon, net_sales, trades, losses)
 
     @cached_property
     def unsettled_mw(self) -> float:

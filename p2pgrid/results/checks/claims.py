@@ -18,6 +18,7 @@ from p2pgrid.results.checks import (
     market,
     operators,
     prices,
+    pro_rata,
     totals,
 )
 from p2pgrid.results.checks.audit import Audit
@@ -37,6 +38,7 @@ CLAIMS = {
 }
 OF_EVERY_MARKET = (
     ("reciprocity", market.reciprocity),
+    ("reciprocity", pro_rata.unlisted_trades),
     ("energy", market.energy),
     ("money", market.money),
     ("money", totals.period_totals),
