@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from p2pgrid.arrays import Floats, Ints, sum_by
+from p2pgrid.arrays import Floats, Ints, Mask, sum_by
 from p2pgrid.solvers.optimality import Optimality
 from p2pgrid.solvers.polish import polish
 from p2pgrid.solvers.program import Breakdown, Program, Solution, Unbounded
@@ -25,6 +25,9 @@ MOST_SOLVES = 120
 HOPELESS = 1e5
 # A penalty exceeds what would just close its slack by at least this share.
 LEAST_MARGIN = 0.05
+# For a `Tightener`: the most solves for one cost, and the slack that it lets pass in a rough and
+# in an exact answer, as a share of the largest variable.
+MOST_RETRIES, ROUGH_SLACK, FINE_SLACK = 12, 1e-5, 1e-8
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,12 @@ class Relaxed:
     @property
     def count(self) -> int:
         return int(self.group.max(initial=-1)) + 1
+
+    def restricted(self, rows: Mask) -> Relaxed:
+        """The groups among some of a program's rows, numbered as in `Program.restricted`."""
+        kept = rows[self.rows]
+        _, group = np.unique(self.group[kept], return_inverse=True)
+        return Relaxed((np.cumsum(rows) - 1)[self.rows[kept]], group)
 
     def slack(self, program: Program, point: Solution) -> Floats:
         sides = Optimality(program, point).sides
@@ -110,8 +119,7 @@ def tighten(
                 raise
             weight = 30 * np.maximum(weight, scale / 30)
             continue
-        # A row's force is its multiplier without the penalty. It is negative where slack would pay.
-        force = -search.sign * point.duals[relaxed.rows] - penalty
+        force = search.force(point, penalty)
         needed = np.maximum(-sum_by(relaxed.group, force, relaxed.count), 0)
         loose = relaxed.loose(program, point)
         if len(loose):
@@ -138,6 +146,56 @@ def tighten(
     raise Breakdown("the repair of its relaxed constraints did not settle")
 
 
+class Tightener:
+    """Keeps the rows of one program binding while its linear cost changes from solve to solve.
+
+    Each answer is one step of the procedure from the answer before, so it usually takes one solve.
+    A group has no penalty until it has been slack. `scale` is a typical cost of a unit of slack.
+    """
+
+    def __init__(self, program: Program, relaxed: Relaxed, scale: float) -> None:
+        self.search, self.scale = _Search(program, relaxed), scale
+        self.anchor, self.weight = program.origin(), np.zeros(relaxed.count)
+        self.chosen = relaxed.least(relaxed.rows)
+        self.has_been_loose = np.zeros(relaxed.count, dtype=bool)
+
+    def solve(self, solve: Callable[[Floats], Solution], cost: Floats, exactly: bool) -> Solution:
+        """An answer with the exact problem's duals. `solve` answers for a given linear cost.
+
+        With `exactly`, the steps go on until the answer stands still.
+        """
+        search, program, relaxed = self.search, self.search.program, self.search.relaxed
+        if not relaxed.count:
+            return solve(cost)
+        bound = np.where(search.sign > 0, program.upper[relaxed.rows], program.lower[relaxed.rows])
+        for _ in range(MOST_RETRIES):
+            penalty = sum_by(self.chosen, self.weight, len(relaxed.rows))
+            point = solve(cost - search.slope(penalty, self.anchor) if penalty.any() else cost)
+            size = np.abs(point.x).max(initial=program.least_size)
+            allowed = size * (FINE_SLACK if exactly else ROUGH_SLACK)
+            slack = search.sign * (bound - program.activity(point.x)[relaxed.rows])
+            force = search.force(point, penalty)
+            # Where two rows bind, hold the one that resists, so that the other may open.
+            self.chosen = relaxed.least(-force, np.maximum(slack, allowed))
+            is_loose = slack[self.chosen] > allowed
+            self._reweigh(sum_by(relaxed.group, force, relaxed.count), is_loose)
+            if is_loose.any():
+                continue
+            moved, self.anchor = np.abs(point.x - self.anchor).max(), point.x
+            if not (exactly and penalty.any()) or moved <= 10 * allowed:
+                break
+        return Solution(point.x, point.duals + search.shift(penalty))
+
+    def _reweigh(self, force: Floats, is_loose: Mask) -> None:
+        """A penalty stays a margin above what slack would earn, since more would slow the steps."""
+        self.has_been_loose |= is_loose
+        enough = np.maximum(LEAST_MARGIN * self.scale - force - np.minimum(force, 0) / 2, 0)
+        weight = np.where(self.has_been_loose, np.maximum(enough, self.weight / 2), 0)
+        weight[weight < 1e-3 * self.scale] = 0
+        weight[is_loose] = 4 * self.weight[is_loose] + self.scale
+        self.weight = np.minimum(weight, HOPELESS * self.scale)
+
+
 class _Search:
     """The penalised and the exact program. `sign` is +1 for an upper bound, -1 for a lower."""
 
@@ -145,13 +203,20 @@ class _Search:
         self.program, self.relaxed = program, relaxed
         self.sign = np.where(np.isfinite(program.upper[relaxed.rows]), 1.0, -1.0)
 
-    def _shift(self, penalty: Floats) -> Floats:
+    def shift(self, penalty: Floats) -> Floats:
         return sum_by(self.relaxed.rows, self.sign * penalty, len(self.program.lower))
+
+    def slope(self, penalty: Floats, anchor: Floats) -> Floats:
+        """How fast each variable lowers the cost of the rows' slack, at `anchor`."""
+        return self.program.jacobian(anchor).T @ self.shift(penalty)
 
     def penalised(self, penalty: Floats, anchor: Floats) -> Program:
         """The program with a cost on each row's slack, linearised at `anchor`."""
-        slope = self.program.jacobian(anchor).T @ self._shift(penalty)
-        return replace(self.program, cost=self.program.cost - slope)
+        return replace(self.program, cost=self.program.cost - self.slope(penalty, anchor))
+
+    def force(self, point: Solution, penalty: Floats) -> Floats:
+        """Each row's multiplier without its penalty. It is negative where slack would pay."""
+        return -self.sign * point.duals[self.relaxed.rows] - penalty
 
     def finish(
         self, point: Solution, force: Floats, chosen: Ints, *, may_straddle: bool
@@ -189,6 +254,6 @@ class _Search:
         ):
             return None
         penalty = 2 * np.maximum(self.sign * polished.duals[rows], 0)
-        shift = self._shift(penalty)
+        shift = self.shift(penalty)
         x = np.clip(polished.x, program.low, program.high)
         return Tight(self.penalised(penalty, x), Solution(x, polished.duals - shift), shift)

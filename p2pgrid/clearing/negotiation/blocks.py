@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -14,6 +15,7 @@ from p2pgrid.solvers.clarabel import Session
 from p2pgrid.solvers.program import Breakdown, Infeasible, Limits, Program, Solution, Unbounded
 from p2pgrid.solvers.solve import solve
 from p2pgrid.solvers.stack import side_by_side
+from p2pgrid.solvers.tighten import Tightener
 
 TOLERANCE = 1e-9
 # A frozen end is held by a ρ this many times larger. A bound could leave a block no solution.
@@ -21,7 +23,10 @@ FROZEN_STIFFNESS = 1e6
 
 
 class BlockStep:
-    """The blocks of `parties`. They share no row, so that one call solves each of them."""
+    """The blocks of `parties`. They share no row, so that one call solves each of them.
+
+    Each party keeps its own losses real: no line burns power, and no battery goes both ways.
+    """
 
     def __init__(self, split: Split, parties: list[int]) -> None:
         rows, columns = np.isin(split.row_party, parties), np.isin(split.column_party, parties)
@@ -33,6 +38,8 @@ class BlockStep:
         self.program = split.program.restricted(rows, columns)
         self.end_matrix = split.ends[self.ends][:, columns]
         self._add_trades(split)
+        scale = split.links.price * float(split.links.hours.mean())
+        self._tightener = Tightener(self.program, split.relaxed.restricted(rows), scale)
         self._posed: tuple[Floats, Program, Session] | None = None
         self._proposals, self._prices = np.zeros((2, len(self.ends)))
 
@@ -75,12 +82,16 @@ class BlockStep:
             squares = sparse.vstack([self.program.cost_squares, penalty], format="csr")
             posed = replace(self.program, cost_squares=squares, cost=cost)
             self._posed = weight, posed, Session(posed, Limits(), TOLERANCE)
-        _, posed, session = self._posed
-        quick = None
-        if not exactly:
-            with suppress(Breakdown, Infeasible, Unbounded):  # the careful solve has the last word
-                quick = session.solve(cost)
-        plan = quick if quick and session.is_accurate else solve(replace(posed, cost=cost))[0]
+        plan = self._tightener.solve(partial(_solve, *self._posed[1:], exactly), cost, exactly)
         self._proposals = np.where(frozen, self._proposals, self.end_matrix @ plan.x)
         self._prices = np.where(frozen, self._prices, rho * (target - self._proposals))
         return self._proposals, Solution(plan.x[: len(self.columns)], plan.duals[: len(self.rows)])
+
+
+def _solve(program: Program, session: Session, exactly: bool, cost: Floats) -> Solution:
+    if not exactly:
+        with suppress(Breakdown, Infeasible, Unbounded):  # the careful solve has the last word
+            quick = session.solve(cost)
+            if session.is_accurate:
+                return quick
+    return solve(replace(program, cost=cost))[0]

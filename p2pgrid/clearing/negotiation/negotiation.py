@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -20,15 +20,13 @@ from p2pgrid.clearing.negotiation.rounds import Agreement, Round, Rounds
 from p2pgrid.clearing.negotiation.split import Split
 from p2pgrid.clearing.negotiation.stopping import RULES
 from p2pgrid.clearing.negotiation.warm import from_agreement, from_result
-from p2pgrid.clearing.optimum import Relaxation
 from p2pgrid.errors import InputError
 from p2pgrid.market.allocation.periods import Allocations
 from p2pgrid.market.forms import NettedPeers, PerAgent
-from p2pgrid.market.posing import Poser, Problem
+from p2pgrid.market.posing import Poser
 from p2pgrid.results.equilibrium import Equilibrium
 from p2pgrid.results.part import Log
 from p2pgrid.results.result import Result
-from p2pgrid.solvers.program import Solution
 
 IDLE_WORKERS = "No party needed a solver, so the workers had nothing to do."
 
@@ -82,19 +80,17 @@ class Negotiation:
         else:  # For the new matrix A, each agent has told each operator its volumes.
             self._rounds.coordination += len(market.agents) * len(market.operators)
         rounds, last_round = self._rounds, len(self._rounds.rows) + choices.max_rounds
-        problem: Problem | None = self.poser.pose(horizon, allocations)
+        problem = self.poser.pose(horizon, allocations)
         with explained(horizon):
-            while problem is not None:
-                split = Split(problem, sign_limits=choices.sign_limits)
-                parties = Parties(split, supervisor_waits=choices.is_in_step, client=self.client)
-                if self.is_scaled and not rounds.rows:
-                    rounds.coordination += _messages_to_scale(split.links)
-                rule = RULES[choices.stop](split, choices.tolerance, choices.dual_tolerance)
-                start = self._start(split, allocations)
-                agreement = self._agreement = rounds.run(parties, rule, start, last_round)
-                if parties.prosumers:
-                    parties.prosumers.check_bounded(parties.plan)
-                problem = _going_one_way(problem, parties.plan)
+            split = Split(problem, sign_limits=choices.sign_limits)
+            parties = Parties(split, supervisor_waits=choices.is_in_step, client=self.client)
+            if self.is_scaled and not rounds.rows:
+                rounds.coordination += _messages_to_scale(split.links)
+            rule = RULES[choices.stop](split, choices.tolerance, choices.dual_tolerance)
+            start = self._start(split, allocations)
+            agreement = self._agreement = rounds.run(parties, rule, start, last_round)
+            if parties.prosumers:
+                parties.prosumers.check_bounded(parties.plan)
         equilibrium, log = outcome(parties, agreement, rounds.history, choices)
         if self.client is not None and not parties.blocks:
             log.notes.append(IDLE_WORKERS)
@@ -111,19 +107,3 @@ class Negotiation:
 def _messages_to_scale(links: Links) -> int:
     """A scaled ρ takes one round in which partners swap sizes and all agree on a typical price."""
     return 2 * int(links.starts_message.sum()) + 2 * links.party_count
-
-
-def _going_one_way(problem: Problem, plan: Solution) -> Problem | None:
-    """If any battery goes both ways at once, the problem in which it keeps only the larger way."""
-    program, relaxation = problem.program, Relaxation(problem)
-    if not relaxation.is_asset.any():
-        return None
-    relaxed, x = relaxation.relaxed, plan.x[: len(program.cost)]
-    loose = relaxed.loose(program, Solution(x, plan.duals))
-    least = relaxed.least(program.activity(x)[relaxed.rows])
-    closed = relaxed.rows[least[np.isin(relaxed.group[least], loose[relaxation.is_asset[loose]])]]
-    upper = program.upper.copy()
-    upper[closed] = program.lower[closed]
-    if np.array_equal(upper, program.upper):
-        return None
-    return replace(problem, program=replace(program, upper=upper))

@@ -15,6 +15,7 @@ from scipy import sparse
 from p2pgrid.arrays import Floats, Ints, Mask, sum_by
 from p2pgrid.clearing.negotiation.links import Links
 from p2pgrid.clearing.negotiation.scales import angle_units, rough_scales
+from p2pgrid.clearing.optimum import Relaxation
 from p2pgrid.market.posing import SUPERVISOR, Problem
 from p2pgrid.solvers.program import Program
 from p2pgrid.solvers.stack import side_by_side
@@ -52,7 +53,7 @@ class Split:
     def __init__(self, problem: Problem, *, sign_limits: bool = False) -> None:
         self.problem, self.program, market = problem, problem.program, problem.horizon.market
         self.sizes, price = rough_scales(problem)
-        self.supervisor = len(self.sizes)
+        self.supervisor, self.relaxed = len(self.sizes), Relaxation(problem).relaxed
         # Who speaks for each party. A supplier's customers leave their managers to the supervisor,
         # which comes last.
         self.speaker = np.arange(self.supervisor + 1)
