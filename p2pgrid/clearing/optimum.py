@@ -113,10 +113,15 @@ def find_optimum(
     return Optimum(Solution(solution.x, solution.duals + tight.shift), used, notes, True)
 
 
+def wasteful_names(problem: Problem) -> list[str]:
+    """The variables whose sum is least where least power is lost."""
+    kinds = problem.horizon.timeline.asset_types.values()
+    return ["loss", "series_loss", *(name for kind in kinds for name in kind.wasteful)]
+
+
 def break_ties(problem: Problem, program: Program, optimum: Solution, notes: list[str]) -> Solution:
     """Among equal optima: least losses, most even dispatch, least trades, lowest prices."""
-    places, kinds = problem.places, problem.horizon.timeline.asset_types.values()
-    wasteful = ["loss", "series_loss", *(name for kind in kinds for name in kind.wasteful)]
+    places, wasteful = problem.places, wasteful_names(problem)
     # With no spread in the tariff, a customer could import and export any amount at once.
     spread = (
         program.cost[places.columns("total_import")] + program.cost[places.columns("total_export")]

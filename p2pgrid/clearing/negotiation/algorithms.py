@@ -61,6 +61,8 @@ class ADMM:
         self.hours, self.asked = links.hours, quantity
         self.penalty, self.weight = Balancing(rho), np.sqrt(rho * self.hours)
         self.anderson = Anderson(2 * len(links), DEPTH) if self.accelerate else None
+        # Each link's squared residual at the point from which a plain step was last taken.
+        self.residual: Floats | None = None
         return Terms(np.array([quantity, -quantity]), price, rho)
 
     def update(self, terms: Terms, proposals: Floats) -> Terms:
@@ -76,11 +78,15 @@ class ADMM:
             heard, arrived = self.channel.carry((target - 2 * proposals)[::-1])
             return terms_for(np.where(arrived, (target + heard) / 2, target), terms.rho)
         plain = averaged(terms, proposals)
+        residual = (((plain.target - terms.target) * self.weight) ** 2).sum(axis=0)
+        before, self.residual = self.residual, residual
         if self.adapt:
             apart = (proposals[0] + proposals[1]) ** 2 / 4
             rho = self.penalty.next(terms.rho, apart, (plain.quantity[0] - self.asked) ** 2)
+            if before is not None and not (self.anderson and self.anderson.is_mixed):
+                rho = self.penalty.stiffened(rho, before, residual)
             if rho is not terms.rho:
-                self.weight = np.sqrt(rho * self.hours)
+                self.weight, self.residual = np.sqrt(rho * self.hours), None
                 if self.anderson is not None:
                     self.anderson.reset()
                 return Terms(plain.quantity, plain.price, rho)
@@ -89,4 +95,6 @@ class ADMM:
         mixed = self.anderson.next(
             (terms.target * self.weight).ravel(), (plain.target * self.weight).ravel()
         )
+        if not self.anderson.count and self.anderson.last is None:  # the mix was taken back
+            self.residual = before
         return terms_for(mixed.reshape(2, -1) / self.weight, terms.rho)

@@ -18,7 +18,13 @@ from p2pgrid.clearing.negotiation.outcome import outcome
 from p2pgrid.clearing.negotiation.parties import Parties
 from p2pgrid.clearing.negotiation.rounds import Agreement, Round, Rounds
 from p2pgrid.clearing.negotiation.split import Split
-from p2pgrid.clearing.negotiation.stopping import RULES
+from p2pgrid.clearing.negotiation.stopping import RULES, Automatic, Rule
+from p2pgrid.clearing.negotiation.ties import (
+    MOST_TIE_ROUNDS,
+    TIE_TOLERANCE,
+    has_ties,
+    with_tie_costs,
+)
 from p2pgrid.clearing.negotiation.warm import from_agreement, from_result
 from p2pgrid.errors import InputError
 from p2pgrid.market.allocation.periods import Allocations
@@ -29,6 +35,10 @@ from p2pgrid.results.part import Log
 from p2pgrid.results.result import Result
 
 IDLE_WORKERS = "No party needed a solver, so the workers had nothing to do."
+OPEN_TIES = (
+    "At a price of zero many dispatches cost the same. This is one of them, and a central "
+    "clearing may report another, with lower losses."
+)
 
 
 @dataclass(eq=False)
@@ -91,10 +101,35 @@ class Negotiation:
             agreement = self._agreement = rounds.run(parties, rule, start, last_round)
             if parties.prosumers:
                 parties.prosumers.check_bounded(parties.plan)
-        equilibrium, log = outcome(parties, agreement, rounds.history, choices)
+            equilibrium, log = outcome(parties, agreement, rounds.history, choices)
+            if not market.supplier and has_ties(parties):
+                if chosen := self._break_ties(parties, rule, agreement, last_round):
+                    self._agreement = chosen
+                    equilibrium, log = outcome(parties, chosen, rounds.history, choices)
+                else:
+                    log.notes.append(OPEN_TIES)
         if self.client is not None and not parties.blocks:
             log.notes.append(IDLE_WORKERS)
         return equilibrium, log
+
+    def _break_ties(
+        self, parties: Parties, rule: Rule, agreement: Agreement, last_round: int
+    ) -> Agreement | None:
+        """Rounds with the tie costs, and then without. None if the options leave no room for it."""
+        choices, rounds = self.choices, self._rounds
+        last_tie_round = len(rounds.rows) + MOST_TIE_ROUNDS
+        # Such small costs only tell under a ρ that is scaled down with them.
+        can_scale = self.is_scaled and choices.is_in_step and not choices.sign_limits
+        if not can_scale or last_tie_round >= last_round:
+            return None
+        split = with_tie_costs(parties.split)
+        choosing = Parties(split, supervisor_waits=True, client=self.client)
+        rough = Automatic(split, TIE_TOLERANCE, None)
+        start = agreement.quantity, agreement.price
+        chosen = rounds.run(choosing, rough, start, last_tie_round, may_give_up=True)
+        start = chosen.quantity, agreement.price
+        final = rounds.run(parties, rule, start, last_round, may_give_up=True)
+        return final if final.is_complete else None
 
     def _start(self, split: Split, allocations: Allocations) -> tuple[Floats, Floats]:
         if self._agreement is not None:

@@ -9,6 +9,10 @@ from p2pgrid.arrays import Floats
 ADAPT_EVERY = 10
 # How far ρ may move at once, and in all.
 LARGEST_STEP, LARGEST_DRIFT = 4.0, 1000.0
+# A squared residual that grows by this factor in a plain step is not rounding.
+GROWTH = 1.5
+# Such growth stiffens a link up to this many times its first ρ.
+STIFFEST = 4.0
 
 
 class Balancing:
@@ -16,7 +20,21 @@ class Balancing:
 
     def __init__(self, rho: Floats) -> None:
         self.first, self.sums = rho, np.zeros((2, len(rho)))
-        self.round, self.due = 0, ADAPT_EVERY
+        self.round, self.due, self.least = 0, ADAPT_EVERY, rho / LARGEST_DRIFT**2
+
+    def stiffened(self, rho: Floats, before: Floats, after: Floats) -> Floats:
+        """ρ after a plain step, given each link's squared residual before and after it.
+
+        Between convex blocks their sum never grows. Where it does, a party that gains from losses
+        is swinging between two plans, which only a stiffer link stops. That link stays stiff.
+        """
+        if after.sum() <= GROWTH * before.sum():
+            return rho
+        growth = after - before
+        is_swinging = growth > 1e-2 * growth.max()
+        stiffer = np.minimum(2 * rho, STIFFEST * self.first)
+        self.least = np.where(is_swinging, stiffer, self.least)
+        return np.maximum(rho, self.least)
 
     def next(self, rho: Floats, apart: Floats, moved: Floats) -> Floats:
         """The same array, unless ρ changes."""
@@ -30,4 +48,8 @@ class Balancing:
         factor = np.clip((apart / moved) ** 0.25, 1 / LARGEST_STEP, LARGEST_STEP)
         # Ever longer pauses, since ADMM is only sure to converge while ρ holds still.
         self.sums[:], self.due = 0, self.due + max(ADAPT_EVERY, self.round // 10)
-        return np.clip(rho * factor, self.first / LARGEST_DRIFT, self.first * LARGEST_DRIFT)
+        # A small agent may pass on far more power than its size suggests. So the links that move
+        # most, and only those, may soften further.
+        usual = np.minimum(rho, self.first / LARGEST_DRIFT)
+        least = np.maximum(self.least, np.where(energy[1] > energy[1].mean(), 0, usual))
+        return np.clip(rho * factor, least, self.first * LARGEST_DRIFT)

@@ -36,6 +36,9 @@ class Round:
 
 
 COLUMNS = [item.name for item in fields(Round)][:-1]
+# After this many rounds without progress within NEAR of agreement,
+# the solvers' rounding may be what is left.
+STALLED_ROUNDS, NEAR = 60, 1e-3
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,7 @@ class Agreement:
     price: Floats
     residuals: Residuals
     frozen_in_round: Ints | None  # by end, under a rule that freezes
+    is_complete: bool  # False if the rounds ran out first
 
 
 class Rounds:
@@ -67,13 +71,21 @@ class Rounds:
         return pd.DataFrame(self.rows, columns=COLUMNS)
 
     def run(
-        self, parties: Parties, rule: Rule, start: tuple[Floats, Floats], last_round: int
+        self,
+        parties: Parties,
+        rule: Rule,
+        start: tuple[Floats, Floats],
+        last_round: int,
+        *,
+        may_give_up: bool = False,
     ) -> Agreement:
+        """With `may_give_up`, the last round's figures are returned even without agreement."""
         self.parties, self.rule = parties, rule
         terms = self._checked(self.algorithm.start(parties.links, *start))
         before, frozen_in_round = terms.quantity, np.zeros(rule.frozen.shape, dtype=np.int64)
-        # Solvers work out their plans to full precision only once agreement is in sight.
-        exactly = not parties.blocks
+        # Solvers work out their plans to full precision only once agreement is in sight, or
+        # once the rounds have stalled.
+        exactly, least, last_progress = not parties.blocks, np.inf, 0
         with progress_bar(self.progress, desc="Negotiating", unit=" rounds") as bar:
             for number in range(len(self.rows) + 1, last_round + 1):
                 frozen = rule.frozen.copy()
@@ -87,12 +99,18 @@ class Rounds:
                 bar.set_postfix_str(f"residual {report.largest_residual_mw:.1e} MW", refresh=False)
                 bar.update()
                 stop = self.callback is not None and self.callback(report) is False
-                if is_done and exactly:
+                is_complete = is_done and exactly
+                if is_complete or (may_give_up and number == last_round):
                     quantity = (proposals[0] - proposals[1]) / 2
                     price = terms.rho * (terms.target - proposals).mean(axis=0)
                     frozen_or_none = frozen_in_round if rule.freezes else None
-                    return Agreement(parties.links, quantity, price, residuals, frozen_or_none)
-                exactly |= is_done
+                    return Agreement(
+                        parties.links, quantity, price, residuals, frozen_or_none, is_complete
+                    )
+                if (distance := _distance(parties.links, residuals)) < least / 2:
+                    least, last_progress = distance, number
+                is_stalled = number - last_progress > STALLED_ROUNDS and least < NEAR
+                exactly |= is_done or is_stalled
                 if stop:
                     raise ConvergenceError(
                         f"the negotiation was stopped after {number} rounds.", self.history
@@ -158,6 +176,12 @@ class Rounds:
             "tolerance; a gap that does not shrink means that the market is infeasible, which "
             "a central clearing explains."
         )
+
+
+def _distance(links: Links, residuals: Residuals) -> float:
+    """The largest disagreement, as a share of its link's size or of the typical price."""
+    shares = residuals.gap / links.size, residuals.price_gap / links.price
+    return float(np.abs(shares).max(initial=0))
 
 
 def _residuals(terms: Terms, proposals: Floats, before: Floats) -> Residuals:

@@ -50,7 +50,9 @@ class Split:
     `purchase_fee` per MWh. Every other end is its row of `ends` times the variables.
     """
 
-    def __init__(self, problem: Problem, *, sign_limits: bool = False) -> None:
+    def __init__(
+        self, problem: Problem, *, sign_limits: bool = False, typical_price: float | None = None
+    ) -> None:
         self.problem, self.program, market = problem, problem.program, problem.horizon.market
         self.sizes, price = rough_scales(problem)
         self.supervisor, self.relaxed = len(self.sizes), Relaxation(problem).relaxed
@@ -78,7 +80,7 @@ class Split:
         }
         self.links = Links(
             **joined,
-            price=price,
+            price=typical_price or price,
             span={kind: slice(*edges[k : k + 2]) for k, kind in enumerate(batches)},
             party_count=self.supervisor + bool((self.column_party == self.supervisor).any()),
             hours=problem.horizon.hours[joined["period"]],

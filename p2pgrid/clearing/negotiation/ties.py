@@ -1,0 +1,54 @@
+"""Choosing among equal optima at a price of zero, where nothing else makes losses matter.
+
+The parties negotiate on for a while with a small cost on waste and on uneven output. Each adds it
+to its own block, and drops it again before the last rounds, so that it is in no price.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from p2pgrid.clearing.negotiation.parties import Parties
+from p2pgrid.clearing.negotiation.split import Split
+from p2pgrid.clearing.optimum import wasteful_names
+
+# As shares of the typical price: what counts as zero, and the cost of a wasted MWh.
+ZERO, WASTE_COST = 1e-4, 1e-3
+# A usual marginal loss. Times the cost of waste, it is the size of the prices that decide a tie.
+MARGINAL_LOSS = 0.05
+# What evenness weighs beside losses, which come first.
+EVENNESS = 3e-3
+TIE_TOLERANCE, MOST_TIE_ROUNDS = 1e-4, 80
+
+
+def has_ties(parties: Parties) -> bool:
+    """Whether power is worth nothing to several agents at once."""
+    problem = parties.split.problem
+    _, rows = problem.places.constraint("balance")
+    is_zero = (
+        np.abs(parties.plan.duals[rows]) < ZERO * parties.links.price * problem.row_hours[rows]
+    )
+    return bool((is_zero.sum(axis=1) > 1).any())
+
+
+def with_tie_costs(split: Split) -> Split:
+    """The same links, between blocks that prefer least losses and then the most even dispatch."""
+    problem, program = split.problem, split.problem.program
+    places, hours, market = problem.places, problem.horizon.hours[:, None], problem.horizon.market
+    waste_cost, cost = WASTE_COST * split.links.price, program.cost.copy()
+    for name in wasteful_names(problem):
+        cost[places.variable(name)[1]] += waste_cost * hours
+
+    price = MARGINAL_LOSS * waste_cost
+    weight = EVENNESS if len(places.columns("loss")) else 1.0
+    curvature = weight * price / np.median(split.sizes[: len(market.agents)])
+    _, outputs = places.variable("output")
+    roots = np.broadcast_to(np.sqrt(curvature * hours / 2), outputs.shape).ravel()
+    entries = roots, (np.arange(outputs.size), outputs.ravel())
+    evenness = sparse.csr_array(entries, shape=(outputs.size, len(cost)))
+    squares = sparse.vstack([program.cost_squares, evenness], format="csr")
+    program = replace(program, cost=cost, cost_squares=squares)
+    return Split(replace(problem, program=program), typical_price=price)
