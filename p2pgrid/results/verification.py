@@ -60,8 +60,9 @@ class Verification:
         if failed[0].name == "losses":
             advice = (
                 "The relaxed loss model burns power where that pays: at a zero or negative price, "
-                "under an upper voltage limit, or where output that must run has no buyer. A "
-                "central clearing repairs that; a negotiation does not."
+                "under an upper voltage limit, or where output that must run has no buyer. "
+                "Every clearing should repair that, so if the tables are unchanged, please report "
+                "the case."
             )
         elif not advice:
             advice = "If its tables are unchanged, try another solver, and please report the case."

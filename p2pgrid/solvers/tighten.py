@@ -189,7 +189,7 @@ class Tightener:
     def _reweigh(self, force: Floats, is_loose: Mask) -> None:
         """A penalty stays a margin above what slack would earn, since more would slow the steps."""
         self.has_been_loose |= is_loose
-        enough = np.maximum(LEAST_MARGIN * self.scale - force - np.minimum(force, 0) / 2, 0)
+        enough = np.maximum(self.scale / 2 - force - np.minimum(force, 0) / 2, 0)
         weight = np.where(self.has_been_loose, np.maximum(enough, self.weight / 2), 0)
         weight[weight < 1e-3 * self.scale] = 0
         weight[is_loose] = 4 * self.weight[is_loose] + self.scale

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from cases import REFERENCE, REFERENCE_CASES, assert_same, market, net, no_grid, random_case
+from cases import REFERENCE, REFERENCE_CASES, assert_same, no_grid, random_case
 from pytest import approx
 
 import p2pgrid as pg
@@ -236,12 +236,6 @@ def test_no_agreement_raises_with_the_history(small, capsys):
 def test_an_infeasible_market_never_agrees(stop):
     with pytest.raises(pg.ClearingError):
         pg.negotiate(no_grid({"plant": (0, 5, 10), "load": (-8, -8)}), stop=stop, max_rounds=300)
-
-
-def test_burnt_power_is_detected():
-    agents = {"wind": ("g", 1, 0, 90, -25), "load": ("g", 2, -50, -50)}
-    with pytest.raises(pg.VerificationError, match="line_0"):
-        pg.negotiate(market(agents, {"g": net([(1, 2, 1e-3, 1e-3, 100)])}))
 
 
 @pytest.mark.parametrize(

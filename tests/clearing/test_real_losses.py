@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from cases import by_agent, market, net, random_case
+from cases import by_agent, market, net, no_grid, random_case
 from pytest import approx
 from scipy.optimize import brentq
 
@@ -108,6 +108,47 @@ def test_what_cannot_be_repaired_names_the_line():
         pg.clear(market(agents, {"g": net([(1, 2, R, R, 100)])}))
 
 
-def test_a_negotiation_never_returns_burnt_power():
-    with pytest.raises(pg.VerificationError, match=r"line_0.*more than its flow explains"):
-        pg.negotiate(windy())
+@pytest.mark.parametrize("options", [{}, {"rho": 1.0}, {"message_loss": 0.2}])
+def test_a_negotiation_keeps_losses_real_at_a_negative_price(options):
+    result = pg.negotiate(windy(), **options)
+    flow = brentq(lambda p: p - R * p**2 / 2 - 50, 0, 100)
+    assert result.losses_mw == approx(R * flow**2, rel=1e-4)
+    price = by_agent(result, "price_per_mwh")["load"]
+    assert price == approx(-25 * (1 + R * flow) / (1 - R * flow), rel=1e-4)
+
+
+@pytest.mark.parametrize("losses", ["linear", "piecewise"])
+def test_a_negotiation_finds_the_segment_of_fitted_losses(losses):
+    central, negotiated = (solve(windy(71), losses=losses) for solve in (pg.clear, pg.negotiate))
+    assert negotiated.losses_mw == approx(central.losses_mw, rel=1e-4)
+    prices = by_agent(central, "price_per_mwh")
+    assert by_agent(negotiated, "price_per_mwh") == approx(prices, rel=1e-4)
+
+
+def sunny():
+    agents = {"far": ("g", 1, 0, 90), "load": ("g", 2, -50, -50)}
+    agents |= {"small": ("g", 2, 0, 10), "large": ("g", 2, 0, 20)}
+    return market(agents, {"g": net([(1, 2, R, R, 100)])}, {"grids.g.model": "ptdf"})
+
+
+def test_at_a_price_of_zero_a_negotiation_loses_least():
+    result = pg.negotiate(sunny())
+    flow = brentq(lambda p: p - R * p**2 / 2 - 20, 0, 100)
+    assert result.losses_mw == approx(R * flow**2, rel=1e-3)
+    assert result.agents.price_per_mwh.abs().max() < 1e-4
+
+
+def test_at_a_price_of_zero_a_negotiation_curtails_evenly():
+    agents = {"small": (0, 2, 0), "medium": (0, 9, 0), "large": (0, 30, 0), "load": (-12, -12)}
+    output = by_agent(pg.negotiate(no_grid(agents)), "p_mw")
+    assert output == approx({"small": 2, "medium": 5, "large": 5, "load": -12}, abs=0.01)
+
+
+def test_a_negotiation_says_when_it_leaves_ties_open():
+    assert any("price of zero" in note for note in pg.negotiate(sunny(), rho=1.0).notes)
+
+
+def test_a_negotiation_never_agrees_to_burn_power():
+    agents = {"must_run": ("g", 1, 60, 60), "load": ("g", 2, -50, -50)}
+    with pytest.raises(pg.ClearingError):
+        pg.negotiate(market(agents, {"g": net([(1, 2, R, R, 100)])}), max_rounds=100)

@@ -20,6 +20,7 @@ from p2pgrid.clearing.negotiation.rounds import Agreement, Round, Rounds
 from p2pgrid.clearing.negotiation.split import Split
 from p2pgrid.clearing.negotiation.stopping import RULES, Automatic, Rule
 from p2pgrid.clearing.negotiation.ties import (
+    MOST_CLOSING_ROUNDS,
     MOST_TIE_ROUNDS,
     TIE_TOLERANCE,
     has_ties,
@@ -128,6 +129,7 @@ class Negotiation:
         start = agreement.quantity, agreement.price
         chosen = rounds.run(choosing, rough, start, last_tie_round, may_give_up=True)
         start = chosen.quantity, agreement.price
+        last_round = min(last_round, len(rounds.rows) + MOST_CLOSING_ROUNDS)
         final = rounds.run(parties, rule, start, last_round, may_give_up=True)
         return final if final.is_complete else None
 

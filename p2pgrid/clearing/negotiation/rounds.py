@@ -86,10 +86,13 @@ class Rounds:
         # Solvers work out their plans to full precision only once agreement is in sight, or
         # once the rounds have stalled.
         exactly, least, last_progress = not parties.blocks, np.inf, 0
+        # Parties who have stepped before first let their tangents catch up with the new terms.
+        is_resumed = bool(parties.proposals.any())
         with progress_bar(self.progress, desc="Negotiating", unit=" rounds") as bar:
             for number in range(len(self.rows) + 1, last_round + 1):
                 frozen = rule.frozen.copy()
-                terms, proposals = parties.step(terms, frozen, exactly=exactly), parties.proposals
+                terms = parties.step(terms, frozen, exactly=exactly or is_resumed)
+                proposals, is_resumed = parties.proposals, False
                 self.residuals = residuals = _residuals(terms, proposals, before)
                 is_done = rule.is_done(residuals)
                 frozen_in_round[rule.frozen & ~frozen] = number

@@ -21,7 +21,8 @@ ZERO, WASTE_COST = 1e-4, 1e-3
 MARGINAL_LOSS = 0.05
 # What evenness weighs beside losses, which come first.
 EVENNESS = 3e-3
-TIE_TOLERANCE, MOST_TIE_ROUNDS = 1e-4, 80
+# The tolerance and the most rounds with these costs, and the most rounds after them.
+TIE_TOLERANCE, MOST_TIE_ROUNDS, MOST_CLOSING_ROUNDS = 1e-4, 80, 150
 
 
 def has_ties(parties: Parties) -> bool:
