@@ -7,7 +7,9 @@ import p2pgrid as pg
 from p2pgrid.choices import GOALS
 from p2pgrid.examples import home_collective, synthetic_homes
 
-PENALTIES = (0, 1, 2, 5, 10, 20, 50, 100)
+PENALTIES = (0, 1, 2, 5, 10, 20, 30, 50, 100)
+# Community fees to try at the paper's penalty of 1, as the fee decides what penalty is enough.
+FEES = (1, 0.1, 0.03)
 FIGURES = ["total_cost", "goal_cost", "import_mwh", "export_mwh", "peak_import_mw"]
 INDICATORS = {"qos": "QoS", "qoe": "QoE", "mim": "MiM"}
 
@@ -41,9 +43,11 @@ def under_goal(case, goal):
     return row, result.periods.assign(goal=goal), result.bills.assign(goal=goal)
 
 
-def under_penalty(case, penalty):
+def under_penalty(case, penalty, fee):
+    case = case.with_settings({"market.community_fee_per_mwh": fee})
     summary = clear(case, goal="min_max_import", max_import_penalty_per_mwh=penalty).summary
-    return {"max_import_penalty_per_mwh": penalty} | {name: summary[name] for name in INDICATORS}
+    indicators = {name: summary[name] for name in INDICATORS}
+    return {"max_import_penalty_per_mwh": penalty, **indicators, "community_fee_per_mwh": fee}
 
 
 def draw(folder, periods, penalties):
@@ -94,13 +98,14 @@ def main():
     rows, periods, bills = zip(
         *run_all(under_goal, [(case, goal) for goal in GOALS], arguments.workers), strict=True
     )
+    fee = case.settings.market.community_fee_per_mwh
+    by_penalty, by_fee = [(case, each, fee) for each in PENALTIES], [(case, 1, f) for f in FEES]
     tables = {
         "goals": pd.DataFrame(rows),
         "periods": pd.concat(periods),
         "bills": pd.concat(bills),
-        "penalties": pd.DataFrame(
-            run_all(under_penalty, [(case, each) for each in PENALTIES], arguments.workers)
-        ),
+        "penalties": pd.DataFrame(run_all(under_penalty, by_penalty, arguments.workers)),
+        "fees": pd.DataFrame(run_all(under_penalty, by_fee, arguments.workers)),
     }
     with writing(arguments.out, tables) as folder:
         draw(folder, tables["periods"], tables["penalties"])

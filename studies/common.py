@@ -134,7 +134,7 @@ def with_levels(rows, result):
     case, has_voltages = result.case, result.buses.groupby("grid").vm_pu.count() > 0
     top = [name for name, grid in case.settings.grids if not (grid.connect or has_voltages[name])]
     if "agent" in rows:
-        rows = rows[rows.agent.isin([*case.assets.agent, *case.storage.agent])]
+        rows = rows[rows.agent.isin(result.agents.agent[result.agents.kind != "manager"])]
     levels = {
         name: "transmission" if name in top else "distribution" for name in has_voltages.index
     }
