@@ -29,7 +29,7 @@ def main():
     comparison = pg.compare(flagship_day(), shares=())
     rows = with_levels(comparison.policies, comparison.lossless)
     hourly = rows.groupby(["level", "policy", "period"]).borne_loss_mw.sum()
-    with writing(out, {"hourly": hourly.reset_index(), "totals": comparison.totals}) as folder:
+    with writing(out, {"hourly": hourly.reset_index()}) as folder:
         comparison.save(folder)
         draw_comparison(comparison.plot, folder)
         with figure(folder / "hourly", columns=2) as axes:
