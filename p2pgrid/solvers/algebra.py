@@ -11,6 +11,7 @@ from pyomo.core.expr.numeric_expr import LinearExpression, NPV_MaxExpression
 from p2pgrid.solvers.inputs import is_number
 
 FREE = (None, None)
+NONCONVEX = "An equation that is not convex."
 
 
 def _index(keys: Iterable[Any]) -> Any:
@@ -31,6 +32,11 @@ def free_variables(keys: Iterable[Any]) -> Any:
 def constraints(rows: Mapping[Any, Any]) -> Any:
     """One constraint per key, in the dictionary's order."""
     return Constraint(_index(rows), rule=dict(rows))
+
+
+def nonconvex_equations(rows: Mapping[Any, Any]) -> Any:
+    """Like `constraints`. Only a solver of local optima takes a model that has any."""
+    return Constraint(_index(rows), rule=dict(rows), doc=NONCONVEX)
 
 
 def larger(one: Any, other: Any) -> Any:

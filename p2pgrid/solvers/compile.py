@@ -1,8 +1,9 @@
-"""From a Pyomo model to matrices. Whatever is not convex and continuous is refused by name."""
+"""From a Pyomo model to matrices. What is discrete, or not convex unawares, is refused by name."""
 
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -20,13 +21,16 @@ from pyomo.core.expr.numeric_expr import (
     ProductExpression,
     SumExpression,
 )
+from pyomo.core.expr.visitor import polynomial_degree
 from pyomo.repn import generate_standard_repn
 
 from p2pgrid.arrays import Floats
 from p2pgrid.errors import Faults, InputError
+from p2pgrid.solvers.algebra import NONCONVEX
 from p2pgrid.solvers.inputs import InputTable, InputValues, Numbers, is_number
-from p2pgrid.solvers.pattern import MatrixPattern, Pattern
+from p2pgrid.solvers.pattern import MatrixPattern, Pattern, TermsPattern
 from p2pgrid.solvers.program import Program, Solution
+from p2pgrid.solvers.smooth import OPERATIONS
 
 _UNDERSTOOD = {
     "Block", "Constraint", "Expression", "Objective", "Param", "RangeSet", "Set", "SetOf",
@@ -166,9 +170,15 @@ class _Compiler:
         self.upper: list[Any] = []
         self.signs: list[int] = []
         self.square_row: list[int] = []
+        # By shape, each smooth term's row, columns and numbers.
+        self.smooth: dict[Any, list[tuple[int, list[int], list[Any]]]] = defaultdict(list)
 
     def pattern(self) -> Pattern:
-        inputs, width = self.inputs, len(self.column)
+        inputs, width, smooth = self.inputs, len(self.column), []
+        for shape, terms in self.smooth.items():
+            rows, columns, numbers = zip(*terms, strict=True)
+            flat = Numbers([number for of_term in numbers for number in of_term], inputs)
+            smooth.append(TermsPattern(shape, np.array(rows), np.array(columns), flat))
         return Pattern(
             inputs,
             lower=Numbers(self.lower, inputs),
@@ -176,6 +186,7 @@ class _Compiler:
             square_row=np.array(self.square_row, dtype=np.int64),
             low=self.low,
             high=self.high,
+            smooth=smooth,
             **{name: rows.pattern(inputs, width) for name, rows in self.rows.items()},
         )
 
@@ -187,7 +198,9 @@ class _Compiler:
 
     def add_constraint(self, constraint: Any) -> None:
         low, body, high = constraint.to_bounded_expression()
-        terms = self._terms(body)
+        is_nonconvex = constraint.parent_component().doc == NONCONVEX
+        is_smooth = is_nonconvex and body.polynomial_degree() not in (1, 2)
+        terms = self._with_smooth_terms(body) if is_smooth else self._terms(body)
         lower, upper = (
             self._bound(low, terms.constant, -math.inf),
             self._bound(high, terms.constant, math.inf),
@@ -195,11 +208,11 @@ class _Compiler:
         sign = 1
         if terms.products or terms.squared_sums:
             has_lower, has_upper = (not is_number(b) or math.isfinite(b) for b in (lower, upper))
-            if has_lower and has_upper:
+            if has_lower and has_upper and not is_nonconvex:
                 raise InputError(
                     f"bounds a quadratic on both sides, which is not convex. {_REMEDY}"
                 )
-            if has_lower:
+            if not has_upper and has_lower:
                 sign, lower, upper = -1, -math.inf, -lower
             self._add_quadratic(terms, sign, upper)
         else:
@@ -207,6 +220,31 @@ class _Compiler:
         self.lower.append(lower)
         self.upper.append(upper)
         self.signs.append(sign)
+
+    def _with_smooth_terms(self, body: Any) -> _Terms:
+        """Record the terms of a sum that are not linear, and return the others."""
+        linear = []
+        for term in body.args if type(body) is SumExpression else [body]:
+            if polynomial_degree(term) in (0, 1):
+                linear.append(term)
+            else:
+                columns: list[int] = []
+                numbers: list[Any] = []
+                shape = self._shape(term, columns, numbers)
+                self.smooth[shape].append((len(self.signs), columns, numbers))
+        return self._terms(SumExpression(linear))
+
+    def _shape(self, part: Any, columns: list[int], numbers: list[Any]) -> Any:
+        if id(part) in self.column:
+            columns.append(self.column[id(part)])
+            return "variable"
+        if is_number(part) or not part.is_potentially_variable():
+            numbers.append(part)
+            return "number"
+        name = part.getname()
+        if name not in OPERATIONS or (name == "pow" and not is_number(part.args[1])):
+            raise InputError(f"takes {name}, whose derivatives we do not know. Rewrite it.")
+        return name, *(self._shape(each, columns, numbers) for each in part.args)
 
     def _bound(self, bound: Any, constant: Any, default: float) -> Any:
         if bound is None:

@@ -75,6 +75,7 @@ def elastic(program: Program, slacks: Sequence[Slack]) -> Program:
         least_gradient=1.0,
         divisors=joined(divisors, divisor_slacks) if divisor_slacks.nnz or divisors.nnz else None,
         divisor_constant=constant,
+        smooth=program.smooth,
     )
 
 

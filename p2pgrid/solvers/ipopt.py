@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import time
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from p2pgrid.arrays import Floats
+from p2pgrid.arrays import Floats, Ints, sum_by
 from p2pgrid.errors import InputError
 from p2pgrid.solvers.program import (
     Breakdown,
@@ -18,23 +19,30 @@ from p2pgrid.solvers.program import (
     Program,
     Solution,
     Solver,
+    Stuck,
     Unbounded,
 )
 
 # Ipopt's return codes.
 INFEASIBLE, DIVERGING, STOPPED_BY_US, OUT_OF_ITERATIONS = 2, 4, 5, -1
 NEAR_AN_OPTIMUM = (0, 1, 3, -2, -3)
+LOCAL_OPTIONS: dict[str, Any] = {}
 
 
-def solve(program: Program, limits: Limits) -> Solution:
+def require(what: str) -> Any:
+    """The module cyipopt, or an error that says how to get it for `what`."""
     try:
         import cyipopt
     except ImportError:
         raise InputError(
-            "the solver 'ipopt' is not installed. Install p2pgrid with its extra, as in "
-            "pip install '.[ipopt]', or choose another solver."
+            f"{what} needs Ipopt, which is not installed. Install p2pgrid with its extra, as in "
+            "pip install '.[ipopt]', or choose another."
         ) from None
+    return cyipopt
 
+
+def solve(program: Program, limits: Limits) -> Solution:
+    cyipopt = require("the solver 'ipopt'")
     row_count, count = program.matrix.shape
     # Ipopt gives up on redundant equations that leave it no freedom, but not on idle variables.
     idle = max(0, int((program.lower == program.upper).sum()) + 1 - count)
@@ -54,19 +62,22 @@ def solve(program: Program, limits: Limits) -> Solution:
         "tol": 1e-9,
         "bound_relax_factor": 1e-11,
         "mu_strategy": "adaptive",
-        "jac_c_constant": "yes",
+        "jac_c_constant": "yes" if program.is_convex else "no",
         "diverging_iterates_tol": 1e12,
         "max_iter": 1000 if limits.iterations is None else limits.iterations,
     }
+    if not program.is_convex:
+        options |= LOCAL_OPTIONS
     for name, value in options.items():
         problem.add_option(name, value)
-    x, answer = problem.solve(np.append(np.clip(0, program.low, program.high), np.zeros(idle)))
+    start = np.clip(0 if program.start is None else program.start, program.low, program.high)
+    x, answer = problem.solve(np.append(start, np.zeros(idle)))
 
     status = answer["status"]
     if status == STOPPED_BY_US or (status == OUT_OF_ITERATIONS and limits.iterations is not None):
         raise LimitReached("time" if status == STOPPED_BY_US else "iteration")
     if status == INFEASIBLE:
-        raise Infeasible
+        raise Infeasible if program.is_convex else Stuck("it found no feasible point")
     if status == DIVERGING:
         raise Unbounded
     if status not in NEAR_AN_OPTIMUM:
@@ -80,7 +91,7 @@ class _Callbacks:
         self.deadline = time.perf_counter() + (np.inf if limits.seconds is None else limits.seconds)
         # With every coefficient positive, nothing cancels and the patterns are complete.
         positive = replace(
-            program,
+            program.without_smooth,
             matrix=abs(program.matrix),
             squares=abs(program.squares),
             cost_squares=abs(program.cost_squares),
@@ -89,9 +100,10 @@ class _Callbacks:
         if program.divisors is not None:
             size = abs(program.divisors)
             positive = replace(positive, divisors=-size, divisor_constant=1 + size @ ones)
-        self.in_jacobian = positive.jacobian(ones).nonzero()
-        curvature = positive.hessian(ones, -np.ones(len(program.lower)))
-        self.in_hessian = sparse.tril(curvature).nonzero()
+        weights, smooth = np.ones(len(program.lower)), program.smooth
+        self.slopes = _Structure(positive.jacobian(ones), smooth.jacobian(ones, len(weights)))
+        curvatures = positive.hessian(ones, -weights), smooth.hessian(ones, weights)
+        self.curvatures = _Structure(*map(sparse.tril, curvatures))
 
     def objective(self, x: Floats) -> float:
         return self.program.objective(x[: self.count])
@@ -103,25 +115,46 @@ class _Callbacks:
         return self.program.activity(x[: self.count])
 
     def jacobianstructure(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.in_jacobian
+        return self.slopes.places
 
     def jacobian(self, x: Floats) -> Floats:
-        return _entries(self.program.jacobian(x[: self.count]), self.in_jacobian)
+        program, x = self.program, x[: self.count]
+        smooth = program.smooth.jacobian(x, len(program.lower))
+        return self.slopes.entries(program.without_smooth.jacobian(x), smooth)
 
     def hessianstructure(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.in_hessian
+        return self.curvatures.places
 
     def hessian(self, x: Floats, multipliers: Floats, cost_weight: float) -> Floats:
-        whole = self.program.hessian(x[: self.count], -multipliers)
-        whole += (cost_weight - 1) * self.program.cost_hessian
-        return _entries(sparse.csr_array(whole), self.in_hessian)
+        program, x = self.program, x[: self.count]
+        quadratic = program.without_smooth.hessian(x, -multipliers)
+        quadratic = quadratic + (cost_weight - 1) * program.cost_hessian
+        smooth = program.smooth.hessian(x, multipliers)
+        return self.curvatures.entries(sparse.tril(quadratic), sparse.tril(smooth))
 
     def intermediate(self, *progress: float) -> bool:
         return time.perf_counter() < self.deadline
 
 
-def _entries(matrix: sparse.csr_array, where: tuple[np.ndarray, np.ndarray]) -> Floats:
-    return np.asarray(matrix[where]).ravel() if len(where[0]) else np.zeros(0)
+class _Structure:
+    """The entries of a matrix in the fixed order in which Ipopt takes them. It adds up repeats.
+
+    The quadratic part's entries come and go, so they are looked up. The smooth part's never move.
+    """
+
+    def __init__(self, quadratic: Any, smooth: sparse.coo_array) -> None:
+        self.width = quadratic.shape[1]
+        self.keys = np.unique(self._keys(quadratic.tocoo()))
+        rows, columns = np.divmod(self.keys, self.width)
+        self.places = np.append(rows, smooth.row), np.append(columns, smooth.col)
+
+    def _keys(self, matrix: sparse.coo_array) -> Ints:
+        return matrix.row.astype(np.int64) * self.width + matrix.col
+
+    def entries(self, quadratic: Any, smooth: sparse.coo_array) -> Floats:
+        listed = quadratic.tocoo()
+        place = np.searchsorted(self.keys, self._keys(listed))
+        return np.append(sum_by(place, listed.data, len(self.keys)), smooth.data)
 
 
-SOLVER = Solver(solve)
+SOLVER = Solver(solve, is_local=True)

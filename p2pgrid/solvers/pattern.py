@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -11,6 +12,7 @@ from p2pgrid.arrays import Floats, Ints
 from p2pgrid.errors import InputError
 from p2pgrid.solvers.inputs import InputTable, InputValues, Numbers
 from p2pgrid.solvers.program import Program
+from p2pgrid.solvers.smooth import Smooth, Terms
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +40,22 @@ class MatrixPattern:
 
 
 @dataclass(frozen=True, eq=False)
+class TermsPattern:
+    """Smooth terms of one shape."""
+
+    shape: Any
+    rows: Ints
+    columns: Ints  # terms × arguments
+    numbers: Numbers  # term by term
+
+    def over(self, table: Floats, height: int, width: int) -> Terms:
+        rows = repeated(self.rows, len(table), height).ravel()
+        columns = repeated(self.columns.ravel(), len(table), width).reshape(len(rows), -1).T
+        numbers = self.numbers.over(table).reshape(len(rows), -1).T
+        return Terms(self.shape, rows, columns, np.zeros(columns.shape), numbers)
+
+
+@dataclass(frozen=True, eq=False)
 class Pattern:
     """The fields are those of a `Program`."""
 
@@ -52,6 +70,7 @@ class Pattern:
     divisors: MatrixPattern
     low: Numbers
     high: Numbers
+    smooth: list[TermsPattern]
 
     @property
     def height(self) -> int:
@@ -81,6 +100,7 @@ class Pattern:
             typical=np.ones(len(by_column)),
             divisors=self.divisors.over(table) if len(self.divisors.columns) else None,
             divisor_constant=np.tile(self.divisors.row_lengths == 0, periods).astype(float),
+            smooth=Smooth([terms.over(table, self.height, self.width) for terms in self.smooth]),
         )
 
 

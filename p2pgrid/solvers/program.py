@@ -3,25 +3,27 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from p2pgrid.arrays import Floats, Ints, Mask, sum_by
+from p2pgrid.solvers.smooth import Smooth
 
 
 @dataclass(frozen=True, eq=False)
 class Program:
-    """A convex problem, with every quadratic written as a sum of squares.
+    """An optimisation problem, with every quadratic written as a sum of squares.
 
     minimise    cost·x + |cost_squares·x|²
     subject to  lower ≤ matrix·x + (the squares of each row's rows of squares·x) ≤ upper
                 low ≤ x ≤ high
 
-    A row that has squares has no lower bound. With `divisors`, each of a row's squares is divided
-    by the same positive divisors·x + divisor_constant, which makes the row a rotated cone.
+    With `divisors`, each of a row's squares is divided by the same positive divisors·x +
+    divisor_constant, which makes the row a rotated cone. The problem is convex unless a row with
+    squares has a lower bound, or rows have `smooth` terms too.
     """
 
     cost: Floats
@@ -39,6 +41,9 @@ class Program:
     least_gradient: float = 0.0
     divisors: sparse.csr_array | None = None  # one row per square
     divisor_constant: Floats | float = 1.0
+    smooth: Smooth = field(default_factory=Smooth)
+    # Where a solver of local optima starts, if there is a better guess than the convex one.
+    start: Floats | None = None
 
     @classmethod
     def linear(
@@ -54,6 +59,23 @@ class Program:
     @cached_property
     def is_quadratic(self) -> Mask:
         return np.bincount(self.square_row, minlength=len(self.lower)) > 0
+
+    @cached_property
+    def is_convex(self) -> bool:
+        return not self.smooth and not np.isfinite(self.lower[self.is_quadratic]).any()
+
+    def relaxed(self) -> Program:
+        """A convex program that allows all that this one does, so its infeasibility is proof."""
+        lower, upper = np.where(self.is_quadratic, -np.inf, self.lower), self.upper.copy()
+        lower[self.smooth.rows], upper[self.smooth.rows] = -np.inf, np.inf
+        return replace(self, lower=lower, upper=upper, smooth=Smooth())
+
+    def linearised(self, x: Floats) -> Program:
+        """A convex program that is near this one: its smooth terms give way to their tangents."""
+        slopes = sparse.csr_array(self.smooth.jacobian(x, len(self.lower)))
+        level = self.smooth.activity(x, len(self.lower)) - slopes @ x
+        lower, upper = np.where(self.is_quadratic, -np.inf, self.lower - level), self.upper - level
+        return replace(self, matrix=self.matrix + slopes, lower=lower, upper=upper, smooth=Smooth())
 
     @cached_property
     def _summing(self) -> sparse.csr_array:
@@ -73,11 +95,13 @@ class Program:
         return self.cost + self.cost_hessian @ x
 
     def origin(self) -> Floats:
-        """Fixed variables at their values, and the others at zero unless they divide."""
+        """Fixed variables at their values, and the others at zero unless they may divide."""
         x = np.where(self.low < self.high, 0, self.low)
         if self.divisors is not None:
             dividing = self.divisors[self.divisor(x) <= 1e-9].indices
             x[dividing] = np.clip(1, self.low, self.high)[dividing]
+        positive = self.smooth.columns[self.low[self.smooth.columns] > 0]
+        x[positive] = np.clip(1, self.low[positive], self.high[positive])
         return x
 
     def divisor(self, x: Floats) -> Floats:
@@ -86,9 +110,12 @@ class Program:
 
     def activity(self, x: Floats) -> Floats:
         terms = (self.squares @ x) ** 2 / self.divisor(x)
-        return self.matrix @ x + sum_by(self.square_row, terms, len(self.lower))
+        quadratic = self.matrix @ x + sum_by(self.square_row, terms, len(self.lower))
+        return quadratic + self.smooth.activity(x, len(self.lower)) if self.smooth else quadratic
 
     def jacobian(self, x: Floats) -> sparse.csr_array:
+        if self.smooth:
+            return self.without_smooth.jacobian(x) + self.smooth.jacobian(x, len(self.lower))
         if not len(self.square_row):
             return self.matrix
         slopes = 2 * (self.squares @ x) / self.divisor(x)
@@ -103,11 +130,19 @@ class Program:
 
     def hessian(self, x: Floats, duals: Floats) -> sparse.csr_array:
         """Of the Lagrangian."""
+        if self.smooth:
+            return self.without_smooth.hessian(x, duals) + self.smooth.hessian(x, -duals)
         if not len(self.square_row):
             return self.cost_hessian
-        weights = 2 * np.maximum(-duals[self.square_row], 0) / self.divisor(x)
+        # A multiplier of the wrong sign on an inequality is a solver's noise.
+        force = np.where(np.isfinite(self.lower), -duals, np.maximum(-duals, 0))
+        weights = 2 * force[self.square_row] / self.divisor(x)
         bent = self._bent(x)
         return self.cost_hessian + bent.T @ _scaled(bent, weights)
+
+    @cached_property
+    def without_smooth(self) -> Program:
+        return replace(self, smooth=Smooth()) if self.smooth else self
 
     def with_squares(self, terms: Mask) -> Program:
         return replace(
@@ -134,22 +169,30 @@ class Program:
             low=self.low[columns],
             high=self.high[columns],
             typical=self.typical[columns],
+            smooth=self.smooth.renumbered(_places(rows), _places(columns)),
+            start=None if self.start is None else self.start[columns],
         )
 
     def centred(self, x: Floats) -> Program:
         """The same problem in the step from `x`."""
-        activity = self.activity(x)
+        activity = self.without_smooth.activity(x)
         return replace(
             self,
             cost=self.gradient(x),
-            matrix=self.jacobian(x),
+            matrix=self.without_smooth.jacobian(x),
             squares=self._bent(x),
             divisor_constant=self.divisor(x),
             lower=self.lower - activity,
             upper=self.upper - activity,
             low=self.low - x,
             high=self.high - x,
+            smooth=self.smooth.centred(x),
+            start=None if self.start is None else self.start - x,
         )
+
+
+def _places(kept: Mask) -> Ints:
+    return np.where(kept, np.cumsum(kept) - 1, -1)
 
 
 def _scaled(matrix: sparse.csr_array, weights: Floats) -> sparse.csr_array:
@@ -182,6 +225,8 @@ class Solver:
     solve: Adapter
     # A faster first try, which counts only if it comes out nearly exact.
     solve_quickly: Adapter | None = None
+    # Whether it takes programs that are not convex, and finds a local optimum near their `start`.
+    is_local: bool = False
 
 
 class LimitReached(Exception):
@@ -194,6 +239,10 @@ class Breakdown(Exception):
 
 class Infeasible(Exception):
     pass
+
+
+class Stuck(Breakdown):
+    """A local solver found no feasible point, which does not prove that there is none."""
 
 
 class Unbounded(Exception):

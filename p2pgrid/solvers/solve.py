@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
+from p2pgrid.arrays import Floats
 from p2pgrid.errors import InputError, suggest
 from p2pgrid.registry import SOLVERS
 from p2pgrid.solvers.polish import polish
@@ -17,11 +19,13 @@ from p2pgrid.solvers.program import (
     Limits,
     Program,
     Solution,
+    Stuck,
     Unbounded,
 )
 
 # Clarabel is the fastest on markets; HiGHS's simplex fails in other places than it does.
 AUTOMATIC = ("clarabel", "highs")
+LOCAL = "ipopt"
 # The largest optimality error that counts as solved, whatever the solver itself says.
 ACCEPTABLE = 1e-7
 NEARLY_EXACT = 1e-9
@@ -33,6 +37,8 @@ def solve(
     """An optimum, and the name of the solver that found it."""
     if solver != "auto" and solver not in SOLVERS:
         raise InputError(f"there is no solver {solver!r}. {suggest(solver, ['auto', *SOLVERS])}")
+    if not program.is_convex:
+        return _solve_locally(program, solver, limits or Limits())
     failures = []
     for name in AUTOMATIC if solver == "auto" else (solver,):
         if SOLVERS[name].solve_quickly and limits in (None, Limits()):
@@ -45,6 +51,35 @@ def solve(
         except Breakdown as error:
             failures.append(f"{name}: {error}")
     raise Breakdown("; ".join(failures))
+
+
+def _solve_locally(program: Program, solver: str, limits: Limits) -> tuple[Solution, str]:
+    """A local optimum, from the program's own start, else the convex optimum, else the origin."""
+    name = LOCAL if solver == "auto" else solver
+    if not SOLVERS[name].is_local:
+        raise InputError(
+            f"the solver '{name}' takes convex problems only, and this is none. Choose '{LOCAL}'."
+        )
+    failures = []
+    for start in _starts(program):
+        try:
+            return _solve_with(SOLVERS[name].solve, replace(program, start=start), limits), name
+        except Breakdown as error:
+            failures.append(error)
+    kind = Stuck if all(isinstance(error, Stuck) for error in failures) else Breakdown
+    raise kind(f"{name}: {failures[-1]}")
+
+
+def _starts(program: Program) -> Iterator[Floats]:
+    if program.start is not None:
+        yield program.start
+    origin, roughly = program.origin(), SOLVERS[AUTOMATIC[0]].solve_quickly
+    with suppress(Breakdown, Infeasible):
+        yield _solve_with(roughly, program.linearised(origin), Limits(), None).x
+    # Before a slower try: an infeasible relaxation settles the matter.
+    with suppress(Breakdown, Unbounded):
+        _solve_with(SOLVERS[AUTOMATIC[0]].solve, program.relaxed(), Limits(), None)
+    yield origin
 
 
 def solve_from_zero(program: Program) -> Solution:
@@ -65,9 +100,12 @@ def solve_from_zero(program: Program) -> Solution:
 
 
 def _solve_with(
-    adapter: Adapter, program: Program, limits: Limits, acceptable: float = ACCEPTABLE
+    adapter: Adapter, program: Program, limits: Limits, acceptable: float | None = ACCEPTABLE
 ) -> Solution:
-    """Fixed variables, and rows that hold nothing else, never reach the solver."""
+    """Fixed variables, and rows that hold nothing else, never reach the solver.
+
+    With no error `acceptable`, the answer is neither refined nor checked.
+    """
     if (program.low > program.high).any() or (program.lower > program.upper).any():
         raise Infeasible
     free = program.low < program.high
@@ -75,8 +113,11 @@ def _solve_with(
     centred = program.centred(x)
     used = abs(centred.matrix) @ free > 0
     used[program.square_row[abs(centred.squares) @ free > 0]] = True
+    for terms in program.smooth.groups:
+        used[terms.rows[np.append(free, False)[terms.columns].any(axis=0)]] = True
     margin = 1e-9 * (abs(program.matrix) @ np.abs(x))
-    if (~used & ((centred.lower > margin) | (centred.upper < -margin))).any():
+    left = program.smooth.activity(x, len(used))
+    if (~used & ((centred.lower - left > margin) | (centred.upper - left < -margin))).any():
         raise Infeasible
     used &= np.isfinite(program.lower) | np.isfinite(program.upper)
     if free.any():
@@ -87,8 +128,9 @@ def _solve_with(
             # That only says that cost can fall for ever; there may be no point to fall from.
             adapter(replace(inner, cost=np.zeros_like(inner.cost)), limits)
             raise
-        answer, error = polish(inner, answer)
-        if error > acceptable:
-            raise Breakdown(f"its answer misses the optimality conditions by {error:.0e}")
+        if acceptable is not None:
+            answer, error = polish(inner, answer)
+            if error > acceptable:
+                raise Breakdown(f"its answer misses the optimality conditions by {error:.0e}")
         x[free], duals[used] = x[free] + answer.x, answer.duals
     return Solution(np.clip(x, program.low, program.high), duals)

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from p2pgrid.arrays import Ints
 from p2pgrid.solvers.program import Program
+from p2pgrid.solvers.smooth import Smooth
 
 
 def side_by_side(programs: Sequence[Program]) -> Program:
@@ -22,6 +23,12 @@ def side_by_side(programs: Sequence[Program]) -> Program:
         return np.concatenate([getattr(program, name) for program in programs])
 
     first_row = np.cumsum([0, *(len(program.lower) for program in programs)])
+    first_column = np.cumsum([0, *(len(program.cost) for program in programs)])
+    smooth = (
+        p.smooth.renumbered(np.arange(*first_row[k : k + 2]), np.arange(*first_column[k : k + 2]))
+        for k, p in enumerate(programs)
+        if p.smooth
+    )
     has_divisors = any(program.divisors is not None for program in programs)
     return Program(
         **{name: joined(name) for name in ("cost", "lower", "upper", "low", "high", "typical")},
@@ -30,6 +37,7 @@ def side_by_side(programs: Sequence[Program]) -> Program:
             for name in ("cost_squares", "matrix", "squares")
         },
         square_row=np.concatenate([p.square_row + first_row[k] for k, p in enumerate(programs)]),
+        smooth=Smooth([terms for part in smooth for terms in part.groups]),
         least_size=min(program.least_size for program in programs),
         divisors=_diagonal([_divisors(program) for program in programs]) if has_divisors else None,
         divisor_constant=np.concatenate(
@@ -70,5 +78,6 @@ def merged(program: Program, extra: Ints, same: Ints) -> tuple[Program, Ints]:
         **{name: getattr(program, name) @ into for name in ("cost_squares", "matrix", "squares")},
         **{name: getattr(program, name)[kept] for name in ("low", "high", "typical")},
         divisors=None if program.divisors is None else program.divisors @ into,
+        smooth=program.smooth.renumbered(np.arange(len(program.lower)), position),
     )
     return smaller, position

@@ -85,9 +85,10 @@ def _optimal_steps(program: Program, optimum: Solution) -> Program:
     and those of such rows, must keep their values.
     """
     is_priced = np.abs(Optimality(program, optimum).sides.push) > ZERO
-    steps = program.centred(optimum.x)
+    steps = program.without_smooth.centred(optimum.x)
     held = is_priced[: len(program.lower)] | (program.lower == program.upper)
     fixed = is_priced[len(program.lower) :] | (program.low == program.high)
+    fixed[program.smooth.columns] = True  # only a convex face can be searched
     curved = ~held[program.square_row]
     level = sparse.vstack([program.cost_squares, steps.squares[~curved]], format="csr")
     zeros = np.zeros(level.shape[0])
