@@ -51,6 +51,7 @@ GRID_MODELS = Registry(
     ptdf="ptdf:MODEL",
     linear_ac="linear_ac:MODEL",
     branch_flow="branch_flow:MODEL",
+    ac="ac:MODEL",
 )
 ASSET_TYPES = Registry(
     "asset type",

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -25,6 +25,11 @@ class Boundary:
     lower_bus: int
     ties_angles: bool = False  # True on a loop, where the angles decide how power splits
     is_tie: bool = False  # True between transmission grids, and False where a feeder hangs
+    # Whether its two buses are one in fact. A feeder's root is otherwise behind a tap changer.
+    is_wired: bool = False
+    # Under full AC, the operators agree on more than active power.
+    passes_reactive: bool = False
+    ties_voltages: bool = False
 
 
 def connection_buses(name: str, settings: GridSettings, grid: Grid) -> list[int]:
@@ -41,9 +46,12 @@ def connection_buses(name: str, settings: GridSettings, grid: Grid) -> list[int]
 
 
 def make_boundaries(
-    settings: Settings, loaded: Mapping[str, Grid]
+    settings: Settings, loaded: Mapping[str, Grid], parts: Collection[str]
 ) -> tuple[dict[str, Grid], list[Boundary]]:
-    """The boundaries, and the grids with each tie added to the one that owns it."""
+    """The boundaries, and the grids with each tie added to the one that owns it.
+
+    `parts` are the grids that were split off another.
+    """
     grids = {name: loaded[name] for name, _ in settings.grids}
     order = {name: index for index, name in enumerate(grids)}
     faults, boundaries = Faults(), []
@@ -54,7 +62,8 @@ def make_boundaries(
             for count, (point, at) in enumerate(ends, start=1):
                 bus = _find_bus(f"grids.{name}.connect", grids, point.grid, point.bus)
                 label = name if len(grid_settings.connect) == 1 else f"{name}[{count}]"
-                boundaries.append(Boundary(label, order[point.grid], bus, order[name], at))
+                sides = order[point.grid], bus, order[name], at
+                boundaries.append(Boundary(label, *sides, is_wired=name in parts))
     for count, tie in enumerate(settings.ties, start=1):
         with faults.collect():
             key = f"ties[{count}]"
@@ -64,7 +73,7 @@ def make_boundaries(
             grids[tie.from_grid] = owner
             tip = len(owner.buses) - 1
             upper, lower = order[tie.from_grid], order[tie.to_grid]
-            boundaries.append(Boundary(key, upper, tip, lower, far, is_tie=True))
+            boundaries.append(Boundary(key, upper, tip, lower, far, is_tie=True, is_wired=True))
     faults.raise_any()
     _check_no_loop(settings)
     return grids, boundaries
@@ -106,7 +115,8 @@ def _with_tie(
         raise InputError(
             f"{key}: grid '{tie.from_grid}' has a line '{line.name[0]}'. Rename the tie."
         )
-    tip = replace(take(other.buses, np.array([far])), listed=np.array([False]))
+    tip = take(other.buses, np.array([far]))
+    tip = replace(tip, listed=np.array([False]), susceptance=np.zeros(1))
     return replace(owner, buses=stack([owner.buses, tip]), lines=stack([owner.lines, line]))
 
 

@@ -26,7 +26,7 @@ from p2pgrid.case.timeline import Timeline, asset_series, envelope
 from p2pgrid.case.traits import AssetTraits
 from p2pgrid.choices import LossModel
 from p2pgrid.errors import Faults, InputError
-from p2pgrid.registry import ASSET_TYPES
+from p2pgrid.registry import ASSET_TYPES, GRID_MODELS
 from p2pgrid.views import Summarised
 
 # A name, a matrix of shares, or a function from a case to one.
@@ -216,7 +216,7 @@ class Case(Frozen, Summarised):
             The loss model: "quadratic", "piecewise", "linear" or "none".
         grid_model
             "ptdf", "linear_ac" or "branch_flow", for the grids that hang from another one, or
-            for the only grid.
+            for the only grid; or "ac", for every grid.
 
         Returns
         -------
@@ -238,10 +238,13 @@ class Case(Frozen, Summarised):
         elif policy is not None and policy is not self._policy:
             own_policy = copy.copy(policy)
         if grid_model is not None:
+            is_for_all = grid_model in GRID_MODELS and GRID_MODELS[grid_model].is_full_ac
             for name, grid in changed_settings(self.settings, settings).grids:
                 if grid.split_below_kv:
                     changes[f"grids.{name}.distribution_model"] = grid_model
-                elif grid.connect or len(self.settings.grids) == 1:
+                if is_for_all or (
+                    not grid.split_below_kv and (grid.connect or len(self.settings.grids) == 1)
+                ):
                     changes[f"grids.{name}.model"] = grid_model
         changed = changed_settings(self.settings.changed(changes), settings)
         if changed == self.settings and own_policy is self._policy:

@@ -24,6 +24,11 @@ class Buses(Frozen):
     susceptance: Floats  # Mvar that shunts and line charging inject at 1 pu
     voltage_kv: Floats
     coordinates: Floats  # buses × 2; NaN where the source has none
+    # For a source under full AC: whether its voltage may move within its band, and the Mvar that
+    # it supplies by itself. Where no ext_grid stands, it may move, and supplies none.
+    is_controllable: Mask
+    source_q_min: Floats
+    source_q_max: Floats
     listed: Mask  # False for points that only the model needs, such as a star point
 
     def __len__(self) -> int:

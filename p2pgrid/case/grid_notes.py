@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from p2pgrid.arrays import Ints
 from p2pgrid.case.settings import GridSettings, LossSettings, Settings
 from p2pgrid.case.system import Operator, System
 from p2pgrid.errors import listing
@@ -33,8 +34,7 @@ def grid_notes(settings: Settings, system: System) -> Iterator[str]:
     if not system.operators:
         if losses.model not in ("none", LossSettings.model):
             yield "losses.model has no effect, as there is no grid."
-    elif losses.model != "none" and (system.lines.resistance < 0).any():
-        negative = np.flatnonzero(system.lines.resistance < 0)
+    elif losses.model != "none" and len(negative := _negative_resistances(system)):
         others = f" and {len(negative) - 1} more" if len(negative) > 1 else ""
         yield (
             f"The negative resistance of {system.describe_line(int(negative[0]))}{others} counts "
@@ -95,3 +95,9 @@ def _on_losses(losses: LossSettings, operator: Operator, options: GridSettings) 
             f"the loss model '{losses.model}' has no effect, as {operator.model} works out losses "
             "from the currents."
         )
+
+
+def _negative_resistances(system: System) -> Ints:
+    """Full AC keeps them as they are."""
+    is_kept = system.per_bus("is_full_ac")[system.lines.start]
+    return np.flatnonzero((system.lines.resistance < 0) & ~is_kept)

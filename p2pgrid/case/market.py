@@ -179,7 +179,10 @@ def make_market(
     partners: pd.DataFrame,
 ) -> Market:
     split = split_grids(settings, grids)
-    settings, system = split.settings, make_system(split.settings, split.grids)
+    settings, system = (
+        split.settings,
+        make_system(split.settings, split.grids, set(split.moved.values())),
+    )
     bus = _buses_of(agents, system, split)
     island = system.island[bus] if system.operators else np.zeros(len(agents), dtype=np.int64)
     notes: list[str] = []

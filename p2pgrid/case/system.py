@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
-from p2pgrid.arrays import Frozen, Ints, Mask, components, stack
+from p2pgrid.arrays import Floats, Frozen, Ints, Mask, components, stack
 from p2pgrid.case.boundaries import Boundary, make_boundaries
 from p2pgrid.case.grid import Buses, Grid, Lines
 from p2pgrid.case.settings import GridSettings, Settings
@@ -87,23 +87,57 @@ class System(Frozen):
         return self.per_bus("has_voltages")
 
     @cached_property
-    def balances_reactive(self) -> Mask:
-        """The same, without the sources: they hold their voltage with any reactive power."""
-        mask = self.has_voltage.copy()
+    def source_vm(self) -> Floats:
+        """For each bus, the voltage at which it is set if it is a source, and else NaN."""
+        vm = np.full(len(self.buses), np.nan)
         for operator in self.operators:
-            mask[operator.buses.start + operator.grid.sources] = False
-        return mask
+            vm[operator.buses.start + operator.grid.sources] = operator.grid.source_vm
+        return vm
+
+    def _roots(self, where: Callable[[Boundary], bool]) -> Mask:
+        """For each bus, whether a feeder hangs there from such a boundary."""
+        chosen = [not boundary.is_tie and where(boundary) for boundary in self.boundaries]
+        return np.isin(np.arange(len(self.buses)), self.boundary_buses[1][np.array(chosen, bool)])
+
+    @cached_property
+    def _keeps_own_limits(self) -> Mask:
+        """The sources that full AC dispatches. A feeder's root stands for the grid above it."""
+        return (
+            self.per_bus("is_full_ac") & np.isfinite(self.source_vm) & ~self._roots(lambda _: True)
+        )
+
+    @cached_property
+    def has_free_voltage(self) -> Mask:
+        """For each bus, whether its voltage is an unknown, within its band."""
+        is_banded = np.isfinite(self.buses.max_vm - self.buses.min_vm) & self.has_limits
+        is_let_go = self._keeps_own_limits & self.buses.is_controllable & is_banded
+        is_tied = self._roots(lambda boundary: boundary.ties_voltages)
+        return self.has_voltage & (np.isnan(self.source_vm) | is_let_go | is_tied)
+
+    @cached_property
+    def source_reactive(self) -> Floats:
+        """2 × buses: the least and the most Mvar that each gets from a source, for free."""
+        limits = np.array([self.buses.source_q_min, self.buses.source_q_max])
+        is_open = np.isfinite(self.source_vm) & ~self._roots(
+            lambda boundary: boundary.passes_reactive
+        )
+        return np.where(self._keeps_own_limits, limits, np.where(is_open, [[-np.inf], [np.inf]], 0))
+
+    @cached_property
+    def balances_reactive(self) -> Mask:
+        """For each bus, whether reactive power must balance there, and so has a price."""
+        return self.has_voltage & np.isfinite(self.source_reactive).any(axis=0)
 
     def models_for(self, index: int, trait: str) -> list[str]:
         """The grid models that have a trait, and that can describe an operator's grid."""
         operator, ends = self.operators[index], self.boundaries_of[index]
-        if any(boundary.is_tie for boundary, _, _ in ends):
-            return []
+        is_tied = any(boundary.is_tie for boundary, _, _ in ends)
         is_on_loop = any(boundary.ties_angles for boundary, _, _ in ends)
         return [
             name
             for name, model in GRID_MODELS.items()
             if getattr(model, trait)
+            and (model.is_full_ac or not is_tied)
             and not any(_faults(replace(operator, traits=model), is_on_loop=is_on_loop))
         ]
 
@@ -161,8 +195,8 @@ class System(Frozen):
         return np.concatenate([z.buses[z.grid.references(z.grid.area)] for z in self.zones])
 
 
-def make_system(settings: Settings, loaded: Mapping[str, Grid]) -> System:
-    grids, boundaries = make_boundaries(settings, loaded)
+def make_system(settings: Settings, loaded: Mapping[str, Grid], parts: Collection[str]) -> System:
+    grids, boundaries = make_boundaries(settings, loaded, parts)
     rank = np.argsort([bool(options.connect) for _, options in settings.grids], kind="stable")
     has_limits = settings.market.grid_limits
     if not grids:
@@ -182,20 +216,32 @@ def make_system(settings: Settings, loaded: Mapping[str, Grid]) -> System:
             policy=options.policy,
             socialized_share=options.socialized_share,
             max_angle=np.inf if max_angle is None else np.radians(max_angle),
-            reaches_angle_limit=_reaches_angle_limit(grid.lines, GRID_MODELS[model]),
+            reaches_angle_limit=_reaches_angle_limit(grid, GRID_MODELS[model]),
             buses=slice(first_bus, first_bus + len(grid.buses)),
             lines=slice(first_line, first_line + len(grid.lines)),
         )
-        if name in tied and operator.has_voltages:
-            faults.add(f'grids.{name}: ties join transmission grids only. Use model = "ptdf".')
+        if name in tied and operator.has_voltages and not operator.traits.is_full_ac:
+            faults.add(
+                f'grids.{name}: ties join transmission grids only. Use model = "ptdf" or "ac".'
+            )
         for fault in _faults(operator, is_on_loop=index in on_loops):
             faults.add(f"grids.{name}: {fault}")
         operators.append(operator)
         first_bus, first_line = operator.buses.stop, operator.lines.stop
     faults.raise_any()
     _check_joined(operators, boundaries)
+    boundaries = [_with_ac_couplings(boundary, operators) for boundary in boundaries]
     zones = make_zones([operator.grid for operator in operators], boundaries, rank)
     return System(tuple(operators), tuple(boundaries), tuple(zones), rank, has_limits)
+
+
+def _with_ac_couplings(boundary: Boundary, operators: list[Operator]) -> Boundary:
+    upper, lower = operators[boundary.upper], operators[boundary.lower]
+    lines, is_full_ac = upper.grid.lines, [upper.traits.is_full_ac, lower.traits.is_full_ac]
+    is_hvdc = boundary.is_tie and lines.is_hvdc[lines.end == boundary.upper_bus].any()
+    passes = any(is_full_ac) and upper.has_voltages and lower.has_voltages and not is_hvdc
+    ties = passes and boundary.is_wired and upper.traits.voltage_power == lower.traits.voltage_power
+    return replace(boundary, passes_reactive=passes, ties_voltages=ties)
 
 
 def _with_limits(grid: Grid, options: GridSettings) -> Grid:
@@ -217,10 +263,11 @@ def _with_limits(grid: Grid, options: GridSettings) -> Grid:
     return grid if unchanged else replace(grid, buses=buses, lines=lines)
 
 
-def _reaches_angle_limit(lines: Lines, model: GridTraits) -> Mask:
+def _reaches_angle_limit(grid: Grid, model: GridTraits) -> Mask:
+    lines = grid.lines
     room = np.array([lines.shift - lines.min_angle, lines.max_angle - lines.shift])
     with np.errstate(invalid="ignore"):  # an unrated line without impedance has no angle
-        return room < np.nan_to_num(model.widest_angles(lines), posinf=np.inf)
+        return room < np.nan_to_num(model.widest_angles(grid), posinf=np.inf)
 
 
 def _check_joined(operators: list[Operator], boundaries: list[Boundary]) -> None:
@@ -241,7 +288,7 @@ def _faults(operator: Operator, *, is_on_loop: bool) -> Iterator[str]:
     limits_angles = bool(np.isfinite(operator.max_angle))
     yield from operator.traits.faults(grid, is_on_loop=is_on_loop, limits_angles=limits_angles)
     if operator.has_voltages:
-        if not np.isin(grid.area, grid.area[grid.sources]).all():
+        if not (operator.traits.is_full_ac or np.isin(grid.area, grid.area[grid.sources]).all()):
             yield (
                 f"{operator.model} needs an ext_grid in each synchronous area, and only HVDC "
                 'reaches part of this grid. Use model = "ptdf".'

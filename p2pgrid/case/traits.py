@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from p2pgrid.arrays import Floats, Ints, Mask
-from p2pgrid.case.grid import Grid, Lines
+from p2pgrid.case.grid import Grid
 from p2pgrid.case.profiles import Profiles
 from p2pgrid.case.schema import ASSETS, Schema
 from p2pgrid.errors import Faults
@@ -25,14 +25,17 @@ class GridTraits:
     least_vm = 0.0
     # Whether a line's losses follow from its current, in place of the case's loss curve.
     has_currents = False
+    # Whether it is AC power flow itself, on any grid. Then sources keep to their own limits,
+    # reactive power crosses boundaries, a resistance may be negative, and optima are local.
+    is_full_ac = False
 
     def faults(self, grid: Grid, *, is_on_loop: bool, limits_angles: bool) -> Iterator[str]:
         """Why this model cannot describe a grid, each with its remedy."""
         yield from ()
 
-    def widest_angles(self, lines: Lines) -> Floats:
+    def widest_angles(self, grid: Grid) -> Floats:
         """The largest angle, less its shift, that each line can have within its rating."""
-        return np.full(len(lines), np.inf)
+        return np.full(len(grid.lines), np.inf)
 
 
 class AssetTraits:

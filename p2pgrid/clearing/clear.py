@@ -108,7 +108,7 @@ def clear(
         The loss model: "quadratic", "piecewise", "linear" or "none".
     grid_model
         "ptdf", "linear_ac" or "branch_flow", for the grids that hang from another one, or for the
-        only grid.
+        only grid; or "ac", exact AC power flow, for every grid.
     settings
         Dotted keys of `case.toml` with their values. They win over the three shorthands above.
     solver

@@ -19,7 +19,7 @@ from p2pgrid.errors import InfeasibleError, SolverError, UnboundedError, listing
 from p2pgrid.market.allocation.periods import Allocations
 from p2pgrid.market.forms import choose_form
 from p2pgrid.market.posing import Poser, Problem
-from p2pgrid.solvers.program import Breakdown, Infeasible, LimitReached, Unbounded
+from p2pgrid.solvers.program import Breakdown, Infeasible, LimitReached, Stuck, Unbounded
 
 
 @contextmanager
@@ -46,16 +46,31 @@ def explained(horizon: Horizon, extensions: Sequence[str] = ()) -> Iterator[None
             "the market is unbounded: welfare grows for ever. Give finite limits, or a rising "
             f"cost, to {listing(_endless(horizon, extensions)) or 'your own variables'}."
         ) from None
+    except Stuck as error:
+        # Only if giving way on some limits lets the same solver through are they the cause.
+        cause = ""
+        with suppress(Exception):
+            cause = "" if extensions else diagnose(_plain_problem(horizon))
+        if not cause:
+            raise _unsolved(error) from None
+        raise InfeasibleError(
+            f"the market is infeasible, as far as a search for local optima can tell: {cause}"
+        ) from None
     except LimitReached as limit:
         raise SolverError(
             f"the solver reached its {limit} limit before an optimum, so there are no prices. "
             "Raise the limit."
         ) from None
     except Breakdown as error:
-        raise SolverError(
-            f"no solver found an optimum ({error}). Try another solver, and look for limits or "
-            "costs that are many orders of magnitude apart."
-        ) from None
+        raise _unsolved(error) from None
+
+
+def _unsolved(error: Breakdown) -> SolverError:
+    return SolverError(
+        f"no solver found an optimum ({error}). That does not show that there is none. Try another "
+        "solver or grid model, and look for limits or costs that are many orders of magnitude "
+        "apart."
+    )
 
 
 def _plain_problem(horizon: Horizon) -> Problem:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -90,9 +90,12 @@ def find_optimum(
             raise
         used, where = solver, "the lines without limit"
 
+    start: Floats | None = None
+
     def step(penalised: Program) -> Solution:
-        nonlocal used
-        solution, used = solve(penalised, solver, limits)
+        nonlocal used, start
+        solution, used = solve(replace(penalised, start=start), solver, limits)
+        start = solution.x
         return solution
 
     try:

@@ -38,6 +38,8 @@ def read_equilibrium(
         exports=places.values("exports", x, agents),
         exchange=places.values("exchange", x, boundaries),
         exchange_price=places.duals("exchange", duals, boundaries),
+        reactive_exchange=places.values("reactive_exchange", x, boundaries),
+        reactive_exchange_price=places.duals("reactive_exchange", duals, boundaries),
         asset_tables={name: kind.read(places, x) for name, kind in kinds.items()},
         **_energy_prices(problem, duals),
         **grids,

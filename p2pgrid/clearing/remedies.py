@@ -96,7 +96,7 @@ def _of_grids(
     weight = (float(np.median(flows)) if len(flows) else 0) or 1.0
     power, least_vm = system.per_bus("voltage_power"), system.per_bus("least_vm")
     for bus, column in at(places.variable("voltage")):
-        if not system.balances_reactive[bus]:  # a source's voltage is no limit
+        if not system.has_free_voltage[bus]:  # a source's voltage is no limit
             continue
         for is_upper in _sides(program, column):
             bound = float((program.high if is_upper else program.low)[column])

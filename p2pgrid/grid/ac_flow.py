@@ -33,6 +33,7 @@ class Dispatch:
     held_vm: Floats  # NaN where nothing holds the voltage
     q_range: Floats  # 2 × buses: the least and the most reactive power for holding the voltage
     angle: Floats  # the angles from which the power flow starts, in radians
+    vm: Floats  # and the voltages
 
 
 @dataclass(frozen=True)
@@ -141,7 +142,7 @@ class _AcNet:
         try:
             pp.runpp(
                 net,
-                init_vm_pu=np.ones(len(self.first_bus)),
+                init_vm_pu=self.dispatch.vm[self.first_bus],
                 init_va_degree=np.degrees(self.dispatch.angle[self.first_bus]),
                 calculate_voltage_angles=True,
                 trafo_model="pi",

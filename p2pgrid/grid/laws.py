@@ -48,7 +48,7 @@ class GridState:
         """The active and reactive power that each line loses."""
         lines, squared_currents = self.system.lines, self._squared_currents(curves)
         on_curves = curves.at(self.lines.active, self.lines.reactive)
-        active = lines.loss_resistance * squared_currents + on_curves
+        active = curves.current_resistance * squared_currents + on_curves
         return active, lines.reactance * squared_currents
 
     def carried(self, curves: LossCurves) -> Floats:
@@ -64,10 +64,11 @@ class GridState:
         if lines.is_hvdc.any():
             carried += lines.is_hvdc * curves.at(state.active, state.reactive) / 2
         if curves.is_exact.any():
-            carried = np.where(curves.is_exact, self._at_fuller_end(curves), carried)
+            carried = np.where(curves.is_exact, self.carried_at_ends(curves).max(axis=0), carried)
         return carried
 
-    def _at_fuller_end(self, curves: LossCurves) -> Floats:
+    def carried_at_ends(self, curves: LossCurves) -> Floats:
+        """Under an exact model, the same at the start and at the end. A current is one for both."""
         lines, state = self.system.lines, self.lines
         active_loss, reactive_loss = self.losses(curves)
         middle, half_loss = (
@@ -81,7 +82,7 @@ class GridState:
             np.sqrt(self._squared_currents(curves)),
             np.abs(middle) / state.end_vm,
         )
-        power = np.maximum(np.abs(at_start), np.abs(at_end))
+        power = np.abs([at_start, at_end])
         return np.where(lines.is_rated_by_power, power, series_current / np.minimum(lines.tap, 1))
 
     def overload(self, curves: LossCurves) -> Floats:

@@ -32,6 +32,7 @@ class LossCurves(Frozen):
     slopes: Floats = field(metadata=varying(np.sign))
     intercepts: Floats = field(metadata=varying(np.sign))
     has_current: Mask
+    current_resistance: Floats  # by which such a line's I² is a loss
     is_exact: Mask  # the lines that have a current, and those beside them without any impedance
     is_lossy: Mask
     typical_flow: Floats = field(metadata=varying())
@@ -75,7 +76,7 @@ def loss_curves(market: Market) -> LossCurves:
     slopes, intercepts = np.zeros((2, count, 1))
     if not count:
         none = np.zeros(0)
-        return LossCurves(none, slopes, intercepts, none > 0, none > 0, none > 0, none, none)
+        return LossCurves(none, slopes, intercepts, none > 0, none, none > 0, none > 0, none, none)
     system, lines, plausible = market.system, market.system.lines, plausible_flows(market)
     # On an island without a trade nothing flows, and nobody could be charged.
     trading = market.agents.island[market.graph.partner_count > 0]
@@ -93,13 +94,15 @@ def loss_curves(market: Market) -> LossCurves:
     slopes[:, 0] += counted * lines.loss_share / (1 - lines.loss_share / 2)
     intercepts[:, 0] += counted * lines.fixed_loss / (1 - lines.loss_share / 2)
     is_lossy = (resistance > 0) | slopes.any(axis=1) | intercepts.any(axis=1)
-    is_lossy |= has_current & (lines.resistance > 0)
+    is_full_ac = system.per_bus("is_full_ac")[lines.start]
+    series = has_current * np.where(is_full_ac, lines.resistance, lines.loss_resistance)
+    is_lossy |= series != 0
     typical = np.where(lines.rating > 0, np.minimum(plausible, lines.rating), plausible)
     direction = system.has_limits * np.select(
         [lines.min_flow >= 0, lines.max_flow <= 0], [1.0, -1.0]
     )
     return LossCurves(
-        resistance, slopes, intercepts, has_current, is_exact, is_lossy, typical, direction
+        resistance, slopes, intercepts, has_current, series, is_exact, is_lossy, typical, direction
     )
 
 

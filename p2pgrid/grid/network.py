@@ -25,6 +25,7 @@ class Line(NamedTuple):
     shift: float
     is_hvdc: bool
     is_lossy: bool
+    loss_resistance: float  # a negative resistance may count as zero
     has_current: bool  # its losses follow from its current
     is_exact: bool  # its rating holds at its ends, as in the AC check
     is_rated_by_power: bool  # and not by current
@@ -46,6 +47,7 @@ class Network:
     ) -> None:
         system = market.system
         self.market, self.curves, self.inputs, self.handles = market, curves, inputs, handles
+        self.index = index
         self.operator = operator = market.operators[index]
         self.grid = grid = operator.grid
         self.agents = market.agents_on[index]
@@ -60,7 +62,8 @@ class Network:
         ]
         columns = (
             *(lines.start, lines.end, lines.resistance, lines.reactance, lines.tap, lines.shift),
-            *(lines.is_hvdc, curves.is_lossy[operator.lines], curves.has_current[operator.lines]),
+            *(lines.is_hvdc, curves.is_lossy[operator.lines]),
+            *(curves.current_resistance[operator.lines], curves.has_current[operator.lines]),
             *(curves.is_exact[operator.lines], lines.is_rated_by_power, lines.charging),
             is_limited,
         )
@@ -85,12 +88,15 @@ class Network:
     @property
     def voltage_bands(self) -> list[tuple[Any, Any]]:
         """(3i). A source keeps its own voltage."""
-        positions = self.positions(range(len(self.bus_keys)))
-        bands: list[tuple[Any, Any]] = [(-math.inf, math.inf)] * len(positions)
-        if self.market.system.has_limits:
-            bands = [(self.inputs.min_vm[bus], self.inputs.max_vm[bus]) for bus in positions]
-        for bus, held in zip(self.grid.sources, self.grid.source_vm.tolist(), strict=True):
-            bands[bus] = (held, held)
+        system, inputs = self.market.system, self.inputs
+        bands: list[tuple[Any, Any]] = []
+        for bus in self.positions(range(len(self.bus_keys))):
+            if not system.has_free_voltage[bus]:
+                bands.append((system.source_vm.item(bus),) * 2)
+            elif system.has_limits:
+                bands.append((inputs.min_vm[bus], inputs.max_vm[bus]))
+            else:
+                bands.append((-math.inf, math.inf))
         return bands
 
     def flow_range(self, line: Line) -> tuple[Any, Any]:

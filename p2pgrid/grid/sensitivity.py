@@ -50,7 +50,12 @@ class Sensitivity:
             ],
             format="csr",
         )
-        self._kept: Mask = np.concatenate([carries, is_reactive, is_free, system.balances_reactive])
+        # One bus holds the voltage of each area that has no source to do so.
+        is_held = np.isfinite(system.source_vm)
+        part = components(start[is_reactive], end[is_reactive], size)
+        first_bus = np.unique(part, return_index=True)[1]
+        is_held[first_bus[~np.isin(part[first_bus], part[is_held])]] = True
+        self._kept: Mask = np.concatenate([carries, is_reactive, is_free, ~is_held])
         self._first_balance = 2 * len(rows)
         self._factors: SuperLU = splu(sparse.csc_array(equations[self._kept][:, self._kept].T))
 

@@ -2,8 +2,15 @@
 
 from __future__ import annotations
 
+from typing import Any
+
+import numpy as np
+
+from p2pgrid.case.boundaries import Boundary
 from p2pgrid.market.draft import Draft
 from p2pgrid.solvers.algebra import constraints, total
+
+AT_BUSES = ("angle", "voltage")
 
 
 def add_injections(draft: Draft) -> None:
@@ -24,23 +31,34 @@ def add_injections(draft: Draft) -> None:
 
 
 def add_exchanges(draft: Draft) -> None:
-    """(5h). Two operators on a common loop agree on their angle too."""
+    """(5h). Some boundaries also pass reactive power, or tie angles or voltages."""
     if not draft.operators:
         return
-    coupling, exchange, angle = draft.block.coupling, {}, {}
-    for position, boundary in enumerate(draft.market.system.boundaries):
-        upper, lower = draft.operators[boundary.upper], draft.operators[boundary.lower]
-        exchange[boundary.name] = upper.exchange[boundary.name] - lower.exchange[boundary.name] == 0
-        draft.handles.variables["exchange"][position] = upper.exchange[boundary.name]
-        if boundary.ties_angles:
-            above, below = list(upper.angle.values()), list(lower.angle.values())
-            angle[position] = above[boundary.upper_bus] - below[boundary.lower_bus] == 0
-    coupling.exchange = constraints(exchange)
-    draft.handles.add_constraints("exchange", range(len(exchange)), coupling.exchange)
-    if angle:
-        names = list(exchange)
-        coupling.angle = constraints({names[position]: row for position, row in angle.items()})
-        draft.handles.add_constraints("angle", angle, coupling.angle)
+    boundaries = draft.market.system.boundaries
+    for name, applies in (
+        ("exchange", [True] * len(boundaries)),
+        ("reactive_exchange", [boundary.passes_reactive for boundary in boundaries]),
+        ("angle", [boundary.ties_angles for boundary in boundaries]),
+        ("voltage", [boundary.ties_voltages for boundary in boundaries]),
+    ):
+        ends = {k: _ends(draft, name, boundaries[k]) for k in np.flatnonzero(applies).tolist()}
+        if ends or name == "exchange":
+            rows = constraints(
+                {boundaries[k].name: upper - lower == 0 for k, (upper, lower) in ends.items()}
+            )
+            draft.block.coupling.add_component(name, rows)
+            draft.handles.add_constraints(name, ends, rows)
+        if name not in AT_BUSES:
+            draft.handles.variables[name] = {k: upper for k, (upper, _) in ends.items()}
+
+
+def _ends(draft: Draft, name: str, boundary: Boundary) -> list[Any]:
+    """The upper and the lower operator's variable for a quantity at a boundary."""
+    sides = (boundary.upper, boundary.upper_bus), (boundary.lower, boundary.lower_bus)
+    if name in AT_BUSES:
+        by_bus, operators = draft.handles.variables[name], draft.market.operators
+        return [by_bus[operators[index].buses.start + bus] for index, bus in sides]
+    return [draft.operators[index].component(name)[boundary.name] for index, _ in sides]
 
 
 def add_reactive_power(draft: Draft) -> None:

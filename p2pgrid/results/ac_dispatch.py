@@ -31,7 +31,9 @@ def make_dispatch(case: Case, books: Books, market: Market) -> Dispatch:
 
     ranked = [market.operators[index] for index in system.rank]
     sources = np.concatenate([o.buses.start + o.grid.sources for o in ranked])
-    source_vm = np.concatenate([o.grid.source_vm for o in ranked])
+    # Under full AC, voltages are part of the dispatch, and the power flow starts from them.
+    is_full_ac, cleared_vm = system.per_bus("is_full_ac"), books["buses"]["vm_pu"]
+    source_vm = np.where(is_full_ac, cleared_vm, system.source_vm)[sources]
     sources, source_vm = sources[~is_copy[sources]], source_vm[~is_copy[sources]]
     joints = Lines.of("switch", range(is_wired.sum()), upper[is_wired], lower[is_wired])
     grid = Grid(system.buses, stack([lines, joints]), sources, source_vm)
@@ -52,18 +54,29 @@ def make_dispatch(case: Case, books: Books, market: Market) -> Dispatch:
 
     held_vm = np.full(count, np.nan)
     holders = np.union1d(bus[holds], np.setdiff1d(slacks, sources))
-    held_vm[holders] = _set_points(case, holders)
+    held_vm[holders] = np.where(
+        is_full_ac[holders], cleared_vm[holders], _set_points(case, holders)
+    )
     held_vm[sources] = source_vm
     q_range = np.array([sum_by(bus[holds], q[holds], count) for q in (assets.q_min, assets.q_max)])
     q_range = q_range.astype(float)
     q_range[:, np.append(sources, slacks)] = [[-np.inf], [np.inf]]
 
-    flows = books["lines"]["p_mw"][None]
-    drops = GridState.of(system, flows, np.zeros(flows.shape), np.ones((1, count))).angle_drops()
+    vm, flows = np.where(is_full_ac, cleared_vm, 1), books["lines"]
+    reactive_flow = flows["q_mvar"] * is_full_ac[lines.start]
+    drops = GridState.of(system, flows["p_mw"][None], reactive_flow[None], vm[None]).angle_drops()
     angle = angle_solver(grid)(np.pad(drops, ((0, 0), (0, len(joints)))))[0]
     power = active + 1j * sum_by(bus, reactive, count)
     return Dispatch(
-        grid, is_wired, is_copy, slacks, power, held_vm, q_range, angle - angle[slacks][grid.area]
+        grid,
+        is_wired,
+        is_copy,
+        slacks,
+        power,
+        held_vm,
+        q_range,
+        angle - angle[slacks][grid.area],
+        vm,
     )
 
 

@@ -40,6 +40,8 @@ class Equilibrium(Frozen):
     # By boundary.
     exchange: Floats
     exchange_price: Floats
+    reactive_exchange: Floats
+    reactive_exchange_price: Floats
     # By asset type, the columns of its table of results.
     asset_tables: Mapping[str, Mapping[str, Floats]]
     # By directed trade. Settlement works out those that the mechanism leaves open.

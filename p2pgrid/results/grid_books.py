@@ -30,7 +30,10 @@ GRID_COLUMNS = {
         "grid", "losses_mw", "import_mw", "surplus", "reactive_surplus", "model", "policy",
         "socialized_share",
     ),
-    "exchanges": ("from_grid", "from_bus", "to_grid", "to_bus", "p_mw", "exchange_price_per_mwh"),
+    "exchanges": (
+        "from_grid", "from_bus", "to_grid", "to_bus", "p_mw", "exchange_price_per_mwh", "q_mvar",
+        "reactive_price_per_mvarh",
+    ),
 }  # fmt: skip
 
 
@@ -140,7 +143,8 @@ def _operators(
         "surplus": sum_by(system.operator_of_line, in_kind, count)
         - sum_by(market.agents.operator, equilibrium.grid_price * agents["p_mw"], count)
         - received(equilibrium.exchange * equilibrium.exchange_price),
-        "reactive_surplus": -sum_by(market.agents.operator, agents["reactive_revenue"], count),
+        "reactive_surplus": -sum_by(market.agents.operator, agents["reactive_revenue"], count)
+        - received(equilibrium.reactive_exchange * equilibrium.reactive_exchange_price),
         "model": labels([o.model for o in market.operators]),
         "policy": labels(
             [
@@ -161,4 +165,6 @@ def _exchanges(system: System, equilibrium: Equilibrium) -> Columns:
         "to_bus": system.buses.number[lower],
         "p_mw": equilibrium.exchange,
         "exchange_price_per_mwh": equilibrium.exchange_price,
+        "q_mvar": equilibrium.reactive_exchange,
+        "reactive_price_per_mvarh": equilibrium.reactive_exchange_price,
     }

@@ -33,7 +33,7 @@ def price_parts(
         congestion = sensitivity(system).load_prices(
             on_flows[0], on_flows[1], on_flows[2], on_voltages
         )[0]
-    if equilibrium.voltage_price[:, system.balances_reactive].any():
+    if equilibrium.voltage_price[:, system.has_free_voltage].any():
         no_flows = 0 * on_flows[0], 0 * on_flows[1], 0 * on_flows[2]
         voltage = sensitivity(system).load_prices(*no_flows, equilibrium.voltage_price)[0]
     if _is_lossless(market):
@@ -81,4 +81,4 @@ def band_prices(system: System, equilibrium: Equilibrium) -> Floats:
     voltage = equilibrium.voltage
     per_pu = np.abs(equilibrium.voltage_price) * _per_pu(system, voltage)
     room = np.minimum(voltage - system.buses.min_vm, system.buses.max_vm - voltage)
-    return np.where(system.balances_reactive & (room < 1e-6), per_pu, 0)
+    return np.where(system.has_free_voltage & (room < 1e-6), per_pu, 0)

@@ -24,6 +24,8 @@ def remarks(horizon: Horizon, books: Books) -> Iterator[str]:
     if not market.operators:
         return
     lines, system = books["lines"], market.system
+    if system.per_bus("is_full_ac").any():
+        yield "AC power flow is not convex, so this is a local optimum. A better one may exist."
     if not market.settings.market.grid_limits:
         overloaded = int((lines["loading_percent"] > 100 + 1e-4).any(axis=0).sum())
         yield f"Grid limits are switched off; {overloaded} lines are over their rating."

@@ -29,20 +29,20 @@ NEAR_AN_OPTIMUM = (0, 1, 3, -2, -3)
 LOCAL_OPTIONS: dict[str, Any] = {}
 
 
-def require(what: str) -> Any:
-    """The module cyipopt, or an error that says how to get it for `what`."""
+def solve(program: Program, limits: Limits) -> Solution:
     try:
         import cyipopt
     except ImportError:
+        what = (
+            "the solver 'ipopt' is"
+            if program.is_convex
+            else "the grid model 'ac' needs Ipopt, which is"
+        )
         raise InputError(
-            f"{what} needs Ipopt, which is not installed. Install p2pgrid with its extra, as in "
-            "pip install '.[ipopt]', or choose another."
+            f"{what} not installed. Install p2pgrid with its extra, as in pip install '.[ipopt]', "
+            "or choose another."
         ) from None
-    return cyipopt
 
-
-def solve(program: Program, limits: Limits) -> Solution:
-    cyipopt = require("the solver 'ipopt'")
     row_count, count = program.matrix.shape
     # Ipopt gives up on redundant equations that leave it no freedom, but not on idle variables.
     idle = max(0, int((program.lower == program.upper).sum()) + 1 - count)

@@ -77,7 +77,7 @@ class Feeder:
         )
         result = clear(loaded, progress=False)
         buses, count = self.grid.buses, len(energies) if names else 1
-        is_banded = np.tile((market_of(case).system.balances_reactive)[buses.listed], count)
+        is_banded = np.tile((market_of(case).system.has_free_voltage)[buses.listed], count)
         low, high = (np.tile(band[buses.listed], count) for band in (buses.min_vm, buses.max_vm))
         states = np.array(list(energies), dtype=object)[:count]
 

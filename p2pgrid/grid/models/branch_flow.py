@@ -11,12 +11,14 @@ import numpy as np
 from p2pgrid.arrays import Floats, Ints
 from p2pgrid.case.grid import Grid, Lines
 from p2pgrid.grid.models.base import GridModel, LineState
-from p2pgrid.grid.models.line_limits import add_exact_ratings, add_line_angle_limits
+from p2pgrid.grid.models.line_limits import Flows, add_exact_ratings, add_line_angle_limits
 from p2pgrid.grid.models.linear_ac import add_angle_drops, add_flows, add_reactive_balance
 from p2pgrid.grid.network import Line, Network
 from p2pgrid.solvers.algebra import constraints, free_variables, larger, variables
 
 RADIAL = 'branch_flow is for radial feeders; use model = "linear_ac".'
+# Each line with what its flows' current exceeds its own by, which should be nothing.
+Cones = list[tuple[Line, Any]]
 
 
 class BranchFlow(GridModel):
@@ -54,8 +56,7 @@ class BranchFlow(GridModel):
                 for line, p, q in flows
             }
         )
-        if network.has_loops:  # parallel lines see the same angle
-            add_angle_drops(block, network, flows)
+        self.add_angle_law(block, network, flows)
 
         carrying = [(line, p, q) for line, p, q in flows if line.has_current]
         # |z|·I², in MVA: of the same size as the other variables, which I² is not.
@@ -63,17 +64,18 @@ class BranchFlow(GridModel):
         positions = [line.position for line, _, _ in carrying]
         handles.add_variables("series_loss", positions, block.series_loss)
         supply = [b * v if b else 0 for b, v in zip(network.susceptance, square, strict=True)]
-        cones, active = {}, {}
+        cones: Cones = []
+        active = {}
         for (line, p, q), loss in zip(carrying, block.series_loss.values(), strict=True):
             size = math.hypot(line.resistance, line.reactance)
             mean_square = (square[line.start] / line.tap**2 + square[line.end]) / 2
-            cones[line.name] = size * (p**2 + q**2 + loss**2 / 4) - loss * mean_square <= 0
+            cones.append((line, size * (p**2 + q**2 + loss**2 / 4) - loss * mean_square))
             if line.is_lossy:
                 active[line.name] = block.loss[line.name] - line.resistance / size * loss == 0
             for bus in (line.start, line.end):
                 supply[bus] -= line.reactance / size / 2 * loss
-        block.current_cone, block.active_loss = constraints(cones), constraints(active)
-        handles.add_relaxed("loss_curve", positions, block.current_cone)
+        self.add_current_law(block, network, cones)
+        block.active_loss = constraints(active)
         add_reactive_balance(block, network, supply)
         add_exact_ratings(block, network, flows)
 
@@ -89,9 +91,18 @@ class BranchFlow(GridModel):
 
         add_line_angle_limits(block, network, angle_excess)
 
-    def widest_angles(self, lines: Lines) -> Floats:
+    def add_angle_law(self, block: Any, network: Network, flows: Flows) -> None:
+        if network.has_loops:  # parallel lines see the same angle
+            add_angle_drops(block, network, flows)
+
+    def add_current_law(self, block: Any, network: Network, cones: Cones) -> None:
+        block.current_cone = constraints({line.name: excess <= 0 for line, excess in cones})
+        positions = (line.position for line, _ in cones)
+        network.handles.add_relaxed("loss_curve", positions, block.current_cone)
+
+    def widest_angles(self, grid: Grid) -> Floats:
         """Beyond a right angle, a line is past the most power that it can carry."""
-        return np.full(len(lines), np.pi / 2)
+        return np.full(len(grid.lines), np.pi / 2)
 
     def angle_drops(self, lines: Lines, state: LineState) -> Floats:
         drop = lines.tap * (lines.reactance * state.active - lines.resistance * state.reactive)

@@ -66,7 +66,7 @@ def add_exact_ratings(block: Any, network: Network, flows: Flows) -> None:
             active, reactive = p, q
             if line.has_current:
                 loss, half = block.series_loss[line.name], sign / size / 2
-                active = p + half * max(line.resistance, 0) * loss
+                active = p + half * line.loss_resistance * loss
                 reactive = q + half * line.reactance * loss
             if line.charging:
                 reactive = reactive - sign * line.charging / 2 / tap**2 * square[bus]

@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from p2pgrid.arrays import Floats
-from p2pgrid.case.grid import Lines
+from p2pgrid.case.grid import Grid, Lines
 from p2pgrid.grid.flows import idle_angles
 from p2pgrid.grid.models.base import GridModel, LineState
 from p2pgrid.grid.models.line_limits import Flows, add_line_angle_limits, add_ratings
 from p2pgrid.grid.models.ptdf import add_angles
 from p2pgrid.grid.network import Line, Network
 from p2pgrid.solvers.algebra import FREE, constraints, free_variables, variables
+from p2pgrid.solvers.inputs import is_number
 
 
 class LinearAc(GridModel):
@@ -42,14 +43,15 @@ class LinearAc(GridModel):
         if network.has_loops or limits_angles or network.literal:
             angle = add_angle_drops(block, network, flows)
             if limits_angles:
-                _add_angle_limits(block, network, angle)
+                add_bus_angle_limits(block, network, angle)
         add_line_angle_limits(block, network, lambda line, angle: _angle_drop(block, line) - angle)
         shunts = zip(network.susceptance, voltage, strict=True)
         add_reactive_balance(
             block, network, [self.shunt_supply(b, v) if b else 0 for b, v in shunts]
         )
 
-    def widest_angles(self, lines: Lines) -> Floats:
+    def widest_angles(self, grid: Grid) -> Floats:
+        lines = grid.lines
         return lines.tap * np.hypot(lines.resistance, lines.reactance) * lines.rating
 
     def angle_drops(self, lines: Lines, state: LineState) -> Floats:
@@ -101,7 +103,7 @@ def add_angle_drops(block: Any, network: Network, flows: Flows) -> list[Any]:
     return angle
 
 
-def _add_angle_limits(block: Any, network: Network, angle: list[Any]) -> None:
+def add_bus_angle_limits(block: Any, network: Network, angle: list[Any]) -> None:
     """(3h), measured from the root and net of vector groups."""
     grid, limit = network.grid, float(network.operator.max_angle)
     roots, idle = grid.references(grid.area)[grid.area], idle_angles(grid).tolist()
@@ -117,7 +119,7 @@ def _add_angle_limits(block: Any, network: Network, angle: list[Any]) -> None:
 
 
 def add_reactive_balance(block: Any, network: Network, supply: list[Any]) -> None:
-    """(5i), on the operator's own copy of each agent's q. A source supplies any amount.
+    """(5i), on the operator's own copy of each agent's q.
 
     `supply` is what each bus gets from its shunts, less its lines' reactive losses.
     """
@@ -129,7 +131,24 @@ def add_reactive_balance(block: Any, network: Network, supply: list[Any]) -> Non
     for line in network.ac_lines:
         supply[line.start] -= block.reactive_flow[line.name]
         supply[line.end] += block.reactive_flow[line.name]
-    buses = sorted(set(range(len(supply))) - set(grid.sources.tolist()))
+    passing = [end for end in market.system.boundaries_of[network.index] if end[0].passes_reactive]
+    if passing:
+        block.reactive_exchange = free_variables(boundary.name for boundary, _, _ in passing)
+    for boundary, bus, sign in passing:
+        supply[bus] += sign * block.reactive_exchange[boundary.name]
+    is_balanced = market.system.balances_reactive[network.operator.buses]
+    least, most = market.system.source_reactive[:, network.operator.buses].tolist()
+    if sources := [bus for bus in grid.sources if is_balanced[bus] and (least[bus] or most[bus])]:
+        block.source_reactive = variables(
+            {network.bus_keys[k]: (least[k], most[k]) for k in sources}
+        )
+        network.handles.add_variables(
+            "source_reactive", network.positions(sources), block.source_reactive
+        )
+    for bus in sources:
+        supply[bus] += block.source_reactive[network.bus_keys[bus]]
+    # Nothing meets at a bus that only HVDC reaches.
+    buses = [bus for bus, net in enumerate(supply) if is_balanced[bus] and not is_number(net)]
     block.reactive_balance = constraints({network.bus_keys[bus]: supply[bus] == 0 for bus in buses})
     network.handles.add_constraints(
         "reactive_balance", network.positions(buses), block.reactive_balance

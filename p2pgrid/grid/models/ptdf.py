@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from p2pgrid.arrays import Floats
-from p2pgrid.case.grid import Lines
+from p2pgrid.case.grid import Grid, Lines
 from p2pgrid.grid.flows import PowerFlow
 from p2pgrid.grid.models.base import GridModel, LineState
 from p2pgrid.grid.models.line_limits import add_line_angle_limits
@@ -44,7 +44,8 @@ class Ptdf(GridModel):
             lambda line, angle: line.tap * line.reactance * block.flow[line.name] - angle,
         )
 
-    def widest_angles(self, lines: Lines) -> Floats:
+    def widest_angles(self, grid: Grid) -> Floats:
+        lines = grid.lines
         return lines.tap * np.abs(lines.reactance) * lines.rating
 
     def angle_drops(self, lines: Lines, state: LineState) -> Floats:

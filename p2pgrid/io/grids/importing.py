@@ -114,6 +114,13 @@ def _bus_arrays(net: Net, buses: pd.DataFrame, branches: Branches) -> Buses:
     base_bus = np.append(np.arange(len(buses)), stars)
     listed = np.arange(len(base_bus)) < len(buses)
     min_vm, max_vm = _voltage_band(net, buses)
+    is_controllable, source_q = np.ones(len(base_bus), dtype=bool), np.zeros((2, len(base_bus)))
+    rows = live_units(net, "ext_grid", buses)
+    if len(rows):
+        positions = buses.index.get_indexer(rows.bus)
+        is_controllable[positions[~flags(rows, "controllable", False)]] = False
+        np.add.at(source_q[0], positions, numbers(rows, "min_q_mvar", -np.inf))
+        np.add.at(source_q[1], positions, numbers(rows, "max_q_mvar", np.inf))
     return Buses(
         number=np.append(buses.index.to_numpy(dtype=np.int64), -1 - np.arange(len(stars))),
         min_vm=np.where(listed, min_vm[base_bus], -np.inf),
@@ -121,6 +128,9 @@ def _bus_arrays(net: Net, buses: pd.DataFrame, branches: Branches) -> Buses:
         susceptance=susceptance,
         voltage_kv=numbers(buses, "vn_kv")[base_bus],
         coordinates=_coordinates(buses)[base_bus],
+        is_controllable=is_controllable,
+        source_q_min=source_q[0],
+        source_q_max=source_q[1],
         listed=listed,
     )
 

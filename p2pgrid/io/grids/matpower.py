@@ -200,14 +200,17 @@ def _generators(
     if len(bare):
         note = f"Reference bus {listing(bare.number.astype(int))} has no generator in service"
         notes.append(f"{note}, so its ext_grid trades nothing." if has_costs else f"{note}.")
-        idle = pd.DataFrame({"bus": bare.number, "vm_pu": bare.vm, "min_p_mw": 0, "max_p_mw": 0})
+        idle = pd.DataFrame({"bus": bare.number, "vm_pu": bare.vm, "controllable": has_costs})
+        idle[["min_p_mw", "max_p_mw", *(["min_q_mvar", "max_q_mvar"] if has_costs else [])]] = 0
         slack = pd.concat([slack, idle.set_index(len(gen) + 1 + np.arange(len(bare)))])
     if not has_costs:
         notes.append(
             "There is no gencost, so generators keep their PG, and the reference bus balances "
             "the grid without limit."
         )
-        slack = slack.assign(min_p_mw=-np.inf, max_p_mw=np.inf)
+        slack = slack.assign(
+            min_p_mw=-np.inf, max_p_mw=np.inf, min_q_mvar=np.nan, max_q_mvar=np.nan
+        )
     return {"gen": units, "ext_grid": slack}
 
 

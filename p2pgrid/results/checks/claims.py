@@ -59,6 +59,7 @@ OF_GRIDS = (
     ("equilibrium", prices.agreement),
     ("equilibrium", prices.parts),
     ("operators", operators.shadow_prices),
+    ("operators", operators.sources),
     ("operators", operators.stationarity),
 )
 MOST_FAILURES = 12

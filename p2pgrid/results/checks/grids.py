@@ -22,6 +22,19 @@ def _bus_surplus(audit: Audit, power: str, loss: str) -> Floats:
     return carried + sum_by(audit.market.agents.bus, audit.agents[power], count)
 
 
+def from_sources(audit: Audit) -> Floats:
+    """The Mvar that each bus lacks, which only a source can make up."""
+    system, count = audit.system, len(audit.system.buses)
+    (upper, lower), passed = (
+        system.boundary_buses,
+        audit.exchanges.get("q_mvar", 0 * audit.exchanges["p_mw"]),
+    )
+    net = _bus_surplus(audit, "q_mvar", "loss_mvar") + shunt_supply(system, audit.buses["vm_pu"])
+    return np.where(
+        system.has_voltage, sum_by(upper, passed, count) - sum_by(lower, passed, count) - net, 0
+    )
+
+
 def energy(audit: Audit) -> Iterator[Gap]:
     system, exchange, count = audit.system, audit.exchanges["p_mw"], len(audit.system.buses)
     (upper, lower), bus = system.boundary_buses, system.describe_bus
@@ -30,8 +43,12 @@ def energy(audit: Audit) -> Iterator[Gap]:
     net[:, system.slack[0]] += (audit.imports - audit.exports).sum(axis=1)
     yield Gap(np.abs(net), audit.of_bus, bus, "is {} MW out of balance")
 
-    net = _bus_surplus(audit, "q_mvar", "loss_mvar") + shunt_supply(system, audit.buses["vm_pu"])
-    off = np.where(system.balances_reactive, np.abs(net), 0)
+    off = np.where(
+        system.balances_reactive, outside(from_sources(audit), *system.source_reactive), 0
+    )
+    passes = np.array([boundary.passes_reactive for boundary in system.boundaries], dtype=bool)
+    if "q_mvar" in audit.exchanges:
+        yield audit.equal("exchanges", "q_mvar", audit.exchanges["q_mvar"] * passes)
     yield Gap(off, audit.of_bus, bus, "is {} Mvar out of balance")
 
     made = sum_by(audit.market.agents.operator, audit.agents["p_mw"], len(system.operators))
@@ -61,7 +78,10 @@ def money(audit: Audit) -> Iterator[Gap]:
     surplus = added(buses["grid_price_per_mwh"], "p_mw", "loss_mw") + sum_by(
         system.operator_of_line, in_kind, count
     )
-    shunts = np.where(system.has_voltage, price * shunt_supply(system, buses["vm_pu"]), 0)
+    sourced = from_sources(audit) * system.source_reactive.any(axis=0)
+    shunts = np.where(
+        system.has_voltage, price * (shunt_supply(system, buses["vm_pu"]) + sourced), 0
+    )
     reactive = added(price, "q_mvar", "loss_mvar") + sum_by(system.operator_of_bus, shunts, count)
     # In a negotiation, each bus may be out by the mismatch.
     heads = np.bincount(system.operator_of_bus, minlength=count)
@@ -88,7 +108,7 @@ def limits(audit: Audit) -> Iterator[Gap]:
     over = audit.state.overload(curves)
     yield Gap(over, audit.of_line, system.describe_line, "is {} MVA over its rating")
     beyond = outside(audit.buses["vm_pu"], system.buses.min_vm, system.buses.max_vm)
-    beyond = np.where(system.balances_reactive, beyond, 0)
+    beyond = np.where(system.has_free_voltage, beyond, 0)
     yield Gap(beyond, relative, system.describe_bus, "is {} pu outside its voltage band")
 
     limited = angle_limits(system)
@@ -99,10 +119,17 @@ def limits(audit: Audit) -> Iterator[Gap]:
 def _flow_laws(audit: Audit) -> Iterator[Gap]:
     system, lines, state = audit.system, audit.system.lines, audit.state
     vm, angle = audit.buses["vm_pu"], np.radians(audit.buses["va_degree"])
-    held = np.where(system.has_voltage, vm, np.nan)
-    for operator in system.operators:
-        if operator.has_voltages:
-            held[:, operator.buses.start + operator.grid.sources] = operator.grid.source_vm
+    held = np.where(
+        system.has_free_voltage, vm, np.where(system.has_voltage, system.source_vm, np.nan)
+    )
+    if (is_tied := np.array([b.ties_voltages for b in system.boundaries], dtype=bool)).any():
+        upper, lower = (buses[is_tied] for buses in system.boundary_buses)
+        # A negotiation leaves a gap in voltage as it does in power.
+        allowed = audit.tolerance.relative + audit.power * np.abs(lines.reactance).max()
+        off = np.abs(vm[:, upper] - vm[:, lower])
+        yield Gap(
+            off, allowed, lambda k: system.describe_bus(lower[k]), "is {} pu off its other copy"
+        )
     yield audit.equal("buses", "vm_pu", held, audit.tolerance.relative)
     is_reference = np.isin(np.arange(len(system.buses)), system.angle_references)
     yield Gap(

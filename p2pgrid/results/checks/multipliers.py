@@ -24,15 +24,15 @@ class Entries:
     def __init__(self, periods: int) -> None:
         self.periods, self.width = periods, 0
         self.parts: list[tuple[Ints, Ints, Floats]] = []
-        self.signs: list[Mask] = []
+        self.bounds: list[Floats] = []
 
     def unknowns(
-        self, present: Mask, may_fall: Mask | bool = True, may_rise: Mask | bool = True
+        self, present: Mask, low: Floats | float = -np.inf, high: Floats | float = np.inf
     ) -> Ints:
         """A new column for each element that is `present`, and -1 for the others."""
         shape = self.periods, len(present)
-        self.signs.append(
-            np.array([np.broadcast_to(may, shape)[:, present] for may in (may_fall, may_rise)])
+        self.bounds.append(
+            np.array([np.broadcast_to(bound, shape)[:, present] for bound in (low, high)])
         )
         first, self.width = self.width, self.width + int(present.sum())
         return np.where(present, first + np.cumsum(present) - 1, -1)
@@ -66,7 +66,6 @@ class Conditions:
         self.is_priced, is_exact = np.split(is_row, [ranges.shape[2]])
         self.least, self.most = ranges[:, :, self.is_priced].reshape(2, -1)
         self.others, self.periods = others[:, is_exact].ravel(), entries.periods
-        self.may_fall, self.may_rise = np.concatenate(entries.signs, axis=2).reshape(2, -1)
         priced, exact = (
             entries.matrix(self.is_priced, 0),
             entries.matrix(is_exact, len(self.is_priced)),
@@ -74,7 +73,9 @@ class Conditions:
         # A multiplier is measured by the price that it explains, and an exact row by its terms.
         size = np.sqrt(priced.power(2).sum(axis=0))
         usual = np.median(size[size > 0]) if size.any() else 1.0
-        per_price = sparse.diags_array(1 / np.where(size > 1e-6 * usual, size, usual))
+        size = np.where(size > 1e-6 * usual, size, usual)
+        self.low, self.high = np.concatenate(entries.bounds, axis=2).reshape(2, -1) * size
+        per_price = sparse.diags_array(1 / size)
         self.priced, exact = priced @ per_price, exact @ per_price
         length = np.sqrt(exact.power(2).sum(axis=1))
         weight = 1 / np.where(length > 0, length, 1)
@@ -99,7 +100,7 @@ class Conditions:
         return np.maximum(np.maximum(self.least + explained, -self.most - explained), 0)
 
     def _by_least_squares(self) -> Floats:
-        """Quick, and enough unless many slopes are kinks, or limits leave multipliers one sign."""
+        """Quick, and enough unless many slopes are kinks, or multipliers meet their bounds."""
         width, count = self.most - self.least, self.priced.shape[1]
         weight = np.where(width > 1e-4 * np.abs([self.least, self.most]).max(), 1e-8, 1.0)
         weighted = self.priced.T @ sparse.diags_array(weight)
@@ -107,10 +108,8 @@ class Conditions:
         equations = sparse.block_array([[normal, self.exact.T], [self.exact, None]], format="csc")
         right = -np.append(weighted @ (self.least + self.most) / 2, self.others)
         multipliers = splu(equations).solve(right)[:count] if count else right[:0]
-        has_wrong_sign = np.where(multipliers < 0, ~self.may_fall, ~self.may_rise) & (
-            multipliers != 0
-        )
-        return multipliers * np.nan if has_wrong_sign.any() else multipliers
+        is_within = (self.low <= multipliers).all() and (multipliers <= self.high).all()
+        return multipliers if is_within else multipliers * np.nan
 
     def _by_linear_program(self, spare: float) -> Floats:
         """The least sum of what is left beyond `spare`."""
@@ -120,8 +119,8 @@ class Conditions:
             sparse.block_array([[self.priced, one, -one], [self.exact, None, None]], format="csr"),
             np.append(-self.most - spare, -self.others) / unit,
             np.append(-self.least + spare, -self.others) / unit,
-            np.append(np.where(self.may_fall, -np.inf, 0), np.zeros(2 * height)),
-            np.append(np.where(self.may_rise, np.inf, 0), np.full(2 * height, np.inf)),
+            np.append(self.low / unit, np.zeros(2 * height)),
+            np.append(self.high / unit, np.full(2 * height, np.inf)),
         )
         cost = np.append(np.zeros(count), np.ones(2 * height))
         return unit * highs.solve(replace(program, cost=cost), Limits()).x[:count]

@@ -15,11 +15,12 @@ from dataclasses import replace
 import numpy as np
 
 from p2pgrid.arrays import Floats, sum_by
-from p2pgrid.gap import Gap
+from p2pgrid.gap import Gap, gain
 from p2pgrid.grid.angle_limits import angle_limits
 from p2pgrid.grid.laws import GridState, shunt_supply
 from p2pgrid.grid.losses import horizon_curves
 from p2pgrid.results.checks.audit import Audit
+from p2pgrid.results.checks.grids import from_sources
 from p2pgrid.results.checks.multipliers import Conditions, Entries
 from p2pgrid.results.checks.prices import signed_band_prices
 
@@ -39,13 +40,24 @@ def shadow_prices(audit: Audit) -> Iterator[Gap]:
     yield audit.equal("lines", "shadow_price_per_mvah", rating_price, audit.price)
     is_at_limit = np.minimum(vm - bands.min_vm, bands.max_vm - vm) < 2 * NEAR
     band_price = np.maximum(audit.buses["shadow_price_per_pu"], 0) * is_at_limit
-    band_price *= system.has_limits & system.balances_reactive
+    band_price *= system.has_limits & system.has_free_voltage
     yield audit.equal(
         "buses",
         "shadow_price_per_pu",
         band_price,
         audit.price * audit.of_bus / audit.tolerance.relative,
     )
+
+
+def sources(audit: Audit) -> Iterator[Gap]:
+    """A source's reactive power is free, so it has a price only at one of its limits."""
+    supply, (least, most) = from_sources(audit), audit.system.source_reactive
+    if audit.log.has_constrained_grids or not audit.system.balances_reactive.any():
+        return
+    can_fall, can_rise = supply - least > audit.of_bus, most - supply > audit.of_bus
+    better = gain(audit.buses["reactive_price_per_mvarh"], can_fall, can_rise) * (most > least)
+    fault = "would gain {} per Mvarh from its source"
+    yield Gap(better, audit.price, audit.system.describe_bus, fault)
 
 
 def stationarity(audit: Audit) -> Iterator[Gap]:
@@ -64,7 +76,8 @@ class _Operators:
     """The rows are each line's P and Q, then each bus's angle and voltage.
 
     The unknowns are the multipliers of each line's angle law and voltage law, then those of the
-    boundaries that tie angles, of the angle limits, and of voltage bands without any width.
+    boundaries that tie angles, of the angle limits, of those that tie voltages,
+    and of voltage bands without any width.
     """
 
     def __init__(self, audit: Audit) -> None:
@@ -73,6 +86,16 @@ class _Operators:
         self.price = audit.buses["grid_price_per_mwh"]
         self.reactive_price = audit.buses["reactive_price_per_mvarh"]
         self.loss_price, self.loss_price_doubt = self._loss_prices()
+        # A line may be full at both ends, and then any split of its shadow price will do.
+        self.shadow = audit.lines["shadow_price_per_mvah"]
+        self.is_full_twice = (self.shadow > 0) & self.system.lines.is_rated_by_power
+        self.is_full_twice &= audit.state.rated_at_ends(self.curves)
+        if self.is_full_twice.any():
+            self.is_full_twice &= np.abs(self._lean(audit.state)) < 10 * audit.of_line
+
+    def _lean(self, state: GridState) -> Floats:
+        """How far a line's start is above the mean of its two ends."""
+        return np.subtract(*state.carried_at_ends(self.curves)) / 2
 
     def _loss_prices(self) -> tuple[Floats, Floats]:
         """A line draws its loss from both ends, and those who supply it charge their own price."""
@@ -96,8 +119,9 @@ class _Operators:
         """Of each line's losses and of its use of its limits, for the loss price's two extremes."""
         active, reactive = state.losses(self.curves)
         reactive_price = (self.reactive_price[:, self.start] + self.reactive_price[:, self.end]) / 2
-        shadow = self.audit.lines["shadow_price_per_mvah"]
-        limits = shadow * np.nan_to_num(state.overload(self.curves), neginf=0)
+        limits = self.shadow * np.nan_to_num(state.overload(self.curves), neginf=0)
+        if self.is_full_twice.any():
+            limits -= self.shadow * np.where(self.is_full_twice, np.abs(self._lean(state)), 0)
         doubt = np.array([-self.loss_price_doubt, self.loss_price_doubt])
         return (self.loss_price + doubt) * active + reactive_price * reactive + limits
 
@@ -125,7 +149,7 @@ class _Operators:
 
     def _voltage_slopes(self) -> Floats:
         vm, count = self.audit.buses["vm_pu"], len(self.system.buses)
-        if not self.system.balances_reactive.any():
+        if not self.system.has_free_voltage.any():
             return np.zeros(vm.shape)
         shunts = shunt_supply(self.system, vm + VOLTAGE_STEP) - shunt_supply(
             self.system, vm - VOLTAGE_STEP
@@ -157,26 +181,36 @@ class _Operators:
             slopes.append(("reactive", step, lines + each))
             slopes.append(("start_vm", np.array(VOLTAGE_STEP), voltage_row + self.start))
             slopes.append(("end_vm", np.array(VOLTAGE_STEP), voltage_row + self.end))
+        most = self.shadow * self.is_full_twice
+        split = entries.unknowns(most.sum(axis=0) > 0, -most, most)
         for quantity, step, rows in slopes:
+            if most.any():
+                entries.add(rows, split, self._slope(self._lean, quantity, np.minimum(step, 1e-3)))
             entries.add(rows, angle_law, self._slope(GridState.angle_drops, quantity, step))
             entries.add(rows, voltage_law, self._slope(GridState.voltage_errors, quantity, step))
 
         joints = entries.unknowns(np.array([b.ties_angles for b in system.boundaries], dtype=bool))
         limits = angle_limits(system)
         below, above = (gap > -NEAR for gap in limits.beyond(np.radians(audit.buses["va_degree"])))
-        binding = entries.unknowns((below | above).sum(axis=0) > 0, may_fall=below, may_rise=above)
+        binding = entries.unknowns(
+            (below | above).sum(axis=0) > 0, np.where(below, -np.inf, 0), np.where(above, np.inf, 0)
+        )
         for unknowns, ends in (
             (joints, system.boundary_buses),
             (binding, (limits.first, limits.second)),
         ):
             entries.add(angle_row + ends[0], unknowns, 1.0)
             entries.add(angle_row + ends[1], unknowns, -1.0)
+        is_tied = np.array([b.ties_voltages for b in system.boundaries], dtype=bool)
+        tied = entries.unknowns(is_tied)
+        for side, sign in zip(system.boundary_buses, (1.0, -1.0), strict=True):
+            entries.add(voltage_row + side, tied, sign)
         is_pinned = system.has_limits & (system.buses.max_vm - system.buses.min_vm < NEAR)
         entries.add(voltage_row + np.arange(buses), entries.unknowns(is_pinned), 1.0)
 
         is_free_angle = ~np.isin(np.arange(buses), system.angle_references)
         at_buses = np.hstack([np.zeros((periods, buses)), self._voltage_slopes()])
         is_row = np.concatenate(
-            [np.ones(lines, bool), has_voltage, is_free_angle, system.balances_reactive]
+            [np.ones(lines, bool), has_voltage, is_free_angle, system.has_free_voltage]
         )
         return Conditions(entries, self._cost_slopes(), at_buses, is_row)

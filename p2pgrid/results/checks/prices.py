@@ -32,6 +32,10 @@ def agreement(audit: Audit) -> Iterator[Gap]:
     yield audit.equal("buses", "reactive_price_per_mvarh", priced, audit.price)
     for side in () if audit.log.has_constrained_grids else system.boundary_buses:
         yield audit.equal("exchanges", "exchange_price_per_mwh", grid_price[:, side], audit.price)
+        if "reactive_price_per_mvarh" in audit.exchanges:
+            passes = [boundary.passes_reactive for boundary in system.boundaries]
+            expected = reactive_price[:, side] * passes
+            yield audit.equal("exchanges", "reactive_price_per_mvarh", expected, audit.price)
 
 
 def parts(audit: Audit) -> Iterator[Gap]:
@@ -46,7 +50,7 @@ def parts(audit: Audit) -> Iterator[Gap]:
     yield Gap(off, audit.price, bus, "has an energy part {} off its island's trades")
     bands = audit.system.buses
     # Where a band has no width, its shadow price does not say which side binds.
-    is_pinned = (audit.system.balances_reactive & (bands.max_vm - bands.min_vm < 1e-6)).any()
+    is_pinned = (audit.system.has_free_voltage & (bands.max_vm - bands.min_vm < 1e-6)).any()
     if not (audit.log.has_constrained_grids or is_pinned):
         yield from _limit_parts(audit)
 
