@@ -26,7 +26,13 @@ from p2pgrid.solvers.program import (
 # Ipopt's return codes.
 INFEASIBLE, DIVERGING, STOPPED_BY_US, OUT_OF_ITERATIONS = 2, 4, 5, -1
 NEAR_AN_OPTIMUM = (0, 1, 3, -2, -3)
-LOCAL_OPTIONS: dict[str, Any] = {}
+# Measured on pglib's cases. The ordering QAMD copes best with the one long row that sums all
+# injections, and from a convex optimum the plain barrier needs the fewest iterations.
+LOCAL_OPTIONS: dict[str, Any] = {
+    "mumps_pivot_order": 6,
+    "mumps_permuting_scaling": 0,
+    "mu_strategy": "monotone",
+}
 
 
 def solve(program: Program, limits: Limits) -> Solution:
