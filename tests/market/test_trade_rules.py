@@ -1,5 +1,6 @@
 """The trade rule `direct`: against linear programs, under `volume`, and without listing pairs."""
 
+from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
@@ -13,6 +14,7 @@ import p2pgrid as pg
 from p2pgrid.case import limits
 from p2pgrid.case.case import market_of
 from p2pgrid.clearing import driver
+from p2pgrid.market.allocation import matrix, policies
 
 FOUR = {"a": (3, 3), "b": (0, 9, 10), "c": (-4, -4), "d": (-1, -1)}
 CHAIN = [(1, 2, 1e-3, 1e-3, None), (2, 3, 2e-3, 1e-3, None), (3, 4, 2e-3, 1e-3, None)]
@@ -165,6 +167,15 @@ def test_a_market_settles_alike_without_its_pairs(policy, without_pairs, tmp_pat
     assert_same(listed, result)
     assert_same(listed, pg.load_result(tmp_path))
     assert result.verify().ok
+
+
+def test_a_policy_without_factors_gets_the_trades_listed(without_pairs, monkeypatch):
+    agents = {"plant": ("g", 1, 0, 99, 20), "near": ("g", 2, -30, -30), "far": ("g", 4, -9, -9)}
+    listed = pg.clear(market(agents, {"g": net(CHAIN)}), policy="volume")
+    without_pairs()
+    plain = replace(policies.VOLUME, factors=None)
+    monkeypatch.setattr(matrix, "POLICIES", {**matrix.POLICIES, "volume": plain})
+    assert_same(listed, pg.clear(market(agents, {"g": net(CHAIN)}), policy="volume"))
 
 
 def test_each_island_and_period_settles_alike_without_pairs(without_pairs):

@@ -12,7 +12,7 @@ from scipy import sparse
 from p2pgrid.arrays import Floats, Ints, Mask, positions_by, ratio, sum_by
 from p2pgrid.case.market import Market
 from p2pgrid.grid.usage import Usage, peer_usage, usages
-from p2pgrid.market.trades import skips_pairs
+from p2pgrid.market.trades import choose_trades, skips_pairs
 from p2pgrid.registry import POLICIES
 
 
@@ -61,6 +61,9 @@ class Allocation:
             and skips_pairs(market)
             and all(policy.factors or not policy.weights for policy in policies)
         )
+        if traffic and traffic.volumes is None and not self._skips_pairs:
+            # A policy without factors needs the pro rata trades listed after all.
+            self._volumes = np.abs(choose_trades(market, traffic.net_sales[None])[0])
 
     @cached_property
     def _factors(self) -> dict[str, tuple[Floats, Floats]]:
