@@ -10,7 +10,7 @@ from common import peak_megabytes
 
 
 def ours(path, out, *options):
-    import p2pgrid.clearing.central
+    import p2pgrid.clearing.clear
     import p2pgrid.cli.commands  # noqa: F401
     from p2pgrid.cli.main import main
 
@@ -47,9 +47,20 @@ def pandapower(path, out):
     return run
 
 
+def pypower(path, out):
+    from pypower.api import ppoption, runopf
+
+    def run():
+        solved = runopf(pickle.loads(Path(path).read_bytes()), ppoption(VERBOSE=0, OUT_ALL=0))
+        return solved["f"] if solved["success"] else "nan"
+
+    return run
+
+
 if __name__ == "__main__":
     tool, path, out, *options = sys.argv[1:]
-    run = {"p2pgrid": ours, "pypsa": pypsa, "pandapower": pandapower}[tool](path, out, *options)
+    tools = {"p2pgrid": ours, "pypsa": pypsa, "pandapower": pandapower, "pypower": pypower}
+    run = tools[tool](path, out, *options)
     started = time.perf_counter()
     cost = float(run())
     found = [time.perf_counter() - started, peak_megabytes(), cost]

@@ -6,7 +6,17 @@ import sys
 
 from common import hardware
 
-SECTIONS = ("peers", "scaling", "forms", "negotiation", "periods", "assignment", "networks")
+SECTIONS = (
+    "peers",
+    "scaling",
+    "forms",
+    "negotiation",
+    "periods",
+    "assignment",
+    "networks",
+    "pglib",
+    "ac",
+)
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
