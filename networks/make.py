@@ -5,9 +5,9 @@ from pathlib import Path
 
 import pandapower as pp
 import pandapower.networks as pn
-from p2pgrid.io.flagship import write_flagship
-from p2pgrid.io.homes import home_collective, synthetic_homes
 
+from p2pgrid.examples.flagship import write_flagship
+from p2pgrid.examples.homes import home_collective, synthetic_homes
 from p2pgrid.io.save import write_case
 
 HERE = Path(__file__).parent
@@ -65,8 +65,10 @@ def add_area(net, area, first):
         bus = first + unit.bus
         count[bus] = count.get(bus, 0) + 1
         given = {**unit[list(LIMITS)], "name": f"unit_{bus}_{count[bus]}"}
+        if cost.et == "sgen":  # pandapower has these units' reactive limits mirrored
+            given |= {"min_q_mvar": -unit.max_q_mvar, "max_q_mvar": -unit.min_q_mvar}
         if cost.et == "ext_grid" and net.ext_grid.empty:
-            kind, index = "ext_grid", pp.create_ext_grid(net, bus, **given)
+            kind, index = "ext_grid", pp.create_ext_grid(net, bus, controllable=True, **given)
         else:
             kind, index = "gen", pp.create_gen(net, bus, unit.min_p_mw, controllable=True, **given)
         pp.create_poly_cost(

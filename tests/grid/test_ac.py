@@ -14,6 +14,7 @@ from conftest import need
 from pytest import approx
 
 import p2pgrid as pg
+from p2pgrid.io.bundled import bundled_cases
 
 RING = [(1, 2, 1e-4, 1e-3, 100), (2, 3, 2e-4, 1e-3, 100), (1, 3, 1e-4, 2e-3, 25)]
 AGENTS = {
@@ -51,6 +52,23 @@ def test_the_reference_case():
     assert any("local optimum" in note for note in result.notes)
     assert (result.exchanges.q_mvar > 0.5).all()
     assert_is_power_flow(result)
+
+
+def test_the_flagship_case_breaks_no_limit(flagship):
+    result = pg.clear(flagship, grid_model="ac")
+    assert_is_power_flow(result)
+    assert (result.lines.loading_percent > 99.99).any()
+
+
+def test_rts96_has_the_published_reactive_limits():
+    # By the unit's size in MW, from Grigg et al. (1999).
+    published = {12: (0, 6), 20: (0, 10), 50: (-10, 16), 76: (-25, 30), 100: (0, 60)}
+    published |= {155: (-50, 80), 197: (0, 80), 350: (-25, 150), 400: (-50, 200)}
+    for name in ("rts96", "rts96-ieee33"):
+        grid = pp.from_json(str(bundled_cases()[name] / "rts96.json"))
+        for unit in pd.concat([grid.gen, grid.ext_grid]).itertuples():
+            assert (unit.min_q_mvar, unit.max_q_mvar) == published[unit.max_p_mw]
+        assert grid.ext_grid.controllable.all()
 
 
 @pytest.mark.parametrize("network", [pn.case9, pn.case14, pn.case30])
