@@ -17,7 +17,6 @@ def draw_comparison(plot, folder):
         ("cost_against_distance", plot.cost_against_distance, [{}]),
         ("loss_against_distance", plot.losses_against_distance, [{}]),
         ("cost_against_volume", plot.cost_against_volume, [{"percent": True}, {"percent": False}]),
-        ("blend", plot.blend, [{}]),
     ):
         with figure(folder / name, len(LEVELS), len(variants)) as axes:
             for ax, (options, level) in zip(axes, product(variants, LEVELS), strict=True):
