@@ -5,8 +5,10 @@ import pandas as pd
 from common import MARKERS, figure, make_parser, plain, run_study, writing
 
 import p2pgrid as pg
-from p2pgrid.choices import GRID_MODELS, LOSS_MODELS
+from p2pgrid.choices import LOSS_MODELS
 
+# The convex models. `ac` is left out, as it needs Ipopt and takes far longer.
+GRID_MODELS = ("ptdf", "linear_ac", "branch_flow")
 CASES = {
     "pandapower:case33bw": {},
     # Its fixed loads overload a transformer, so with limits no accurate model clears.
