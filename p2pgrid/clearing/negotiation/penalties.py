@@ -26,7 +26,7 @@ class Balancing:
         """ρ after a plain step, given each link's squared residual before and after it.
 
         Between convex blocks their sum never grows. Where it does, a party that gains from losses
-        is swinging between two plans, which only a stiffer link stops. That link stays stiff.
+        is swinging between two plans, which only a stiffer link stops. It softens only slowly.
         """
         if after.sum() <= GROWTH * before.sum():
             return rho
@@ -52,4 +52,5 @@ class Balancing:
         # most, and only those, may soften further.
         usual = np.minimum(rho, self.first / LARGEST_DRIFT)
         least = np.maximum(self.least, np.where(energy[1] > energy[1].mean(), 0, usual))
+        self.least = np.maximum(self.least / 2, self.first / LARGEST_DRIFT**2)
         return np.clip(rho * factor, least, self.first * LARGEST_DRIFT)

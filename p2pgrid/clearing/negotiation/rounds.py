@@ -39,6 +39,8 @@ COLUMNS = [item.name for item in fields(Round)][:-1]
 # After this many rounds without progress within NEAR of agreement,
 # the solvers' rounding may be what is left.
 STALLED_ROUNDS, NEAR = 60, 1e-3
+# Links that agree to this share of their size show that rounding is no hindrance.
+SHARP = 3e-6
 
 
 @dataclass(frozen=True)
@@ -112,6 +114,8 @@ class Rounds:
                     )
                 if (distance := _distance(parties.links, residuals)) < least / 2:
                     least, last_progress = distance, number
+                elif (np.abs(residuals.gap) < SHARP * parties.links.size).all():
+                    last_progress = number
                 is_stalled = number - last_progress > STALLED_ROUNDS and least < NEAR
                 exactly |= is_done or is_stalled
                 if stop:
