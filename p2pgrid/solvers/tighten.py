@@ -156,6 +156,7 @@ class Tightener:
     def __init__(self, program: Program, relaxed: Relaxed, scale: float) -> None:
         self.search, self.scale = _Search(program, relaxed), scale
         self.anchor, self.weight = program.origin(), np.zeros(relaxed.count)
+        self.margin = 0.5  # by which a penalty exceeds what slack would earn, as a share of `scale`
         self.chosen = relaxed.least(relaxed.rows)
         self.has_been_loose = np.zeros(relaxed.count, dtype=bool)
 
@@ -189,7 +190,7 @@ class Tightener:
     def _reweigh(self, force: Floats, is_loose: Mask) -> None:
         """A penalty stays a margin above what slack would earn, since more would slow the steps."""
         self.has_been_loose |= is_loose
-        enough = np.maximum(self.scale / 2 - force - np.minimum(force, 0) / 2, 0)
+        enough = np.maximum(self.margin * self.scale - force - np.minimum(force, 0) / 2, 0)
         weight = np.where(self.has_been_loose, np.maximum(enough, self.weight / 2), 0)
         weight[weight < 1e-3 * self.scale] = 0
         weight[is_loose] = 4 * self.weight[is_loose] + self.scale

@@ -20,6 +20,8 @@ from p2pgrid.solvers.tighten import Tightener
 TOLERANCE = 1e-9
 # A frozen end is held by a ρ this many times larger. A bound could leave a block no solution.
 FROZEN_STIFFNESS = 1e6
+# Below this share of its usual size, a penalty on slack would drown in the solver's rounding.
+SOFTEST = 5e-3
 
 
 class BlockStep:
@@ -40,6 +42,7 @@ class BlockStep:
         self._add_trades(split)
         scale = split.links.price * float(split.links.hours.mean())
         self._tightener = Tightener(self.program, split.relaxed.restricted(rows), scale)
+        self._usual_rho = split.links.price / split.links.size[self.link]
         self._posed: tuple[Floats, Program, Session] | None = None
         self._proposals, self._prices = np.zeros((2, len(self.ends)))
 
@@ -82,6 +85,9 @@ class BlockStep:
             squares = sparse.vstack([self.program.cost_squares, penalty], format="csr")
             posed = replace(self.program, cost_squares=squares, cost=cost)
             self._posed = weight, posed, Session(posed, Limits(), TOLERANCE)
+            # A penalty on slack holds a plan back as ρ does, so it softens when ρ does.
+            softest = float((rho / self._usual_rho).min(initial=1))
+            self._tightener.margin = max(softest, SOFTEST) / 2
         plan = self._tightener.solve(partial(_solve, *self._posed[1:], exactly), cost, exactly)
         self._proposals = np.where(frozen, self._proposals, self.end_matrix @ plan.x)
         self._prices = np.where(frozen, self._prices, rho * (target - self._proposals))
