@@ -54,6 +54,8 @@ def load_result(folder: str | os.PathLike[str]) -> Result | Matching:
             columns |= {key: c[0] for key, c in columns.items() if c.dtype == object}
         if "borne_loss_mw" not in books["agents"]:  # the first release did not write it
             books["agents"] |= bearer_columns(timeline.market, books["agents"]["allocated_loss_mw"])
+        for key in ("q_mvar", "reactive_price_per_mvarh"):  # nor these, as none crossed then
+            books["exchanges"].setdefault(key, np.zeros(books["exchanges"]["p_mw"].shape))
         facts = {key: saved.summary[key] for key in state["run"]}
         # Format 1 kept neither of these two, but its summary tells.
         tolerance = {"unsettled_share": facts.get("volume_residual", 0.0)} | state["tolerance"]

@@ -25,10 +25,7 @@ def _bus_surplus(audit: Audit, power: str, loss: str) -> Floats:
 def from_sources(audit: Audit) -> Floats:
     """The Mvar that each bus lacks, which only a source can make up."""
     system, count = audit.system, len(audit.system.buses)
-    (upper, lower), passed = (
-        system.boundary_buses,
-        audit.exchanges.get("q_mvar", 0 * audit.exchanges["p_mw"]),
-    )
+    (upper, lower), passed = system.boundary_buses, audit.exchanges["q_mvar"]
     net = _bus_surplus(audit, "q_mvar", "loss_mvar") + shunt_supply(system, audit.buses["vm_pu"])
     return np.where(
         system.has_voltage, sum_by(upper, passed, count) - sum_by(lower, passed, count) - net, 0
@@ -47,8 +44,7 @@ def energy(audit: Audit) -> Iterator[Gap]:
         system.balances_reactive, outside(from_sources(audit), *system.source_reactive), 0
     )
     passes = np.array([boundary.passes_reactive for boundary in system.boundaries], dtype=bool)
-    if "q_mvar" in audit.exchanges:
-        yield audit.equal("exchanges", "q_mvar", audit.exchanges["q_mvar"] * passes)
+    yield audit.equal("exchanges", "q_mvar", audit.exchanges["q_mvar"] * passes)
     yield Gap(off, audit.of_bus, bus, "is {} Mvar out of balance")
 
     made = sum_by(audit.market.agents.operator, audit.agents["p_mw"], len(system.operators))

@@ -32,10 +32,9 @@ def agreement(audit: Audit) -> Iterator[Gap]:
     yield audit.equal("buses", "reactive_price_per_mvarh", priced, audit.price)
     for side in () if audit.log.has_constrained_grids else system.boundary_buses:
         yield audit.equal("exchanges", "exchange_price_per_mwh", grid_price[:, side], audit.price)
-        if "reactive_price_per_mvarh" in audit.exchanges:
-            passes = [boundary.passes_reactive for boundary in system.boundaries]
-            expected = reactive_price[:, side] * passes
-            yield audit.equal("exchanges", "reactive_price_per_mvarh", expected, audit.price)
+        passes = [boundary.passes_reactive for boundary in system.boundaries]
+        expected = reactive_price[:, side] * passes
+        yield audit.equal("exchanges", "reactive_price_per_mvarh", expected, audit.price)
 
 
 def parts(audit: Audit) -> Iterator[Gap]:
