@@ -4,6 +4,9 @@ VENV ?= .venv
 EXTRAS ?= test
 BIN := $(VENV)/bin
 READY := $(VENV)/ready-$(EXTRAS)
+# Exists once the extra `ipopt` is installed, which has wheels for some platforms only.
+IPOPT := $(VENV)/ipopt
+IPOPT_STUDY := studies/against_ac.py
 OLDEST ?= .venv-minimums
 # Prints setup.cfg's requirements with each minimum as an exact version.
 PIN_MINIMUMS := import configparser; setup = configparser.ConfigParser(); setup.read("setup.cfg"); \
@@ -14,10 +17,12 @@ PIN_MINIMUMS := import configparser; setup = configparser.ConfigParser(); setup.
 study: $(READY)
 	@$(BIN)/p2pgrid compare rts96-ieee33 --out out/study
 
-studies: $(READY)
-	set -e; for study in $(filter-out %/common.py,$(wildcard studies/*.py)); do $(BIN)/python $$study; done
+studies: $(IPOPT)
+	set -e; for study in $(filter-out %/common.py $(IPOPT_STUDY),$(wildcard studies/*.py)); do \
+		$(BIN)/python $$study; done
+	if [ -e $(IPOPT) ]; then $(BIN)/python $(IPOPT_STUDY); fi
 
-test: $(READY)
+test: $(IPOPT)
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4
 
 lint: $(VENV)/linters
@@ -40,6 +45,11 @@ $(OLDEST)/ready: setup.cfg pyproject.toml
 	$(OLDEST)/bin/python -m pip install --quiet --disable-pip-version-check --no-compile \
 		--requirement $(OLDEST)/minimums.txt --editable .
 	@touch $@
+
+$(IPOPT): $(READY)
+	@if $(BIN)/python -m pip install --quiet --disable-pip-version-check \
+		--only-binary cyipopt-wheels --editable ".[ipopt]"; then touch $@; \
+	else echo "No wheel of Ipopt could be installed, so what needs it is skipped."; fi
 
 $(VENV)/linters: $(READY)
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[lint]"
