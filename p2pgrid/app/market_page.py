@@ -12,7 +12,7 @@ import p2pgrid as pg
 from p2pgrid.app import edits, graph
 from p2pgrid.app.widgets import button, card, cell, choice, entry, guarded, hint, parsed, row, say
 from p2pgrid.app.workspace import Workspace
-from p2pgrid.choices import GOALS, LAYOUTS, LOSS_MODELS, POLICIES
+from p2pgrid.choices import GOALS, GRID_MODELS, LAYOUTS, LOSS_MODELS, POLICIES
 
 AGENT = {"agent": "Name", "community": "Its manager", "grid": "Grid", "bus": "Bus"}
 ASSET = {
@@ -23,7 +23,7 @@ ASSET = {
     "cost_per_mw2h": "Cost per MW²h",
 }
 LINK = ("link-from", "link-to", "link-fee", "link-back")
-TERMS = ("layout", "fee", "community-fee", "policy", "losses", "goal")
+TERMS = ("layout", "fee", "community-fee", "policy", "losses", "grid-model", "goal")
 ACTIONS = [f"{verb}-{noun}" for noun in ("agent", "asset", "link") for verb in ("save", "remove")]
 ACTIONS.append("save-terms")
 KEY = "▲ produces   ● consumes   ◆ does both   ■ manager   ┄ link with a fee"
@@ -54,6 +54,7 @@ def layout() -> Any:
             choice("Layout", "layout", LAYOUTS),
             entry("Peer fee per MWh", "fee"),
             entry("Community fee per MWh", "community-fee"),
+            choice("Every grid's model", "grid-model", GRID_MODELS, placeholder="Each grid's own"),
         ),
         row(
             choice("Loss policy", "policy", POLICIES, placeholder="Each grid's own"),
@@ -114,9 +115,21 @@ def _edited(case: pg.Case, action: str, form: dict[str, Any]) -> pg.Case:
     }
     if case.settings.collective is not None:
         settings["collective.goal"] = form["goal"]
+    model = None if form["grid-model"] == _grid_model(case) else form["grid-model"]
+    if model is not None:
+        settings["grids.*.model"] = model
+    policy = form["policy"] and str(form["policy"])
     return case.with_settings(
-        settings, policy=form["policy"] and str(form["policy"]), losses=form["losses"]
+        settings, policy=policy, losses=form["losses"], grid_model=model and str(model)
     )
+
+
+def _grid_model(case: pg.Case) -> str | None:
+    """The model that all grids name, if they do."""
+    grids = [grid for _, grid in case.settings.grids]
+    models = {grid.model for grid in grids}
+    models |= {grid.distribution_model for grid in grids if grid.split_below_kv}
+    return models.pop() if len(models) == 1 else None
 
 
 def _terms(case: pg.Case) -> list[Any]:
@@ -125,7 +138,7 @@ def _terms(case: pg.Case) -> list[Any]:
     fees = map(cell, (market.fee_per_mwh, market.community_fee_per_mwh))
     policy = policies.pop() if len(policies) == 1 else None
     goal = case.settings.collective and case.settings.collective.goal
-    return [market.layout, *fees, policy, case.settings.losses.model, goal]
+    return [market.layout, *fees, policy, case.settings.losses.model, _grid_model(case), goal]
 
 
 def register(app: Dash, space: Workspace) -> None:
@@ -161,7 +174,7 @@ def register(app: Dash, space: Workspace) -> None:
     )
     def lists(_: float) -> list[Any]:
         if not space.cases:
-            return [[], [], [], None, "", "", None, None, None, True]
+            return [[], [], [], None, "", "", None, None, None, None, True]
         names = graph.names(space.case)
         return [names, names, names, *_terms(space.case), not space.case.settings.collective]
 

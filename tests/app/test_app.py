@@ -195,3 +195,19 @@ def test_stopping_a_batch_leaves_the_rest_unrun():
     while space.is_busy:
         time.sleep(0.01)
     assert [(run.status, run.result) for run in runs] == [("stopped", None)] * 2
+
+
+def test_the_terms_set_every_grids_model():
+    need("dash", "app")
+    from p2pgrid.app import market_page
+
+    def applied(case, **changes):
+        form = dict.fromkeys(["agent-agent", *market_page.LINK])
+        form |= dict(zip(market_page.TERMS, market_page._terms(case), strict=True))
+        return market_page._edited(case, "save-terms", form | changes)
+
+    case = pg.load("five-bus")
+    assert applied(case).settings.grids == case.settings.grids
+    for model in ("ac", "ptdf"):
+        case = applied(case, **{"grid-model": model})
+        assert {grid.model for _, grid in case.settings.grids} == {model}
