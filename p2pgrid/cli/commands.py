@@ -93,7 +93,7 @@ def _resumable(out: str | None) -> Iterator[Path | None]:
 
 
 def _report(result: pg.Result, arguments: Namespace) -> None:
-    ac = result.check_ac() if arguments.check_ac else None
+    ac = result._check_ac_throughout() if arguments.check_ac else None
     if arguments.out is not None:
         with writing(arguments.out) as folder:
             result._write(folder, ac)

@@ -53,7 +53,7 @@ def _add_clear(parser: argparse.ArgumentParser) -> None:
     add("--trades", action=on_off, help="write trades.csv (default: unless very long)")
     add("--figures", action=on_off, help="in report.html (default: unless very large)")
     add("--excel", action="store_true", help="also write results.xlsx")
-    add("--check-ac", action="store_true", help="check the dispatch by an AC power flow")
+    add("--check-ac", action="store_true", help="check each period by an AC power flow")
     _add_negotiation(parser)
     _add_workers(parser, "for independent horizons, or for ADMM's operators")
 
@@ -146,7 +146,8 @@ def _add_case(parser: argparse.ArgumentParser) -> None:
     add(
         "--grid-model",
         choices=choices.GRID_MODELS,
-        help="the model of the feeders, or of the only grid",
+        help="the model of the feeders, or of the only grid; ac, exact AC power flow, is for every "
+        "grid and needs the extra ipopt",
     )
     _add_settings(parser)
 

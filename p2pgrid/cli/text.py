@@ -7,7 +7,17 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from p2pgrid.report.markup import MOST_ROWS, count, digits_for, facts, frame, more, number, to_text
+from p2pgrid.report.markup import (
+    MOST_ROWS,
+    Block,
+    count,
+    digits_for,
+    facts,
+    frame,
+    more,
+    number,
+    to_text,
+)
 
 if TYPE_CHECKING:
     from p2pgrid.results.ac import AcCheck
@@ -20,29 +30,51 @@ def of_output(folder: str | None, what: str) -> str:
 
 
 def of_ac_check(check: AcCheck) -> str:
+    from p2pgrid.results.ac import failing_periods
+
     ac, broken = check.summary, check.violations
     if not ac["converged"]:
-        return (
-            "AC check: the power flow does not converge, so the grid may be unable to carry this "
-            "dispatch.\nLook for heavily loaded lines, and for too little reactive power."
+        failure = (
+            f"AC check: the power flow does not converge{failing_periods(check)}, so the grid may "
+            "be unable to carry this dispatch.\nLook for heavily loaded lines, and for too little "
+            "reactive power."
         )
+        if broken.empty:
+            return failure
+        others = f"The other periods have {count(len(broken), 'limit')} broken."
+        return to_text([failure, others, *_worst(broken)])
     digits = digits_for([ac["losses_mw"], ac["ac_losses_mw"]])
     figures = {
         "Losses": f"{number(ac['ac_losses_mw'], digits)} MW in AC, "
         f"{number(ac['losses_mw'], digits)} MW in the market",
         "Voltages": f"{number(ac['min_ac_vm_pu'], 4)} to {number(ac['max_ac_vm_pu'], 4)} pu",
     }
+    when = ""
+    if "periods" in ac:
+        figures["Losses"] += ", on average"
+        when = f" in {count(ac['periods'], 'period')}"
+        if not broken.empty:
+            when = f" in {broken.period.nunique():,} of {count(ac['periods'], 'period')}"
     if not math.isnan(ac["max_vm_error_pu"]):
         figures["Voltages"] += f"; the market is off by up to {ac['max_vm_error_pu']:.5f} pu"
     if len(check.lines):
         figures["Flows"] = f"the market is off by up to {number(ac['max_p_error_mw'], digits)} MW"
     if broken.empty:
-        return to_text(["AC check: no limit broken.", facts(figures)])
-    worst = broken.groupby("kind").head(MOST_ROWS // broken.kind.nunique())
+        return to_text([f"AC check: no limit broken{when}.", facts(figures)])
+    verdict = f"AC check: {count(len(broken), 'limit')} broken{when}."
+    return to_text([verdict, facts(figures), *_worst(broken)])
+
+
+def _worst(broken: pd.DataFrame) -> list[Block]:
+    """The largest excesses of each kind."""
+    shown = MOST_ROWS // broken.kind.nunique()
+    kinds = broken.groupby("kind", sort=False)
+    worst = pd.concat(rows.nlargest(shown, "excess") for _, rows in kinds)
     titles = {"grid": "grid", "kind": "broken", "element": "line or bus", "unit": "unit"}
+    if "period" in worst:
+        worst, titles = worst.astype({"period": str}), {"period": "period"} | titles
     table = frame(worst, titles | {"ac_value": "in AC", "limit": "limit"})
-    verdict = f"AC check: {count(len(broken), 'limit')} broken."
-    return to_text([verdict, facts(figures), table, *more(len(worst), len(broken))])
+    return [table, *more(len(worst), len(broken))]
 
 
 def of_sweep(rows: pd.DataFrame, seconds: float) -> str:

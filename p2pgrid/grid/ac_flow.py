@@ -12,7 +12,7 @@ from scipy.sparse.linalg import spsolve
 from p2pgrid.arrays import Floats, Ints, Mask, components, sum_by
 from p2pgrid.case.grid import Grid
 from p2pgrid.case.system import System
-from p2pgrid.io.grids.net import empty_net, quiet_pandapower
+from p2pgrid.io.grids.net import empty_net
 
 # An ideal transformer cannot be fused into one bus, so it gets this reactance, in pu on 1 MVA.
 LEAST_IMPEDANCE = 1e-7
@@ -32,6 +32,7 @@ class Dispatch:
     power: Complexes  # leaves out exchanges, and the reactive power that holds a voltage
     held_vm: Floats  # NaN where nothing holds the voltage
     q_range: Floats  # 2 × buses: the least and the most reactive power for holding the voltage
+    q_cleared: Floats  # what the holders make already, as part of `power`; `q_range` is on top
     angle: Floats  # the angles from which the power flow starts, in radians
     vm: Floats  # and the voltages
 
@@ -47,17 +48,8 @@ class AcFlow:
     supplied: Complexes  # by bus: what slacks and voltage holders add to the dispatch
 
 
-def run_ac(system: System, dispatch: Dispatch, cleared_exchange: Floats) -> AcFlow | None:
-    """The AC power flow, or None if it does not converge even with unlimited reactive power."""
-    with quiet_pandapower():
-        for has_limits in (True, False):
-            if flow := _AcNet(dispatch).solve(system, cleared_exchange, has_limits):
-                return flow
-    return None
-
-
-class _AcNet:
-    """The dispatch as a pandapower net.
+class AcNet:
+    """A dispatch's grid as a pandapower net, which serves every period of a run.
 
     Every bus is at 1 kV, and every branch is a transformer, which has both a tap and a shift.
     Buses that ideal lines join are fused into one pandapower bus, which is called a node here.
@@ -94,26 +86,35 @@ class _AcNet:
         self.susceptance = dispatch.grid.buses.susceptance * ~dispatch.is_copy
         pp.create_shunts(net, nodes, q_mvar=-self._by_node(self.susceptance), vn_kv=1.0)
         pp.create_sgens(net, nodes, p_mw=0.0)
+        pp.create_gens(net, nodes, p_mw=0.0)
 
+    def flow(self, system: System, dispatch: Dispatch, cleared_exchange: Floats) -> AcFlow | None:
+        """The power flow, or None if it does not converge even with unlimited reactive power."""
+        self.dispatch = dispatch
+        self._hold_voltages()
+        for has_limits in (True, False):
+            if flow := self._solve(system, cleared_exchange, has_limits):
+                return flow
+        return None
+
+    def _hold_voltages(self) -> None:
+        """Every node has a gen, which is in service while something holds the voltage there."""
+        dispatch, node, gens = self.dispatch, self.node, self.net.gen
         # One bus holds each node's voltage: a slack before a source, and a source before a unit.
         held = np.flatnonzero(np.isfinite(dispatch.held_vm))
         held = np.concatenate([dispatch.slacks, dispatch.grid.sources, held])
         self.holders = held = held[np.unique(node[held], return_index=True)[1]]
-        low, high = (self._by_node(q)[node[held]].clip(-1e9, 1e9) for q in dispatch.q_range)
-        pp.create_gens(
-            net,
-            node[held],
-            p_mw=0.0,
-            vm_pu=dispatch.held_vm[held],
-            min_q_mvar=low,
-            max_q_mvar=high,
-            slack=np.isin(held, dispatch.slacks),
+        gens["in_service"] = gens.index.isin(node[held])
+        gens["slack"] = gens.index.isin(node[dispatch.slacks])
+        gens.loc[node[held], "vm_pu"] = dispatch.held_vm[held]
+        gens["min_q_mvar"], gens["max_q_mvar"] = (
+            self._by_node(q).clip(-1e9, 1e9) for q in dispatch.q_range
         )
 
     def _by_node(self, values: Floats) -> Floats:
         return sum_by(self.node, values, len(self.first_bus))
 
-    def solve(self, system: System, cleared: Floats, has_limits: bool) -> AcFlow | None:
+    def _solve(self, system: System, cleared: Floats, has_limits: bool) -> AcFlow | None:
         """Each pass hands what the feeders really draw one level further up."""
         dispatch, count = self.dispatch, len(self.node)
         upper, lower = (buses[~dispatch.is_wired] for buses in system.boundary_buses)

@@ -14,7 +14,7 @@ from p2pgrid.errors import InputError
 from p2pgrid.experiments.comparison import Comparison
 from p2pgrid.experiments.trends import with_levels
 from p2pgrid.report import findings, summaries
-from p2pgrid.report.markup import Block, Table, more, notes, to_html
+from p2pgrid.report.markup import Block, Table, more, to_html
 from p2pgrid.results.result import Result
 from p2pgrid.version import __version__
 
@@ -53,7 +53,7 @@ def report(
         headline=summaries.headline(thing.case),
         findings=sentences,
         tables=tables,
-        notes=notes(thing.notes),
+        notes=summaries.notes_on(thing),
         figures=[_draw(thing, *drawing) for drawing in drawings] if is_drawn else None,
         figures_declined=figures is not None,
         payers=payers,

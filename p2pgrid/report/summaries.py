@@ -27,6 +27,7 @@ from p2pgrid.report.markup import (
     to_text,
 )
 from p2pgrid.results.books import over_time
+from p2pgrid.results.remarks import approximation
 from p2pgrid.results.result import Result
 
 
@@ -51,6 +52,12 @@ def has_many_periods(result: Result) -> bool:
 def mean_losses(result: Result) -> str:
     losses = f"{amount(result.losses_mw)} MW"
     return f"{losses} on average" if has_many_periods(result) else losses
+
+
+def notes_on(thing: Result | Comparison) -> list[Block]:
+    """Its notes, and last a word on any approximate grid model, which saved results get too."""
+    result = next(iter(thing.results.values())) if isinstance(thing, Comparison) else thing
+    return notes([*thing.notes, *approximation(result._timeline.market)])
 
 
 def headline(case: Case) -> str:
@@ -169,7 +176,7 @@ def _of_result(result: Result) -> list[Block]:
         blocks.append(agents_table(result, agent_totals(result)))
     if 1 < len(market.operators) <= MOST_ROWS:
         blocks.append(operators_table(result))
-    return [*blocks, *notes(result.notes)]
+    return [*blocks, *notes_on(result)]
 
 
 @summary.register
@@ -209,7 +216,7 @@ def _of_comparison(comparison: Comparison) -> list[Block]:
         overview,
         f"Without losses the cost is {amount(comparison.lossless.total_cost)} {money}. {moves}",
         *others,
-        *notes(comparison.notes),
+        *notes_on(comparison),
     ]
 
 

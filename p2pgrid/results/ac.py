@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,17 +14,24 @@ from p2pgrid.case.case import Case, market_of
 from p2pgrid.case.market import Market
 from p2pgrid.case.system import System
 from p2pgrid.errors import InputError
-from p2pgrid.grid.ac_flow import AcFlow, Dispatch, run_ac
-from p2pgrid.results.ac_dispatch import make_dispatch
+from p2pgrid.grid.ac_flow import AcFlow, AcNet, Dispatch
+from p2pgrid.io.grids.net import quiet_pandapower
+from p2pgrid.progress import progress_bar
+from p2pgrid.results.ac_dispatch import SetPoints, make_dispatch
 from p2pgrid.results.books import Books
 
 # A limit counts as broken beyond these.
 MARGINS = {"pu": 1e-5, "%": 0.01, "Mvar": 1e-3}
+TABLES = ("buses", "lines", "operators", "violations")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class AcCheck:
-    """Each error is the market's value less the AC value; both are NaN without convergence."""
+    """Each error is the market's value less the AC value; both are NaN without convergence.
+
+    Over all periods, each table has a leading column `period`. The summary then has the means of
+    the losses and the slack, and the extremes of the periods that converge.
+    """
 
     buses: pd.DataFrame
     lines: pd.DataFrame
@@ -39,12 +47,20 @@ class AcCheck:
     def __repr__(self) -> str:
         facts = self.summary
         if not facts["converged"]:
-            return "<AcCheck: the AC power flow does not converge>"
+            return f"<AcCheck: the AC power flow does not converge{failing_periods(self)}>"
         return (
             f"<AcCheck: losses {facts['ac_losses_mw']:.4g} MW (market {facts['losses_mw']:.4g}), "
             f"voltages {facts['min_ac_vm_pu']:.4f} to {facts['max_ac_vm_pu']:.4f} pu, "
             f"limits broken: {facts['violations']}>"
         )
+
+
+def failing_periods(check: AcCheck) -> str:
+    """For a check over all periods that does not converge: the words that say when."""
+    if "periods" not in check.summary:
+        return ""
+    failed = check.buses.period[check.buses.ac_vm_pu.isna()].drop_duplicates()
+    return f" in {len(failed):,} of {check.summary['periods']:,} periods, first in {failed.iloc[0]}"
 
 
 def require_grid(case: Case) -> None:
@@ -55,15 +71,50 @@ def require_grid(case: Case) -> None:
         )
 
 
-def check_ac(case: Case, books: Books, market: Market) -> AcCheck:
-    """`books` and `market` are those of one period."""
+def check_periods(case: Case, periods: Iterable[tuple[Books, Market]]) -> Iterator[AcCheck]:
+    """A check for each period's books and market, all on one pandapower net."""
     require_grid(case)
-    system, dispatch = market.system, make_dispatch(case, books, market)
-    solved = run_ac(system, dispatch, books["exchanges"]["p_mw"])
+    net, set_points = None, SetPoints(case)
+    for books, market in periods:
+        dispatch = make_dispatch(case, books, market, set_points)
+        with quiet_pandapower():
+            net = net or AcNet(dispatch)
+            solved = net.flow(market.system, dispatch, books["exchanges"]["p_mw"])
+        yield _check(market.system, books, dispatch, solved)
+
+
+def over_all_periods(checks: Iterable[AcCheck], labels: pd.Index, hours: Floats) -> AcCheck:
+    """One check from those of the periods, which it takes under a progress bar."""
+    with progress_bar(
+        None, iterable=checks, total=len(labels), desc="AC check", unit=" periods"
+    ) as bar:
+        parts = list(bar)
+    tables = {}
+    for name in TABLES:
+        frames = [getattr(part, name) for part in parts]
+        tables[name] = pd.concat(frames, ignore_index=True)
+        tables[name].insert(0, "period", labels.repeat([len(frame) for frame in frames]))
+    rows = pd.DataFrame([part.summary for part in parts])
+    means = ("losses_mw", "ac_losses_mw", "losses_error_mw", "slack_mw")
+    summary = {
+        "converged": bool(rows.converged.all()),
+        "ok": bool(rows.ok.all()),
+        "violations": int(rows.violations.sum()),
+        **{key: float(np.average(rows[key], weights=hours)) for key in means},
+        **{key: float(rows[key].min()) for key in rows if key.startswith("min_")},
+        **{key: float(rows[key].max()) for key in rows if key.startswith("max_")},
+        "periods": len(rows),
+        "converged_periods": int(rows.converged.sum()),
+        "ok_periods": int(rows.ok.sum()),
+    }
+    return AcCheck(**tables, summary=summary)
+
+
+def _check(system: System, books: Books, dispatch: Dispatch, solved: AcFlow | None) -> AcCheck:
     flow = solved or _unknown(dispatch)
     buses, lines = _buses(system, books, flow), _lines(system, books, flow)
     operators = _operators(system, books, flow, lines)
-    violations = _violations(dispatch, flow, buses, lines[system.lines.listed])
+    violations = _violations(system, dispatch, flow, buses, lines[system.lines.listed])
     buses = buses[system.buses.listed].reset_index(drop=True)
     lines = lines[system.lines.listed].reset_index(drop=True)
     figures = {
@@ -149,12 +200,12 @@ def _operators(system: System, books: Books, flow: AcFlow, lines: pd.DataFrame) 
 
 
 def _violations(
-    dispatch: Dispatch, flow: AcFlow, buses: pd.DataFrame, lines: pd.DataFrame
+    system: System, dispatch: Dispatch, flow: AcFlow, buses: pd.DataFrame, lines: pd.DataFrame
 ) -> pd.DataFrame:
     grid = dispatch.grid
-    # As in the market, a source keeps its own voltage whatever its band.
+    # As in the market, a source that holds a set voltage does so whatever its band.
     is_banded = grid.buses.listed & ~dispatch.is_copy
-    is_banded[grid.sources] = False
+    is_banded[grid.sources] &= system.has_free_voltage[grid.sources]
     banded = buses[is_banded]
     # Units on one busbar share the work of holding its voltage.
     closed = ~grid.lines.listed
@@ -162,7 +213,8 @@ def _violations(
     held = np.flatnonzero(np.isfinite(dispatch.held_vm))
     held = held[np.unique(busbar[held], return_index=True)[1]]
     reactive, low, high = (
-        sum_by(busbar, q, len(buses))[busbar[held]] for q in (flow.supplied.imag, *dispatch.q_range)
+        sum_by(busbar, dispatch.q_cleared + q, len(buses))[busbar[held]]
+        for q in (flow.supplied.imag, *dispatch.q_range)
     )
     limits = (
         ("rating", lines, lines.ac_loading_percent, 100.0, 1, "%"),

@@ -20,7 +20,7 @@ from p2pgrid.io.grids.net import Net, flags, numbers, table
 from p2pgrid.results.books import Books
 
 
-def make_dispatch(case: Case, books: Books, market: Market) -> Dispatch:
+def make_dispatch(case: Case, books: Books, market: Market, set_points: SetPoints) -> Dispatch:
     system, assets, count = market.system, market.assets, len(market.system.buses)
     lines, (upper, lower) = system.lines, system.boundary_buses
     is_tie = np.arange(len(upper)) >= len(upper) - len(market.settings.ties)
@@ -54,13 +54,20 @@ def make_dispatch(case: Case, books: Books, market: Market) -> Dispatch:
 
     held_vm = np.full(count, np.nan)
     holders = np.union1d(bus[holds], np.setdiff1d(slacks, sources))
-    held_vm[holders] = np.where(
-        is_full_ac[holders], cleared_vm[holders], _set_points(case, holders)
-    )
+    held_vm[holders] = cleared_vm[holders]
+    without_cleared_vm = holders[~is_full_ac[holders]]
+    held_vm[without_cleared_vm] = set_points.at(without_cleared_vm)
     held_vm[sources] = source_vm
-    q_range = np.array([sum_by(bus[holds], q[holds], count) for q in (assets.q_min, assets.q_max)])
-    q_range = q_range.astype(float)
-    q_range[:, np.append(sources, slacks)] = [[-np.inf], [np.inf]]
+
+    # Sources and slacks supply any reactive power. Under full AC they have only their own range,
+    # and what the units at their bus have to spare. A feeder's root draws on the grid above it.
+    is_supply = np.isin(np.arange(count), np.append(sources, slacks))
+    is_limited = is_supply & is_full_ac & ~np.isin(np.arange(count), lower[~is_wired])
+    helps = holds | (is_limited[bus] & (assets.q_min < assets.q_max))
+    q_cleared = sum_by(bus[helps], reactive[helps], count)
+    q_range = np.array([sum_by(bus[helps], q[helps], count) for q in (assets.q_min, assets.q_max)])
+    q_range = q_range - q_cleared + np.where(is_limited, system.source_reactive, 0.0)
+    q_range[:, is_supply & ~is_limited] = [[-np.inf], [np.inf]]
 
     vm, flows = np.where(is_full_ac, cleared_vm, 1), books["lines"]
     reactive_flow = flows["q_mvar"] * is_full_ac[lines.start]
@@ -75,25 +82,36 @@ def make_dispatch(case: Case, books: Books, market: Market) -> Dispatch:
         power,
         held_vm,
         q_range,
+        q_cleared,
         angle - angle[slacks][grid.area],
         vm,
     )
 
 
-def _set_points(case: Case, buses: Ints) -> Floats:
-    """The `vm_pu` of the net's own gen at each bus; else 1 pu, or the nearest within the band."""
-    market = market_of(case)
-    system, settings = market.system, dict(market.settings.grids)
-    voltage = np.clip(1.0, system.buses.min_vm[buses], system.buses.max_vm[buses])
-    known: dict[str, dict[float, float]] = {}
-    for count, bus in enumerate(buses):
-        source = settings[market.operators[system.operator_of_bus[bus]].name].source
-        if source not in known:
-            rows = table(_original(case._origin.sources[source]), "gen")
+class SetPoints:
+    """The voltages that units hold where the market cleared none. Each net is opened once."""
+
+    def __init__(self, case: Case) -> None:
+        self.case = case
+        self.by_source: dict[str, dict[float, float]] = {}
+
+    def at(self, buses: Ints) -> Floats:
+        """The `vm_pu` of the net's gen at each bus; else 1 pu, or the nearest within the band."""
+        market = market_of(self.case)
+        system, settings = market.system, dict(market.settings.grids)
+        voltage = np.clip(1.0, system.buses.min_vm[buses], system.buses.max_vm[buses])
+        for count, bus in enumerate(buses):
+            source = settings[market.operators[system.operator_of_bus[bus]].name].source
+            voltage[count] = self._of_gens(source).get(system.buses.number[bus], voltage[count])
+        return voltage
+
+    def _of_gens(self, source: str) -> dict[float, float]:
+        if source not in self.by_source:
+            rows = table(_original(self.case._origin.sources[source]), "gen")
             rows = rows[flags(rows, "in_service", True) & (numbers(rows, "vm_pu") > 0)][::-1]
-            known[source] = dict(zip(numbers(rows, "bus"), numbers(rows, "vm_pu"), strict=True))
-        voltage[count] = known[source].get(system.buses.number[bus], voltage[count])
-    return voltage
+            pairs = zip(numbers(rows, "bus"), numbers(rows, "vm_pu"), strict=True)
+            self.by_source[source] = dict(pairs)
+        return self.by_source[source]
 
 
 def _original(source: Any) -> Net:

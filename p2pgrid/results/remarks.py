@@ -10,7 +10,7 @@ from p2pgrid.arrays import ratio, sum_by
 from p2pgrid.case.market import Market
 from p2pgrid.case.timeline import Horizon
 from p2pgrid.grid.losses import FITTED
-from p2pgrid.registry import POLICIES
+from p2pgrid.registry import GRID_MODELS, POLICIES
 from p2pgrid.results.books import Books
 
 # Fitted losses this far from r·P², over a whole grid, deserve a word.
@@ -24,7 +24,7 @@ def remarks(horizon: Horizon, books: Books) -> Iterator[str]:
     if not market.operators:
         return
     lines, system = books["lines"], market.system
-    if system.per_bus("is_full_ac").any():
+    if is_local(market):
         yield "AC power flow is not convex, so this is a local optimum. A better one may exist."
     if not market.settings.market.grid_limits:
         overloaded = int((lines["loading_percent"] > 100 + 1e-4).any(axis=0).sum())
@@ -46,6 +46,34 @@ def remarks(horizon: Horizon, books: Books) -> Iterator[str]:
                 f"{share.flat[worst]:.0%} of r·P², as its flows are far from its ratings. The loss "
                 "model 'quadratic' needs no fit."
             )
+
+
+def is_local(market: Market) -> bool:
+    """Whether the grid models leave an optimum proven only against the dispatches near it."""
+    return any(operator.traits.is_full_ac for operator in market.operators)
+
+
+def approximation(market: Market) -> Iterator[str]:
+    """A word, if the market's grids are not AC power flow itself."""
+    operators = market.operators
+    if not operators:
+        return
+    if linear := list(dict.fromkeys(o.model for o in operators if not o.traits.has_currents)):
+        reason = "clears on " + " and ".join(f"'{name}'" for name in linear)
+    elif market.settings.losses.model == "none":
+        reason = "leaves out losses"
+    elif len(operators) > 1 and not all(o.traits.is_full_ac for o in operators):
+        reason = "leaves out reactive power between grids"
+    else:
+        return
+    remedy = ""
+    if not all(operator.traits.is_full_ac for operator in operators):
+        exact = " or ".join(f"'{name}'" for name, model in GRID_MODELS.items() if model.is_full_ac)
+        remedy = f" The grid model {exact} is exact."
+    yield (
+        f"This market {reason}, so it approximates AC power flow. To see by how much, run "
+        f"p2pgrid clear with --check-ac, or call a result's check_ac().{remedy}"
+    )
 
 
 def _idle_capacity(horizon: Horizon, books: Books) -> Iterator[str]:

@@ -14,6 +14,7 @@ import pandas as pd
 
 from p2pgrid.case.case import Case, timeline_of
 from p2pgrid.case.limits import check_trade_rows
+from p2pgrid.case.market import Market
 from p2pgrid.case.timeline import Horizon, Timeline
 from p2pgrid.errors import InputError, VerificationError
 from p2pgrid.gap import Gap
@@ -26,6 +27,7 @@ from p2pgrid.results.checks.totals import bill_gaps, totals_gaps
 from p2pgrid.results.part import Part
 from p2pgrid.results.periods import totals
 from p2pgrid.results.released import RELEASE, as_released
+from p2pgrid.results.remarks import is_local
 from p2pgrid.results.saving import ARCHIVE, FORMAT, write_archive
 from p2pgrid.results.settlement import pro_rata_trades
 from p2pgrid.results.verification import Verification
@@ -156,6 +158,7 @@ class Result(ResultViews):
             "version": self._version,
             "case": self.case.name,
             "status": self.status,
+            **({"optimum": "local"} if is_local(self._timeline.market) else {}),
             "total_cost": self.total_cost,
             "losses_mw": self.losses_mw,
             **(totals(self._books["periods"]) if "periods" in self._books else {}),
@@ -266,7 +269,8 @@ class Result(ResultViews):
         Parameters
         ----------
         period
-            Over time, a period's label. By default the period with the largest losses.
+            Over time, a period's label; or "all" for every period, unless one has that label.
+            By default the period with the largest losses.
 
         Returns
         -------
@@ -279,14 +283,27 @@ class Result(ResultViews):
         >>> pg.clear("ieee33", grid_model="branch_flow").check_ac().ok
         True
         """
-        from p2pgrid.results.ac import check_ac
+        from p2pgrid.results.ac import check_periods
 
-        horizon, books, position = self._at(period)
-        return check_ac(
-            self.case,
-            _as_first_written(cut(books, position), self._books),
-            horizon.market_in(position),
+        if isinstance(period, str) and period == "all" and period not in self._labels:
+            return self._check_ac_throughout()
+        return next(check_periods(self.case, [self._period(*self._at(period))]))
+
+    def _check_ac_throughout(self) -> AcCheck:
+        from p2pgrid.results.ac import check_periods, over_all_periods
+
+        periods = (
+            self._period(horizon, books, position)
+            for horizon, books in self._horizons()
+            for position in range(len(horizon))
         )
+        checks = check_periods(self.case, periods)
+        if not self.case.settings.time:
+            return next(checks)
+        return over_all_periods(checks, self._labels, self._timeline.profiles.hours)
+
+    def _period(self, horizon: Horizon, books: Books, position: int) -> tuple[Books, Market]:
+        return _as_first_written(cut(books, position), self._books), horizon.market_in(position)
 
     def allocation_matrix(
         self, by: Literal["trade", "agent"] = "trade", period: Hashable | None = None

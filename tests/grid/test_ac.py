@@ -50,6 +50,8 @@ def test_the_reference_case():
         np.testing.assert_allclose(result.agents[column], expected[column], atol=1e-4)
     assert set(result.operators.model) == {"ac"}
     assert any("local optimum" in note for note in result.notes)
+    assert result.summary["optimum"] == "local"
+    assert "approximates" not in str(result)
     assert (result.exchanges.q_mvar > 0.5).all()
     assert_is_power_flow(result)
 
@@ -163,6 +165,18 @@ def test_a_source_keeps_to_its_own_limits():
     sent = free.lines.q_mvar + free.lines.loss_mvar / 2
     assert sent[free.lines.from_bus == 1].sum() == approx(-0.5)
     assert free.buses.reactive_price_per_mvarh[0] > 0
+
+
+def test_the_ac_check_holds_a_source_to_its_limits():
+    grid = net(RING, band=(0.95, 1.05))
+    grid["ext_grid"] = grid["ext_grid"].assign(controllable=True, min_q_mvar=-1.0, max_q_mvar=-0.5)
+    result = pg.clear(market(AGENTS, {"g": grid}), grid_model="ac")
+    assert_is_power_flow(result)
+    result.assets.loc[result.assets.asset == "dear", "q_mvar"] -= 2
+    result.buses.loc[0, "vm_pu"] = 1.06
+    broken = result.check_ac().violations.query("element == 1").set_index("kind")
+    assert broken.limit.to_dict() == {"max_voltage": 1.05, "max_reactive": -0.5}
+    assert broken.ac_value.max_reactive == approx(1.5, abs=0.2)
 
 
 def test_tied_and_split_grids_are_one_grid():

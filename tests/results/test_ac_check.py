@@ -1,5 +1,6 @@
 """The AC check, against pandapower's own power flow on the nets as their users wrote them."""
 
+import html
 import json
 
 import numpy as np
@@ -11,6 +12,7 @@ from cases import market, net, no_grid, random_case
 
 import p2pgrid as pg
 from p2pgrid.cli.main import main
+from p2pgrid.cli.text import of_ac_check
 
 FREE = {"market.grid_limits": False}
 
@@ -127,3 +129,80 @@ def test_the_command_writes_its_findings(tmp_path, capsys):
     assert pg.load_result(tmp_path).check_ac().summary["ac_losses_mw"] == pytest.approx(
         summary["ac_losses_mw"]
     )
+
+
+def town_over_time(loads, labels=None):
+    """A town behind a resistance of 0.1 pu, which can carry 2.5 MW at most."""
+    grids = {"g": net([(7, 9, 0.1, 0, None)], band=(0.9, 1.1))}
+    agents = {"plant": ("g", 7, 0, 50, 10), "town": ("g", 9, "-1*load", "-1*load")}
+    profiles = pd.DataFrame({"load": loads}, index=labels)
+    assets = [
+        {"asset": name, "agent": name, "p_min_mw": row[2], "p_max_mw": row[3], "cost_per_mwh": 10}
+        for name, row in agents.items()
+    ]
+    return pg.make_case(
+        agents=[{"agent": name, "grid": "g", "bus": row[1]} for name, row in agents.items()],
+        assets=assets,
+        grids=grids,
+        profiles=profiles,
+        settings={"grids.g.import_agents": False, "grids.g.model": "ptdf", "losses.model": "none"},
+    )
+
+
+def test_all_periods_against_a_hand_calculation():
+    loads = np.array([0.5, 1, 2])
+    check = pg.clear(town_over_time(loads)).check_ac("all")
+    voltage = (1 + np.sqrt(1 - 0.4 * loads)) / 2
+    for table in (check.buses, check.lines, check.operators, check.violations):
+        assert table.columns[0] == "period"
+    np.testing.assert_allclose(check.buses.ac_vm_pu[1::2], voltage)
+    assert check.violations.period.tolist() == [1, 2]
+    assert check.summary["ac_losses_mw"] == pytest.approx(np.mean(0.1 * (loads / voltage) ** 2))
+    assert check.summary["min_ac_vm_pu"] == pytest.approx(voltage[2])
+    assert (check.ok, check.summary["periods"], check.summary["ok_periods"]) == (False, 3, 1)
+
+
+def test_a_period_called_all_is_that_period():
+    check = pg.clear(town_over_time([0.5, 1], ["all", "other"])).check_ac("all")
+    assert check.buses.ac_vm_pu.tolist() == pytest.approx([1, (1 + np.sqrt(0.8)) / 2])
+
+
+def test_a_collapse_in_one_period_spoils_no_other():
+    result = pg.clear(town_over_time([0.5, 3, 1]))
+    check = result.check_ac("all")
+    assert "does not converge in 1 of 3 periods, first in 1" in repr(check)
+    assert "The other periods have 1 limit broken" in of_ac_check(check)
+    last = check.buses[check.buses.period == 2].drop(columns="period").reset_index(drop=True)
+    pd.testing.assert_frame_equal(last, result.check_ac(2).buses)
+
+
+def test_the_command_checks_all_periods(tmp_path, run):
+    pg.clear(town_over_time([0.5, 1, 2])).save(tmp_path / "first")
+    code, printed = run("clear", tmp_path / "first/case.zip", "--check-ac", "--no-figures",
+                        "--out", tmp_path / "out")  # fmt: skip
+    assert code == 0
+    assert "2 limits broken in 2 of 3 periods" in printed
+    assert pd.read_csv(tmp_path / "out/ac_violations.csv").period.tolist() == [1, 2]
+
+
+@pytest.mark.parametrize(
+    ("options", "reason"),
+    [
+        ({"grid_model": "linear_ac"}, "clears on 'linear_ac'"),
+        ({"grid_model": "branch_flow", "losses": "none"}, "leaves out losses"),
+        ({"grid_model": "branch_flow"}, None),
+    ],
+)
+def test_an_approximate_model_says_so(options, reason):
+    result = pg.clear("ieee33", **options)
+    assert "optimum" not in result.summary
+    for shown in (str(result), html.unescape(result.report(figures=False))):
+        words = " ".join(shown.split())
+        assert ("--check-ac" in words) == (reason is not None)
+        assert reason is None or reason in words
+
+
+def test_a_comparison_of_approximate_models_says_so():
+    comparison = pg.compare("five-bus", policies=["socialized"], shares=())
+    for shown in (str(comparison), comparison.report(figures=False)):
+        assert "approximates AC power flow" in " ".join(shown.split())
