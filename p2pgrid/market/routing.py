@@ -58,6 +58,8 @@ def _sales(net_sales: sparse.csr_array, targets: Floats, costs: Sequence[Floats]
     periods, target = len(targets), targets.ravel()
     matrix = sparse.csc_array(sparse.kron(sparse.eye_array(periods), net_sales))
     sales, allowed = np.zeros(matrix.shape[1]), np.arange(matrix.shape[1])
+    if not target.any():  # nobody trades, and no route would be left after the first cost
+        return sales.reshape(periods, -1)
     for cost in costs:
         columns, zeros = sparse.csr_array(matrix[:, allowed]), np.zeros(len(allowed))
         flows = Program.linear(columns, target, target, zeros, zeros + np.inf)
