@@ -116,7 +116,7 @@ def _with_tie(
             f"{key}: grid '{tie.from_grid}' has a line '{line.name[0]}'. Rename the tie."
         )
     tip = take(other.buses, np.array([far]))
-    tip = replace(tip, listed=np.array([False]), susceptance=np.zeros(1))
+    tip = replace(tip.as_copies(np.array([True])), listed=np.array([False]))
     return replace(owner, buses=stack([owner.buses, tip]), lines=stack([owner.lines, line]))
 
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from p2pgrid.arrays import Floats, Frozen, Ints, Mask, components
+from p2pgrid.arrays import Floats, Frozen, Ints, Mask, components, sum_by
 from p2pgrid.fingerprint import varying
 
 
@@ -22,6 +22,11 @@ class Buses(Frozen):
     min_vm: Floats = field(metadata=varying())
     max_vm: Floats = field(metadata=varying())
     susceptance: Floats  # Mvar that shunts and line charging inject at 1 pu
+    # What branches that are open at their far end draw at 1 pu, in MW, and the Mvar that they
+    # inject beyond those in `susceptance`. Both count only with no-load losses.
+    stub_conductance: Floats
+    stub_susceptance: Floats
+    load_conductance: Floats  # MW that shunts and wards draw at 1 pu, which they buy as agents
     voltage_kv: Floats
     coordinates: Floats  # buses × 2; NaN where the source has none
     # For a source under full AC: whether its voltage may move within its band, and the Mvar that
@@ -39,6 +44,11 @@ class Buses(Frozen):
         listed = np.flatnonzero(self.listed)
         return dict(zip(self.number[listed].tolist(), listed.tolist(), strict=True))
 
+    def as_copies(self, is_copy: Mask) -> Buses:
+        """Some of these stand for another grid's buses, whose shunts stay there."""
+        shunts = ("susceptance", "stub_conductance", "stub_susceptance", "load_conductance")
+        return replace(self, **{key: getattr(self, key) * ~is_copy for key in shunts})
+
 
 @dataclass(frozen=True, eq=False)
 class Lines(Frozen):
@@ -54,6 +64,9 @@ class Lines(Frozen):
     tap: Floats
     shift: Floats  # radians
     rating: Floats = field(metadata=varying(np.isfinite))  # MVA; infinite where unlimited
+    # The MW that iron or leakage draws at each end, at 1 pu of that end's bus.
+    start_conductance: Floats
+    end_conductance: Floats
     fixed_loss: Floats  # HVDC only, MW
     loss_share: Floats  # HVDC only, MW per MW sent
     # HVDC only: the range of the MW sent, within the rating. Negative is from `end` to `start`.
@@ -101,6 +114,7 @@ class Lines(Frozen):
         element = np.asarray(element, dtype=np.int64)
         names = given.pop("name", [f"{kind}_{index}" for index in element])
         ideal = dict.fromkeys(("resistance", "reactance", "shift", "fixed_loss", "loss_share"), 0.0)
+        ideal |= dict.fromkeys(("start_conductance", "end_conductance"), 0.0)
         unlimited = dict.fromkeys(("rating", "max_flow", "max_angle"), np.inf)
         unlimited |= dict.fromkeys(("min_flow", "min_angle"), -np.inf)
         numbers = ideal | {"tap": 1.0, "charging": 0.0} | unlimited | given
@@ -138,6 +152,14 @@ class Grid(Frozen):
         """Each bus's synchronous area: only HVDC joins one area to another."""
         ac = ~self.lines.is_hvdc
         return components(self.lines.start[ac], self.lines.end[ac], len(self.buses))
+
+    @cached_property
+    def no_load_conductance(self) -> Floats:
+        """By bus, the MW that branches lose there at 1 pu without carrying anything."""
+        lines, count = self.lines, len(self.buses)
+        at_starts = sum_by(lines.start, lines.start_conductance, count)
+        at_ends = sum_by(lines.end, lines.end_conductance, count)
+        return self.buses.stub_conductance + at_starts + at_ends
 
     def references(self, part: Ints) -> Ints:
         """One bus for each part (island or area): its first source, else its lowest number."""

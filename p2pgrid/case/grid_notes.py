@@ -40,6 +40,7 @@ def grid_notes(settings: Settings, system: System) -> Iterator[str]:
             f"The negative resistance of {system.describe_line(int(negative[0]))}{others} counts "
             "as zero for losses, which overstates them."
         )
+    yield from _on_no_load(losses, system)
     if losses.segments != LossSettings.segments and losses.model != "piecewise":
         yield "losses.segments has no effect, as the loss model is not 'piecewise'."
 
@@ -94,6 +95,29 @@ def _on_losses(losses: LossSettings, operator: Operator, options: GridSettings) 
         yield (
             f"the loss model '{losses.model}' has no effect, as {operator.model} works out losses "
             "from the currents."
+        )
+
+
+def _on_no_load(losses: LossSettings, system: System) -> Iterator[str]:
+    if losses.model == "none":
+        if losses.no_load:
+            yield "losses.no_load has no effect, as the loss model is 'none'."
+        return
+    grids = [operator.grid for operator in system.operators]
+    has_any = any(g.no_load_conductance.any() or g.buses.load_conductance.any() for g in grids)
+    if losses.no_load and not has_any:
+        yield "losses.no_load has no effect, as no grid has iron losses or shunt conductance."
+    left_out = {
+        operator.name: operator.grid.no_load_conductance.sum()
+        for operator in system.operators
+        if not operator.has_no_load and operator.grid.no_load_conductance.any()
+    }
+    if left_out:
+        mw = sum(left_out.values())
+        size = f"{mw:.4g} MW" if abs(mw) >= 1 else f"{1000 * mw:.4g} kW"
+        yield (
+            f"The no-load losses of {listing(left_out, 3)} are left out: {size} at 1 pu, in iron "
+            "and shunt conductance. To count them, set losses.no_load = true."
         )
 
 

@@ -38,6 +38,8 @@ class LossSettings(Section):
     model: Annotated[str, choice(LOSS_MODELS)] = "quadratic"
     # The number of straight parts in the piecewise model.
     segments: Annotated[int, number(1, 200, whole=True)] = 8
+    # Whether iron losses and lines' conductance count. By default, they do in grids under `ac`.
+    no_load: Flag | None = None
 
 
 @dataclass(frozen=True)

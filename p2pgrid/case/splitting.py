@@ -124,11 +124,8 @@ def grid_part(whole: Grid, buses: Ints, lines: Ints, roots: int = 0) -> Grid:
     for label in np.setdiff1d(island, island[list(source_vm)]):
         source_vm[int(np.argmax(island == label))] = 1.0
     sources = np.array(list(source_vm), dtype=np.int64)
-    part_buses = take(whole.buses, buses)
-    # A root is a copy of a bus above, whose shunts stay there.
-    shunts = part_buses.susceptance * (np.arange(len(buses)) >= roots)
     return Grid(
-        replace(part_buses, susceptance=shunts),
+        take(whole.buses, buses).as_copies(np.arange(len(buses)) < roots),
         part_lines,
         sources,
         np.array(list(source_vm.values())),

@@ -11,7 +11,7 @@ import numpy as np
 from p2pgrid.arrays import Floats, Frozen, Ints, Mask, components, stack
 from p2pgrid.case.boundaries import Boundary, make_boundaries
 from p2pgrid.case.grid import Buses, Grid, Lines
-from p2pgrid.case.settings import GridSettings, Settings
+from p2pgrid.case.settings import GridSettings, LossSettings, Settings
 from p2pgrid.case.traits import GridTraits
 from p2pgrid.case.zones import Zone, make_zones, mark_loops
 from p2pgrid.errors import Faults, InputError, listing
@@ -32,6 +32,7 @@ class Operator(Frozen):
     reaches_angle_limit: Mask
     buses: slice  # this grid's part of the system's buses
     lines: slice  # and of its lines
+    has_no_load: bool  # whether its no-load losses count
 
     @property
     def has_voltages(self) -> bool:
@@ -208,6 +209,10 @@ def make_system(settings: Settings, loaded: Mapping[str, Grid], parts: Collectio
     for index, (name, options) in enumerate(settings.grids):
         grid, max_angle = _with_limits(grids[name], options), options.max_angle_degree
         model = options.model or ("linear_ac" if name not in tied and grid.is_radial else "ptdf")
+        has_no_load = _has_no_load(settings.losses, options)
+        if has_no_load and grid.buses.stub_susceptance.any():
+            susceptance = grid.buses.susceptance + grid.buses.stub_susceptance
+            grid = replace(grid, buses=replace(grid.buses, susceptance=susceptance))
         operator = Operator(
             name=name,
             grid=grid,
@@ -219,6 +224,7 @@ def make_system(settings: Settings, loaded: Mapping[str, Grid], parts: Collectio
             reaches_angle_limit=_reaches_angle_limit(grid, GRID_MODELS[model]),
             buses=slice(first_bus, first_bus + len(grid.buses)),
             lines=slice(first_line, first_line + len(grid.lines)),
+            has_no_load=has_no_load,
         )
         if name in tied and operator.has_voltages and not operator.traits.is_full_ac:
             faults.add(
@@ -233,6 +239,12 @@ def make_system(settings: Settings, loaded: Mapping[str, Grid], parts: Collectio
     boundaries = [_with_ac_couplings(boundary, operators) for boundary in boundaries]
     zones = make_zones([operator.grid for operator in operators], boundaries, rank)
     return System(tuple(operators), tuple(boundaries), tuple(zones), rank, has_limits)
+
+
+def _has_no_load(losses: LossSettings, options: GridSettings) -> bool:
+    """The one place that says which grids have no-load losses where the setting is unset."""
+    by_default = options.model is not None and GRID_MODELS[options.model].is_full_ac
+    return losses.model != "none" and (by_default if losses.no_load is None else losses.no_load)
 
 
 def _with_ac_couplings(boundary: Boundary, operators: list[Operator]) -> Boundary:

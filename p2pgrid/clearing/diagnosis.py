@@ -15,7 +15,7 @@ from p2pgrid.case.timeline import Horizon
 from p2pgrid.clearing.optimum import Relaxation
 from p2pgrid.clearing.remedies import ADVICE, Remedy, remedies, worded
 from p2pgrid.errors import listing
-from p2pgrid.grid.sizing import most_losses
+from p2pgrid.grid.sizing import most_losses, most_no_load
 from p2pgrid.market.posing import Problem
 from p2pgrid.solvers.elastic import elastic, rays
 from p2pgrid.solvers.program import (
@@ -104,7 +104,7 @@ def hopeless_surplus(horizon: Horizon) -> str:
     if spare[period] <= 0:
         return ""
     market = horizon.market_in(period)
-    if spare[period] <= (losses := most_losses(market)) * (1 + 1e-6) + 1e-9:
+    if spare[period] <= (losses := most_losses(market) + most_no_load(market)) * (1 + 1e-6) + 1e-9:
         return ""
     when = f"in {horizon.label(period)}, " if len(horizon) > 1 else ""
     must_run = listing(market.assets.name[k] for k in np.flatnonzero(market.assets.p_min > 0))

@@ -9,6 +9,7 @@ import pandas as pd
 
 from p2pgrid.arrays import Mask
 from p2pgrid.case.case import timeline_of
+from p2pgrid.case.no_load import no_load_of
 from p2pgrid.clearing.assignment.matching import GAME, Matching
 from p2pgrid.results.books import Columns
 from p2pgrid.results.borne import bearer_columns
@@ -56,6 +57,12 @@ def load_result(folder: str | os.PathLike[str]) -> Result | Matching:
             books["agents"] |= bearer_columns(timeline.market, books["agents"]["allocated_loss_mw"])
         for key in ("q_mvar", "reactive_price_per_mvarh"):  # nor these, as none crossed then
             books["exchanges"].setdefault(key, np.zeros(books["exchanges"]["p_mw"].shape))
+        if "no_load_loss_mw" not in books["agents"]:  # it was cleared without them
+            for name in ("agents", "buses", "operators"):
+                rows = books[name]["grid"].shape[-1]
+                books[name]["no_load_loss_mw"] = np.zeros((len(timeline), rows))
+            if len(no_load_of(timeline.market).buses):
+                saved.case = saved.case.with_settings({"losses.no_load": False})
         facts = {key: saved.summary[key] for key in state["run"]}
         # Format 1 kept neither of these two, but its summary tells.
         tolerance = {"unsettled_share": facts.get("volume_residual", 0.0)} | state["tolerance"]

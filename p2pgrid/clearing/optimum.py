@@ -119,7 +119,12 @@ def find_optimum(
 def wasteful_names(problem: Problem) -> list[str]:
     """The variables whose sum is least where least power is lost."""
     kinds = problem.horizon.timeline.asset_types.values()
-    return ["loss", "series_loss", *(name for kind in kinds for name in kind.wasteful)]
+    return [
+        "loss",
+        "series_loss",
+        "no_load_loss",
+        *(name for kind in kinds for name in kind.wasteful),
+    ]
 
 
 def break_ties(problem: Problem, program: Program, optimum: Solution, notes: list[str]) -> Solution:

@@ -10,6 +10,7 @@ from p2pgrid.arrays import Floats
 from p2pgrid.case.timeline import Horizon
 from p2pgrid.clearing.mechanism import Mechanism
 from p2pgrid.clearing.negotiation.anderson import Anderson
+from p2pgrid.grid.laws import no_load_losses
 from p2pgrid.market.allocation.periods import Allocations
 from p2pgrid.results.equilibrium import Equilibrium
 from p2pgrid.results.part import Log
@@ -31,12 +32,14 @@ def at_fixed_point(horizon: Horizon, mechanism: Mechanism) -> tuple[Allocations,
 
     stepping = [_Stepping() for _ in range(len(horizon))]
     for count in range(1, MOST_ITERATIONS + 1):
-        allocated = allocations.agent_losses(equilibrium.loss)
+        of_lines = allocations.agent_losses(equilibrium.loss)
+        no_load = allocations.agent_no_load(no_load_losses(market, equilibrium.voltage))
+        allocated = of_lines + no_load
         net_sales = market.per_agent(equilibrium.output) - allocated
         is_listed = not has_unlisted_trades(market, equilibrium)
         trades = chosen_trades(market, equilibrium, allocated) if is_listed else None
         implied = Allocations.following(horizon, net_sales, trades, equilibrium.loss)
-        moved = np.abs(implied.agent_losses(equilibrium.loss) - allocated).sum()
+        moved = np.abs(implied.agent_losses(equilibrium.loss) - of_lines).sum()
         gap = float(moved / (np.abs(equilibrium.loss).sum() or 1))
         is_settled = gap <= mechanism.volume_tolerance
         if (is_settled and count > 1) or count == MOST_ITERATIONS:

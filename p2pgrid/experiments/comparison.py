@@ -162,6 +162,7 @@ def _reallocated(result: Result, rule: str) -> pd.DataFrame:
     """The agents' table, had they supplied other losses at the same prices."""
     agents, books = result.agents, result._books
     allocated = RULES[rule](market_of(result.case), books["agents"], books["lines"]).ravel()
+    allocated = allocated + agents.no_load_loss_mw  # these stay socialised under any rule
     saved = _hours(result) * agents.price_per_mwh * (agents.allocated_loss_mw - allocated)
     return agents.assign(allocated_loss_mw=allocated, revenue=agents.revenue + saved)
 

@@ -30,6 +30,7 @@ class Dispatch:
     is_copy: Mask  # the second appearance of such a bus
     slacks: Ints  # one for each synchronous area
     power: Complexes  # leaves out exchanges, and the reactive power that holds a voltage
+    conductance: Floats  # the MW drawn at 1 pu, where the market has no-load losses
     held_vm: Floats  # NaN where nothing holds the voltage
     q_range: Floats  # 2 × buses: the least and the most reactive power for holding the voltage
     q_cleared: Floats  # what the holders make already, as part of `power`; `q_range` is on top
@@ -84,7 +85,8 @@ class AcNet:
                 shift_degree=np.degrees(lines.shift[real]),
             )
         self.susceptance = dispatch.grid.buses.susceptance * ~dispatch.is_copy
-        pp.create_shunts(net, nodes, q_mvar=-self._by_node(self.susceptance), vn_kv=1.0)
+        drawn = self._by_node(dispatch.conductance)
+        pp.create_shunts(net, nodes, q_mvar=-self._by_node(self.susceptance), p_mw=drawn, vn_kv=1.0)
         pp.create_sgens(net, nodes, p_mw=0.0)
         pp.create_gens(net, nodes, p_mw=0.0)
 
@@ -125,7 +127,8 @@ class AcNet:
             if not self._run(power, has_limits):
                 return None
             vm = self.net.res_bus.vm_pu.to_numpy()[self.node]
-            at_start, at_end, supplied = self._flows(power + 1j * self.susceptance * vm**2)
+            from_shunts = (1j * self.susceptance - dispatch.conductance) * vm**2
+            at_start, at_end, supplied = self._flows(power + from_shunts)
             before, drawn = drawn, planned + supplied[lower]
             if np.abs(drawn - before).max(initial=0) <= 100 * self.tolerance:
                 exchange = np.zeros(len(cleared))

@@ -10,6 +10,8 @@ import numpy as np
 
 from p2pgrid.arrays import Floats, Ints, Mask, once_per, ratio, take
 from p2pgrid.case.grid import Lines
+from p2pgrid.case.market import Market
+from p2pgrid.case.no_load import no_load_of
 from p2pgrid.case.system import System
 from p2pgrid.grid.losses import LossCurves, hvdc_flow_range, sent_per_flow
 from p2pgrid.grid.models.base import GridModel, LineState
@@ -133,3 +135,13 @@ def shunt_supply(system: System, vm: Floats) -> Floats:
     for model, buses, _, _ in _by_model(system):
         supply[:, buses] = model.shunt_supply(system.buses.susceptance[buses], vm[:, buses])
     return supply
+
+
+def no_load_losses(market: Market, vm: Floats) -> Floats:
+    """The MW that each bus loses at these voltages, whatever the lines carry."""
+    no_load, square = no_load_of(market), np.zeros(vm.shape)
+    if not len(no_load.buses):
+        return square
+    for model, buses, _, _ in _by_model(market.system):
+        square[:, buses] = model.squared_voltages(vm[:, buses])
+    return no_load.conductance * square - no_load.metered

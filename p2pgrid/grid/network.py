@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -84,6 +84,8 @@ class Network:
         self.injected: list[list[Any]] = [[] for _ in range(len(buses))]
         # A grid model sets this if it has put the lines' flows into `injected` itself.
         self.has_flows_injected = False
+        # A grid model with voltages sets what stands for v² at a bus. It must be linear.
+        self.squared_voltage: Callable[[int], Any] = lambda _: 1.0
 
     @property
     def voltage_bands(self) -> list[tuple[Any, Any]]:

@@ -6,6 +6,7 @@ import numpy as np
 
 from p2pgrid.arrays import Floats, Mask, sum_by
 from p2pgrid.case.market import Assets, Market
+from p2pgrid.case.no_load import no_load_of
 from p2pgrid.grid.flows import transfer_flow
 
 
@@ -56,6 +57,17 @@ def most_losses(market: Market) -> float:
     corridor = np.unique(ends, axis=1, return_inverse=True)[1].ravel()
     beyond = sum_by(corridor, np.abs(transfer_flow(grid).solve(current)[0]), len(lines))[corridor]
     return float(lines.resistance @ (beyond * np.maximum(lines.tap, 1 / lines.tap).prod()) ** 2)
+
+
+def most_no_load(market: Market) -> float:
+    """An upper bound on the no-load losses in MW, at any voltages within the limits."""
+    no_load, system = no_load_of(market), market.system
+    if not len(buses := no_load.buses):
+        return 0.0
+    band = system.buses.max_vm if system.has_limits else np.inf
+    vm = np.where(system.has_free_voltage, band, np.where(system.has_voltage, system.source_vm, 1))
+    most = np.abs(no_load.conductance[buses]) * vm[buses] ** 2 - no_load.metered[buses]
+    return float(most.sum())
 
 
 def _merit_order(assets: Assets, inside: Mask) -> Floats:

@@ -14,6 +14,7 @@ from p2pgrid.arrays import Floats, positions_by
 from p2pgrid.case.layouts import Trades
 from p2pgrid.case.limits import FEWER_TRADES, check_size
 from p2pgrid.case.market import Market
+from p2pgrid.case.no_load import no_load_of
 from p2pgrid.choices import FORMS
 from p2pgrid.errors import InputError, suggest
 from p2pgrid.market.allocation.periods import Allocations
@@ -97,6 +98,8 @@ class WithoutTrades(Form):
             terms.setdefault(island, []).append(block.injection)
         for line, loss in draft.handles.variables["loss"].items():
             terms[system.island[system.lines.start[line]]].append(-loss)
+        for pool, loss in draft.handles.variables.get("no_load_loss", {}).items():
+            terms[no_load_of(self.market).island[pool]].append(-loss)
         _add_clearing(draft, terms)
 
 
@@ -257,11 +260,11 @@ class PerTrade(PerAgent):
 
     def add_loss_allocation(self, draft: Draft) -> None:
         """w_ij = Σ_l A_(ij),l·w_l."""
-        line_loss, shares, rows = draft.handles.variables["loss"], draft.shares, {}
+        losses, shares, rows = _losses_by_column(draft), draft.shares, {}
         for trade, loss in draft.handles.variables["trade_loss"].items():
             weights = [draft.inputs.loss_share[k] for k in shares.entries(trade)]
-            lines = [line_loss[line] for line in shares.columns_of(trade)]
-            rows[self._names(trade)] = loss - weighted_sum(weights, lines) == 0
+            shared = [losses[column] for column in shares.columns_of(trade)]
+            rows[self._names(trade)] = loss - weighted_sum(weights, shared) == 0
         draft.block.coupling.allocation = constraints(rows)
 
     def read(self, places: Places, x: Floats) -> dict[str, Any]:
@@ -319,16 +322,23 @@ def _add_clearing(draft: Draft, terms: dict[int, list[Any]]) -> None:
     draft.handles.add_constraints("clearing", terms, rows)
 
 
+def _losses_by_column(draft: Draft) -> dict[int, Any]:
+    """The variable for each column of A: the lines' losses, and then the pools' no-load losses."""
+    by_name, first = draft.handles.variables, draft.market.system.line_count
+    pools = {first + pool: loss for pool, loss in by_name.get("no_load_loss", {}).items()}
+    return by_name.get("loss", {}) | pools
+
+
 def _add_bundles(draft: Draft) -> dict[int, Any]:
     """Each operator adds up its lines' losses into the bundles of which agents owe shares."""
-    bundles, line_loss = draft.shares.bundles, draft.handles.variables["loss"]
+    bundles, by_column = draft.shares.bundles, _losses_by_column(draft)
     variable: dict[int, Any] = {}
     by_operator = positions_by(draft.shares.operator, len(draft.operators))
     for block, numbers in zip(draft.operators, by_operator, strict=True):
         block.bundle, rows = free_variables(numbers), {}
         for number in numbers:
             weights = [draft.inputs.loss_weight[k] for k in bundles.entries(number)]
-            losses = [line_loss[line] for line in bundles.columns_of(number)]
+            losses = [by_column[column] for column in bundles.columns_of(number)]
             rows[number] = weighted_sum([-1, *weights], [block.bundle[number], *losses]) == 0
         block.bundle_sum = constraints(rows)
         variable |= dict(block.bundle.items())

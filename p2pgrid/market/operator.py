@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from typing import Any
 
-from pyomo.core import Block
+from pyomo.core import Block, quicksum
 
+from p2pgrid.case.no_load import no_load_of
 from p2pgrid.grid.network import Network
 from p2pgrid.market.draft import Draft
 from p2pgrid.market.forms import Form
@@ -45,7 +46,8 @@ def add_operator(block: Any, index: int, draft: Draft, form: Form) -> None:
     model.add(block, network)
     handles.add_variables("flow", (line.position for line in network.lines), block.flow)
     _add_loss_curves(block, network)
-    _add_balance(block, network, set() if form.balances_reference_bus else network.slack)
+    no_load = _add_no_load(block, network)
+    _add_balance(block, network, no_load, set() if form.balances_reference_bus else network.slack)
 
 
 def _add_loss_curves(block: Any, network: Network) -> None:
@@ -84,7 +86,27 @@ def _add_loss_curves(block: Any, network: Network) -> None:
         network.handles.add_relaxed("loss_curve", lines, block.loss_segment)
 
 
-def _add_balance(block: Any, network: Network, left_out: set[int]) -> None:
+def _add_no_load(block: Any, network: Network) -> dict[int, Any]:
+    """Agents supply each pool's sum of no-load losses. Returns what each bus draws."""
+    no_load, first = no_load_of(network.market), network.operator.buses.start
+    is_inside = no_load.operator[no_load.pool] == network.index
+    by_bus: dict[int, Any] = {}
+    drawn: dict[int, list[Any]] = {}
+    for bus, pool in zip(no_load.buses[is_inside], no_load.pool[is_inside].tolist(), strict=True):
+        square = network.squared_voltage(bus - first)
+        loss = no_load.conductance.item(bus) * square - no_load.metered.item(bus)
+        by_bus[bus - first] = loss
+        drawn.setdefault(pool, []).append(loss)
+    if drawn:
+        block.no_load_loss = free_variables(drawn)
+        network.handles.add_variables("no_load_loss", drawn, block.no_load_loss)
+        block.no_load_sum = constraints(
+            {pool: block.no_load_loss[pool] - quicksum(terms) == 0 for pool, terms in drawn.items()}
+        )
+    return by_bus
+
+
+def _add_balance(block: Any, network: Network, no_load: dict[int, Any], left_out: set[int]) -> None:
     """(3e), and the same for a TSO.
 
     The reference bus is left out: the couplings imply it, and a second copy would make the
@@ -96,5 +118,7 @@ def _add_balance(block: Any, network: Network, left_out: set[int]) -> None:
             terms[line.start].append(-block.flow[line.name])
             terms[line.end].append(block.flow[line.name])
     buses = [bus for bus in range(len(terms)) if bus not in left_out]
-    block.balance = constraints({network.bus_keys[bus]: total(terms[bus]) == 0 for bus in buses})
+    block.balance = constraints(
+        {network.bus_keys[bus]: total(terms[bus]) == no_load.get(bus, 0) for bus in buses}
+    )
     network.handles.add_constraints("bus_balance", network.positions(buses), block.balance)

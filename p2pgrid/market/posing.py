@@ -12,6 +12,7 @@ from pyomo.core import ConcreteModel, VarList
 from p2pgrid.arrays import Floats, Ints, components
 from p2pgrid.case.limits import check_size
 from p2pgrid.case.market import UNLIMITED_MW
+from p2pgrid.case.no_load import no_load_of
 from p2pgrid.case.timeline import Horizon
 from p2pgrid.fingerprint import fingerprint
 from p2pgrid.grid.losses import loss_curves
@@ -96,7 +97,13 @@ class Poser:
             names = () if allocations.each[0].varies else ("loss_share", "loss_weight")
             constant = {name: values[name] for name in names if name in values}
             # The key covers all that the model is written from, but for its open inputs.
-            sources = form, loss_curves(form.market), self._shares, constant
+            sources = (
+                form,
+                loss_curves(form.market),
+                no_load_of(form.market),
+                self._shares,
+                constant,
+            )
             key = type(form), fingerprint(sources, shapes_only=True)
             if key != self._key:
                 template = reuse.recall(key) or _compiled(form, self._shares, values, constant)

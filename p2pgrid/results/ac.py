@@ -12,6 +12,7 @@ import pandas as pd
 from p2pgrid.arrays import Floats, components, sum_by
 from p2pgrid.case.case import Case, market_of
 from p2pgrid.case.market import Market
+from p2pgrid.case.no_load import no_load_of
 from p2pgrid.case.system import System
 from p2pgrid.errors import InputError
 from p2pgrid.grid.ac_flow import AcFlow, AcNet, Dispatch
@@ -80,7 +81,7 @@ def check_periods(case: Case, periods: Iterable[tuple[Books, Market]]) -> Iterat
         with quiet_pandapower():
             net = net or AcNet(dispatch)
             solved = net.flow(market.system, dispatch, books["exchanges"]["p_mw"])
-        yield _check(market.system, books, dispatch, solved)
+        yield _check(market, books, dispatch, solved)
 
 
 def over_all_periods(checks: Iterable[AcCheck], labels: pd.Index, hours: Floats) -> AcCheck:
@@ -110,10 +111,10 @@ def over_all_periods(checks: Iterable[AcCheck], labels: pd.Index, hours: Floats)
     return AcCheck(**tables, summary=summary)
 
 
-def _check(system: System, books: Books, dispatch: Dispatch, solved: AcFlow | None) -> AcCheck:
-    flow = solved or _unknown(dispatch)
+def _check(market: Market, books: Books, dispatch: Dispatch, solved: AcFlow | None) -> AcCheck:
+    system, flow = market.system, solved or _unknown(dispatch)
     buses, lines = _buses(system, books, flow), _lines(system, books, flow)
-    operators = _operators(system, books, flow, lines)
+    operators = _operators(market, books, flow, lines)
     violations = _violations(system, dispatch, flow, buses, lines[system.lines.listed])
     buses = buses[system.buses.listed].reset_index(drop=True)
     lines = lines[system.lines.listed].reset_index(drop=True)
@@ -186,10 +187,13 @@ def _lines(system: System, books: Books, flow: AcFlow) -> pd.DataFrame:
     )
 
 
-def _operators(system: System, books: Books, flow: AcFlow, lines: pd.DataFrame) -> pd.DataFrame:
+def _operators(market: Market, books: Books, flow: AcFlow, lines: pd.DataFrame) -> pd.DataFrame:
+    system, no_load = market.system, no_load_of(market)
     cleared, count = books["operators"], len(system.operators)
     upper, lower = (system.operator_of_bus[buses] for buses in system.boundary_buses)
     losses = sum_by(system.operator_of_line, lines.ac_loss_mw.to_numpy(), count)
+    at_buses = no_load.conductance * flow.vm**2 - no_load.metered
+    losses = losses + sum_by(system.operator_of_bus, at_buses, count)
     imports = sum_by(lower, flow.exchange, count) - sum_by(upper, flow.exchange, count)
     return pd.DataFrame(
         {"grid": cleared["grid"], "model": cleared["model"]}

@@ -12,6 +12,7 @@ from p2pgrid.arrays import Floats, Ints, stack, sum_by
 from p2pgrid.case.case import Case, market_of
 from p2pgrid.case.grid import Grid, Lines
 from p2pgrid.case.market import Market
+from p2pgrid.case.no_load import no_load_of
 from p2pgrid.grid.ac_flow import Dispatch
 from p2pgrid.grid.flows import angle_solver
 from p2pgrid.grid.laws import GridState
@@ -73,13 +74,16 @@ def make_dispatch(case: Case, books: Books, market: Market, set_points: SetPoint
     reactive_flow = flows["q_mvar"] * is_full_ac[lines.start]
     drops = GridState.of(system, flows["p_mw"][None], reactive_flow[None], vm[None]).angle_drops()
     angle = angle_solver(grid)(np.pad(drops, ((0, 0), (0, len(joints)))))[0]
-    power = active + 1j * sum_by(bus, reactive, count)
+    # What shunts buy as fixed loads is handed back, as the conductance draws it.
+    no_load = no_load_of(market)
+    power = active + no_load.metered + 1j * sum_by(bus, reactive, count)
     return Dispatch(
         grid,
         is_wired,
         is_copy,
         slacks,
         power,
+        no_load.conductance,
         held_vm,
         q_range,
         q_cleared,

@@ -61,6 +61,11 @@ def with_money_times(books: Books, factor: Floats) -> Books:
     }
 
 
+def total_losses(books: Books) -> Floats:
+    """Each period's losses in MW: those of the lines, and the no-load losses."""
+    return books["lines"]["loss_mw"].sum(axis=1) + books["buses"]["no_load_loss_mw"].sum(axis=1)
+
+
 def next_horizon(horizon: Horizon, books: Books) -> Horizon:
     """The horizon that follows one with these books."""
     state = {

@@ -9,7 +9,7 @@ from p2pgrid.case.market import Market
 from p2pgrid.case.system import System
 from p2pgrid.case.timeline import Horizon
 from p2pgrid.grid.flows import angle_solver
-from p2pgrid.grid.laws import GridState
+from p2pgrid.grid.laws import GridState, no_load_losses
 from p2pgrid.grid.losses import horizon_curves
 from p2pgrid.market.allocation.periods import Allocations
 from p2pgrid.results.books import Books, Columns, labels
@@ -20,7 +20,7 @@ GRID_COLUMNS = {
     "buses": (
         "grid", "bus", "price_per_mwh", "vm_pu", "va_degree", "grid_price_per_mwh",
         "reactive_price_per_mvarh", "energy_part_per_mwh", "congestion_part_per_mwh",
-        "loss_part_per_mwh", "voltage_part_per_mwh", "shadow_price_per_pu",
+        "loss_part_per_mwh", "voltage_part_per_mwh", "shadow_price_per_pu", "no_load_loss_mw",
     ),
     "lines": (
         "grid", "line", "from_bus", "to_bus", "p_mw", "q_mvar", "loss_mw", "loading_percent",
@@ -28,7 +28,7 @@ GRID_COLUMNS = {
     ),
     "operators": (
         "grid", "losses_mw", "import_mw", "surplus", "reactive_surplus", "model", "policy",
-        "socialized_share",
+        "socialized_share", "no_load_loss_mw",
     ),
     "exchanges": (
         "from_grid", "from_bus", "to_grid", "to_bus", "p_mw", "exchange_price_per_mwh", "q_mvar",
@@ -48,13 +48,18 @@ def grid_books(
         # Losses are supplied in kind, so an operator is credited with their grid value.
         in_kind = allocations.line_values(equilibrium.grid_price) * equilibrium.loss
     system, curves = market.system, horizon_curves(horizon)
+    no_load, count = no_load_losses(market, equilibrium.voltage), len(market.operators)
+    in_kind = sum_by(system.operator_of_line, in_kind, count) + sum_by(
+        system.operator_of_bus, allocations.bus_values(equilibrium.grid_price) * no_load, count
+    )
     state = GridState.of(system, equilibrium.flow, equilibrium.reactive_flow, equilibrium.voltage)
     rating_price = rating_prices(system.lines, equilibrium, state.overload(curves))
     energy_price = energy_prices(market, books["agents"], books.get("trades"))
     return {
-        "buses": _buses(market, equilibrium, state, energy_price, rating_price),
+        "buses": _buses(market, equilibrium, state, energy_price, rating_price)
+        | {"no_load_loss_mw": no_load},
         "lines": _lines(market, equilibrium, state.carried(curves), rating_price),
-        "operators": _operators(market, equilibrium, books["agents"], in_kind),
+        "operators": _operators(market, equilibrium, books["agents"], in_kind, no_load),
         "exchanges": _exchanges(market.system, equilibrium),
     }
 
@@ -125,7 +130,7 @@ def _lines(
 
 
 def _operators(
-    market: Market, equilibrium: Equilibrium, agents: Columns, in_kind: Floats
+    market: Market, equilibrium: Equilibrium, agents: Columns, in_kind: Floats, bus_no_load: Floats
 ) -> Columns:
     system, count, shares = market.system, len(market.operators), market.own_shares
     upper, lower = (system.operator_of_bus[buses] for buses in system.boundary_buses)
@@ -133,14 +138,15 @@ def _operators(
     def received(by_boundary: Floats) -> Floats:
         return sum_by(lower, by_boundary, count) - sum_by(upper, by_boundary, count)
 
+    no_load = sum_by(system.operator_of_bus, bus_no_load, count)
     imports = received(equilibrium.exchange)
     supplied = (equilibrium.imports - equilibrium.exports).sum(axis=1)
     imports[:, system.operator_of_bus[system.slack[0]]] += supplied
     return {
         "grid": _grid_names(system),
-        "losses_mw": sum_by(system.operator_of_line, equilibrium.loss, count),
+        "losses_mw": sum_by(system.operator_of_line, equilibrium.loss, count) + no_load,
         "import_mw": imports,
-        "surplus": sum_by(system.operator_of_line, in_kind, count)
+        "surplus": in_kind
         - sum_by(market.agents.operator, equilibrium.grid_price * agents["p_mw"], count)
         - received(equilibrium.exchange * equilibrium.exchange_price),
         "reactive_surplus": -sum_by(market.agents.operator, agents["reactive_revenue"], count)
@@ -153,6 +159,7 @@ def _operators(
             ]
         ),
         "socialized_share": np.array([o.socialized_share for o in market.operators]),
+        "no_load_loss_mw": no_load,
     }
 
 

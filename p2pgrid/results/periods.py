@@ -9,7 +9,7 @@ import numpy as np
 from p2pgrid.case.supplier import SIDES
 from p2pgrid.case.timeline import Horizon
 from p2pgrid.market.goals import goal_costs
-from p2pgrid.results.books import Books, Columns
+from p2pgrid.results.books import Books, Columns, total_losses
 from p2pgrid.results.indicators import NAMES, indicators
 
 
@@ -18,7 +18,7 @@ def period_table(horizon: Horizon, books: Books) -> Columns:
     columns = {
         "hours": hours,
         "total_cost": (agents["cost"] + agents["fees"]).sum(axis=1),
-        "losses_mw": books["lines"]["loss_mw"].sum(axis=1),
+        "losses_mw": total_losses(books),
     }
     if horizon.market.supplier:
         columns |= _of_supplier(horizon, agents)

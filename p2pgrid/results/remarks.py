@@ -87,7 +87,8 @@ def _idle_capacity(horizon: Horizon, books: Books) -> Iterator[str]:
     if not books["lines"]["loss_mw"][:, is_weighed].any():
         return
     capacity = np.max([horizon.market_in(k).capacity for k in range(len(horizon))], axis=0)
-    use, losses = np.abs(agents["p_mw"]).max(axis=0), horizon.hours @ agents["allocated_loss_mw"]
+    use = np.abs(agents["p_mw"]).max(axis=0)
+    losses = horizon.hours @ (agents["allocated_loss_mw"] - agents["no_load_loss_mw"])
     # A feeder's losses would hide among those of the whole market, so each grid is judged too.
     groups = [group for group in (range(len(use)), *market.agents_on) if len(group) > 1]
     deciding = set()

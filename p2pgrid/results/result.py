@@ -21,7 +21,7 @@ from p2pgrid.gap import Gap
 from p2pgrid.io.output import write_json, write_tables, writing
 from p2pgrid.market.allocation.periods import Allocations
 from p2pgrid.market.allocation.table import labelled
-from p2pgrid.results.books import Books, cut, flat, labels, next_horizon, stacked
+from p2pgrid.results.books import Books, cut, flat, labels, next_horizon, stacked, total_losses
 from p2pgrid.results.checks.claims import verify
 from p2pgrid.results.checks.totals import bill_gaps, totals_gaps
 from p2pgrid.results.part import Part
@@ -95,7 +95,7 @@ class Result(ResultViews):
         self.total_cost = float(books["agents"]["cost"].sum() + books["agents"]["fees"].sum())
         if "periods" in books:  # whose costs include the supplier's and the goals'
             self.total_cost = float(books["periods"]["total_cost"].sum())
-        self.losses_mwh = float(hours @ books["lines"]["loss_mw"].sum(axis=1))
+        self.losses_mwh = float(hours @ total_losses(books))
         self.losses_mw = self.losses_mwh / float(hours.sum())
 
     @property

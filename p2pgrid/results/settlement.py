@@ -9,6 +9,7 @@ import numpy as np
 from p2pgrid.arrays import Floats, ratio, sum_by
 from p2pgrid.case.market import Market
 from p2pgrid.case.timeline import Horizon
+from p2pgrid.grid.laws import no_load_losses
 from p2pgrid.grid.usage import pro_rata_distances, trade_distances
 from p2pgrid.market.allocation.periods import Allocations
 from p2pgrid.market.trades import choose_trades, skips_pairs, trade_prices
@@ -22,7 +23,8 @@ from p2pgrid.results.periods import period_table
 
 def settle(horizon: Horizon, allocations: Allocations, equilibrium: Equilibrium) -> Books:
     market, owners = horizon.market, labels(horizon.market.agents.name)[horizon.market.assets.agent]
-    allocated = allocations.agent_losses(equilibrium.loss)
+    no_load = allocations.agent_no_load(no_load_losses(market, equilibrium.voltage))
+    allocated = allocations.agent_losses(equilibrium.loss) + no_load
     assets = {
         "asset": labels(market.assets.name),
         "agent": owners,
@@ -37,6 +39,7 @@ def settle(horizon: Horizon, allocations: Allocations, equilibrium: Equilibrium)
         trades = _trades(market, allocations, equilibrium, allocated)
         agents = _agents(market, equilibrium, assets, _sums(market, trades), allocated)
         books = {"agents": agents, "assets": assets, "trades": trades}
+    books["agents"]["no_load_loss_mw"] = no_load
     books |= grid_books(horizon, allocations, equilibrium, books)
     books = with_money_times(books, horizon.hours)
     if horizon.timeline.is_snapshot:
@@ -73,7 +76,9 @@ def pro_rata_trades(horizon: Horizon, books: Books) -> Columns:
     sold = agents["p_mw"] - agents["allocated_loss_mw"]
     volume = choose_trades(market, sold)
     line_losses = books["lines"]["loss_mw"]
-    loss = Allocations.following(horizon, sold, volume, line_losses).trade_losses(line_losses)
+    allocations = Allocations.following(horizon, sold, volume, line_losses)
+    no_load = allocations.trade_no_load(books["buses"]["no_load_loss_mw"])
+    loss = allocations.trade_losses(line_losses) + no_load
     prices = agents["loss_price_per_mwh"], agents["grid_price_per_mwh"]
     return _trade_table(market, volume, loss, *prices)
 
@@ -83,7 +88,8 @@ def _trades(
 ) -> Columns:
     volume, loss = chosen_trades(market, equilibrium, allocated), equilibrium.trade_loss
     if loss is None:
-        loss = allocations.trade_losses(equilibrium.loss)
+        no_load = allocations.trade_no_load(no_load_losses(market, equilibrium.voltage))
+        loss = allocations.trade_losses(equilibrium.loss) + no_load
     energy_price = equilibrium.price - equilibrium.grid_price
     table = _trade_table(market, volume, loss, energy_price, equilibrium.grid_price)
     if equilibrium.trade_price is not None:

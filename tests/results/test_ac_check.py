@@ -50,7 +50,7 @@ def windings():
 def test_it_gives_what_pandapower_gives_on_the_original_net(make, settings, tmp_path):
     original = make()
     original.gen["name"] = None
-    # A magnetising branch brings shunt conductance, which the grids leave out.
+    # A magnetising branch brings shunt conductance, which counts only with no-load losses.
     for transformers in (original.trafo, original.trafo3w):
         transformers[["pfe_kw", "i0_percent"]] = 0.0
     result = cleared(original, tmp_path, settings)

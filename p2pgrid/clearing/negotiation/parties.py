@@ -15,7 +15,7 @@ from p2pgrid.clearing.negotiation.split import Split
 from p2pgrid.solvers.program import Solution
 
 # How each of the model's variables counts in the market's balance of power.
-SUPPLY_SIGNS = {"output": 1, "imports": 1, "exports": -1, "loss": -1}
+SUPPLY_SIGNS = {"output": 1, "imports": 1, "exports": -1, "loss": -1, "no_load_loss": -1}
 
 
 class Parties:
@@ -76,7 +76,7 @@ class Parties:
         return float(cost + horizon.hours @ horizon.assets.fixed_cost.sum(axis=1))
 
     def imbalance(self) -> float:
-        """What the plans produce beyond the lines' losses, in the period where that is largest."""
+        """What the plans produce beyond the grids' losses, in the period where that is largest."""
         places, x = self.split.problem.places, self.plan.x
         by_kind = (sign * x[places.variable(name)[1]] for name, sign in SUPPLY_SIGNS.items())
         surplus: Floats = np.hstack(list(by_kind)).sum(axis=1)

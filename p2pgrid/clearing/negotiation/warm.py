@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from p2pgrid.arrays import Floats, Ints
+from p2pgrid.case.no_load import no_load_of
 from p2pgrid.clearing.negotiation.links import Links
 from p2pgrid.clearing.negotiation.rounds import Agreement
 from p2pgrid.clearing.negotiation.split import Split
@@ -78,8 +79,13 @@ def from_result(split: Split, allocations: Allocations, earlier: Result) -> tupl
         # An agent has a link for its losses with each operator to whom it owes some.
         keys = {"grid": grids[system.operator_of_line], "line": labels(system.lines.name)}
         (loss,) = tables.read("lines", keys, "loss_mw")
+        (no_load,) = tables.read("operators", {"grid": grids}, "no_load_loss_mw")
+        # A start may be rough, so an operator's islands get equal parts of its no-load losses.
+        of_pool = no_load_of(market).operator
+        by_pool = no_load[:, of_pool] / np.bincount(of_pool)[of_pool]
         owed = [
             allocations.agent_losses(loss * (system.operator_of_line == k))
+            + (by_pool * (of_pool == k)) @ allocations.at(0).no_load_per_agent.T
             for k in range(len(grids))
         ]
         span = links.span["loss"]

@@ -43,6 +43,10 @@ class GridModel(GridTraits, ABC):
         """The Mvar that each bus gets from its shunts and its lines' charging."""
         return np.zeros(vm.shape)
 
+    def squared_voltages(self, vm: Floats) -> Floats:
+        """What stands for v² in a conductance's g·v². `add` gives the network the same."""
+        return np.ones(vm.shape)
+
     def squared_currents(self, lines: Lines, state: LineState) -> Floats:
         """Only for a model that `has_currents`. A line loses r·I² MW and x·I² Mvar."""
         raise NotImplementedError

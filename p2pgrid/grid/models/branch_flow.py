@@ -43,6 +43,7 @@ class BranchFlow(GridModel):
         bands = [(larger(low, self.least_vm) ** 2, high**2) for low, high in network.voltage_bands]
         block.squared_voltage = variables(dict(zip(network.bus_keys, bands, strict=True)))
         square = list(block.squared_voltage.values())
+        network.squared_voltage = square.__getitem__
         handles.add_variables(
             "voltage", network.positions(range(len(bands))), block.squared_voltage
         )
@@ -114,6 +115,9 @@ class BranchFlow(GridModel):
 
     def shunt_supply(self, susceptance: Floats, vm: Floats) -> Floats:
         return susceptance * vm**2
+
+    def squared_voltages(self, vm: Floats) -> Floats:
+        return vm**2
 
     def squared_currents(self, lines: Lines, state: LineState) -> Floats:
         """The smaller root of I²·mean_square = apparent + impedance·I⁴/4."""

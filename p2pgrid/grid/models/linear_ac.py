@@ -25,6 +25,7 @@ class LinearAc(GridModel):
         flows = add_flows(block, network)
         block.voltage = variables(dict(zip(network.bus_keys, network.voltage_bands, strict=True)))
         voltage = list(block.voltage.values())
+        network.squared_voltage = lambda bus: self.squared_voltages(voltage[bus])
         network.handles.add_variables(
             "voltage", network.positions(range(len(voltage))), block.voltage
         )
@@ -63,8 +64,11 @@ class LinearAc(GridModel):
         return drop - lines.resistance * state.active - lines.reactance * state.reactive
 
     def shunt_supply(self, susceptance: Any, vm: Any) -> Any:
-        """A shunt gives b·v², which is b·(2v − 1) near 1 pu."""
-        return susceptance * (2 * vm - 1)
+        return susceptance * self.squared_voltages(vm)
+
+    def squared_voltages(self, vm: Any) -> Any:
+        """The tangent at 1 pu."""
+        return 2 * vm - 1
 
 
 MODEL = LinearAc()

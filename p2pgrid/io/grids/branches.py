@@ -10,7 +10,7 @@ import pandas as pd
 
 from p2pgrid.arrays import Floats, Ints, Mask, components, stack
 from p2pgrid.case.grid import Lines
-from p2pgrid.errors import Faults, InputError
+from p2pgrid.errors import Faults, InputError, listing
 from p2pgrid.io.grids.net import (
     Net,
     empty_net,
@@ -44,6 +44,7 @@ class Branches:
 
     lines: Lines
     susceptance: Floats  # For each bus, star points included.
+    stubs: np.ndarray  # Likewise, the admittance of open branches that `susceptance` lacks.
     star_points: Ints  # For each star point, the position of the bus whose voltage base it has.
     notes: list[str]
 
@@ -57,6 +58,7 @@ class BranchReader:
         self.switches = table(net, "switch")
         self.parts: list[Lines] = []
         self.shunts: list[tuple[Ints, Floats]] = []
+        self.stubs: list[tuple[Ints, np.ndarray]] = []
         self.star_points = np.zeros(0, dtype=np.int64)
         self.notes: list[str] = []
         self.faults = Faults()
@@ -76,8 +78,11 @@ class BranchReader:
         susceptance = np.zeros(len(self.buses) + len(self.star_points))
         for bus, value in self.shunts:
             np.add.at(susceptance, bus, value)
+        stubs = np.zeros(len(susceptance), dtype=complex)
+        for bus, admittance in self.stubs:
+            np.add.at(stubs, bus, np.nan_to_num(admittance))
         lines = replace(lines, name=tuple(names))
-        return Branches(lines, susceptance, self.star_points, self.notes)
+        return Branches(lines, susceptance, stubs, self.star_points, self.notes)
 
     def _position(self, rows: pd.DataFrame, column: str) -> Ints:
         return self.buses.index.get_indexer(numbers(rows, column))
@@ -135,9 +140,17 @@ class BranchReader:
         resistance, reactance = (numbers(rows, f"{part}_ohm_per_km") * per_ohm for part in "rx")
         resistance *= temperature_factor(self.net, rows, self.notes)
         rating = _rating(rows, np.sqrt(3) * kv * numbers(rows, "max_i_ka"))
-        self._add("line", rows, ends, resistance=resistance, reactance=reactance, rating=rating)
-        if numbers(rows, "g_us_per_km", 0).any():
-            self.notes.append("Lines' shunt conductance is left out of the losses.")
+        half = _leakage_siemens(rows) * kv**2 / 2
+        self._add(
+            "line",
+            rows,
+            ends,
+            resistance=resistance,
+            reactance=reactance,
+            rating=rating,
+            start_conductance=half,
+            end_conductance=half,
+        )
 
     def _charging(self) -> None:
         """A line that is open at one end still charges, all of it from the other end."""
@@ -149,9 +162,18 @@ class BranchReader:
         siemens = 2 * np.pi * frequency_hz(self.net) * farad * numbers(rows, "parallel", 1)
         ends = self._ends(rows)
         joined = ~np.array([self._is_open(rows, end, "l") for end in ("from_bus", "to_bus")])
-        total = siemens * self.voltage_kv[np.where(joined[0], *ends)] ** 2
+        live_end = np.where(joined[0], *ends)
+        square_kv = self.voltage_kv[live_end] ** 2
+        total = siemens * square_kv
         for bus, on in zip(ends, joined, strict=True):
             self.shunts.append((bus[on], total[on] / joined.sum(axis=0)[on]))
+        if (is_stub := joined.sum(axis=0) == 1).any():
+            half = (_leakage_siemens(rows) + 1j * siemens) / 2
+            resistance = numbers(rows, "r_ohm_per_km") * temperature_factor(self.net, rows, [])
+            with np.errstate(all="ignore"):
+                ohm = (resistance + 1j * numbers(rows, "x_ohm_per_km")) * numbers(rows, "length_km")
+                drawn = _open_ended(ohm / numbers(rows, "parallel", 1), half, half) * square_kv
+            self.stubs.append((live_end[is_stub], (drawn - 1j * total)[is_stub]))
 
     def _per_unit(self) -> None:
         """MATPOWER's branches, per unit on 1 MVA, with the tap at the start."""
@@ -188,16 +210,51 @@ class BranchReader:
                 live[kind] = with_taps_read(self.net, kind, live[kind], self.notes)
         converted = _convert(self.net, live) if live else {}
         for kind, rows in live.items():
-            if numbers(rows, "pfe_kw", 0).any():
-                self.notes.append("Transformers' iron losses are left out.")
-            if numbers(rows, "gf_pu", 0).any() or numbers(rows, "gt_pu", 0).any():
-                self.notes.append("Impedances' shunt conductance is left out of the losses.")
             if kind == "trafo3w":
                 self._windings(rows, converted[kind])
                 continue
             ends = self._ends(rows, "hv_bus", "lv_bus") if kind == "trafo" else self._ends(rows)
             rating = _rating(rows, numbers(rows, "sn_mva"))
             self._add_converted(kind, rows, ends, converted[kind], rating=rating)
+        self._idle_transformers("trafo", ("hv_bus", "lv_bus"), "t")
+        self._idle_transformers("trafo3w", ("hv_bus", "mv_bus", "lv_bus"), "t3")
+
+    def _idle_transformers(self, kind: str, ends: tuple[str, ...], code: str) -> None:
+        """A transformer that is switched on at one side only is still magnetised from there."""
+        rows = table(self.net, kind)
+        if rows.empty:
+            return
+        joined = np.array([~self._is_open(rows, column, code) for column in ends])
+        is_idle = flags(rows, "in_service", True) & (joined.sum(axis=0) == 1)
+        is_idle &= (numbers(rows, "pfe_kw", 0) != 0) | (numbers(rows, "i0_percent", 0) != 0)
+        if not is_idle.any():
+            return
+        rows, joined = rows[is_idle], joined[:, is_idle]
+        buses = np.array([self._position(rows, column) for column in ends])
+        try:
+            arms = _convert(self.net, {kind: with_taps_read(self.net, kind, rows, [])})[kind]
+        except InputError:  # it carries nothing, so the grid is of use without it
+            self.notes.append(
+                f"The iron losses of {kind} {listing(rows.index)} are left out, as pandapower "
+                "cannot convert what is open there."
+            )
+            return
+        # pandapower drops a winding whose bus is out of service.
+        if kind == "trafo":
+            drawn = np.array([_from_start(arms), _from_end(arms)]) * (buses >= 0).all(axis=0)
+        else:
+            high, middle, low = (arms[k * len(rows) : (k + 1) * len(rows)] for k in range(3))
+            at_star = np.array([_from_end(high), _from_start(middle), _from_start(low)])
+            at_star *= buses >= 0
+            beyond = at_star.sum(axis=0) - at_star
+            drawn = np.array(
+                [
+                    _from_start(high, beyond[0]),
+                    _from_end(middle, beyond[1]),
+                    _from_end(low, beyond[2]),
+                ]
+            )
+        self.stubs.append((buses[joined], drawn[joined]))
 
     def _windings(self, rows: pd.DataFrame, converted: pd.DataFrame) -> None:
         """A three-winding transformer becomes three branches that meet at a new star point."""
@@ -212,17 +269,22 @@ class BranchReader:
             bus = self._position(rows, f"{side}_bus")
             on = ~self._is_open(rows, f"{side}_bus", "t3")
             ends = (bus[on], star[on]) if side == "hv" else (star[on], bus[on])
-            arms = converted[count * len(rows) : (count + 1) * len(rows)][on]
+            arms = converted[count * len(rows) : (count + 1) * len(rows)]
+            is_stub = ~on & (bus >= 0)
+            from_star = _from_end(arms) if side == "hv" else _from_start(arms)
+            self.stubs.append((star[is_stub], from_star[is_stub]))
             arm_names = [f"{name}_{side}" for name in np.array(names)[on]]
             rating = _rating(rows, numbers(rows, f"sn_{side}_mva"))[on]
-            self._add_converted("trafo3w", rows[on], ends, arms, name=arm_names, rating=rating)
+            self._add_converted("trafo3w", rows[on], ends, arms[on], name=arm_names, rating=rating)
 
     def _add_converted(
         self, kind: str, rows: pd.DataFrame, ends: Ends, converted: pd.DataFrame, **more: Any
     ) -> None:
         for element in rows.index[converted.is_asymmetric.to_numpy()]:
             self.faults.add(f"{kind} {element} differs by direction. Make it symmetric.")
-        series = converted[["resistance", "reactance", "tap", "shift"]]
+        series = converted[
+            ["resistance", "reactance", "tap", "shift", "start_conductance", "end_conductance"]
+        ]
         self._add(kind, rows, ends, **{key: v.to_numpy() for key, v in series.items()}, **more)
         self.shunts += zip(ends, converted[["at_start", "at_end"]].to_numpy().T, strict=True)
 
@@ -282,6 +344,37 @@ def check_buses_exist(net: Net, kind: str, columns: tuple[str, ...]) -> None:
         raise InputError(*faults)
 
 
+def _leakage_siemens(rows: pd.DataFrame) -> Floats:
+    per_km = numbers(rows, "g_us_per_km", 0) * 1e-6
+    return per_km * numbers(rows, "length_km", 0) * numbers(rows, "parallel", 1)
+
+
+def _open_ended(impedance: np.ndarray, near: np.ndarray, far: np.ndarray) -> np.ndarray:
+    """The admittance of a π section from its near end, if nothing else is at its far end."""
+    return near + far / (1 + impedance * far)
+
+
+def _pi_section(arms: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, np.ndarray, Floats]:
+    """Converted branches' impedance, admittance at either bus, and squared tap."""
+    return (
+        (arms.resistance + 1j * arms.reactance).to_numpy(),
+        (arms.start_conductance + 1j * arms.at_start).to_numpy(),
+        (arms.end_conductance + 1j * arms.at_end).to_numpy(),
+        arms.tap.to_numpy() ** 2,
+    )
+
+
+def _from_start(arms: pd.DataFrame, beyond: np.ndarray | float = 0) -> np.ndarray:
+    """Converted branches' admittance from their starts, with only `beyond` at their ends."""
+    impedance, start, end, square_tap = _pi_section(arms)
+    return _open_ended(impedance, start * square_tap, end + beyond) / square_tap
+
+
+def _from_end(arms: pd.DataFrame, beyond: np.ndarray | float = 0) -> np.ndarray:
+    impedance, start, end, square_tap = _pi_section(arms)
+    return _open_ended(impedance, end, (start + beyond) * square_tap)
+
+
 def _forest(start: Ints, end: Ints, size: int) -> Mask:
     """Keep just enough switches to join the same buses, as a ring of them has no single flow."""
     keep = np.ones(len(start), dtype=bool)
@@ -334,7 +427,8 @@ def _convert(net: Net, live: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]
     branch = ppc["branch"].real
     # These are present only where some branch differs by direction.
     zeros = np.zeros(len(branch))
-    r_skew, x_skew, b_skew = (ppc.get(f"branch_{part}_asym", zeros).real for part in "rxb")
+    r_skew, x_skew, g_skew, b_skew = (ppc.get(f"branch_{k}_asym", zeros).real for k in "rxgb")
+    conductance = ppc.get("branch_g", zeros).real
     tap = branch[:, column.TAP]
     converted = pd.DataFrame(
         {
@@ -344,6 +438,8 @@ def _convert(net: Net, live: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]
             "shift": np.radians(branch[:, column.SHIFT]),
             "at_start": branch[:, column.BR_B] / 2 / tap**2,
             "at_end": (branch[:, column.BR_B] + b_skew) / 2,
+            "start_conductance": conductance / 2 / tap**2,
+            "end_conductance": (conductance + g_skew) / 2,
             "is_asymmetric": (r_skew != 0) | (x_skew != 0),
         }
     )

@@ -21,6 +21,12 @@ from p2pgrid.io.grids.units import Unit, live_units, read_units, shunt_scale
 UNSUPPORTED = (
     "svc", "ssc", "tcsc", "vsc", "vsc_stacked", "vsc_bipolar", "line_dc", "source_dc", "load_dc",
 )  # fmt: skip
+# The tables of constant admittances, with their columns of power at 1 pu.
+SHUNT_COLUMNS = (
+    ("shunt", "p_mw", "q_mvar"),
+    ("ward", "pz_mw", "qz_mvar"),
+    ("xward", "pz_mw", "qz_mvar"),
+)
 
 
 @dataclass(frozen=True)
@@ -98,8 +104,8 @@ def _sources(net: Net, buses: pd.DataFrame) -> dict[int, float]:
 
 
 def _bus_arrays(net: Net, buses: pd.DataFrame, branches: Branches) -> Buses:
-    susceptance = branches.susceptance.copy()
-    for kind, column in (("shunt", "q_mvar"), ("ward", "qz_mvar"), ("xward", "qz_mvar")):
+    susceptance, load_conductance = branches.susceptance.copy(), np.zeros(len(branches.susceptance))
+    for kind, active, reactive in SHUNT_COLUMNS:
         rows = live_units(net, kind, buses)
         if rows.empty:
             continue
@@ -107,7 +113,8 @@ def _bus_arrays(net: Net, buses: pd.DataFrame, branches: Branches) -> Buses:
             raise InputError(f"shunt {listing(tabled)} uses a step table. Set q_mvar instead.")
         scale = shunt_scale(rows, buses) if kind == "shunt" else 1
         positions = buses.index.get_indexer(rows.bus)
-        np.add.at(susceptance, positions, -numbers(rows, column, 0) * scale)
+        np.add.at(susceptance, positions, -numbers(rows, reactive, 0) * scale)
+        np.add.at(load_conductance, positions, numbers(rows, active, 0) * scale)
 
     stars = branches.star_points
     # A star point takes its voltage base and its coordinates from one of the listed buses.
@@ -126,6 +133,9 @@ def _bus_arrays(net: Net, buses: pd.DataFrame, branches: Branches) -> Buses:
         min_vm=np.where(listed, min_vm[base_bus], -np.inf),
         max_vm=np.where(listed, max_vm[base_bus], np.inf),
         susceptance=susceptance,
+        stub_conductance=branches.stubs.real.copy(),
+        stub_susceptance=branches.stubs.imag.copy(),
+        load_conductance=load_conductance,
         voltage_kv=numbers(buses, "vn_kv")[base_bus],
         coordinates=_coordinates(buses)[base_bus],
         is_controllable=is_controllable,

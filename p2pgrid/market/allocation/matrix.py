@@ -11,6 +11,7 @@ from scipy import sparse
 
 from p2pgrid.arrays import Floats, Ints, Mask, positions_by, ratio, sum_by
 from p2pgrid.case.market import Market
+from p2pgrid.case.no_load import no_load_of
 from p2pgrid.grid.usage import Usage, peer_usage, usages
 from p2pgrid.market.trades import choose_trades, skips_pairs
 from p2pgrid.registry import POLICIES
@@ -31,6 +32,8 @@ class Allocation:
     A[trade, line] = shared[line] / (trades that share the line) + scale[line]·weight[trade]·usage
 
     A policy that follows the trades needs the `traffic`; without it, A is a first guess.
+
+    Beyond the lines, A has a column for each pool's no-load losses, which every policy socialises.
     """
 
     def __init__(self, market: Market, traffic: Traffic | None = None) -> None:
@@ -150,12 +153,29 @@ class Allocation:
 
     def _pooled(self, line_losses: Floats) -> Floats:
         """For each agent, what one of its trades gets if these losses are shared equally."""
-        members, pool = self._pools
+        members, pool = self._line_pools
         return sum_by(pool, line_losses, members.shape[1]) @ members.T
+
+    @cached_property
+    def no_load_per_trade(self) -> sparse.csr_array:
+        """Agents × pools: the share of the no-load losses that each of an agent's trades gets."""
+        if not len(no_load_of(self.market).operator):
+            return sparse.csr_array((len(self.market.agents), 0))
+        members, pool = self._pools
+        return members[:, pool[self.market.system.line_count :]]
+
+    @cached_property
+    def no_load_per_agent(self) -> sparse.csr_array:
+        partners = self.market.graph.partner_count[:, None]
+        return sparse.csr_array(self.no_load_per_trade.multiply(partners))
+
+    @cached_property
+    def operator_of_column(self) -> Ints:
+        return np.append(self.market.system.operator_of_line, no_load_of(self.market).operator)
 
     def line_values(self, per_agent: Floats) -> Floats:
         """For each line, the mean of some value over those who supply its loss."""
-        graph, (members, pool) = self.market.graph, self._pools
+        graph, (members, pool) = self.market.graph, self._line_pools
         values = (per_agent * graph.partner_count @ members)[..., pool] * self._shared
         if self._weighs_usage:
             values += self._scale * self._used(per_agent)
@@ -166,12 +186,12 @@ class Allocation:
 
     @cached_property
     def is_pooled(self) -> Mask:
-        """For each line, whether all of its operator's losses are shared equally."""
+        """For each column, whether all of its operator's losses are shared equally."""
         operator = self.market.system.operator_of_line
-        return ~np.isin(operator, operator[(self._shared < 1) | self._is_capped])
+        return ~np.isin(self.operator_of_column, operator[(self._shared < 1) | self._is_capped])
 
     def pools(self) -> Iterator[tuple[Ints, Ints, Floats]]:
-        """Each pool's lines, the agents who share what is socialised there, and their shares."""
+        """Each pool's columns, the agents who share what is socialised there, and their shares."""
         members, pool = self._pools
         columns, partners = sparse.csc_array(members), self.market.graph.partner_count
         for number, lines in enumerate(positions_by(pool, members.shape[1])):
@@ -188,7 +208,7 @@ class Allocation:
         market, count = self.market, self.market.system.line_count
         if not count:
             return sparse.csr_array((size, 0))
-        members, pool = self._pools
+        members, pool = self._line_pools
         by_agent = sparse.csr_array(
             (np.ones(len(row)), (row, market.graph.trades.agent)), shape=(size, len(market.agents))
         )
@@ -263,26 +283,33 @@ class Allocation:
         is_borne = (self._scale > 0) & (self._total_usage >= self._full_usage)
         return np.where(is_borne | self._is_own, self._blend, 1 - self._scale * self._total_usage)
 
+    @property
+    def _line_pools(self) -> tuple[sparse.csr_array, Ints]:
+        members, pool = self._pools
+        return members, pool[: self.market.system.line_count]
+
     @cached_property
     def _pools(self) -> tuple[sparse.csr_array, Ints]:
-        """Agents × pools with one trade's share of each pool, and each line's pool.
+        """Agents × pools with one trade's share of each pool, and each column's pool.
 
-        A pool is one operator's lines on one island.
+        A pool is one operator's losses on one island.
         """
         market, system = self.market, self.market.system
-        islands = len(system.slack)
-        keys = system.operator_of_line * islands + system.island[system.lines.start]
-        pools, pool = np.unique(keys, return_inverse=True)
         partners = market.graph.partner_count * market.bears_losses
         # What trades leave of a capped line's loss spares the agents that have no power at all.
-        sparing = set(system.operator_of_line[self._is_capped & (self._blend == 0)].tolist())
+        sparing = system.operator_of_line[self._is_capped & (self._blend == 0)]
+        no_load, sizes = no_load_of(market), (len(system.operators), len(system.slack), 2)
+        on_island = np.append(system.island[system.lines.start], no_load.island)
+        is_sparing = np.pad(np.isin(system.operator_of_line, sparing), (0, len(no_load.island)))
+        keys = np.ravel_multi_index((self.operator_of_column, on_island, is_sparing), sizes)
+        pools, pool = np.unique(keys, return_inverse=True)
         rows, shares = [], []
-        for operator, island in zip(*np.divmod(pools, islands), strict=True):
+        for operator, island, spares in zip(*np.unravel_index(pools, sizes), strict=True):
             sharing = np.array(market.agents_on[operator], dtype=np.int64)
             sharing = sharing[(market.agents.island[sharing] == island) & (partners[sharing] > 0)]
             if not len(sharing):
                 sharing = np.flatnonzero((market.agents.island == island) & (partners > 0))
-            if operator in sparing and market.capacity[sharing].any():
+            if spares and market.capacity[sharing].any():
                 sharing = sharing[market.capacity[sharing] > 0]
             rows.append(sharing)
             shares.append(np.ones(len(sharing)) / partners[sharing].sum())

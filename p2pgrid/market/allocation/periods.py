@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from p2pgrid.arrays import Floats, once_per
+from p2pgrid.case.no_load import no_load_of
 from p2pgrid.case.timeline import Horizon, Timeline
 from p2pgrid.market.allocation.matrix import Allocation, Traffic
 
@@ -54,6 +55,23 @@ class Allocations:
 
     def line_values(self, per_agent: Floats) -> Floats:
         return self._applied(Allocation.line_values, per_agent)
+
+    def agent_no_load(self, bus_losses: Floats) -> Floats:
+        """What each agent supplies of the buses' no-load losses. Its shares never change."""
+        first = self.each[0]
+        return no_load_of(first.market).by_pool(bus_losses) @ first.no_load_per_agent.T
+
+    def trade_no_load(self, bus_losses: Floats) -> Floats:
+        graph = self.each[0].market.graph
+        per_trade = self.agent_no_load(bus_losses) / np.maximum(graph.partner_count, 1)
+        return per_trade[:, graph.trades.agent]
+
+    def bus_values(self, per_agent: Floats) -> Floats:
+        """For each bus, the mean of some value over those who supply its no-load loss."""
+        first, no_load = self.each[0], no_load_of(self.each[0].market)
+        values = np.zeros((len(per_agent), len(no_load.conductance)))
+        values[:, no_load.buses] = (per_agent @ first.no_load_per_agent)[:, no_load.pool]
+        return values
 
     def _applied(self, method: Callable[[Allocation, Floats], Floats], rows: Floats) -> Floats:
         if len(self.each) == 1:

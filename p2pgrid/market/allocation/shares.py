@@ -10,6 +10,8 @@ import numpy as np
 from scipy import sparse
 
 from p2pgrid.arrays import Floats, Ints, Mask
+from p2pgrid.case.market import Market
+from p2pgrid.case.no_load import no_load_of
 from p2pgrid.fingerprint import varying
 from p2pgrid.grid.losses import loss_curves
 from p2pgrid.market.allocation.periods import Allocations
@@ -47,25 +49,36 @@ class Weights:
 class LossShares:
     """A, summed by agent, as the product of two sparse factors.
 
-    A bundle is a weighted sum of the losses of one operator's lines. Agents whose shares of those
-    lines stand in the same proportions owe parts of the same bundle, which keeps the model small:
+    A bundle is a weighted sum of the losses of one operator's columns. Agents whose shares of
+    them stand in the same proportions owe parts of the same bundle, which keeps the model small:
     under `socialized`, an operator's only bundle is its total loss.
     """
 
     parts: Weights  # agents × bundles; at most one bundle of each operator
-    bundles: Weights  # bundles × lines
+    bundles: Weights  # bundles × columns of A
     operator: Ints  # by bundle
 
 
 def shares_by_trade(allocations: Allocations) -> Weights:
-    """Directed trades × lines."""
-    is_lossy = loss_curves(allocations.each[0].market).is_lossy
-    return Weights.of([allocation.per_trade() for allocation in allocations.each], is_lossy)
+    """Directed trades × columns of A."""
+    first = allocations.each[0]
+    no_load = first.no_load_per_trade[first.market.graph.trades.agent]
+    shares = [_beside(allocation.per_trade(), no_load) for allocation in allocations.each]
+    return Weights.of(shares, _is_lossy(first.market))
+
+
+def _is_lossy(market: Market) -> Mask:
+    """For each column of A: the lines, and then the pools of no-load losses."""
+    return np.append(loss_curves(market).is_lossy, np.ones(len(no_load_of(market).operator), bool))
+
+
+def _beside(of_lines: sparse.csr_array, no_load: sparse.csr_array) -> sparse.csr_array:
+    return sparse.hstack([of_lines, no_load], format="csr") if no_load.shape[1] else of_lines
 
 
 def shares_by_agent(allocations: Allocations) -> LossShares:
     first, periods = allocations.each[0], len(allocations.each)
-    market, is_lossy = first.market, loss_curves(first.market).is_lossy
+    market, is_lossy = first.market, _is_lossy(first.market)
     # By bundle its lines and their weights, and by agent and bundle its part.
     bundles: list[tuple[Ints, Floats]] = []
     parts: list[tuple[int, int, Floats]] = []
@@ -77,10 +90,12 @@ def shares_by_agent(allocations: Allocations) -> LossShares:
                 parts += [(agent, len(bundles), share) for agent, share in by_agent]
                 bundles.append((lossy, np.ones((periods, len(lossy)))))
         if not is_pooled.all():
-            rest = [allocation.shares_of(~is_pooled) for allocation in allocations.each]
-            _add_bundles(Weights.of(rest, is_lossy), market.system.operator_of_line, bundles, parts)
+            is_apart, no_load = ~is_pooled[: market.system.line_count], first.no_load_per_agent
+            rest = [_beside(each.shares_of(is_apart), no_load) for each in allocations.each]
+            weights = Weights.of(rest, is_lossy & ~is_pooled)
+            _add_bundles(weights, first.operator_of_column, bundles, parts)
 
-    operator = [market.system.operator_of_line[lines[0]] for lines, _ in bundles]
+    operator = [first.operator_of_column[lines[0]] for lines, _ in bundles]
     parts.sort(key=lambda part: (part[0], operator[part[1]]))
     agent, bundle = (np.array([part[k] for part in parts], dtype=np.int64) for k in (0, 1))
     return LossShares(
@@ -100,18 +115,18 @@ def shares_by_agent(allocations: Allocations) -> LossShares:
 
 def _add_bundles(
     shares: Weights,
-    operator_of_line: Ints,
+    operator_of_column: Ints,
     bundles: list[tuple[Ints, Floats]],
     parts: list[tuple[int, int, Floats]],
 ) -> None:
     """Cut each agent's row at the operators, and give equal proportions the same bundle."""
     agent = np.repeat(np.arange(len(shares.starts) - 1), np.diff(shares.starts))
-    is_cut = (np.diff(agent, prepend=-1) != 0) | (
-        np.diff(operator_of_line[shares.columns], prepend=-1) != 0
-    )
+    operator = operator_of_column[shares.columns]
+    order = np.lexsort((operator, agent))
+    is_cut = (np.diff(agent, prepend=-1) != 0) | (np.diff(operator[order], prepend=-1) != 0)
     known: dict[bytes, int] = {}
     for start, stop in pairwise([*np.flatnonzero(is_cut).tolist(), len(agent)]):
-        lines, values = shares.columns[start:stop], shares.values[:, start:stop]
+        lines, values = shares.columns[order[start:stop]], shares.values[:, order[start:stop]]
         part = values.max(axis=1)
         weights = values / np.where(part > 0, part, 1)[:, None]
         bundle = known.setdefault(lines.tobytes() + weights.round(13).tobytes(), len(bundles))

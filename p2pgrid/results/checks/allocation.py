@@ -8,6 +8,7 @@ import numpy as np
 
 from p2pgrid.case.roles import represented
 from p2pgrid.gap import Gap
+from p2pgrid.market.allocation.periods import Allocations
 from p2pgrid.results.borne import NEGLIGIBLE
 from p2pgrid.results.checks.audit import Audit
 
@@ -19,22 +20,34 @@ def allocated_losses(audit: Audit) -> Iterator[Gap]:
     # Losses are small beside power, so they are held to their own scale.
     tolerance, total = audit.tolerance, np.abs(losses).sum(axis=1, keepdims=True)
     allowed = tolerance.power_mw + tolerance.relative * total + audit.unsettled_mw
+    bus_no_load = np.nan_to_num(audit.buses["no_load_loss_mw"])
+    allowed = allowed + tolerance.relative * np.abs(bus_no_load).sum(axis=1, keepdims=True)
+    no_load = allocations.agent_no_load(bus_no_load)
     if audit.trades:
-        owed = allocations.trade_losses(losses)
+        owed = allocations.trade_losses(losses) + allocations.trade_no_load(bus_no_load)
         yield audit.equal("trades", "loss_mw", owed, allowed)
         yield audit.equal("agents", "allocated_loss_mw", audit.over_trades(owed), allowed)
     else:
-        yield audit.equal("agents", "allocated_loss_mw", allocations.agent_losses(losses), allowed)
+        owed = allocations.agent_losses(losses) + no_load
+        yield audit.equal("agents", "allocated_loss_mw", owed, allowed)
     if losses.any():
         # Settlement multiplies by A too. This goes through its transpose, which shares no step
         # with that: for any weights y, y·(A·w) must equal (y·A)·w.
-        allocated = audit.agents["allocated_loss_mw"]
+        allocated = audit.agents["allocated_loss_mw"] - no_load
         weights = np.random.default_rng(0).uniform(-1, 1, allocated.shape)
         off = (weights * allocated).sum(axis=1) - (allocations.line_values(weights) * losses).sum(
             axis=1
         )
         fault = "are {} MW off the policy's shares"
         yield Gap(np.abs(off)[:, None], allowed, lambda _: "the allocated losses", fault)
+
+
+def socialized_no_load(audit: Audit) -> Iterator[Gap]:
+    """No policy changes these shares, so they can be checked where the trades are gone."""
+    by_bus, tolerance = np.nan_to_num(audit.buses["no_load_loss_mw"]), audit.tolerance
+    allowed = tolerance.power_mw + tolerance.relative * np.abs(by_bus).sum(axis=1, keepdims=True)
+    owed = Allocations.of(audit.horizon).agent_no_load(by_bus) if by_bus.any() else 0
+    yield audit.equal("agents", "no_load_loss_mw", owed, allowed)
 
 
 def borne_losses(audit: Audit) -> Iterator[Gap]:

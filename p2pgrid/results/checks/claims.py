@@ -48,6 +48,7 @@ OF_EVERY_MARKET = (
     ("equilibrium", market.equilibrium),
     ("equilibrium", goals.surcharges),
     ("allocation", allocation.allocated_losses),
+    ("allocation", allocation.socialized_no_load),
     ("allocation", allocation.borne_losses),
     ("case", case.given_figures),
 )

@@ -9,7 +9,7 @@ import numpy as np
 from p2pgrid.arrays import Floats, sum_by
 from p2pgrid.gap import Gap, outside
 from p2pgrid.grid.angle_limits import angle_limits
-from p2pgrid.grid.laws import shunt_supply
+from p2pgrid.grid.laws import no_load_losses, shunt_supply
 from p2pgrid.grid.losses import horizon_curves
 from p2pgrid.results.checks.audit import Audit
 
@@ -35,7 +35,7 @@ def from_sources(audit: Audit) -> Floats:
 def energy(audit: Audit) -> Iterator[Gap]:
     system, exchange, count = audit.system, audit.exchanges["p_mw"], len(audit.system.buses)
     (upper, lower), bus = system.boundary_buses, system.describe_bus
-    net = _bus_surplus(audit, "p_mw", "loss_mw")
+    net = _bus_surplus(audit, "p_mw", "loss_mw") - audit.buses["no_load_loss_mw"]
     net += sum_by(lower, exchange, count) - sum_by(upper, exchange, count)
     net[:, system.slack[0]] += (audit.imports - audit.exports).sum(axis=1)
     yield Gap(np.abs(net), audit.of_bus, bus, "is {} MW out of balance")
@@ -51,7 +51,9 @@ def energy(audit: Audit) -> Iterator[Gap]:
     net = made + audit.operators["import_mw"] - audit.operators["losses_mw"]
     yield Gap(np.abs(net), audit.of_operator, audit.grid, "is {} MW out of balance")
     lost = sum_by(system.operator_of_line, audit.lines["loss_mw"], len(system.operators))
-    yield audit.equal("operators", "losses_mw", lost, 1e-9 * (np.abs(lost) + audit.of_operator))
+    no_load = sum_by(system.operator_of_bus, audit.buses["no_load_loss_mw"], len(system.operators))
+    for column, total in (("losses_mw", lost + no_load), ("no_load_loss_mw", no_load)):
+        yield audit.equal("operators", column, total, 1e-9 * (np.abs(total) + audit.of_operator))
 
 
 def money(audit: Audit) -> Iterator[Gap]:
@@ -74,6 +76,9 @@ def money(audit: Audit) -> Iterator[Gap]:
     surplus = added(buses["grid_price_per_mwh"], "p_mw", "loss_mw") + sum_by(
         system.operator_of_line, in_kind, count
     )
+    supplied_at = audit.allocations.bus_values(audit.agents["grid_price_per_mwh"])
+    on_no_load = (supplied_at - buses["grid_price_per_mwh"]) * buses["no_load_loss_mw"]
+    surplus = surplus + sum_by(system.operator_of_bus, on_no_load, count)
     sourced = from_sources(audit) * system.source_reactive.any(axis=0)
     shunts = np.where(
         system.has_voltage, price * (shunt_supply(system, buses["vm_pu"]) + sourced), 0
@@ -146,6 +151,9 @@ def _flow_laws(audit: Audit) -> Iterator[Gap]:
 
 
 def losses(audit: Audit) -> Iterator[Gap]:
+    no_load, tolerance = no_load_losses(audit.market, audit.buses["vm_pu"]), audit.tolerance
+    allowed = tolerance.power_mw + tolerance.relative * np.abs(no_load)
+    yield audit.equal("buses", "no_load_loss_mw", no_load, allowed)
     active, reactive = audit.state.losses(horizon_curves(audit.horizon))
     for column, unit, real in (("loss_mw", "MW", active), ("loss_mvar", "Mvar", reactive)):
         for sign, word in ((1, "more"), (-1, "less")):

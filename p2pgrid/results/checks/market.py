@@ -10,6 +10,7 @@ from p2pgrid.arrays import ratio
 from p2pgrid.case.supplier import SIDES
 from p2pgrid.gap import Gap, gain, outside
 from p2pgrid.market.goals import ROUNDING, goal_costs
+from p2pgrid.results.books import total_losses
 from p2pgrid.results.checks.audit import Audit
 
 
@@ -40,8 +41,8 @@ def energy(audit: Audit) -> Iterator[Gap]:
     )
     if trades:
         yield from _volumes(audit)
-    missing = allocated.sum(axis=1) - audit.lines["loss_mw"].sum(axis=1)
-    fault = "is {} MW off the lines'"
+    missing = allocated.sum(axis=1) - total_losses(audit.books)
+    fault = "is {} MW off the grids'"
     yield Gap(np.abs(missing)[:, None], audit.power, lambda _: "the allocated loss", fault)
 
 

@@ -17,8 +17,9 @@ import numpy as np
 from p2pgrid.arrays import Floats, sum_by
 from p2pgrid.gap import Gap, gain
 from p2pgrid.grid.angle_limits import angle_limits
-from p2pgrid.grid.laws import GridState, shunt_supply
+from p2pgrid.grid.laws import GridState, no_load_losses, shunt_supply
 from p2pgrid.grid.losses import horizon_curves
+from p2pgrid.market.allocation.periods import Allocations
 from p2pgrid.results.checks.audit import Audit
 from p2pgrid.results.checks.grids import from_sources
 from p2pgrid.results.checks.multipliers import Conditions, Entries
@@ -155,6 +156,13 @@ class _Operators:
             self.system, vm - VOLTAGE_STEP
         )
         slopes = signed_band_prices(self.audit) - self.reactive_price * shunts / (2 * VOLTAGE_STEP)
+        above, below = (
+            no_load_losses(self.audit.market, vm + step) for step in (VOLTAGE_STEP, -VOLTAGE_STEP)
+        )
+        if (rise := above - below).any():
+            asked = self.audit.agents["loss_price_per_mwh"]
+            price = self.price + Allocations.of(self.audit.horizon).bus_values(asked)
+            slopes += price * rise / (2 * VOLTAGE_STEP)
         for quantity, bus in (("start_vm", self.start), ("end_vm", self.end)):
             slopes += sum_by(
                 bus, self._slope(self._cost, quantity, VOLTAGE_STEP).mean(axis=0), count
