@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -12,12 +13,15 @@ from scipy import sparse
 from p2pgrid.arrays import Floats, Mask
 from p2pgrid.clearing.negotiation.split import Split
 from p2pgrid.solvers.clarabel import Session
+from p2pgrid.solvers.polish import polish
 from p2pgrid.solvers.program import Breakdown, Infeasible, Limits, Program, Solution, Unbounded
 from p2pgrid.solvers.solve import solve
 from p2pgrid.solvers.stack import side_by_side
 from p2pgrid.solvers.tighten import Tightener
 
 TOLERANCE = 1e-9
+# The most steps of Newton's method on a block that is not convex, before Ipopt takes over.
+NEWTON_STEPS = 8
 # A frozen end is held by a ρ this many times larger. A bound could leave a block no solution.
 FROZEN_STIFFNESS = 1e6
 # Below this share of its usual size, a penalty on slack would drown in the solver's rounding.
@@ -43,7 +47,8 @@ class BlockStep:
         scale = split.links.price * float(split.links.hours.mean())
         self._tightener = Tightener(self.program, split.relaxed.restricted(rows), scale)
         self._usual_rho = split.links.price / split.links.size[self.link]
-        self._posed: tuple[Floats, Program, Session] | None = None
+        self._posed: tuple[Floats, Callable[[bool, Floats], Solution]] | None = None
+        self._last_optimum: Solution | None = None
         self._proposals, self._prices = np.zeros((2, len(self.ends)))
 
     def _add_trades(self, split: Split) -> None:
@@ -84,14 +89,36 @@ class BlockStep:
             penalty = sparse.diags_array(np.sqrt(weight / 2)) @ self.end_matrix
             squares = sparse.vstack([self.program.cost_squares, penalty], format="csr")
             posed = replace(self.program, cost_squares=squares, cost=cost)
-            self._posed = weight, posed, Session(posed, Limits(), TOLERANCE)
+            if posed.is_convex:
+                self._posed = weight, partial(_solve, posed, Session(posed, Limits(), TOLERANCE))
+            else:
+                self._posed = weight, partial(self._solve_locally, posed)
             # A penalty on slack holds a plan back as ρ does, so it softens when ρ does.
             softest = float((rho / self._usual_rho).min(initial=1))
             self._tightener.margin = max(softest, SOFTEST) / 2
-        plan = self._tightener.solve(partial(_solve, *self._posed[1:], exactly), cost, exactly)
+        plan = self._tightener.solve(partial(self._posed[1], exactly), cost, exactly)
         self._proposals = np.where(frozen, self._proposals, self.end_matrix @ plan.x)
         self._prices = np.where(frozen, self._prices, rho * (target - self._proposals))
         return self._proposals, Solution(plan.x[: len(self.columns)], plan.duals[: len(self.rows)])
+
+    def _solve_locally(self, program: Program, exactly: bool, cost: Floats) -> Solution:
+        """Starting from its last optimum keeps a party from jumping between local optima."""
+        program, last = replace(program, cost=cost), self._last_optimum
+        if last is not None and not exactly:
+            # Terms change little from round to round, so Newton's method alone usually does.
+            quick, error = polish(program, last, NEWTON_STEPS)
+            if error <= TOLERANCE:
+                self._last_optimum = quick
+                return quick
+        try:
+            self._last_optimum = solve(replace(program, start=None if last is None else last.x))[0]
+        except (Breakdown, Infeasible, Unbounded) as failure:
+            if isinstance(failure, Infeasible) and last is None:
+                raise  # The block's convex relaxation has no solution, which is proof.
+            # One round's terms can lead a local search astray, which says nothing of the market.
+            detail = f"; {failure}" if str(failure) else ""
+            raise Breakdown(f"an operator's step did not converge{detail}") from None
+        return self._last_optimum
 
 
 def _solve(program: Program, session: Session, exactly: bool, cost: Floats) -> Solution:

@@ -6,8 +6,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from p2pgrid.arrays import Floats
 from p2pgrid.case.timeline import Horizon, Timeline
 from p2pgrid.clearing.failures import explained
@@ -26,7 +24,7 @@ from p2pgrid.clearing.negotiation.ties import (
     has_ties,
     with_tie_costs,
 )
-from p2pgrid.clearing.negotiation.warm import from_agreement, from_result
+from p2pgrid.clearing.negotiation.warm import flat_start, from_agreement, from_result
 from p2pgrid.errors import InputError
 from p2pgrid.market.allocation.periods import Allocations
 from p2pgrid.market.forms import NettedPeers, PerAgent
@@ -138,7 +136,7 @@ class Negotiation:
             return from_agreement(split.links, self._agreement)
         if self.warm_start is not None:
             return from_result(split, allocations, self.warm_start)
-        return np.zeros(len(split.links)), np.zeros(len(split.links))
+        return flat_start(split)
 
 
 def _messages_to_scale(links: Links) -> int:

@@ -102,11 +102,15 @@ def _read(split: Split, plan: Solution, agreement: Agreement) -> Equilibrium:
     shape = len(problem.horizon), len(market.graph)
     planned = equilibrium.trade if equilibrium.peer_trade is None else np.zeros(shape)
     quantity, price = agreement.quantity, agreement.price
-    exchange, span = equilibrium.exchange.copy(), links.span["exchange"]
-    exchange[links.period[span], links.subject[span]] = quantity[span]
+    exchanges = {
+        kind: getattr(equilibrium, kind).copy() for kind in ("exchange", "reactive_exchange")
+    }
+    for kind, agreed in exchanges.items():
+        span = links.span[kind]
+        agreed[links.period[span], links.subject[span]] = quantity[span]
     equilibrium = replace(
         equilibrium,
-        exchange=exchange,
+        **exchanges,
         trade=_by_trade(split, np.array([quantity, -quantity]), planned),
         trade_price=_by_trade(split, np.array([price, price]), np.full(shape, np.nan)),
         peer_trade=None,

@@ -177,6 +177,7 @@ class Rounds:
         one, other = (names[party] for party in links.party[:, worst])
         kind = next(kind for kind, span in links.span.items() if worst < span.stop)
         kind = "imports or exports" if kind == "copy" and market.supplier else kind
+        kind = kind.replace("_", " ")
         return (
             f"no agreement after {len(self.rows)} rounds: '{one}' and '{other}' are still "
             f"{abs(gap[worst]):.3g} MW apart on their {kind}. Allow more rounds or a looser "

@@ -57,8 +57,12 @@ def _typical_price(market: Market, size: Floats) -> float:
     return float(np.quantile(cost, 0.5, weights=weight, method="inverted_cdf"))
 
 
-def angle_units(market: Market) -> Floats:
-    """Radians per MW at each boundary, which put an angle link on the same scale as the others."""
+def boundary_units(market: Market, kind: str) -> Floats:
+    """What one MW moves an "angle", or one Mvar a squared "voltage", at each boundary.
+
+    Dividing by it puts such a link on the same scale as the others.
+    """
     reactances = [np.abs(operator.grid.lines.reactance) for operator in market.operators]
     mean = [float(each.mean()) if len(each) else 0.0 for each in reactances]
-    return np.array([max(mean[b.upper], mean[b.lower]) or 1.0 for b in market.system.boundaries])
+    units = np.array([max(mean[b.upper], mean[b.lower]) or 1.0 for b in market.system.boundaries])
+    return 2 * units if kind == "voltage" else units

@@ -14,8 +14,9 @@ from scipy import sparse
 
 from p2pgrid.arrays import Floats, Ints, Mask, sum_by
 from p2pgrid.clearing.negotiation.links import Links
-from p2pgrid.clearing.negotiation.scales import angle_units, rough_scales
+from p2pgrid.clearing.negotiation.scales import boundary_units, rough_scales
 from p2pgrid.clearing.optimum import Relaxation
+from p2pgrid.market.couplings import AT_BUSES
 from p2pgrid.market.posing import SUPERVISOR, Problem
 from p2pgrid.solvers.program import Program
 from p2pgrid.solvers.stack import side_by_side
@@ -26,8 +27,11 @@ COUPLINGS = {
     "loss": "allocation",
     "reactive": "reactive",
     "exchange": "exchange",
+    "reactive_exchange": "reactive_exchange",
     "angle": "angle",
+    "voltage": "voltage",
 }
+BETWEEN_OPERATORS = ("exchange", "reactive_exchange", "angle", "voltage")
 NOBODY = -2  # holds the rows and variables that links have replaced
 
 
@@ -124,11 +128,13 @@ class Split:
         size = self.sizes[owners[0]]
         if kind == "loss":
             subject = owners[0]
-        elif kind in ("exchange", "angle"):
+        elif kind in BETWEEN_OPERATORS:
             sides = np.array([(b.upper, b.lower) for b in market.system.boundaries], dtype=np.int64)
             owners = len(market.agents) + sides.reshape(-1, 2)[subject].T
             size = self.sizes[owners].min(axis=0)
-        factor = 1 / angle_units(market)[subject] if kind == "angle" else np.ones(len(rows))
+        factor = (
+            1 / boundary_units(market, kind)[subject] if kind in AT_BUSES else np.ones(len(rows))
+        )
         self.rows, self.row_factor = np.append(self.rows, rows), np.append(self.row_factor, factor)
         self._replace_rows(rows)
         starts = np.diff(position, prepend=-1) != 0

@@ -11,6 +11,7 @@ from p2pgrid.arrays import Floats, Ints
 from p2pgrid.case.no_load import no_load_of
 from p2pgrid.clearing.negotiation.links import Links
 from p2pgrid.clearing.negotiation.rounds import Agreement
+from p2pgrid.clearing.negotiation.scales import boundary_units
 from p2pgrid.clearing.negotiation.split import Split
 from p2pgrid.market.allocation.periods import Allocations
 from p2pgrid.results.books import labels
@@ -21,6 +22,15 @@ AGENT_COLUMNS = {
     "loss": ("allocated_loss_mw", "loss_price_per_mwh"),
     "reactive": ("q_mvar", "reactive_price_per_mvarh"),
 }
+
+
+def flat_start(split: Split) -> tuple[Floats, Floats]:
+    """No flows and no prices, with every voltage at 1 pu."""
+    links, market = split.links, split.problem.horizon.market
+    quantity, price = np.zeros((2, len(links)))
+    span = links.span["voltage"]
+    quantity[span] = 1 / boundary_units(market, "voltage")[links.subject[span]]
+    return quantity, price
 
 
 def from_agreement(links: Links, last: Agreement) -> tuple[Floats, Floats]:
@@ -43,7 +53,7 @@ def from_result(split: Split, allocations: Allocations, earlier: Result) -> tupl
     """Links are matched by name. Periods are matched by their labels, or else in order."""
     links, horizon, market = split.links, split.problem.horizon, split.problem.horizon.market
     tables, names = _Tables(earlier, split), labels(market.agents.name)
-    quantity, price = np.zeros((2, len(links)))
+    quantity, price = flat_start(split)
 
     def fill(kind: str, quantities: Floats, prices: Floats) -> None:
         span = links.span[kind]
@@ -76,6 +86,8 @@ def from_result(split: Split, allocations: Allocations, earlier: Result) -> tupl
             "to_bus": system.buses.number[lower],
         }
         fill("exchange", *tables.read("exchanges", keys, "p_mw", "exchange_price_per_mwh"))
+        reactive = tables.read("exchanges", keys, "q_mvar", "reactive_price_per_mvarh")
+        fill("reactive_exchange", *reactive)
         # An agent has a link for its losses with each operator to whom it owes some.
         keys = {"grid": grids[system.operator_of_line], "line": labels(system.lines.name)}
         (loss,) = tables.read("lines", keys, "loss_mw")
