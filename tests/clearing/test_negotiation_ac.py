@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from cases import REFERENCE, assert_same, market, net, random_case
+from cases import REFERENCE, market, net, random_case
 from conftest import need
 from pytest import approx
 
@@ -43,7 +43,16 @@ def tied_grids():
 def negotiated_like_central(case):
     result, central = pg.negotiate(case), pg.clear(case)
     assert result.total_cost == approx(central.total_cost, rel=2e-5)
-    assert_same(central, result, tolerance=1e-3, tables=("agents", "buses", "exchanges"))
+    # Reactive outputs are left out: beside a source that gives Mvar for free, they are not unique.
+    for table, column, tolerance in (
+        ("agents", "p_mw", 2e-3),
+        ("agents", "allocated_loss_mw", 2e-4),
+        ("agents", "price_per_mwh", 1e-3),
+        ("buses", "reactive_price_per_mvarh", 1e-3),
+        ("buses", "vm_pu", 1e-4),
+    ):
+        ours, theirs = (getattr(each, table)[column] for each in (result, central))
+        np.testing.assert_allclose(ours, theirs, rtol=0, atol=tolerance, err_msg=column)
     assert all(check.passed for check in result.verify(strict=False).checks)
     assert any("local optimum" in note for note in result.notes)
     return result
@@ -61,7 +70,9 @@ def test_the_reference_case():
 
 def test_a_tso_and_a_dso():
     result = negotiated_like_central(pg.load("five-bus").with_settings(None, grid_model="ac"))
-    assert abs(result.exchanges.q_mvar[0]) > 0.1
+    central = pg.clear("five-bus", grid_model="ac")
+    assert abs(central.exchanges.q_mvar[0]) > 0.1
+    assert result.exchanges.q_mvar[0] == approx(central.exchanges.q_mvar[0], abs=1e-3)
     check = result.check_ac()
     assert check.ok
     assert abs(check.summary["losses_error_mw"]) < 1e-3
@@ -104,3 +115,9 @@ def test_a_step_that_fails_is_no_verdict_on_the_market(monkeypatch, failure, goo
     monkeypatch.setattr(blocks, "solve", failing)
     with pytest.raises(pg.SolverError, match=r"step did not converge.*does not show that there is"):
         pg.negotiate(tied_grids())
+
+
+def test_running_out_of_rounds_is_not_called_infeasibility():
+    with pytest.raises(pg.ConvergenceError, match="proves nothing") as caught:
+        pg.negotiate(tied_grids(), max_rounds=2)
+    assert "infeasible" not in str(caught.value)

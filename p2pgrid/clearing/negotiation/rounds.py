@@ -178,11 +178,13 @@ class Rounds:
         kind = next(kind for kind, span in links.span.items() if worst < span.stop)
         kind = "imports or exports" if kind == "copy" and market.supplier else kind
         kind = kind.replace("_", " ")
+        meaning = "means that the market is infeasible, which a central clearing explains"
+        if not self.parties.split.program.is_convex:
+            meaning = "proves nothing under exact AC power flow, so try a central clearing"
         return (
             f"no agreement after {len(self.rows)} rounds: '{one}' and '{other}' are still "
             f"{abs(gap[worst]):.3g} MW apart on their {kind}. Allow more rounds or a looser "
-            "tolerance; a gap that does not shrink means that the market is infeasible, which "
-            "a central clearing explains."
+            f"tolerance; a gap that does not shrink {meaning}."
         )
 
 
