@@ -42,6 +42,9 @@ class Origin:
     bare_grids: Mapping[str, Grid]  # as they load without their units
     agents: int  # how many of the first agents the grids brought
     assets: int
+    # Those of the agents that are ext_grids, and the notes on their prices.
+    ext_grids: tuple[str, ...] = ()
+    ext_grid_notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -249,7 +252,28 @@ class Case(Frozen, Summarised):
         changed = changed_settings(self.settings.changed(changes), settings)
         if changed == self.settings and own_policy is self._policy:
             return self
-        return replace(self, settings=changed, _policy=own_policy)
+        parts = self._without_ext_grids() if changed.has_supplier else {}
+        return replace(self, settings=changed, _policy=own_policy, **parts)
+
+    def _without_ext_grids(self) -> dict[str, Any]:
+        """The fields that change when a supplier takes the place of the grids' ext_grids."""
+        origin = self._origin
+        if not origin.ext_grids:
+            return {}
+        agents = self._agents[~self._agents.agent.isin(origin.ext_grids)]
+        assets = self._assets[~self._assets.agent.isin(origin.ext_grids)]
+        is_imported = self._assets.agent[: origin.assets].isin(origin.ext_grids)
+        return {
+            "_agents": agents,
+            "_assets": assets,
+            "_notes": tuple(note for note in self._notes if note not in origin.ext_grid_notes),
+            "_origin": Origin(
+                origin.sources,
+                origin.bare_grids,
+                origin.agents - len(origin.ext_grids),
+                origin.assets - int(is_imported.sum()),
+            ),
+        }
 
     def __repr__(self) -> str:
         market = self._market
@@ -282,11 +306,14 @@ def changed_settings(settings: Settings, changes: Mapping[str, Any] | None) -> S
     if changes is not None and not isinstance(changes, Mapping):
         raise InputError("settings must be a dict, such as {'market.fee_per_mwh': 2}.")
     changed = settings.changed(changes) if changes else settings
-    if loaded_from(changed) != loaded_from(settings):
+    lacks_ext_grids = settings.has_supplier and any(g.import_agents for _, g in settings.grids)
+    if loaded_from(changed) != loaded_from(settings) or (
+        lacks_ext_grids and not changed.has_supplier
+    ):
         raise InputError(
             "what decides how files are read (a grid's source, import_agents, "
             "ext_grid_price_per_mwh "
-            "and own connection points; profiles and their dates; whether there is a collective) "
+            "and own connection points; profiles and their dates; that there is a supplier) "
             "is fixed once a case is loaded. Set it with p2pgrid.load(..., settings={...})."
         )
     return changed
@@ -299,7 +326,7 @@ def loaded_from(settings: Settings) -> list[tuple[object, ...]]:
         (
             name,
             grid.source,
-            grid.import_agents and (settings.collective is None,),
+            grid.import_agents,
             grid.ext_grid_price_per_mwh,
             [point.at for point in grid.connect],
         )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -71,7 +71,7 @@ def make_collective(
     settings: CollectiveSettings,
     names: tuple[str, ...],
     managers: dict[str, str],
-    has_assets: Mask,
+    supplier: Supplier,
     preferences: pd.DataFrame,
 ) -> Collective:
     """`preferences` are the rows of partners.csv that name the supplier."""
@@ -92,6 +92,5 @@ def make_collective(
     for _, agent, side, fee in preferences.dropna().itertuples():
         fees[SIDES.index(side), position[agent]] = fee
     labels, goals = zip(("all", settings.goal), *settings.goals, strict=True)
-    prices = settings.import_price_per_mwh, settings.export_price_per_mwh
-    supplier = Supplier(has_assets, account, labels, fees, prices)
+    supplier = replace(supplier, account=account, account_names=labels, fees=fees)
     return Collective(supplier, manager, tuple(GOALS[goal](settings) for goal in goals))

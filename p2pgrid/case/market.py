@@ -26,7 +26,7 @@ from p2pgrid.case.layouts import (
 )
 from p2pgrid.case.settings import CollectiveSettings, MarketSettings, Settings
 from p2pgrid.case.splitting import Split, split_grids
-from p2pgrid.case.supplier import SIDES, Supplier
+from p2pgrid.case.supplier import SIDES, Supplier, make_supplier
 from p2pgrid.case.system import Operator, System, make_system
 from p2pgrid.errors import InputError
 from p2pgrid.fingerprint import varying
@@ -122,17 +122,25 @@ class Market(Frozen):
         Then neither the layout nor the loss policy can move dispatch or prices.
         """
         groups = self.graph.component.max() + 1
-        is_free = self.supplier is None and not self.graph.has_fees
+        is_free = self.collective is None and not self.graph.has_fees
         return bool(is_free and groups == len(np.unique(self.agents.island)))
 
     @property
     def bears_losses(self) -> Mask:
-        """A collective's managers make no profit, and supply nothing."""
-        return (
-            self.collective.supplier.is_customer
-            if self.collective
-            else np.ones(len(self.agents), bool)
-        )
+        """Beside a supplier, managers make no profit, and supply nothing."""
+        return self.supplier.is_customer if self.supplier else np.ones(len(self.agents), bool)
+
+    @property
+    def has_direct_supply(self) -> bool:
+        """Whether imports and exports take their own way, and not that of a member's trades."""
+        return self.supplier is not None and self.collective is None
+
+    @property
+    def sets_inside_price(self) -> Mask:
+        """The agents whose mean energy price is that of trade inside a market with a supplier."""
+        if self.collective is None:
+            return self.bears_losses
+        return (self.collective.manager < 0) & ~self.collective.is_alone
 
     @cached_property
     def may_trade(self) -> Mask:
@@ -187,11 +195,14 @@ def make_market(
     island = system.island[bus] if system.operators else np.zeros(len(agents), dtype=np.int64)
     notes: list[str] = []
     if settings.collective is None:
-        layout = LAYOUTS[settings.market.layout](agents.assign(island=island), partners)
         terms, is_outside = settings.market, np.zeros(len(partners), dtype=bool)
+        if settings.supplier and len(agents) == 1:
+            # Losses and prices are booked on trades, so a lone customer gets a manager's idle one.
+            terms = replace(terms, layout=POOL)
+        layout = LAYOUTS[terms.layout](agents.assign(island=island), partners)
     else:
         layout, is_outside = collective_layout(agents), partners.partner.isin(SIDES)
-        terms, notes = _collective_terms(settings.market, settings.collective, layout, island)
+        terms, notes = _collective_terms(settings.market, settings.collective, layout)
     everyone = _with_managers(agents, bus, layout, system, terms.layout in (POOL, COLLECTIVE))
     graph, unused = make_graph(
         layout, list(everyone.name), everyone.island, partners[~is_outside], terms
@@ -205,11 +216,13 @@ def make_market(
     owners = np.array([position[name] for name in assets.agent], dtype=np.int64)
     arrays = Assets(tuple(assets.asset), owners, **asset_numbers(assets))
     market = Market(settings, everyone, arrays, system, graph, (*unused, *notes))
-    if settings.collective is None:
+    if not settings.has_supplier:
         return market
-    has_assets = np.isin(everyone.name, assets.agent)
+    supplier = make_supplier(settings, np.isin(everyone.name, assets.agent), island)
+    if settings.collective is None:
+        return replace(market, supplier=supplier)
     collective = make_collective(
-        settings.collective, everyone.name, layout.manager, has_assets, partners[is_outside]
+        settings.collective, everyone.name, layout.manager, supplier, partners[is_outside]
     )
     return replace(market, supplier=collective.supplier, collective=collective)
 
@@ -219,13 +232,9 @@ def asset_numbers(assets: pd.DataFrame) -> dict[str, Any]:
 
 
 def _collective_terms(
-    terms: MarketSettings, settings: CollectiveSettings, layout: Layout, island: Ints
+    terms: MarketSettings, settings: CollectiveSettings, layout: Layout
 ) -> tuple[MarketSettings, list[str]]:
     """The market's settings as a collective applies them, and notes on what has no effect."""
-    if island.any():
-        raise InputError(
-            "a collective has one connection outside, but its grid has islands. Join them."
-        )
     terms, fee = (
         replace(terms, layout=COLLECTIVE),
         GOALS[settings.goal](settings).fee_between_communities,

@@ -116,9 +116,21 @@ class TimeSettings(Section):
 
 
 @dataclass(frozen=True)
-class CollectiveSettings(Section):
+class SupplierSettings(Section):
     # What the supplier charges for imports.
-    import_price_per_mwh: Price
+    import_price_per_mwh: Price | None = None
+    # What the supplier pays for exports; by default, nothing.
+    export_price_per_mwh: Price | None = None
+    # The import price as a household's tariff gives it, in place of the one per MWh.
+    import_price_per_kwh: Price | None = None
+    # Likewise the export price.
+    export_price_per_kwh: Price | None = None
+
+
+@dataclass(frozen=True)
+class CollectiveSettings(Section):
+    # What the supplier charges for imports, unless [supplier] gives the prices.
+    import_price_per_mwh: Price | None = None
     # What the supplier pays for exports.
     export_price_per_mwh: Price = 0.0
     # What the managers aim for.
@@ -153,6 +165,11 @@ class Settings(Section):
     ties: fields.OneOrMore[Tie] = ()  # The lines between transmission grids.
     time: TimeSettings | None = None  # Given for a case of many periods.
     collective: CollectiveSettings | None = None  # Given for communities with a supplier.
+    supplier: SupplierSettings | None = None  # Given where agents may import and export.
+
+    @property
+    def has_supplier(self) -> bool:
+        return self.supplier is not None or self.collective is not None
 
     @classmethod
     def from_dict(cls, raw: Mapping[str, Any]) -> Settings:
@@ -222,4 +239,8 @@ def _assign(raw: dict[str, Any], path: list[str], value: Any) -> None:
         for name, inner in value.items():
             _assign(raw, [path[-1], name], inner)
     else:
+        # A price replaces the same price in another unit.
+        if (stem := path[-1].removesuffix("_kwh").removesuffix("_mwh")) != path[-1]:
+            raw.pop(f"{stem}_kwh", None)
+            raw.pop(f"{stem}_mwh", None)
         raw[path[-1]] = value

@@ -3,14 +3,26 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
 from p2pgrid.arrays import Floats, Frozen, Ints, Mask
+from p2pgrid.case.settings import Settings
+from p2pgrid.errors import InputError
 from p2pgrid.fingerprint import varying
 
 # In partners.csv these names stand for the supplier.
 SIDES = ("import", "export")
+KWH_PER_MWH = 1000.0
+
+
+class Rate(NamedTuple):
+    """A price as the settings give it."""
+
+    key: str  # the setting's dotted name
+    given: float | str  # a number or a profile
+    factor: float = 1.0  # which makes it a price per MWh
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,9 +33,42 @@ class Supplier(Frozen):
     account: Ints  # by agent: those on one account are metered together
     account_names: tuple[str, ...]
     fees: Floats  # sides × agents, per MWh
-    prices: tuple[float | str, float | str] = field(
-        metadata=varying()
-    )  # by side: a number or a profile
+    rates: tuple[Rate, ...] = field(metadata=varying())  # by side
 
     def customers(self, account: int) -> Ints:
         return np.flatnonzero(self.is_customer & (self.account == account))
+
+
+def make_supplier(settings: Settings, has_assets: Mask, island: Ints) -> Supplier:
+    """Every agent with assets is a customer, on one account and without a fee."""
+    if island.any():
+        raise InputError(
+            "the supplier has one connection to the grid, but that grid has islands. Join them."
+        )
+    count = len(has_assets)
+    account, fees = np.zeros(count, dtype=np.int64), np.zeros((len(SIDES), count))
+    return Supplier(has_assets, account, ("all",), fees, _rates(settings))
+
+
+def _rates(settings: Settings) -> tuple[Rate, ...]:
+    rates = []
+    for side in SIDES:
+        given = [
+            Rate(f"{section}.{key}", price, factor)
+            for section in ("supplier", "collective")
+            for key, factor in (
+                (f"{side}_price_per_mwh", 1.0),
+                (f"{side}_price_per_kwh", KWH_PER_MWH),
+            )
+            if (price := getattr(getattr(settings, section), key, None)) is not None
+        ]
+        # A collective's export price is zero unless it is set, so that zero contradicts nothing.
+        if len(given) > 1 and given[-1][:2] == ("collective.export_price_per_mwh", 0):
+            given.pop()
+        if len(given) > 1:
+            raise InputError(f"{given[0].key} and {given[1].key} are the same price. Keep one.")
+        if not given and side == "import":
+            section = "supplier" if settings.supplier else "collective"
+            raise InputError(f"{section}.import_price_per_mwh is missing. Add it.")
+        rates.append(given[0] if given else Rate(f"supplier.{side}_price_per_mwh", 0.0))
+    return tuple(rates)

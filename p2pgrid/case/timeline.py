@@ -16,6 +16,7 @@ from p2pgrid.case.collective import Norm
 from p2pgrid.case.market import ASSET_COLUMNS, Assets, Market
 from p2pgrid.case.profiles import Profiles
 from p2pgrid.case.series import Series
+from p2pgrid.case.supplier import Rate
 from p2pgrid.errors import Faults, InputError
 
 # Without a grid, periods or days that do not depend on each other are quickest solved in batches.
@@ -53,11 +54,15 @@ class Timeline(Frozen):
     @cached_property
     def tariff(self) -> Floats:
         """Periods × (import price, export price). Zero without a supplier."""
-        prices = self.market.supplier.prices if self.market.supplier else (0.0, 0.0)
+        if self.market.supplier is None:
+            return np.zeros((len(self), 2))
+        return np.array([self._per_mwh(rate) for rate in self.market.supplier.rates]).T
+
+    def _per_mwh(self, rate: Rate) -> Floats:
         try:
-            return np.array([self.profiles.series(price) for price in prices]).T
+            return rate.factor * self.profiles.series(rate.given)
         except InputError as error:
-            raise InputError(f"a price in [collective]: {error}") from None
+            raise InputError(f"{rate.key}: {error}") from None
 
     @cached_property
     def type_count(self) -> Ints:
@@ -73,14 +78,14 @@ class Timeline(Frozen):
         return any(kind.has_memory for kind in self.asset_types.values())
 
     @property
-    def _norms(self) -> list[Norm]:
+    def norms(self) -> list[Norm]:
         collective = self.market.collective
         return [norm for goal in collective.goals for norm in goal.norms] if collective else []
 
     @property
     def is_intertemporal(self) -> bool:
         """Whether any constraint or cost reaches across periods."""
-        return bool(self.asset_types or self._norms)
+        return bool(self.asset_types or self.norms)
 
     @cached_property
     def days(self) -> tuple[Ints, Floats]:
@@ -111,7 +116,7 @@ class Timeline(Frozen):
             length = BATCH if self.market.supplier and not has_grid else 1
         starts = np.arange(0, len(self), length)
         # An l1 norm is a plain sum over the periods, wherever a horizon ends.
-        is_daily = not self.has_memory and all(norm.kind == "l1" for norm in self._norms)
+        is_daily = not self.has_memory and all(norm.kind == "l1" for norm in self.norms)
         are_whole_days = (day[starts[1:]] != day[starts[1:] - 1]).all()
         if self.is_intertemporal and is_daily and are_whole_days and not has_grid:
             starts = starts[:: max(BATCH // length, 1)]
@@ -160,8 +165,8 @@ class Timeline(Frozen):
             if spread.min() < 0:
                 when = self.label(int(spread.argmin())) or "this case"
                 raise InputError(
-                    f"in {when}, exports earn more than imports cost, so members would do both "
-                    "without limit. Keep export_price_per_mwh at or below import_price_per_mwh."
+                    f"in {when}, exports earn more than imports cost, so agents would do both "
+                    f"without limit. Keep {supplier.rates[1].key} at or below the import price."
                 )
 
 

@@ -48,6 +48,8 @@ class AssetTraits:
     schema: ClassVar[Schema | None] = None
     # Whether a horizon depends on how the one before it ended.
     has_memory: ClassVar[bool] = False
+    # Whether what it gives out is energy that it took in before, and so no generation.
+    stores_energy: ClassVar[bool] = False
 
     def __init__(self, assets: Ints, rows: pd.DataFrame, profiles: Profiles) -> None:
         self.assets = assets  # positions among the market's assets

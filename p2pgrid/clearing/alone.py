@@ -1,4 +1,4 @@
-"""What a collective's members would pay alone, which takes a second clearing."""
+"""What a supplier's customers would pay alone, which takes another clearing."""
 
 from __future__ import annotations
 
@@ -7,38 +7,60 @@ from dataclasses import replace
 
 import numpy as np
 
-from p2pgrid.arrays import Floats
-from p2pgrid.case.case import timeline_of
+from p2pgrid.case.case import Case, market_of, timeline_of
+from p2pgrid.case.settings import CollectiveSettings, MarketSettings
 from p2pgrid.clearing.central import Central
 from p2pgrid.clearing.driver import RunOptions, run
 from p2pgrid.errors import ClearingError
-from p2pgrid.results.bills import bills, total_costs
+from p2pgrid.results.bills import Costs, bills
 from p2pgrid.results.result import Result
 
 
 def with_bills(result: Result, options: RunOptions) -> Result:
     timeline, started = timeline_of(result.case), time.perf_counter()
-    if timeline.market.supplier is None:
+    market, alone = timeline.market, None
+    if market.supplier is None:
         return result
-    try:
-        cost_alone = _cost_alone(result, options)
-    except ClearingError:
-        cost_alone = np.full(len(timeline.market.agents), np.nan)
-        result.notes += ("The members could not clear alone, so their savings are left empty.",)
-    result.bills = bills(timeline, result._books, cost_alone)
+    if market.collective is not None:
+        is_shared = any(goal.allows_sharing for goal in market.collective.goals)
+        alone = Costs.of(result._books)
+        if is_shared:
+            alone = _costs(result, _apart(result.case, keeps_grids=True), options)
+    if alone is not None and not market.operators:
+        retail = alone
+    else:
+        retail = _costs(result, _apart(result.case, keeps_grids=False), options)
+    result.bills = bills(timeline, result._books, retail, alone)
     result.seconds += time.perf_counter() - started
     return result
 
 
-def _cost_alone(result: Result, options: RunOptions) -> Floats:
-    settings, collective = result.case.settings, timeline_of(result.case).market.collective
-    assert collective is not None and settings.collective is not None
-    if not any(goal.allows_sharing for goal in collective.goals):
-        return total_costs(result._books)
+def _apart(case: Case, *, keeps_grids: bool) -> Case:
+    """The case as a collective in which nobody shares."""
+    settings, parts = case.settings, {}
+    if settings.collective is None:
+        settings = replace(settings, market=MarketSettings(), collective=CollectiveSettings())
+        parts = {"_agents": case._agents.assign(community=""), "_partners": case._partners[:0]}
+    assert settings.collective is not None
     apart = replace(settings.collective, goal="individual", goals=())
-    case = replace(result.case, settings=replace(settings, collective=apart))
-    timeline = timeline_of(case)
-    # Without a grid or a state to carry on, all optima cost each member the same.
+    settings = replace(settings, collective=apart)
+    if keeps_grids:
+        return replace(case, settings=settings, **parts)  # type: ignore[arg-type]
+    return replace(case, settings=replace(settings, grids=(), ties=()), _policy=None, **parts)  # type: ignore[arg-type]
+
+
+def _costs(result: Result, apart: Case, options: RunOptions) -> Costs:
+    """For each of the result's agents, its costs in the other case."""
+    timeline, names = timeline_of(apart), market_of(result.case).agents.name
+    # Without a grid or a state to carry on, all optima cost each agent the same.
     any_optimum = not timeline.market.operators and not timeline.has_memory
-    mechanism = Central(timeline.market, any_optimum=any_optimum)
-    return total_costs(run(case, mechanism, replace(options, trades=False))._books)
+    mechanism, costs = Central(timeline.market, any_optimum=any_optimum), np.zeros((2, len(names)))
+    try:
+        books = run(apart, mechanism, replace(options, trades=False))._books
+    except ClearingError as error:
+        result.notes += (f"Savings are left empty, as the agents could not clear alone: {error}",)
+        return Costs(*(costs + np.nan))
+    # Both cases list the same agents first, and then their own managers, who pay nothing.
+    listed = len(result.case._agents)
+    costs[:, :listed] = np.array(Costs.of(books))[:, :listed]
+    return Costs(*costs)

@@ -14,7 +14,7 @@ from p2pgrid.grid.laws import no_load_losses
 from p2pgrid.market.allocation.periods import Allocations
 from p2pgrid.results.equilibrium import Equilibrium
 from p2pgrid.results.part import Log
-from p2pgrid.results.settlement import chosen_trades, has_unlisted_trades
+from p2pgrid.results.settlement import chosen_trades, has_unlisted_trades, with_shared_supply
 
 MOST_ITERATIONS = 60
 # Plain steps go on while each leaves less than this share of the last one's change.
@@ -37,7 +37,8 @@ def at_fixed_point(horizon: Horizon, mechanism: Mechanism) -> tuple[Allocations,
         allocated = of_lines + no_load
         net_sales = market.per_agent(equilibrium.output) - allocated
         is_listed = not has_unlisted_trades(market, equilibrium)
-        trades = chosen_trades(market, equilibrium, allocated) if is_listed else None
+        shared = with_shared_supply(market, equilibrium, allocated)
+        trades = chosen_trades(market, shared, allocated) if is_listed else None
         implied = Allocations.following(horizon, net_sales, trades, equilibrium.loss)
         moved = np.abs(implied.agent_losses(equilibrium.loss) - of_lines).sum()
         gap = float(moved / (np.abs(equilibrium.loss).sum() or 1))

@@ -117,6 +117,7 @@ def _slices(count: int, step: int) -> Iterator[slice]:
 
 # The periods of a case, and its variants with other numbers, share one graph.
 _usages: WeakKeyDictionary[TradeGraph, list[Usage]] = WeakKeyDictionary()
+_supply_usages: WeakKeyDictionary[TradeGraph, list[Usage]] = WeakKeyDictionary()
 _distances: WeakKeyDictionary[TradeGraph, Floats] = WeakKeyDictionary()
 
 
@@ -137,11 +138,29 @@ def _usage(market: Market, zone: Zone) -> Usage:
         inside[entry[trades.agent[inside]] != entry[trades.partner[inside]]], from_gate
     )
     one, other = entry[trades.agent[crossing]], entry[trades.partner[crossing]]
-    buses = np.flatnonzero(np.bincount(one, minlength=1))
+    return _along_routes(zone, crossing, one, other)
+
+
+def supply_usages(market: Market) -> list[Usage]:
+    """The same for each agent's way to the supplier, with agents in the place of trades."""
+    if market.graph not in _supply_usages:
+        system, by_zone = market.system, []
+        for zone in (zone for zone in system.zones if len(zone.lines)):
+            entry = zone.entry(len(system.buses))
+            one, other = entry[market.agents.bus], entry[system.slack[0]]
+            agents = np.flatnonzero(one != other)
+            by_zone.append(_along_routes(zone, agents, one[agents], np.full(len(agents), other)))
+        _supply_usages[market.graph] = by_zone
+    return _supply_usages[market.graph]
+
+
+def _along_routes(zone: Zone, trades: Ints, one: Ints, other: Ints) -> Usage:
+    """`one` and `other` are the buses at which each of the trades enters and leaves the zone."""
+    buses = np.flatnonzero(np.bincount(np.append(one, other), minlength=1))
     one, other = np.searchsorted(buses, one), np.searchsorted(buses, other)
     pairs = np.minimum(one, other) * len(buses) + np.maximum(one, other)
     routes, route = np.unique(pairs, return_inverse=True)
-    return Usage(zone, crossing, route, buses, np.array(np.divmod(routes, max(len(buses), 1))))
+    return Usage(zone, trades, route, buses, np.array(np.divmod(routes, max(len(buses), 1))))
 
 
 def trade_distances(market: Market) -> Floats:

@@ -62,7 +62,7 @@ def assemble(
     schemas = table_schemas()
     tables = {schema.name: [schema.frame([], [])] for schema in schemas}
     imports: dict[tuple[object, ...], Imported] = {}
-    grids, bare_grids = {}, {}
+    grids, bare_grids, ext_grids, ext_grid_notes = {}, {}, [], []
     sources: dict[str, Any] = copy.deepcopy(nets)
     for grid_name, options in settings.grids:
         with faults.collect(f"grid '{grid_name}': "):
@@ -83,24 +83,25 @@ def assemble(
                 notes += [f"{Path(options.source).name}: {note}" for note in imports[key].notes]
             grids[grid_name], bare_grids[grid_name] = imports[key].grid, imports[key].bare_grid
             units = _trading_units(grid_name, options, imports[key])
-            if settings.collective is not None:  # the market outside takes the ext_grid's place
+            if settings.has_supplier:  # who takes the ext_grid's place
                 units = [unit for unit in units if unit.kind != "ext_grid"]
             is_default = options.ext_grid_price_per_mwh is None and not has_costs(
                 nets[options.source]
             )
             if is_default and any(unit.kind == "ext_grid" for unit in units):
-                notes.append(
+                ext_grid_notes.append(
                     f"Grid '{grid_name}' has no costs, so its ext_grid buys and sells at "
                     f"{DEFAULT_PRICE_PER_MWH:g} per MWh (grids.{grid_name}.ext_grid_price_per_mwh)."
                 )
             prefix = f"{grid_name}." if len(settings.grids) > 1 else ""
+            ext_grids += [prefix + unit.name for unit in units if unit.kind == "ext_grid"]
             agents, assets = _unit_tables(grid_name, prefix, units)
             tables["agents"].append(agents)
             tables["assets"].append(assets)
 
-    origin = Origin(
-        sources, bare_grids, sum(map(len, tables["agents"])), sum(map(len, tables["assets"]))
-    )
+    notes += ext_grid_notes
+    counts = sum(map(len, tables["agents"])), sum(map(len, tables["assets"]))
+    origin = Origin(sources, bare_grids, *counts, tuple(ext_grids), tuple(ext_grid_notes))
     cell_faults, frames = Faults(), frames or {}
     try:
         profiles = _profiles(settings, folder, frames.get("profiles"), notes, writing)

@@ -87,5 +87,5 @@ def _with_units_listed(case: Case, settings: Settings) -> dict[str, Any]:
     return {
         "settings": settings.changed(unimported),
         "_grids": case._origin.bare_grids,
-        "_origin": replace(case._origin, agents=0, assets=0),
+        "_origin": replace(case._origin, agents=0, assets=0, ext_grids=()),
     }

@@ -185,6 +185,7 @@ def _classify(touched: list[tuple[str, Any]], original: Original, faults: Faults
             extensions.touches_grids = True
         else:  # a supplier's account or a goal, which every customer's prices depend on
             extensions.agents.update(market.agents.name)
+            extensions.touches_trading = True
     return extensions
 
 

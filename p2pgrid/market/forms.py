@@ -118,7 +118,7 @@ class PerAgent(Form):
 
     @cached_property
     def _has_barred_trades(self) -> bool:
-        return self.market.supplier is not None and not self.market.may_trade.all()
+        return self.market.collective is not None and not self.market.may_trade.all()
 
     def shares(self, allocations: Allocations) -> Any:
         return shares_by_agent(allocations)

@@ -21,7 +21,9 @@ def add_imports_and_exports(
     block.imports, block.exports = Var(bounds=(0, None)), Var(bounds=(0, None))
     draft.handles.add_variables("imports", [agent], block.imports)
     draft.handles.add_variables("exports", [agent], block.exports)
-    terms = injections.setdefault(draft.market.agents.name[agent], [])
+    name = draft.market.agents.name[agent]
+    # Where each trade has an injection of its own, so has the supplier's energy.
+    terms = injections.setdefault(name if name in injections else (name, name), [])
     terms += [block.exports, -block.imports]
     return weighted_sum(supplier.fees[:, agent].tolist(), [block.imports, block.exports])
 

@@ -36,6 +36,7 @@ def skips_pairs(market: Market) -> bool:
         and market.settings.market.trade_rule == "direct"
         and not len(graph.partnerships)
         and market.is_frictionless
+        and market.supplier is None
         and (shares is None or shares.by_agent)
     )
 

@@ -10,6 +10,7 @@ from p2pgrid.case.case import money_unit, period_hours
 from p2pgrid.experiments.comparison import Comparison
 from p2pgrid.experiments.trends import with_levels
 from p2pgrid.report import summaries
+from p2pgrid.report.bills import bills_table, saving_column, savings
 from p2pgrid.report.markup import MOST_ROWS, Block, amount, count, frame, more, number
 from p2pgrid.results.result import Result
 
@@ -27,14 +28,7 @@ def of_result(result: Result) -> Iterator[str]:
     yield _of_prices(result)
     if len(result.lines):
         yield from _of_grids(result, produced_mwh)
-    if (bills := getattr(result, "bills", None)) is not None and bills.saving.notna().all():
-        losers = int((bills.saving < -1e-6 * bills.total_cost.abs().max()).sum())
-        change = "save" if bills.saving.sum() >= 0 else "lose"
-        yield (
-            f"Against trading alone, the members {change} {amount(abs(bills.saving.sum()))} "
-            f"{money} in all; {losers or 'none'} of the {len(bills)} "
-            f"{'are' if losers > 1 else 'is'} worse off."
-        )
+    yield from savings(result)
     if result.history is not None:
         yield f"The parties agreed after {count(len(result.history), 'round')} of negotiation."
 
@@ -83,9 +77,13 @@ def payers_of_result(result: Result) -> list[Block]:
         rows, column, tabulate = summaries.agent_totals(result), "revenue", summaries.agents_table
         text = "A positive revenue is money received for energy, and a negative one is money paid."
     else:
-        rows, column, tabulate = bills, "saving", summaries.bills_table
-        text = "A member's saving is what it would cost alone, "
-        text += "less what it costs in the collective."
+        rows, column, tabulate = bills, saving_column(bills), bills_table
+        text = "A saving is what an agent would pay alone, less what it pays here."
+        if "retail_bill" in bills:
+            text = (
+                "The retail bill is what an agent would pay alone on the tariff, with no grid. "
+                "The saving on it counts the costs of the agent's own assets on both sides."
+            )
     rows = rows.sort_values(column, ascending=False, kind="stable")
     if len(rows) > MOST_ROWS:
         rows = pd.concat([rows.head(EXTREMES), rows.tail(EXTREMES)])

@@ -11,6 +11,7 @@ from p2pgrid.case.case import Case, market_of, money_unit, period_hours
 from p2pgrid.clearing.assignment.matching import Matching
 from p2pgrid.experiments.comparison import Comparison
 from p2pgrid.experiments.trends import levels, with_levels
+from p2pgrid.report.bills import bills_table, savings
 from p2pgrid.report.markup import (
     MOST_ROWS,
     Block,
@@ -66,6 +67,8 @@ def headline(case: Case) -> str:
     trades = f"{count(len(market.graph), 'directed trade')} ({case.settings.market.layout})"
     if case.settings.collective:
         trades = f"a collective ({case.settings.collective.goal})"
+    elif case.settings.supplier:
+        trades += ", a supplier"
     if case.settings.time:
         hours = period_hours(case)
         trades += f", {count(len(hours), 'period')} over {hours.sum():,.6g} h"
@@ -147,12 +150,6 @@ def agents_table(result: Result, rows: pd.DataFrame) -> Table:
     return frame(rows, titles | {"revenue": f"revenue {money_unit(result.case)}"})
 
 
-def bills_table(result: Result, rows: pd.DataFrame) -> Table:
-    titles = {"agent": "member", "bill": f"bill {money_unit(result.case)}"}
-    titles |= {"total_cost": "with own assets", "cost_alone": "alone", "saving": "saving"}
-    return frame(rows, titles)
-
-
 def operators_table(result: Result) -> Table:
     operators = over_time(result.operators, ["grid"], period_hours(result.case))
     mean = "mean " if has_many_periods(result) else ""
@@ -176,6 +173,8 @@ def _of_result(result: Result) -> list[Block]:
         blocks.append(agents_table(result, agent_totals(result)))
     if 1 < len(market.operators) <= MOST_ROWS:
         blocks.append(operators_table(result))
+    if sentences := " ".join(savings(result)):
+        blocks.append(sentences)
     return [*blocks, *notes_on(result)]
 
 

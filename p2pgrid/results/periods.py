@@ -27,12 +27,12 @@ def period_table(horizon: Horizon, books: Books) -> Columns:
 
 
 def _of_supplier(horizon: Horizon, agents: Columns) -> Columns:
-    collective, (buy, sell) = horizon.market.collective, horizon.tariff.T
-    assert collective is not None
+    market, (buy, sell) = horizon.market, horizon.tariff.T
+    assert market.supplier is not None
     imports, exports = agents["import_mw"].sum(axis=1), agents["export_mw"].sum(axis=1)
-    tops = (collective.manager < 0) & ~collective.is_alone
+    tops = market.sets_inside_price
     inside = agents["loss_price_per_mwh"][:, tops].mean(axis=1) if tops.any() else buy * np.nan
-    members = {key: column[..., collective.supplier.is_customer] for key, column in agents.items()}
+    members = {key: column[..., market.supplier.is_customer] for key, column in agents.items()}
     return {
         "import_mw": imports,
         "export_mw": exports,

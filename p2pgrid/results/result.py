@@ -22,8 +22,9 @@ from p2pgrid.io.output import write_json, write_tables, writing
 from p2pgrid.market.allocation.periods import Allocations
 from p2pgrid.market.allocation.table import labelled
 from p2pgrid.results.books import Books, cut, flat, labels, next_horizon, stacked, total_losses
+from p2pgrid.results.checks.bills import bill_gaps
 from p2pgrid.results.checks.claims import verify
-from p2pgrid.results.checks.totals import bill_gaps, totals_gaps
+from p2pgrid.results.checks.totals import totals_gaps
 from p2pgrid.results.part import Part
 from p2pgrid.results.periods import totals
 from p2pgrid.results.released import RELEASE, as_released
@@ -56,7 +57,7 @@ class Result(ResultViews):
     periods, storage : pandas.DataFrame
         Each period's totals, and the batteries. A plain market of one period has neither.
     bills : pandas.DataFrame or None
-        What each member of a collective pays over the whole time.
+        What each of a supplier's customers pays over the whole time, and would pay alone.
     history : pandas.DataFrame or None
         A row for each round of a negotiation.
     total_cost, losses_mw, losses_mwh : float
@@ -328,7 +329,7 @@ class Result(ResultViews):
         """
         horizon, books, position = self._at(period)
         agents, allocations = books["agents"], Allocations.of(horizon)
-        if "trades" in books or horizon.market.supplier or self._log.has_unlisted_trades:
+        if "trades" in books or horizon.market.collective or self._log.has_unlisted_trades:
             net_sales = agents["p_mw"] - agents["allocated_loss_mw"]
             trades = books.get("trades", {}).get("p_mw")
             allocations = Allocations.following(

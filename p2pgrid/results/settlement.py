@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from p2pgrid.case.timeline import Horizon
 from p2pgrid.grid.laws import no_load_losses
 from p2pgrid.grid.usage import pro_rata_distances, trade_distances
 from p2pgrid.market.allocation.periods import Allocations
+from p2pgrid.market.supply import shared_supply
 from p2pgrid.market.trades import choose_trades, skips_pairs, trade_prices
 from p2pgrid.registry import ASSET_TYPES
 from p2pgrid.results.books import Books, Columns, labels, with_money_times
@@ -25,6 +27,7 @@ def settle(horizon: Horizon, allocations: Allocations, equilibrium: Equilibrium)
     market, owners = horizon.market, labels(horizon.market.agents.name)[horizon.market.assets.agent]
     no_load = allocations.agent_no_load(no_load_losses(market, equilibrium.voltage))
     allocated = allocations.agent_losses(equilibrium.loss) + no_load
+    equilibrium = with_shared_supply(market, equilibrium, allocated)
     assets = {
         "asset": labels(market.assets.name),
         "agent": owners,
@@ -56,11 +59,21 @@ def has_unlisted_trades(market: Market, equilibrium: Equilibrium) -> bool:
     return equilibrium.trade is None and not equilibrium.has_fixed_trades and skips_pairs(market)
 
 
+def with_shared_supply(market: Market, equilibrium: Equilibrium, allocated: Floats) -> Equilibrium:
+    """The equilibrium with its imports and exports shared out, which leaves its trades open."""
+    if not market.has_direct_supply or equilibrium.has_fixed_trades:
+        return equilibrium
+    net_sales = market.per_agent(equilibrium.output) - allocated
+    imports, exports = shared_supply(market, net_sales, equilibrium.imports, equilibrium.exports)
+    return replace(equilibrium, imports=imports, exports=exports, trade=None, peer_trade=None)
+
+
 def chosen_trades(market: Market, equilibrium: Equilibrium, allocated: Floats) -> Floats:
     """Among the trades that give each agent its net sale, those that the trade rule picks."""
     graph, trade = market.graph, equilibrium.trade
     if trade is None:
-        return choose_trades(market, market.per_agent(equilibrium.output) - allocated)
+        outside = equilibrium.exports - equilibrium.imports
+        return choose_trades(market, market.per_agent(equilibrium.output) - allocated - outside)
     if equilibrium.peer_trade is None:
         sold = sum_by(graph.trades.agent, trade, graph.size)
         return trade if equilibrium.has_fixed_trades else choose_trades(market, sold)

@@ -58,11 +58,11 @@ class Negotiation:
         market, choices = self.timeline.market, self.choices
         self.algorithm = choices.algorithm(self.users_algorithm)
         self.is_scaled = choices.rho is None and self.users_algorithm is None
-        if market.supplier:
-            # Its injection is in no bus's balance, and a goal may bar single trades among peers.
+        if market.collective:  # whose goal may bar single trades among peers
             self.poser = Poser(PerAgent(market))
         else:
-            balances = self.is_scaled and choices.stop in ("auto", "global")
+            # A supplier's injection is in no bus's balance.
+            balances = self.is_scaled and choices.stop in ("auto", "global") and not market.supplier
             self.poser = Poser(NettedPeers(market, balances_reference_bus=balances))
         self._horizon: Horizon | None = None
         self._agreement: Agreement | None = None

@@ -62,7 +62,7 @@ def outcome(
     if agreement.frozen_in_round is not None:
         never = np.zeros(negotiated.shape, dtype=np.int64)
         columns["frozen_in_round"] = _by_trade(split, agreement.frozen_in_round, never)
-    are_fixed = is_restricted or market.supplier is not None
+    are_fixed = is_restricted or market.collective is not None
     equilibrium = replace(
         equilibrium,
         trade_price=trade_price,
@@ -80,7 +80,7 @@ def outcome(
         "price_residual_per_mwh": price_residual,
         "negotiation": asdict(options),
     }
-    mismatch, notes = _mismatch(split, residuals.gap), [TIES] if market.supplier else []
+    mismatch, notes = _mismatch(split, residuals.gap), [TIES] if market.collective else []
     if price_residual > 0.01 * split.links.price or mismatch > 0.01 * market.capacity.max():
         notes.append(
             f"This is an equilibrium only to within {mismatch:.2g} MW and {price_residual:.2g} per "

@@ -60,11 +60,11 @@ class Split:
         self.problem, self.program, market = problem, problem.program, problem.horizon.market
         self.sizes, price = rough_scales(problem)
         self.supervisor, self.relaxed = len(self.sizes), Relaxation(problem).relaxed
-        # Who speaks for each party. A supplier's customers leave their managers to the supervisor,
+        # Who speaks for each party. A collective's members leave their managers to the supervisor,
         # which comes last.
         self.speaker = np.arange(self.supervisor + 1)
-        if market.supplier:
-            self.speaker[np.flatnonzero(~market.supplier.is_customer)] = self.supervisor
+        if market.collective:
+            self.speaker[np.flatnonzero(~market.collective.supplier.is_customer)] = self.supervisor
         self._owner = np.where(problem.party == SUPERVISOR, self.supervisor, problem.party)
         self.column_party = self.speaker[self._owner]
         first, last = _party_range(self.program, self.column_party)

@@ -12,7 +12,7 @@ from scipy import sparse
 from p2pgrid.arrays import Floats, Ints, Mask, positions_by, ratio, sum_by
 from p2pgrid.case.market import Market
 from p2pgrid.case.no_load import no_load_of
-from p2pgrid.grid.usage import Usage, peer_usage, usages
+from p2pgrid.grid.usage import Usage, peer_usage, supply_usages, usages
 from p2pgrid.market.trades import choose_trades, skips_pairs
 from p2pgrid.registry import POLICIES
 
@@ -24,6 +24,7 @@ class Traffic:
     net_sales: Floats  # by agent
     volumes: Floats | None  # by directed trade; None for pro rata trades that are not listed
     line_losses: Floats
+    supplied: Floats  # by agent: what it imports or exports
 
 
 class Allocation:
@@ -89,17 +90,40 @@ class Allocation:
             weight = weigh(market, self._volumes) if weigh else 0.0
             if not market.bears_losses.all():
                 weight = weight * market.bears_losses[market.graph.trades.agent]
+                if market.has_direct_supply:  # a customer bears its manager's side too
+                    weight = weight * (2 - market.bears_losses[market.graph.trades.partner])
             if np.any(weight):
                 weights[name] = np.broadcast_to(weight, len(market.graph))
         return weights
 
+    @cached_property
+    def _supply(self) -> list[tuple[Usage, Floats, Mask]]:
+        """Each use of the grid by imports and exports, with its weights by agent and its lines.
+
+        The supplier bears no losses, so its customer bears both sides of their trade.
+        """
+        market, uses = self.market, []
+        sides = 2 * (market.bears_losses & (market.graph.partner_count > 0))
+        for name, lines in self._policy_lines.items() if market.has_direct_supply else ():
+            if weigh := POLICIES[name].supply_weights:
+                weight = sides * weigh(market, self.traffic.supplied if self.traffic else None)
+                uses += [(usage, weight, lines) for usage in supply_usages(market)]
+        return uses
+
+    def _spread(self, row: Ints, size: int) -> sparse.csr_array:
+        """`size` × agents: shares an agent's part equally among its trades, each in its `row`."""
+        graph = self.market.graph
+        agent = graph.trades.agent
+        return sparse.csr_array((1 / graph.partner_count[agent], (row, agent)), (size, graph.size))
+
     def _own_part(self, row: Ints, size: int) -> sparse.csr_array:
         """A user's shares, less χ. An agent's share is spread equally over its trades."""
-        shares, graph = self.market.own_shares, self.market.graph
+        shares, count = self.market.own_shares, len(row)
         assert shares is not None
-        source = graph.trades.agent if shares.by_agent else np.arange(len(row))
-        weight = 1 / graph.partner_count[source] if shares.by_agent else np.ones(len(row))
-        gather = sparse.csr_array((weight, (row, source)), shape=(size, shares.matrix.shape[0]))
+        if shares.by_agent:
+            gather = self._spread(row, size)
+        else:
+            gather = sparse.csr_array((np.ones(count), (row, np.arange(count))), (size, count))
         return gather @ sparse.csr_array(shares.matrix.multiply(1 - self._blend))
 
     @cached_property
@@ -116,7 +140,11 @@ class Allocation:
         market, trades = self.market, self.market.graph.trades
         if not line_losses.any():
             return np.zeros((*line_losses.shape[:-1], len(trades)))
-        losses = self._pooled(self._shared * line_losses)[..., trades.agent]
+        per_trade = self._pooled(self._shared * line_losses)
+        for usage, weight, lines in self._supply:
+            owed = weight[usage.trades] * usage.weighted(self._scale * line_losses * lines)
+            per_trade[..., usage.trades] += owed / market.graph.partner_count[usage.trades].clip(1)
+        losses = per_trade[..., trades.agent]
         for name, weight in self._weights.items():
             per_line = self._scale * line_losses * self._policy_lines[name]
             for usage in usages(market):
@@ -222,6 +250,10 @@ class Allocation:
             for usage in usages(market):
                 if scale[usage.zone.lines].any():
                     parts += _usage_part(usage, weight, scale, row, size)
+        for usage, weight, applies in self._supply:
+            agents = np.arange(len(market.agents))
+            [owed] = _usage_part(usage, weight, self._scale * applies, agents, len(agents))
+            parts.append(sparse.coo_array(self._spread(row, size) @ owed))
         if market.own_shares:
             parts.append(sparse.coo_array(self._own_part(row, size)))
         rows, columns = (np.concatenate([part.coords[axis] for part in parts]) for axis in (0, 1))
@@ -261,15 +293,19 @@ class Allocation:
                             first * per_agent[period]
                         )
             return total
-        for name, weight in self._weights.items():
-            applies = self._policy_lines[name]
-            for usage in usages(self.market):
-                if applies[usage.zone.lines].any():
-                    agents = self.market.graph.trades.agent[usage.trades]
-                    weighted = weight[usage.trades] * per_agent[..., agents]
-                    by_route = sum_by(usage.route, weighted, usage.ends.shape[1])
-                    for routes, lines, used in usage.chunks():
-                        total[..., lines] += (by_route[..., routes] @ used) * applies[lines]
+        # Each use of the grid, with its weights, its policy's lines and the agent of each trade.
+        uses = [(usage, weight, lines, usage.trades) for usage, weight, lines in self._supply]
+        uses += [
+            (usage, weight, self._policy_lines[name], self.market.graph.trades.agent[usage.trades])
+            for name, weight in self._weights.items()
+            for usage in usages(self.market)
+        ]
+        for usage, weight, applies, agents in uses:
+            if applies[usage.zone.lines].any():
+                weighted = weight[usage.trades] * per_agent[..., agents]
+                by_route = sum_by(usage.route, weighted, usage.ends.shape[1])
+                for routes, lines, used in usage.chunks():
+                    total[..., lines] += (by_route[..., routes] @ used) * applies[lines]
         return total
 
     @property

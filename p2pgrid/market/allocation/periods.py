@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from p2pgrid.arrays import Floats, once_per
+from p2pgrid.arrays import Floats, once_per, sum_by
 from p2pgrid.case.no_load import no_load_of
 from p2pgrid.case.timeline import Horizon, Timeline
 from p2pgrid.market.allocation.matrix import Allocation, Traffic
@@ -34,10 +34,15 @@ class Allocations:
         """The matrix that these trades give. Without `trades`, they are pro rata and not listed."""
         if not _usual(horizon.timeline).needs_volumes:
             return cls.of(horizon)
-        if horizon.market.supplier:  # imports and exports use the grid too
+        if horizon.market.collective:  # imports and exports take the way of a member's trades
             trades = net_sales[:, horizon.market.graph.trades.agent]
         volumes = [None] * len(horizon) if trades is None else np.abs(trades)
-        traffic = map(Traffic, net_sales, volumes, line_losses)
+        supplied = np.zeros(net_sales.shape)
+        if horizon.market.has_direct_supply:
+            assert trades is not None
+            sellers = horizon.market.graph.trades.agent
+            supplied = np.abs(net_sales - sum_by(sellers, trades, net_sales.shape[1]))
+        traffic = map(Traffic, net_sales, volumes, line_losses, supplied)
         return cls(tuple(Allocation(horizon.market_in(k), each) for k, each in enumerate(traffic)))
 
     @property

@@ -33,6 +33,8 @@ class Policy:
     factors: Callable[[Market, Floats | None], tuple[Floats, Floats]] | None = None
     # Whether an agent's limits weigh, however little of them it uses.
     weighs_capacity: bool = False
+    # Like `weights`, for each agent's trade with the supplier. With None, that trade uses no line.
+    supply_weights: Callable[[Market, Floats | None], Floats | float] | None = None
 
 
 def _capacities(market: Market, volumes: Floats | None) -> Floats:
@@ -44,6 +46,14 @@ def _volumes(market: Market, volumes: Floats | None) -> Floats:
     if volumes is None:
         return np.sign(market.capacity)[market.graph.trades.agent]
     return np.where(volumes > NO_VOLUME * volumes.max(), volumes, 0)
+
+
+def _supply_capacities(market: Market, volumes: Floats | None) -> Floats:
+    return market.capacity
+
+
+def _supply_volumes(market: Market, volumes: Floats | None) -> Floats:
+    return np.sign(market.capacity) if volumes is None else volumes
 
 
 def _equal(market: Market, volumes: Floats | None) -> float:
@@ -68,9 +78,18 @@ def _volume_factors(market: Market, net_sales: Floats | None) -> tuple[Floats, F
 
 
 SOCIALIZED = Policy(None, follows_assets=False)  # (7)
-INDIVIDUAL = Policy(_equal, follows_assets=False, factors=_equal_factors)  # (8)
-CAPACITY = Policy(_capacities, weighs_capacity=True, factors=_capacity_factors)  # (9) and (10)
+# (8)
+INDIVIDUAL = Policy(_equal, follows_assets=False, factors=_equal_factors, supply_weights=_equal)
+# (9) and (10)
+CAPACITY = Policy(
+    _capacities, weighs_capacity=True, factors=_capacity_factors, supply_weights=_supply_capacities
+)
 # The ideal of section III-B.
 VOLUME = Policy(
-    _volumes, follows_assets=False, follows_trades=True, weighs_mw=True, factors=_volume_factors
+    _volumes,
+    follows_assets=False,
+    follows_trades=True,
+    weighs_mw=True,
+    factors=_volume_factors,
+    supply_weights=_supply_volumes,
 )

@@ -34,6 +34,7 @@ class Storage(AssetType):
         ),
     )
     has_memory = True
+    stores_energy = True
     result_columns = ("charge_mw", "discharge_mw", "energy_mwh")
     wasteful = ("charge", "discharge")
     noun = "battery"

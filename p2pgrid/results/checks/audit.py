@@ -82,7 +82,7 @@ class Audit:
         allocations = Allocations.of(self.horizon)
         if not allocations.needs_volumes:
             return allocations
-        if not (self.trades or self.market.supplier or self.log.has_unlisted_trades):
+        if not (self.trades or self.market.collective or self.log.has_unlisted_trades):
             return None
         trades = np.nan_to_num(self.trades["p_mw"]) if self.trades else None
         net_sales, losses = np.nan_to_num(self.net_sales), np.nan_to_num(self.lines["loss_mw"])

@@ -70,7 +70,10 @@ def _volumes(audit: Audit) -> Iterator[Gap]:
     if "negotiated_mw" in trades:
         agreed = trades["negotiated_mw"]
         yield audit.equal("trades", "negotiated_mw", -agreed[:, audit.pairs.reverse], audit.power)
-        off = np.abs(audit.over_trades(agreed - trades["p_mw"]))
+        # With a supplier, settlement may move imports from one neighbour to another.
+        off = np.abs(audit.over_trades(agreed - trades["p_mw"])) * (
+            not audit.market.has_direct_supply
+        )
         yield Gap(off, 2 * audit.power, audit.agent, "negotiated {} MW more or less than it trades")
 
 
@@ -119,17 +122,18 @@ def _cash(audit: Audit) -> Iterator[Gap]:
     )
     fault = "is {} out of balance"
     yield Gap(np.abs(reactive_cash)[:, None], allowed[:, None], lambda _: "reactive cash", fault)
-    if market.collective is None:
+    if market.supplier is None:
         yield Gap(np.abs(cash)[:, None], allowed[:, None], lambda _: "the market's cash", fault)
     elif audit.is_free.all():
         buy, sell = horizon.tariff.T
         cash += hours * (buy * audit.imports.sum(axis=1) - sell * audit.exports.sum(axis=1))
         cash += goal_costs(horizon, audit.imports, audit.exports)
         # A norm is charged over the whole horizon; l2 falls short by as much as it is rounded off.
-        norms = [norm for goal in market.collective.goals for norm in goal.norms]
-        rounding = sum(norm.penalty for norm in norms if norm.kind == "l2") * ROUNDING
+        rounding = (
+            sum(norm.penalty for norm in horizon.timeline.norms if norm.kind == "l2") * ROUNDING
+        )
         allowed = allowed.sum() + rounding * market.capacity.sum()
-        yield Gap(np.abs(cash.sum()), allowed, lambda _: "the collective's cash", fault)
+        yield Gap(np.abs(cash.sum()), allowed, lambda _: "the market's cash", fault)
 
 
 def limits(audit: Audit) -> Iterator[Gap]:

@@ -6,11 +6,9 @@ import warnings
 from collections.abc import Iterator
 
 import numpy as np
-import pandas as pd
 
-from p2pgrid.arrays import Floats
 from p2pgrid.case.timeline import Timeline
-from p2pgrid.gap import Gap, differs, outside
+from p2pgrid.gap import Gap, outside
 from p2pgrid.market.goals import goal_costs
 from p2pgrid.results.books import Books
 from p2pgrid.results.checks.audit import Audit
@@ -42,20 +40,20 @@ def period_totals(audit: Audit) -> Iterator[Gap]:
     for column, parts in terms.items():
         allowed = ROUNDING * (np.abs(parts).sum(axis=1, keepdims=True) + audit.power)
         yield audit.equal("periods", column, parts.sum(axis=1, keepdims=True), allowed)
-    if audit.market.collective:
-        yield from _of_collective(audit)
+    if audit.market.supplier:
+        yield from _indicators(audit)
 
 
-def _of_collective(audit: Audit) -> Iterator[Gap]:
-    collective, agents, periods = audit.market.collective, audit.agents, audit.books["periods"]
-    assert collective is not None
-    is_member, spread = collective.supplier.is_customer, -np.diff(audit.horizon.tariff)[:, 0]
+def _indicators(audit: Audit) -> Iterator[Gap]:
+    supplier, agents, periods = audit.market.supplier, audit.agents, audit.books["periods"]
+    assert supplier is not None
+    is_member, spread = supplier.is_customer, -np.diff(audit.horizon.tariff)[:, 0]
     net, imports = audit.net_sales[:, is_member], audit.imports[:, is_member]
     shared, noise = (
         np.abs(agents["community_mw"][:, is_member]),
         NOISE * np.abs(net).max(axis=1) + 1e-12,
     )
-    is_top = (collective.manager < 0) & ~collective.is_alone
+    is_top = audit.market.sets_inside_price
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # an indicator is empty where there is nothing to share
         prices = np.where(
@@ -98,38 +96,3 @@ def totals_gaps(
     if "frozen_in_round" in books.get("trades", {}):
         beyond = outside(books["trades"]["frozen_in_round"], 1, log.facts["iterations"]).max()
         yield "case", Gap(beyond, 0, "frozen_in_round".format, "is {} rounds outside the history")
-
-
-def bill_gaps(timeline: Timeline, books: Books, bills: pd.DataFrame) -> Iterator[Gap]:
-    """`cost_alone` comes from a second clearing, which was verified by itself."""
-    assert timeline.market.supplier is not None
-    is_customer, hours = timeline.market.supplier.is_customer, timeline.profiles.hours[:, None]
-    agents = {key: column[..., is_customer] for key, column in books["agents"].items()}
-    if list(bills.agent) != list(agents["agent"]):
-        yield Gap(np.ones(1), 0, "the table of bills".format, "does not list each member once")
-        return
-    buy, sell = timeline.tariff[:, :1], timeline.tariff[:, 1:]
-    imports, exports, inside = (
-        hours * agents[f"{k}_mw"] for k in ("import", "export", "community")
-    )
-    paid = imports * agents["import_price_per_mwh"] - exports * agents["export_price_per_mwh"]
-    terms: dict[str, Floats] = {
-        "import_mwh": imports,
-        "export_mwh": exports,
-        "bought_inside_mwh": (np.abs(inside) - inside) / 2,
-        "sold_inside_mwh": (np.abs(inside) + inside) / 2,
-        "bill": np.vstack([agents["fees"], -agents["revenue"]]),
-        "goal_charges": np.vstack([paid, exports * sell - imports * buy]),
-        "asset_cost": agents["cost"],
-        "total_cost": np.array([bills.bill, bills.asset_cost]),
-        "saving": np.array([bills.cost_alone, -bills.total_cost]),
-    }
-    for column, parts in terms.items():
-        allowed = ROUNDING * np.nansum(np.abs(parts), axis=0).max() + 1e-15
-        off = differs(bills[column].to_numpy(float), parts.sum(axis=0))
-        yield Gap(
-            off,
-            allowed,
-            lambda k: f"the bill of '{bills.agent.iloc[k]}'",
-            f"has its {column} off by {{}}",
-        )

@@ -1,0 +1,67 @@
+"""The bills of a market with a supplier, in sentences and as a table."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import pandas as pd
+
+from p2pgrid.case.case import money_unit
+from p2pgrid.errors import listing
+from p2pgrid.report.markup import Table, amount, count, frame
+from p2pgrid.results.bills import ITEMS
+from p2pgrid.results.result import Result
+
+# A sum below this share of the largest bill is a solver's rounding.
+NOISE = 1e-6
+
+
+def saving_column(bills: pd.DataFrame) -> str:
+    """Results of release 0.1.0 hold no retail bill."""
+    return "saving_on_retail" if "saving_on_retail" in bills else "saving"
+
+
+def bills_table(result: Result, rows: pd.DataFrame) -> Table:
+    noise = NOISE * rows.bill.abs().max()
+    items = [item for item in ITEMS if item in rows and rows[item].abs().max() > noise]
+    titles = {"agent": "agent", **{item: item for item in items}}
+    titles["bill"] = f"bill {money_unit(result.case)}"
+    if rows.asset_cost.abs().max() > noise:
+        titles["asset_cost"] = "own assets"
+    if "retail_bill" in rows:
+        return frame(rows, titles | {"retail_bill": "retail bill", "saving_on_retail": "saving"})
+    return frame(rows, titles | {"cost_alone": "alone on the grid", "saving": "saving"})
+
+
+def savings(result: Result) -> Iterator[str]:
+    """Who gains against the retail bill, who does not, and where that money goes."""
+    bills, money = result.bills, money_unit(result.case)
+    if bills is None or "retail_bill" not in bills or bills.saving_on_retail.isna().any():
+        return
+    noise = NOISE * max(bills.bill.abs().max(), bills.retail_bill.abs().max())
+    total = bills.saving_on_retail.sum()
+    yield (
+        f"Against their retail bills, the agents {'save' if total >= -noise else 'lose'} "
+        f"{amount(abs(total) if abs(total) > noise else 0)} {money} in all."
+    )
+    losers = bills[bills.saving_on_retail < -noise].sort_values("saving_on_retail")
+    if losers.empty:
+        yield "Nobody pays more than on retail."
+    else:
+        worst = losers.iloc[0]
+        verb = "pay" if len(losers) > 1 else "pays"
+        yield (
+            f"{len(losers)} of {count(len(bills), 'agent')} {verb} more than on retail: "
+            f"{listing(losers.agent)}. For {worst.agent} that is "
+            f"{amount(-worst.saving_on_retail, 3)} {money} more."
+        )
+    for_grid = bills.losses.sum() + bills.congestion.sum()
+    if len(result.operators) and abs(for_grid) > noise:
+        surplus = result.operators.surplus.sum()
+        yield (
+            f"The bills hold {amount(bills.losses.sum(), 3)} {money} for losses and "
+            f"{amount(bills.congestion.sum(), 3)} for congestion, which a retail bill leaves out. "
+            f"Of that, {amount(for_grid - surplus, 3)} buys the energy that is lost, and "
+            f"{amount(surplus, 3)} stays with the grid's operator as surplus. None of it is "
+            "paid back."
+        )
