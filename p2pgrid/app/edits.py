@@ -37,6 +37,7 @@ def remove_agent(case: pg.Case, name: str) -> pg.Case:
         agents=agents[agents.agent != name].replace({"community": {name: ""}}),
         assets=assets[assets.agent != name],
         storage=storage[storage.agent != name],
+        vehicles=case.vehicles[case.vehicles.agent != name],
         partners=partners[(partners.agent != name) & (partners.partner != name)],
     )
 

@@ -13,6 +13,7 @@ from scipy import sparse
 
 from p2pgrid.arrays import Frozen
 from p2pgrid.case import schema
+from p2pgrid.case.clock import Clock, window
 from p2pgrid.case.grid import Grid
 from p2pgrid.case.layouts import COLLECTIVE
 from p2pgrid.case.limits import check_size
@@ -23,7 +24,6 @@ from p2pgrid.case.schema import AGENTS, ASSETS, PARTNERS, Schema
 from p2pgrid.case.settings import Settings, TimeSettings
 from p2pgrid.case.supplier import SIDES
 from p2pgrid.case.timeline import Timeline, asset_series, envelope
-from p2pgrid.case.traits import AssetTraits
 from p2pgrid.choices import LossModel
 from p2pgrid.errors import Faults, InputError
 from p2pgrid.registry import ASSET_TYPES, GRID_MODELS
@@ -71,14 +71,14 @@ class Case(Frozen, Summarised):
         check_size("agents", len(self._agents))
         check_size("assets", len(self._assets))
         check_size("buses", sum(len(self._grids[name].buses) for name, _ in self.settings.grids))
-        profiles = self._periods()
+        tables, profiles, notes = self._own_tables()
         check_size(
             "periods times agents", len(profiles.hours) * len(self._agents), "Keep fewer periods."
         )
-        listed, first_asset = self._all_assets()
+        listed, first_asset = self._all_assets(tables, profiles)
         series = asset_series(listed, profiles)
         assets = envelope(listed, series)
-        self._check(assets)
+        self._check(assets, tables)
         if _like is not None and self._has_same_parties(_like, assets):
             numbers = replace(_like._market.assets, **asset_numbers(assets))
             market = replace(_like._market, assets=numbers, own_shares=None)
@@ -89,12 +89,12 @@ class Case(Frozen, Summarised):
             market = replace(market, own_shares=own_shares(market, matrix))
         asset_types = {}
         for name, kind in ASSET_TYPES.items():
-            table = self._table_of(kind, listed)
+            table = tables.get(name, listed)
             if len(rows := np.flatnonzero(kind.selected(table))):
                 asset_types[name] = kind(
                     first_asset.get(name, 0) + rows, table.iloc[rows], profiles
                 )
-        timeline = Timeline(market, profiles, series, asset_types)
+        timeline = Timeline(market, profiles, series, asset_types, table_notes=notes)
         timeline.check(assets.index)
         object.__setattr__(self, "_market", market)
         object.__setattr__(self, "_timeline", timeline)
@@ -108,17 +108,27 @@ class Case(Frozen, Summarised):
             and (assets.agent.to_numpy() == names[market.assets.agent]).all()
         )
 
-    def _table_of(self, kind: type[AssetTraits], assets: pd.DataFrame) -> pd.DataFrame:
-        if kind.schema is None:
-            return assets
-        return self._asset_tables.get(kind.schema.name, kind.schema.frame([], []))
+    def _own_tables(self) -> tuple[dict[str, pd.DataFrame], Profiles, tuple[str, ...]]:
+        """By asset type with a table of its own, its rows; then the periods, and any notes."""
+        time = self.settings.time or TimeSettings()
+        profiles = window(self._profiles if self.settings.time else None, time)
+        tables, notes = {}, list[str]()
+        for name, kind in ASSET_TYPES.items():
+            if kind.schema is not None:
+                clock = Clock(profiles, time.date_order)
+                tables[name], profiles, more = kind.written_out(self._asset_tables, clock)
+                notes += more
+        return tables, profiles, tuple(notes)
 
-    def _all_assets(self) -> tuple[pd.DataFrame, dict[str, int]]:
+    def _all_assets(
+        self, tables: Mapping[str, pd.DataFrame], profiles: Profiles
+    ) -> tuple[pd.DataFrame, dict[str, int]]:
         """The listed assets, then those of each type's own table; and where each type's begin."""
         parts, first = [self._assets], {}
-        for name, kind in ASSET_TYPES.items():
-            if kind.schema is not None and len(table := self._table_of(kind, self._assets)):
-                first[name], (low, high) = sum(map(len, parts)), kind.power_range(table)
+        for name, table in tables.items():
+            if len(table):
+                first[name] = sum(map(len, parts))
+                low, high = ASSET_TYPES[name].power_range(table, profiles)
                 rows = table[["asset", "agent"]].assign(p_min_mw=low, p_max_mw=high)
                 parts.append(ASSETS.frame(rows.to_dict("records"), list(table.index)))
         return pd.concat(parts), first
@@ -129,24 +139,12 @@ class Case(Frozen, Summarised):
         unlabelled = [table.reset_index(drop=True) for table in tables]
         return self.settings, unlabelled, self._profiles, self._grids, self._market.own_shares
 
-    def _periods(self) -> Profiles:
-        time = self.settings.time or TimeSettings()
-        if self._profiles is None or self.settings.time is None:
-            return Profiles.blank(time.periods or 1, time.hours or 1.0)
-        table, hours = self._profiles.table, self._profiles.hours
-        if (time.periods or 0) > len(table):
-            raise InputError(f"time.periods is {time.periods}, but the profiles have {len(table)}.")
-        hours = np.where(np.isnan(hours), time.hours or 1.0, hours)
-        return replace(
-            self._profiles, table=table.iloc[: time.periods], hours=hours[: time.periods]
-        )
-
-    def _check(self, assets: pd.DataFrame) -> None:
+    def _check(self, assets: pd.DataFrame, tables: Mapping[str, pd.DataFrame]) -> None:
         faults = Faults()
         schema.check_agents(self._agents, self._grids, faults)
         schema.check_assets(assets, self._agents, faults)
-        for kind in ASSET_TYPES.values():
-            kind.check_table(self._table_of(kind, assets), faults)
+        for name, kind in ASSET_TYPES.items():
+            kind.check_table(tables.get(name, assets), faults)
         implied = (COLLECTIVE, *SIDES) if self.settings.collective else ("pool",)
         schema.check_partners(self._partners, self._agents, faults, implied)
         if assets.empty:
@@ -178,8 +176,13 @@ class Case(Frozen, Summarised):
 
     @property
     def storage(self) -> pd.DataFrame:
-        """A copy of the batteries."""
+        """A copy of the stores: batteries, and whatever else holds energy."""
         return self._asset_tables["storage"].reset_index(drop=True)
+
+    @property
+    def vehicles(self) -> pd.DataFrame:
+        """A copy of the vehicles' stays."""
+        return self._asset_tables["vehicles"].reset_index(drop=True)
 
     @property
     def profiles(self) -> pd.DataFrame | None:
@@ -297,8 +300,8 @@ def timeline_of(case: Case) -> Timeline:
 
 def table_schemas() -> list[Schema]:
     """All the tables that a case can have."""
-    of_assets = [kind.schema for kind in ASSET_TYPES.values() if kind.schema is not None]
-    return [AGENTS, ASSETS, PARTNERS, *of_assets]
+    of_assets = [each for kind in ASSET_TYPES.values() for each in (kind.schema, *kind.shorthands)]
+    return [AGENTS, ASSETS, PARTNERS, *filter(None, of_assets)]
 
 
 def changed_settings(settings: Settings, changes: Mapping[str, Any] | None) -> Settings:

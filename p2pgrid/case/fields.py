@@ -6,6 +6,7 @@ A validator does not know its setting's key, so it raises the rest of the senten
 
 from __future__ import annotations
 
+import datetime
 import math
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import fields
@@ -20,6 +21,7 @@ from pydantic import PlainValidator, SkipValidation, TypeAdapter, ValidationErro
 from p2pgrid.errors import InputError, suggest
 
 FORMAT = 1
+DAY = "day"
 
 T = TypeVar("T")
 # Pydantic's own validation of a value, as it hands it to a validator that wraps it.
@@ -72,6 +74,18 @@ def _price(value: Any, as_number: Validate) -> float | str:
     return _text(value) if isinstance(value, str) else as_number(value)
 
 
+def _moment(value: Any) -> str:
+    """TOML has dates of its own, and a period may go by a number."""
+    is_label = isinstance(value, datetime.date | Real) and not isinstance(value, bool)
+    return str(value) if is_label else _text(value)
+
+
+def _horizon(value: Any, as_count: Validate) -> int | str:
+    if isinstance(value, str) and value != DAY:
+        raise InputError(f' must be a whole number of at least 1 or "{DAY}", not {value!r}.')
+    return value if isinstance(value, str) else as_count(value)
+
+
 def _table(value: Any) -> dict[Any, Any]:
     if not isinstance(value, Mapping):
         raise InputError(f" must be a table of settings, not {value!r}.")
@@ -102,6 +116,10 @@ Whole = Annotated[int, number(whole=True)]
 Count = Annotated[int, number(1, whole=True)]
 # A number, or the name of a profile.
 Price = Annotated[float | str, number(), WrapValidator(_price)]
+# A date and time, or a period's label.
+Moment = Annotated[str, PlainValidator(_moment)]
+# A number of periods, or a day by the clock.
+Length = Annotated[int | str, number(1, whole=True), WrapValidator(_horizon)]
 # One voltage or several, kept from the highest down.
 Voltages = Annotated[tuple[NonNegative, ...], WrapValidator(_voltages)]
 # A table with names of the user's choosing, kept as pairs so that it can be hashed.

@@ -70,6 +70,14 @@ def parse_reference(text: str, names: Collection[str]) -> tuple[float, str]:
     return factor, name if name in names else alike[0]
 
 
+def negated(cell: float | str, profiles: Profiles) -> float | str:
+    """A number or a reference with the other sign."""
+    if not isinstance(cell, str):
+        return -cell
+    factor, name = profiles.resolve(cell)
+    return f"{-factor!r}*{name}"
+
+
 def reference(factor: float, name: str) -> str:
     """The text that `parse_reference` reads as this factor and name."""
     if abs(factor) != 1:

@@ -105,14 +105,18 @@ class TimeSettings(Section):
     profiles: Text | None = None
     # The length of a period, where the profiles do not give it.
     hours: Annotated[float, number(1e-6)] | None = None
-    # How many periods are cleared together.
-    horizon: fields.Count | None = None
+    # How many periods are cleared together, or "day" for a day by the clock.
+    horizon: fields.Length | None = None
     # Keeps only the first so many periods.
     periods: Annotated[int, number(1, 10_000_000, whole=True)] | None = None
     # The clock of the profiles' times, such as "Europe/Copenhagen".
     timezone: Text | None = None
     # How to read a date such as 01/02/2024.
     date_order: Annotated[str, choice(("day_first", "month_first"))] | None = None
+    # The first period to clear, as a date and time or by its label.
+    start: fields.Moment | None = None
+    # How many periods are solved beyond each horizon, and then dropped.
+    lookahead: Annotated[int, number(0, whole=True)] | None = None
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from p2pgrid.arrays import Floats, Frozen, Ints
+from p2pgrid.case.clock import Clock
 from p2pgrid.case.collective import Norm
 from p2pgrid.case.market import ASSET_COLUMNS, Assets, Market
 from p2pgrid.case.profiles import Profiles
@@ -42,6 +43,7 @@ class Timeline(Frozen):
     # By name, the case's types of asset that tie periods together, each an `AssetType`.
     asset_types: Mapping[str, Any]
     is_one_horizon: bool = False
+    table_notes: tuple[str, ...] = ()  # from writing out the asset types' tables
 
     def __len__(self) -> int:
         return len(self.profiles.hours)
@@ -109,12 +111,16 @@ class Timeline(Frozen):
         """The periods of each horizon."""
         time, has_grid, day = self.market.settings.time, bool(self.market.operators), self.days[0]
         if self.is_one_horizon:
-            length = len(self)
+            length: int | str = len(self)
         elif self.is_intertemporal:
             length = (time and time.horizon) or len(self)
         else:
             length = BATCH if self.market.supplier and not has_grid else 1
-        starts = np.arange(0, len(self), length)
+        if isinstance(length, str):
+            starts = Clock(self.profiles).day_starts()
+            length = len(self) // len(starts)
+        else:
+            starts = np.arange(0, len(self), length)
         # An l1 norm is a plain sum over the periods, wherever a horizon ends.
         is_daily = not self.has_memory and all(norm.kind == "l1" for norm in self.norms)
         are_whole_days = (day[starts[1:]] != day[starts[1:] - 1]).all()
@@ -123,12 +129,20 @@ class Timeline(Frozen):
         return [slice(*ends) for ends in pairwise([*starts.tolist(), len(self)])]
 
     @property
+    def lookahead(self) -> int:
+        """How many periods are solved beyond each horizon, where that can change it."""
+        time = self.market.settings.time
+        return ((time and time.lookahead) or 0) if self.has_memory and len(self.spans) > 1 else 0
+
+    @property
     def notes(self) -> tuple[str, ...]:
         time = self.market.settings.time
         notes = [note for kind in self.asset_types.values() for note in kind.notes(self)]
+        if time and time.lookahead and not self.lookahead:
+            notes.append("time.lookahead has no effect, as no horizon hands anything to another.")
         if time and time.hours and not np.allclose(self.profiles.hours, time.hours):
             notes.append("The profiles give the periods' lengths, so time.hours has no effect.")
-        return tuple(notes)
+        return (*self.table_notes, *notes)
 
     def assets(self, span: slice) -> Assets:
         """With arrays of periods × assets."""
@@ -143,6 +157,15 @@ class Timeline(Frozen):
     def check(self, origins: pd.Index) -> None:
         """What a table's checks cannot see: a profile that makes a period impossible."""
         faults, names = Faults(), self.market.assets.name
+        for kind in self.asset_types.values():
+            for fault in kind.faults(self):
+                faults.add(fault)
+        if self.lookahead and any(norm.kind != "l1" for norm in self.norms):
+            faults.add(
+                "the collective's goal is charged by horizon, so it cannot look beyond one. "
+                "Remove time.lookahead, or choose another goal."
+            )
+        faults.raise_any()
         for first in range(0, len(self), 1000):
             assets = self.assets(slice(first, first + 1000))
             for wrong, fault in (
@@ -178,6 +201,8 @@ class Horizon(Frozen):
     number: int = 0
     # For each asset type with a memory, how the horizon before left it; empty in the first.
     state: Mapping[str, Floats] = field(default_factory=dict)
+    # Whether it goes on over the periods that are solved beyond it, and then dropped.
+    looks_ahead: bool = False
 
     @property
     def market(self) -> Market:
@@ -185,7 +210,15 @@ class Horizon(Frozen):
 
     @property
     def span(self) -> slice:
-        return self.timeline.spans[self.number]
+        span = self.timeline.spans[self.number]
+        beyond = self.timeline.lookahead if self.looks_ahead else 0
+        return slice(span.start, min(span.stop + beyond, len(self.timeline)))
+
+    @property
+    def is_cut(self) -> bool:
+        """Whether it was solved with later periods. Then it is only optimal given how it ends."""
+        is_last = self.span.stop == len(self.timeline)
+        return bool(self.timeline.lookahead) and not self.looks_ahead and not is_last
 
     @property
     def hours(self) -> Floats:

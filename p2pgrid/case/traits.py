@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import ClassVar, Self
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
 from p2pgrid.arrays import Floats, Ints, Mask
+from p2pgrid.case.clock import Clock
 from p2pgrid.case.grid import Grid
 from p2pgrid.case.profiles import Profiles
 from p2pgrid.case.schema import ASSETS, Schema
 from p2pgrid.errors import Faults
+
+if TYPE_CHECKING:
+    from p2pgrid.case.timeline import Timeline
 
 
 class GridTraits:
@@ -38,6 +42,12 @@ class GridTraits:
         return np.full(len(grid.lines), np.inf)
 
 
+class WrittenOut(NamedTuple):
+    table: pd.DataFrame
+    profiles: Profiles  # with any series that the new rows name
+    notes: tuple[str, ...] = ()
+
+
 class AssetTraits:
     """The first half of an asset type; `market.assets.base.AssetType` has the rest.
 
@@ -46,6 +56,8 @@ class AssetTraits:
 
     # The type's own table in a case. Without one, it reads columns of the table of assets.
     schema: ClassVar[Schema | None] = None
+    # Further tables that are friendlier ways to write its rows.
+    shorthands: ClassVar[tuple[Schema, ...]] = ()
     # Whether a horizon depends on how the one before it ended.
     has_memory: ClassVar[bool] = False
     # Whether what it gives out is energy that it took in before, and so no generation.
@@ -59,15 +71,25 @@ class AssetTraits:
         return cls(np.zeros(0, dtype=np.int64), (cls.schema or ASSETS).frame([], []), profiles)
 
     @classmethod
+    def written_out(cls, tables: Mapping[str, pd.DataFrame], clock: Clock) -> WrittenOut:
+        """For a type with a table of its own: that table, with the rows of its `shorthands`."""
+        assert cls.schema is not None
+        return WrittenOut(tables.get(cls.schema.name, cls.schema.frame([], [])), clock.profiles)
+
+    @classmethod
     def selected(cls, table: pd.DataFrame) -> Mask:
         """The rows that are of this type."""
         return np.ones(len(table), dtype=bool)
 
     @classmethod
-    def power_range(cls, table: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
+    def power_range(cls, table: pd.DataFrame, profiles: Profiles) -> tuple[pd.Series, pd.Series]:
         """For a type with a table of its own: each row's p_min_mw and p_max_mw."""
         return table.p_min_mw, table.p_max_mw
 
     @classmethod
     def check_table(cls, table: pd.DataFrame, faults: Faults) -> None:
         """Report rows that make no sense."""
+
+    def faults(self, timeline: Timeline) -> Iterator[str]:
+        """What else cannot work, given the case's periods and horizons."""
+        yield from ()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import os
 import time
 from collections.abc import Iterator, Mapping
@@ -17,7 +18,7 @@ from p2pgrid.jobs.checkpoint import Checkpoint
 from p2pgrid.jobs.workers import Pool, WorkerLost
 from p2pgrid.market.trades import skips_pairs
 from p2pgrid.progress import progress_bar
-from p2pgrid.results.books import next_horizon
+from p2pgrid.results.books import cut, next_horizon
 from p2pgrid.results.checks.claims import verify
 from p2pgrid.results.part import Part, joined
 from p2pgrid.results.remarks import remarks, unused_trade_rule
@@ -114,8 +115,7 @@ class _Work:
     def spread(self, pool: Pool, done: Mapping[int, Part]) -> Iterator[tuple[int, Part]]:
         if self.timeline.has_memory:
             raise InputError(
-                "batteries and ramp limits make each horizon wait for the last. Leave out the "
-                "workers."
+                "stores and ramp limits make each horizon wait for the last. Leave out the workers."
             )
         left = [(number,) for number in range(len(self.timeline.spans)) if number not in done]
         for position, part in pool.finished(self.alone, left):
@@ -128,7 +128,7 @@ class _Work:
 
     def cleared(self, horizon: Horizon) -> Part:
         try:
-            part = clear_horizon(horizon, self.mechanism)
+            part = clear_horizon(replace(horizon, looks_ahead=True), self.mechanism)
         except ClearingError as error:
             if len(self.timeline.spans) > 1:
                 where = "in" if len(horizon) == 1 else "in the horizon that begins with"
@@ -136,4 +136,7 @@ class _Work:
             raise
         if not self.keeps_trades:
             part.books.pop("trades", None)
+        if self.timeline.lookahead:
+            # A view would keep the dropped periods in memory.
+            return Part(copy.deepcopy(cut(part.books, slice(len(horizon)))), part.log)
         return part

@@ -120,7 +120,7 @@ def make_case(
     name
         What results and reports call the case.
     **asset_tables
-        The tables of any further asset types.
+        Further tables, such as `vehicles`.
 
     Returns
     -------

@@ -17,7 +17,7 @@ _HINTS = {
     ("market", "layout"): " | ".join(LAYOUTS),
     ("market", "fee_per_mwh"): "each side of a peer trade",
     ("market", "community_fee_per_mwh"): "each side of a trade with a manager",
-    ("time", "horizon"): "periods cleared together",
+    ("time", "horizon"): 'periods cleared together, or "day"',
     ("collective", "goal"): " | ".join(GOALS),
     ("losses", "model"): " | ".join(LOSS_MODELS),
     ("losses", "segments"): "for piecewise",

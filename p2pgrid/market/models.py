@@ -59,9 +59,9 @@ def add_intertemporal(
 ) -> None:
     hours, day = horizon.hours.tolist(), horizon.day.tolist()
     draft = HorizonDraft(block, horizon.market, hours, day, inputs, handles, variable)
-    for kind in horizon.timeline.asset_types.values():
-        kind.add(draft)
-    block.cost = Expression(expr=add_horizon_goals(draft))
+    costs = [kind.add(draft) for kind in horizon.timeline.asset_types.values()]
+    cost = sum(cost for cost in costs if cost is not None)
+    block.cost = Expression(expr=cost + add_horizon_goals(draft))
 
 
 @dataclass(frozen=True)

@@ -72,8 +72,8 @@ def _result_drawings(result: Result) -> Iterator[Drawing]:
         yield "Agents' prices over time.", "series", {"what": "price"}
         if "import_mw" in result.periods:
             yield "The collective's import.", "series", {"what": "import"}
-        if len(result.case.storage):
-            yield "Energy in the batteries, at each period's end.", "series", {"what": "storage"}
+        if len(result.case.storage) or len(result.case.vehicles):
+            yield "Energy in the stores, at each period's end.", "series", {"what": "storage"}
     if market.system.line_count:
         yield "Nodal prices, and the lines at their rating.", "grid", {}
         yield "What each nodal price is made of.", "price_components", {}

@@ -13,6 +13,7 @@ from p2pgrid.case.timeline import Horizon
 from p2pgrid.grid.laws import no_load_losses
 from p2pgrid.grid.usage import pro_rata_distances, trade_distances
 from p2pgrid.market.allocation.periods import Allocations
+from p2pgrid.market.assets.base import running_costs
 from p2pgrid.market.supply import shared_supply
 from p2pgrid.market.trades import choose_trades, skips_pairs, trade_prices
 from p2pgrid.registry import ASSET_TYPES
@@ -33,7 +34,8 @@ def settle(horizon: Horizon, allocations: Allocations, equilibrium: Equilibrium)
         "agent": owners,
         "p_mw": equilibrium.output,
         "q_mvar": equilibrium.reactive,
-        "cost": horizon.assets.cost(equilibrium.output),
+        "cost": horizon.assets.cost(equilibrium.output)
+        + running_costs(horizon, equilibrium.output),
     }
     if has_unlisted_trades(market, equilibrium):
         sums = _pro_rata_sums(market, equilibrium, allocated)

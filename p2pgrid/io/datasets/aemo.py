@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from p2pgrid.case.dates import read_stamps
 from p2pgrid.errors import Faults, InputError, listing, suggest
-from p2pgrid.io.tables.dates import read_stamps
 from p2pgrid.io.tables.numbers import column_numbers
 from p2pgrid.io.tables.resample import MARKET_CLOCK, Paths, file_list, joined, resample
 from p2pgrid.io.tables.sheets import Sheet, read_sheet

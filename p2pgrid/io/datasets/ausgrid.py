@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 
 from p2pgrid.arrays import Floats
+from p2pgrid.case.dates import find_zone, read_stamps, time_of_day
 from p2pgrid.errors import Faults, InputError, listing
-from p2pgrid.io.tables.dates import find_zone, read_stamps, time_of_day
 from p2pgrid.io.tables.numbers import column_numbers
 from p2pgrid.io.tables.resample import MARKET_CLOCK, Paths, file_list, gap_fault, joined, resample
 from p2pgrid.io.tables.sheets import Sheet, header_key, read_sheet

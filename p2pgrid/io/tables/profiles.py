@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from p2pgrid.arrays import Floats
+from p2pgrid.case.dates import ORDERS, find_zone, is_date, on_clock, time_of_day
 from p2pgrid.case.profiles import Profiles
 from p2pgrid.errors import Faults, InputError, listing, suggest
 from p2pgrid.io.output import write_tables
-from p2pgrid.io.tables.dates import ORDERS, find_zone, is_date, on_clock, time_of_day
 from p2pgrid.io.tables.numbers import read_columns
 from p2pgrid.io.tables.reading import FREE_TEXT
 from p2pgrid.io.tables.sheets import (

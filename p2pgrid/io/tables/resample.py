@@ -12,8 +12,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from p2pgrid.case.dates import find_zone
 from p2pgrid.errors import InputError
-from p2pgrid.io.tables.dates import find_zone
 
 # Australia's National Electricity Market keeps this clock all year.
 MARKET_CLOCK = datetime.timezone(datetime.timedelta(hours=10))

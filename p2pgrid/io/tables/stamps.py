@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from p2pgrid.arrays import Floats
+from p2pgrid.case.dates import Where, find_zone, is_date, on_clock, read_stamps, time_of_day
 from p2pgrid.errors import InputError
-from p2pgrid.io.tables.dates import Where, find_zone, is_date, on_clock, read_stamps, time_of_day
 from p2pgrid.io.tables.reading import FREE_TEXT
 from p2pgrid.io.tables.sheets import Sheet, cell_text
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import sparse
@@ -62,6 +62,8 @@ class Changes:
     on_others: sparse.sparray | None = None
     low: Floats = field(default_factory=lambda: np.zeros(0))
     high: Floats = field(default_factory=lambda: np.zeros(0))
+    # What one more of each y costs, if anything. Then y too runs over the type's assets last.
+    costs: Floats | None = None
 
 
 class AssetType(AssetTraits, ABC):
@@ -84,8 +86,12 @@ class AssetType(AssetTraits, ABC):
         return {}
 
     @abstractmethod
-    def add(self, draft: HorizonDraft) -> None:
-        """Add the type's variables and constraints to `draft.block`."""
+    def add(self, draft: HorizonDraft) -> Any:
+        """Add the type's variables and constraints to `draft.block`. Returns their cost, if any."""
+
+    def running_costs(self, horizon: Horizon, output: Floats) -> Floats | float:
+        """That cost per hour, for periods × its assets, from their output."""
+        return 0.0
 
     def read(self, places: Places, x: Floats) -> Columns:
         """The `result_columns`, as periods × its assets. By default, the handles of those names."""
@@ -101,7 +107,10 @@ class AssetType(AssetTraits, ABC):
 
     @abstractmethod
     def changes(self, schedule: Schedule) -> Changes:
-        """The same constraints, on a change from that result."""
+        """The same constraints, on a change from that result.
+
+        If the horizon `is_cut`, no change may alter what it hands to the next.
+        """
 
     def better_plans(self, schedule: Schedule) -> Gap:
         """What each asset would gain from its best change of plan, by a linear program."""
@@ -133,8 +142,15 @@ class AssetType(AssetTraits, ABC):
         )
         worth, cost = hours * schedule.margin[:, mine], np.zeros(len(program.cost))
         cost[: worth.size] = -worth.ravel()
-        change = highs.solve(replace(program, cost=cost), Limits()).x[: worth.size]
-        gains = (worth * change.reshape(worth.shape)).sum(axis=0) * schedule.is_free[mine]
+        cost[worth.size :] = np.concatenate(
+            [np.zeros(np.size(c.low)) if c.costs is None else c.costs for c in changes], axis=None
+        )
+        owner = np.concatenate(
+            [np.resize(mine, worth.size)]
+            + [np.resize(k.assets, np.size(c.low)) for k, c in zip(shared, changes, strict=True)]
+        )
+        change = highs.solve(replace(program, cost=cost), Limits()).x
+        gains = -np.bincount(owner, cost * change)[mine] * schedule.is_free[mine]
         return schedule.gap(
             gains / np.where(size > 0, size * hours.sum(), 1),
             mine,
@@ -149,7 +165,16 @@ def _same(some: Ints, others: Ints) -> sparse.csr_array:
     return sparse.csr_array((np.ones(len(rows)), (rows, columns)), (len(some), len(others)))
 
 
-def steps(periods: int, assets: int) -> sparse.csr_array:
-    """From a quantity, period by period, to its rise since the period before."""
+def steps(periods: int, assets: int, kept: Floats | float = 1.0) -> sparse.csr_array:
+    """From a quantity, period by period, to its rise over the share `kept` of the one before."""
     size = periods * assets
-    return sparse.csr_array(sparse.eye_array(size) - sparse.eye_array(size, k=-assets))
+    shares = sparse.diags_array(np.broadcast_to(kept, (periods, assets)).ravel(), format="csr")
+    return sparse.csr_array(sparse.eye_array(size) - shares @ sparse.eye_array(size, k=-assets))
+
+
+def running_costs(horizon: Horizon, output: Floats) -> Floats:
+    """Periods × all assets: what their types add to their own costs, per hour."""
+    costs = np.zeros(output.shape)
+    for kind in horizon.timeline.asset_types.values():
+        costs[:, kind.assets] += kind.running_costs(horizon, output[:, kind.assets])
+    return costs

@@ -35,6 +35,14 @@ class Budgets(AssetType):
         if (covered < lengths[day] - 1e-6).any():
             yield "Some horizons hold only part of a day, and so of each daily budget."
 
+    def faults(self, timeline: Timeline) -> Iterator[str]:
+        day = timeline.days[0]
+        if timeline.lookahead and any(day[s.start] == day[s.start - 1] for s in timeline.spans[1:]):
+            yield (
+                "with time.lookahead, a daily budget needs horizons that end at midnight. Set "
+                'time.horizon = "day", and time.start to a midnight.'
+            )
+
     def _energies(self, horizon: Horizon) -> Floats:
         """Days × assets. A part of a day gets a part of its budget, by what the limits allow."""
         timeline, span, energies = horizon.timeline, horizon.span, []

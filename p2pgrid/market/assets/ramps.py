@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from p2pgrid.arrays import Floats, Ints, Mask
 from p2pgrid.case.profiles import Profiles
@@ -74,4 +75,11 @@ class Ramps(AssetType):
 
     def changes(self, schedule: Schedule) -> Changes:
         rise, largest = self._rise(schedule), self._largest_steps(schedule.horizon)
-        return Changes(steps(*rise.shape), (-largest - rise).ravel(), (largest - rise).ravel())
+        rows, lower, upper = steps(*rise.shape), -largest - rise, largest - rise
+        if schedule.horizon.is_cut:  # and so the last output stays
+            last = sparse.eye_array(rise.shape[1], rise.size, k=rise.size - rise.shape[1])
+            rows, (lower, upper) = (
+                sparse.vstack([rows, last]),
+                np.pad([lower, upper], ((0, 0), (0, 1), (0, 0))),
+            )
+        return Changes(rows, lower.ravel(), upper.ravel())

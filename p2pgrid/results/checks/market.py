@@ -9,6 +9,7 @@ import numpy as np
 from p2pgrid.arrays import ratio
 from p2pgrid.case.supplier import SIDES
 from p2pgrid.gap import Gap, gain, outside
+from p2pgrid.market.assets.base import running_costs
 from p2pgrid.market.goals import ROUNDING, goal_costs
 from p2pgrid.results.books import total_losses
 from p2pgrid.results.checks.audit import Audit
@@ -84,6 +85,7 @@ def money(audit: Audit) -> Iterator[Gap]:
     assets, output = audit.horizon.assets, audit.assets["p_mw"]
     # An asset's cost is the area under its marginal cost, which is a straight line.
     cost = assets.fixed_cost + output * (assets.linear_cost + assets.marginal_cost(output)) / 2
+    cost += running_costs(audit.horizon, output)
     exact = audit.money + audit.tolerance.relative * np.abs(cost)
     yield audit.equal("assets", "cost", cost, exact)
     yield audit.equal(

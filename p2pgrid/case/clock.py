@@ -1,0 +1,113 @@
+"""Where the times that a user writes lie among a case's periods."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from p2pgrid.arrays import Floats, Ints
+from p2pgrid.case.dates import Where, read_stamps, time_of_day
+from p2pgrid.case.profiles import Profiles
+from p2pgrid.case.settings import TimeSettings
+from p2pgrid.errors import InputError
+
+HOUR = pd.Timedelta(hours=1)
+# Times closer than this many hours are the same.
+INSTANT = 1e-6
+
+
+@dataclass(frozen=True)
+class Clock:
+    """It counts hours from the start of the first period."""
+
+    profiles: Profiles
+    date_order: str | None = None
+
+    @cached_property
+    def edges(self) -> Floats:
+        """When each period starts, and when the last one ends."""
+        return np.append(0, np.cumsum(self.profiles.hours))
+
+    def hours_at(self, texts: Sequence[str], where: Where) -> Floats:
+        """Each text is a date and time, or else a period's label, which stands for its start."""
+        labels = self.profiles.table.index
+        if not isinstance(labels, pd.DatetimeIndex):
+            return np.array([self._start_of(text, where(k)) for k, text in enumerate(texts)])
+        stamps = read_stamps(texts, where, order=self.date_order, zone=labels.tz)
+        if labels.tz is None and stamps.tz is not None:
+            raise InputError(
+                f"{where(0)}: '{texts[0]}' has an offset from UTC, but the profiles have none. "
+                "Remove it, or set time.timezone."
+            )
+        return ((stamps - labels[0]) / HOUR).to_numpy(float)
+
+    def _start_of(self, text: str, where: str) -> float:
+        labels = self.profiles.table.index
+        if text in labels:
+            return self.edges[labels.get_loc(text)]
+        if pd.api.types.is_numeric_dtype(labels) and labels.is_monotonic_increasing:
+            number = pd.to_numeric(text, errors="coerce")
+            if np.isfinite(number):
+                # A count goes on beyond both ends, at the pace of the nearest period.
+                step = labels[-1] - labels[-2] if len(labels) > 1 else 1
+                before, after = min(number - labels[0], 0), max(number - labels[-1], 0)
+                beyond = (before * self.profiles.hours[0] + after * self.profiles.hours[-1]) / step
+                return float(np.interp(number, labels, self.edges[:-1]) + beyond)
+        raise InputError(
+            f"{where}: '{text}' names no period. They run from {labels[0]} to {labels[-1]}; "
+            "for dates, give the profiles a column of times."
+        )
+
+    def each_day_at(self, seconds: float) -> Floats:
+        """When the clock shows a time of day, from the day before the first to that after the last.
+
+        Periods without times begin at midnight.
+        """
+        labels = self.profiles.table.index
+        days = np.arange(-1, self.edges[-1] // 24 + 3)
+        if not isinstance(labels, pd.DatetimeIndex):
+            return 24 * days + (seconds - (time_of_day(str(labels[0])) or 0)) / 3600
+        midnight = labels[0].tz_localize(None).normalize()
+        stamps = midnight + pd.to_timedelta(days * 86400 + seconds, unit="s")
+        if labels.tz is not None:
+            is_summer = np.ones(len(days), dtype=bool)
+            stamps = stamps.tz_localize(labels.tz, is_summer, nonexistent="shift_forward")
+        return ((stamps - labels[0]) / HOUR).to_numpy(float)
+
+    def day_starts(self) -> Ints:
+        """The periods at which the first one's time of day comes round."""
+        first = self.profiles.table.index[0]
+        if isinstance(first, pd.Timestamp):
+            seconds = 3600 * first.hour + 60 * first.minute + first.second
+        else:
+            seconds = time_of_day(str(first)) or 0
+        starts = np.searchsorted(self.edges, self.each_day_at(seconds) - INSTANT)
+        return np.unique(starts[starts < len(self.profiles.hours)])
+
+
+def window(profiles: Profiles | None, time: TimeSettings) -> Profiles:
+    """The periods that `time.start` and `time.periods` keep, each with its length."""
+    if profiles is None:
+        if time.start is not None:
+            raise InputError("time.start picks a row of the profiles, but the case has none.")
+        return Profiles.blank(time.periods or 1, time.hours or 1.0)
+    hours = np.where(np.isnan(profiles.hours), time.hours or 1.0, profiles.hours)
+    profiles, first, labels = replace(profiles, hours=hours), 0, profiles.table.index
+    if time.start is not None:
+        clock = Clock(profiles, time.date_order)
+        [start] = clock.hours_at([time.start], lambda _: "time.start")
+        first = int(np.abs(clock.edges[:-1] - start).argmin())
+        if abs(clock.edges[first] - start) > INSTANT:
+            raise InputError(
+                f"time.start: no period begins at {time.start}. They run from {labels[0]} to "
+                f"{labels[-1]}, and the nearest is {labels[first]}."
+            )
+    if (time.periods or 0) > len(labels) - first:
+        rest = f"{len(labels) - first}" + (" from time.start on" if first else "")
+        raise InputError(f"time.periods is {time.periods}, but the profiles have {rest}.")
+    rows = slice(first, time.periods and first + time.periods)
+    return replace(profiles, table=profiles.table.iloc[rows], hours=hours[rows])

@@ -1,0 +1,175 @@
+"""Vehicles, written stay by stay. Each becomes a store that is drained while it is away."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from p2pgrid.arrays import Floats
+from p2pgrid.case.clock import INSTANT, Clock
+from p2pgrid.case.dates import time_of_day
+from p2pgrid.case.schema import Column, Schema, name_column
+from p2pgrid.case.traits import WrittenOut
+from p2pgrid.errors import Faults, InputError, listing
+from p2pgrid.market.assets.stores import END, STORAGE
+
+VEHICLES = Schema(
+    "vehicles",
+    (
+        name_column("vehicle"),
+        name_column("agent"),
+        name_column("arrival"),
+        name_column("departure"),
+        Column("energy_needed_mwh", required=True),
+        Column("power_mw", required=True),
+        Column("max_discharge_mw", default=0.0),
+        Column("energy_mwh"),
+        Column("min_mwh"),
+        Column("charge_efficiency", default=1.0),
+        Column("discharge_efficiency", default=1.0),
+        Column("wear_per_mwh", default=0.0),
+    ),
+)
+# These describe the vehicle, and so are the same in all of its stays.
+OF_VEHICLE = ("agent", "energy_mwh", "charge_efficiency", "discharge_efficiency", "wear_per_mwh")
+
+
+@dataclass(frozen=True)
+class Stay:
+    row: Any
+    arrival: float  # in hours from the start of the first period
+    departure: float
+
+    def __str__(self) -> str:
+        row = self.row
+        return f"{row.Index}: the stay of '{row.vehicle}' from {row.arrival} to {row.departure}"
+
+
+def with_vehicles(stores: pd.DataFrame, table: pd.DataFrame, clock: Clock) -> WrittenOut:
+    """The table of stores with a row for each vehicle, and the profiles that those rows name."""
+    faults, series = Faults(), dict[str, Floats]()
+    stays = _stays(table, clock, faults)
+    rows, origins, is_cut, absent = [], [], False, []
+    for name, listed in table.groupby("vehicle", sort=False):
+        for column in OF_VEHICLE:
+            if listed[column].nunique() > 1:
+                faults.add(f"{listed.index[0]}: '{name}' has more than one {column}. Give it one.")
+        inside = [
+            s
+            for s in stays.get(name, [])
+            if s.departure > INSTANT and s.arrival < clock.edges[-1] - INSTANT
+        ]
+        absent += [] if inside else [name]
+        is_cut |= any(
+            s.arrival < -INSTANT or s.departure > clock.edges[-1] + INSTANT for s in inside
+        )
+        row = {"asset": name, **listed[list(OF_VEHICLE)].bfill().iloc[0]}
+        if np.isnan(row["energy_mwh"]):
+            row["energy_mwh"] = listed.energy_needed_mwh.max()
+        with faults.collect():
+            row["initial_mwh"], columns = _as_store(
+                inside, row["energy_mwh"], row["charge_efficiency"], clock
+            )
+            row |= {column: f"<{column} of vehicle {len(rows)}>" for column in columns}
+            series |= {row[column]: values for column, values in columns.items()}
+            rows.append(row)
+            origins.append(listed.index[0])
+    faults.raise_any()
+
+    notes = [f"No stay of {listing(absent)} lies within the periods."] if absent else []
+    if is_cut:
+        notes.append(
+            "A stay that the first or last period cuts short needs that share of its energy."
+        )
+    cars = STORAGE.frame(rows, origins).assign(**{END: [row[END] for row in rows]})
+    profiles = clock.profiles.table
+    profiles = pd.concat([profiles, pd.DataFrame(series, profiles.index)], axis=1)
+    return WrittenOut(
+        pd.concat([stores, cars]) if len(stores) else cars,
+        replace(clock.profiles, table=profiles),
+        tuple(notes),
+    )
+
+
+def _stays(table: pd.DataFrame, clock: Clock, faults: Faults) -> dict[Any, list[Stay]]:
+    """By vehicle, its stays in order. A row with two times of day stands for one on every day."""
+    rows, stays = list(table.itertuples()), dict[Any, list[Stay]]()
+    for column in VEHICLES.columns:
+        for origin in table.index[table[column.name] < 0] if not column.is_text else ():
+            faults.add(f"{origin}, column {column.name}: it cannot be negative. Correct its sign.")
+    once = []
+    for row in rows:
+        arrival, departure = time_of_day(row.arrival), time_of_day(row.departure)
+        if arrival is None or departure is None:
+            once.append(row)
+            continue
+        departures = clock.each_day_at(departure)[int(departure <= arrival) :]
+        daily = zip(clock.each_day_at(arrival), departures, strict=False)
+        stays.setdefault(row.vehicle, []).extend(Stay(row, *times) for times in daily)
+    with faults.collect():
+        texts = [text for row in once for text in (row.arrival, row.departure)]
+        times = clock.hours_at(texts, lambda k: once[k // 2].Index) if once else np.zeros(0)
+        for row, (arrival, departure) in zip(once, times.reshape(-1, 2), strict=True):
+            stays.setdefault(row.vehicle, []).append(stay := Stay(row, arrival, departure))
+            if departure <= arrival:
+                faults.add(f"{stay} does not end after it begins. Correct its times.")
+    for of_vehicle in stays.values():
+        of_vehicle.sort(key=lambda stay: stay.arrival)
+        overlaps = (pair for pair in pairwise(of_vehicle) if pair[1].arrival < pair[0].departure)
+        if pair := next(overlaps, None):
+            faults.add(f"{pair[1]} overlaps that in {pair[0].row.Index}. Correct its times.")
+    faults.raise_any()
+    return stays
+
+
+def _as_store(
+    stays: list[Stay], size: float, efficiency: float, clock: Clock
+) -> tuple[float, dict[str, Floats]]:
+    """A vehicle's first energy, and its series. It leaves full, and arrives short by its need."""
+    edges, hours = clock.edges, clock.profiles.hours
+    names = "power_mw", "max_discharge_mw", "min_mwh", "drain_mw", END
+    columns, initial, free = {name: np.zeros(len(hours)) for name in names}, size, 0
+    for stay in stays:
+        row = stay.row
+        # A period that two stays share belongs to the first.
+        first = max(int(np.searchsorted(edges, stay.arrival + INSTANT)) - 1, free)
+        stop = min(int(np.searchsorted(edges, stay.departure - INSTANT)), len(hours))
+        present = np.diff(np.clip(edges[first : stop + 1], stay.arrival, stay.departure))
+        within = min(stay.departure, edges[-1]) - max(stay.arrival, 0)
+        share = within / (stay.departure - stay.arrival)
+        need = row.energy_needed_mwh * share
+        _check(stay, size, (need - row.power_mw * efficiency * present.sum()) / share)
+        if stop <= first:
+            continue
+        periods, arrives_with = slice(first, stop), size - need
+        for name in ("power_mw", "max_discharge_mw"):
+            columns[name][periods] = getattr(row, name) * present / hours[periods]
+        # It may always stay as low as it arrived, so that it never has to charge at once.
+        columns["min_mwh"][periods] = np.fmin(row.min_mwh, arrives_with)
+        columns["min_mwh"][stop - 1], columns[END][periods] = size, arrives_with
+        if free:
+            away = slice(free, max(first, free + 1))
+            columns["drain_mw"][away] = need / hours[away].sum()
+        else:
+            initial = arrives_with
+        free = stop
+    return initial, columns
+
+
+def _check(stay: Stay, size: float, missing: float) -> None:
+    row = stay.row
+    if row.energy_needed_mwh > size:
+        raise InputError(
+            f"{stay} needs {1000 * (row.energy_needed_mwh - size):.4g} kWh more than its battery "
+            "holds. Raise energy_mwh, or lower the energy needed."
+        )
+    if missing > 1e-9 * row.energy_needed_mwh:
+        raise InputError(
+            f"{stay} misses {1000 * missing:.4g} kWh of the {1000 * row.energy_needed_mwh:.4g} "
+            f"that it needs, at {1000 * row.power_mw:.4g} kW. Lengthen the stay, raise its power, "
+            "or lower the energy needed."
+        )
