@@ -8,6 +8,7 @@ import pandapower.networks as pn
 
 from p2pgrid.examples.flagship import write_flagship
 from p2pgrid.examples.homes import home_collective, synthetic_homes
+from p2pgrid.examples.village import write_village
 from p2pgrid.io.save import write_case
 
 HERE = Path(__file__).parent
@@ -125,6 +126,8 @@ if __name__ == "__main__":
     for name, net in zip(("tso", "dso"), five_bus(), strict=True):
         pp.to_json(net, HERE / "five-bus" / f"{name}.json")
     write_flagship(HERE / "rts96-ieee33", feeders=12)
+    (HERE / "village").mkdir(exist_ok=True)
+    write_village(HERE / "village")
     homes = home_collective(*synthetic_homes(days=7))
     (HERE / homes.name).mkdir(exist_ok=True)
     write_case(homes, HERE / homes.name, list_units=True)

@@ -7,7 +7,7 @@ import sys
 from contextlib import contextmanager
 
 import pytest
-from conftest import need
+from cases import need
 
 SECONDS = 60
 

@@ -1,5 +1,6 @@
 """Small cases for the tests: hand-sized ones, and seeded random ones."""
 
+import importlib.util
 import os
 from pathlib import Path
 
@@ -20,6 +21,11 @@ ASSET_COLUMNS = [
     "q_min_mvar",
     "q_max_mvar",
 ]
+
+
+def need(module, extra):
+    if importlib.util.find_spec(module) is None and not os.environ.get("P2PGRID_REQUIRE_EXTRAS"):
+        pytest.skip(f"the extra '{extra}' is not installed")
 
 
 def net(lines, *, root=None, band=None, **tables):

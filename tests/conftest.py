@@ -1,19 +1,11 @@
-import importlib.util
-import os
-
 import matplotlib
 import pytest
-from cases import SOLVERS
+from cases import SOLVERS, need
 
 import p2pgrid as pg
 from p2pgrid import registry
 
 matplotlib.use("agg")
-
-
-def need(module, extra):
-    if importlib.util.find_spec(module) is None and not os.environ.get("P2PGRID_REQUIRE_EXTRAS"):
-        pytest.skip(f"the extra '{extra}' is not installed")
 
 
 @pytest.fixture(autouse=True)

@@ -108,6 +108,7 @@ def test_every_setting_and_column_is_documented(flagship_result):
         settings.GridSettings,
         settings.TimeSettings,
         settings.CollectiveSettings,
+        settings.SupplierSettings,
     )
     names = [item.name for section in sections for item in fields(section)]
     for table in ("agents", "assets", "trades", "buses", "lines", "operators", "exchanges"):

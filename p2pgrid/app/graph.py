@@ -8,8 +8,6 @@ from typing import Any
 import pandas as pd
 
 import p2pgrid as pg
-from p2pgrid.case.case import market_of
-from p2pgrid.case.roles import agent_kinds
 
 MOST_NODES, MOST_EDGES, MOST_LABELS = 1500, 700, 80
 STYLESHEET: list[dict[str, Any]] = [
@@ -41,11 +39,6 @@ STYLESHEET: list[dict[str, Any]] = [
 def names(case: pg.Case) -> list[str]:
     """The listed agents, then the managers that the layout adds."""
     return list(dict.fromkeys([*case.agents.agent, *case.links.agent.unique()]))
-
-
-def _kinds(case: pg.Case) -> dict[str, str]:
-    market = market_of(case)
-    return dict(zip(market.agents.name, agent_kinds(market), strict=True))
 
 
 def _on_ellipse(centre: tuple[float, float], radius: float, angle: float) -> tuple[float, float]:
@@ -83,7 +76,7 @@ def _positions(case: pg.Case, everyone: list[str]) -> dict[str, dict[str, float]
 
 def elements(case: pg.Case, focus: str | None) -> tuple[list[dict[str, Any]], str]:
     """The nodes and edges, and a line on what is left out. `focus` gets all its links."""
-    everyone, links, kinds = names(case), case.links, _kinds(case)
+    everyone, links, kinds = names(case), case.links, case.kinds.to_dict()
     if len(everyone) > MOST_NODES:
         return [], f"{len(everyone):,} agents are too many to draw. Choose them from the lists."
     places, number = _positions(case, everyone), {name: k for k, name in enumerate(everyone)}

@@ -20,6 +20,7 @@ from p2pgrid.case.limits import check_size
 from p2pgrid.case.market import Market, asset_numbers, make_market
 from p2pgrid.case.own_policy import own_shares
 from p2pgrid.case.profiles import Profiles
+from p2pgrid.case.roles import agent_kinds
 from p2pgrid.case.schema import AGENTS, ASSETS, PARTNERS, Schema
 from p2pgrid.case.settings import Settings, TimeSettings
 from p2pgrid.case.supplier import SIDES
@@ -172,6 +173,13 @@ class Case(Frozen, Summarised):
         names, pairs = np.array(self._market.agents.name, dtype=object), self._market.graph.trades
         return pd.DataFrame(
             {"agent": names[pairs.agent], "partner": names[pairs.partner], "fee_per_mwh": pairs.fee}
+        )
+
+    @property
+    def kinds(self) -> pd.Series:
+        """By agent, managers included: "generator", "consumer", "prosumer" or "manager"."""
+        return pd.Series(
+            agent_kinds(self._market), self._market.agents.name, name="kind", copy=True
         )
 
     @property

@@ -45,8 +45,8 @@ def _apart(case: Case, *, keeps_grids: bool) -> Case:
     apart = replace(settings.collective, goal="individual", goals=())
     settings = replace(settings, collective=apart)
     if keeps_grids:
-        return replace(case, settings=settings, **parts)  # type: ignore[arg-type]
-    return replace(case, settings=replace(settings, grids=(), ties=()), _policy=None, **parts)  # type: ignore[arg-type]
+        return replace(case, settings=settings, **parts)
+    return replace(case, settings=replace(settings, grids=(), ties=()), _policy=None, **parts)
 
 
 def _costs(result: Result, apart: Case, options: RunOptions) -> Costs:

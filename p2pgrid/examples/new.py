@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import os
+import shutil
 
 from p2pgrid.errors import InputError
-from p2pgrid.examples import flagship
-from p2pgrid.io.load import CaseSource, load
+from p2pgrid.examples import flagship, village
+from p2pgrid.io.bundled import bundled_cases
+from p2pgrid.io.load import CaseSource, load, locate
 from p2pgrid.io.output import writing
 from p2pgrid.io.save import write_case
 
@@ -24,4 +26,13 @@ def new_case(
             source = scratch.with_name("made")
             source.mkdir()
             flagship.write_flagship(source, feeders)
-        write_case(load(source), scratch, list_units=True)
+        if (
+            isinstance(source, str)
+            and source == village.NAME
+            and locate(village.NAME) == bundled_cases()[village.NAME]
+        ):
+            # Its own files are in kW, and explain themselves.
+            for file in bundled_cases()[village.NAME].iterdir():
+                shutil.copyfile(file, scratch / file.name)
+        else:
+            write_case(load(source), scratch, list_units=True)

@@ -67,6 +67,10 @@ class Note(str):
     """A paragraph that a terminal wraps, and keeps close to the note before it."""
 
 
+class Prose(str):
+    """A paragraph that a terminal wraps."""
+
+
 # A paragraph or a table.
 Block = str | Table
 
@@ -101,6 +105,8 @@ def to_text(blocks: Iterable[Block]) -> str:
         if isinstance(block, Note):
             text += "\n" if follows_note else "\n\n"
             text += textwrap.fill(block, 100, subsequent_indent=" " * len("Note: "))
+        elif isinstance(block, Prose):
+            text += textwrap.fill(block, 100)
         else:
             text += f"\n\n{block}"
         follows_note = isinstance(block, Note)

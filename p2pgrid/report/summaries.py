@@ -15,6 +15,7 @@ from p2pgrid.report.bills import bills_table, savings
 from p2pgrid.report.markup import (
     MOST_ROWS,
     Block,
+    Prose,
     Table,
     amount,
     count,
@@ -174,7 +175,7 @@ def _of_result(result: Result) -> list[Block]:
     if 1 < len(market.operators) <= MOST_ROWS:
         blocks.append(operators_table(result))
     if sentences := " ".join(savings(result)):
-        blocks.append(sentences)
+        blocks.append(Prose(sentences))
     return [*blocks, *notes_on(result)]
 
 

@@ -93,14 +93,22 @@ def _items(timeline: Timeline, books: Books) -> dict[str, Floats]:
 
 
 def _own_use(timeline: Timeline, books: Books) -> dict[str, Floats]:
-    """The generation that stays behind the meter, as a share of the use and of the generation."""
-    market, hours, power = timeline.market, timeline.profiles.hours, books["agents"]["p_mw"]
-    is_generator = np.ones(len(market.assets), dtype=bool)
+    """The generation that stays behind the meter, as a share of the use and of the generation.
+
+    It serves the loads first, and then the stores. What those send out is their mix of own and
+    bought energy.
+    """
+    market, hours, output = timeline.market, timeline.profiles.hours, books["assets"]["p_mw"]
+    is_store = np.zeros(len(market.assets), dtype=bool)
     for kind in timeline.asset_types.values():
-        is_generator[kind.assets] &= not kind.stores_energy
-    generated = market.per_agent(hours @ np.maximum(books["assets"]["p_mw"], 0) * is_generator)
-    used = generated - hours @ power
-    kept = np.maximum(generated - hours @ np.maximum(power, 0), 0)
+        is_store[kind.assets] |= kind.stores_energy
+    generation, load = (market.per_agent(np.maximum(s * output, 0) * ~is_store) for s in (1, -1))
+    from_stores, direct = market.per_agent(output * is_store), np.minimum(generation, load)
+    charge = np.maximum(-from_stores, 0)
+    charged, own = hours @ charge, hours @ np.minimum(generation - direct, charge)
+    sent_out = hours @ np.maximum(from_stores - (load - direct), 0)
+    kept = hours @ direct + own * np.maximum(1 - ratio(sent_out, charged, charged > 0, 1), 0)
+    generated, used = hours @ generation, hours @ (load - from_stores)
     # A solver's rounding is neither use nor generation.
     noise = 1e-9 * hours.sum() * market.capacity
     return {

@@ -7,8 +7,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 from browser import workbench
-from cases import timed
-from conftest import need
+from cases import need, timed
 from pytest import approx
 
 import p2pgrid as pg

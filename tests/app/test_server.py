@@ -3,7 +3,7 @@
 from unittest.mock import MagicMock
 
 import pytest
-from conftest import need
+from cases import need
 
 
 @pytest.mark.parametrize(

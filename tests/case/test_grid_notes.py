@@ -46,7 +46,7 @@ def test_coupled_transformers_with_different_taps_are_refused_by_branch_flow():
 
 
 def test_a_meshed_distribution_grid_says_that_its_voltages_are_ignored():
-    assert "below 60 kV. To hold them, set its model to linear_ac." in " ".join(
+    assert "below 60 kV. To hold them, set its model to linear_ac or ac." in " ".join(
         pg.load(ring()).notes
     )
     assert "ignores" not in " ".join(pg.load(ring(), {"grids.*.model": "linear_ac"}).notes)

@@ -5,8 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
-from cases import REFERENCE, market, net, random_case
-from conftest import need
+from cases import REFERENCE, market, need, net, random_case
 from pytest import approx
 
 import p2pgrid as pg

@@ -6,8 +6,7 @@ import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from cases import no_grid, random_case, timed
-from conftest import need
+from cases import need, no_grid, random_case, timed
 from pytest import approx
 
 import p2pgrid as pg

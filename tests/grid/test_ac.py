@@ -11,8 +11,7 @@ import pandapower.networks as pn
 import pandas as pd
 import pyomo.environ as pyo
 import pytest
-from cases import REFERENCE, assert_same, market, net, outside_data, random_case
-from conftest import need
+from cases import REFERENCE, assert_same, market, need, net, outside_data, random_case
 from pytest import approx
 
 import p2pgrid as pg

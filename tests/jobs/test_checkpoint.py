@@ -1,7 +1,7 @@
 """Finished horizons on disk."""
 
 import numpy as np
-from conftest import need
+from cases import need
 from pytest import approx
 
 import p2pgrid as pg

@@ -3,7 +3,7 @@
 import os
 import signal
 
-from conftest import need
+from cases import need
 from pandas.testing import assert_frame_equal
 
 import p2pgrid as pg

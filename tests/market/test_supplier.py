@@ -147,7 +147,7 @@ def test_imports_use_the_lines_to_the_supplier():
     assert shares.iloc[:, 0].to_numpy() == pytest.approx(imports / imports.sum())
     assert shares.iloc[:, 1].to_numpy() == pytest.approx([0, 1])
     # Their trade uses the far line once from each side, and the far home's import twice.
-    equal = pg.allocation_matrix(market(agents, grid, TARIFF), policy="individual", by="agent")
+    equal = pg.allocation_matrix(result.case.with_settings(policy="individual"), by="agent")
     assert equal.to_numpy() == pytest.approx(np.array([[0.5, 0.25], [0.5, 0.75]]))
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pyomo.environ as pyo
 import pytest
-from conftest import need
+from cases import need
 from pytest import approx
 
 import p2pgrid as pg

@@ -53,7 +53,8 @@ def with_vehicles(stores: pd.DataFrame, table: pd.DataFrame, clock: Clock) -> Wr
     """The table of stores with a row for each vehicle, and the profiles that those rows name."""
     faults, series = Faults(), dict[str, Floats]()
     stays = _stays(table, clock, faults)
-    rows, origins, is_cut, absent = [], [], False, []
+    rows: list[dict[str, Any]] = []
+    origins, is_cut, absent = [], False, []
     for name, listed in table.groupby("vehicle", sort=False):
         for column in OF_VEHICLE:
             if listed[column].nunique() > 1:
