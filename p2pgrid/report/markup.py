@@ -106,7 +106,7 @@ def to_text(blocks: Iterable[Block]) -> str:
             text += "\n" if follows_note else "\n\n"
             text += textwrap.fill(block, 100, subsequent_indent=" " * len("Note: "))
         elif isinstance(block, Prose):
-            text += textwrap.fill(block, 100)
+            text += f"\n\n{textwrap.fill(block, 100)}"
         else:
             text += f"\n\n{block}"
         follows_note = isinstance(block, Note)

@@ -183,7 +183,9 @@ class _Operators:
         angle_law, voltage_law = entries.unknowns(is_ac), entries.unknowns(has_voltage)
         entries.add(angle_row + self.start, angle_law, -1.0)
         entries.add(angle_row + self.end, angle_law, 1.0)
-        step = 1e3 * audit.of_line
+        # The exact laws bend, so a step of power may move no voltage by more than its own step.
+        impedance = np.hypot(system.lines.resistance, system.lines.reactance)
+        step = np.minimum(1e3 * audit.of_line, VOLTAGE_STEP / np.maximum(impedance, 1e-300))
         slopes = [("active", step, each)]
         if has_voltage.any():
             slopes.append(("reactive", step, lines + each))
