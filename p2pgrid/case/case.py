@@ -46,6 +46,8 @@ class Origin:
     # Those of the agents that are ext_grids, and the notes on their prices.
     ext_grids: tuple[str, ...] = ()
     ext_grid_notes: tuple[str, ...] = ()
+    stores: int = 0  # how many of the first stores the grids brought
+    profiles: tuple[str, ...] = ()  # the series that the grids' units follow
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -278,11 +280,12 @@ class Case(Frozen, Summarised):
             "_agents": agents,
             "_assets": assets,
             "_notes": tuple(note for note in self._notes if note not in origin.ext_grid_notes),
-            "_origin": Origin(
-                origin.sources,
-                origin.bare_grids,
-                origin.agents - len(origin.ext_grids),
-                origin.assets - int(is_imported.sum()),
+            "_origin": replace(
+                origin,
+                agents=origin.agents - len(origin.ext_grids),
+                assets=origin.assets - int(is_imported.sum()),
+                ext_grids=(),
+                ext_grid_notes=(),
             ),
         }
 
@@ -338,6 +341,7 @@ def loaded_from(settings: Settings) -> list[tuple[object, ...]]:
             name,
             grid.source,
             grid.import_agents,
+            grid.uses_profiles,
             grid.ext_grid_price_per_mwh,
             [point.at for point in grid.connect],
         )

@@ -13,6 +13,8 @@ from p2pgrid.choices import GOALS, LAYOUTS, LOSS_MODELS, TRADE_RULES
 from p2pgrid.errors import Faults, InputError, suggest
 from p2pgrid.registry import GRID_MODELS, POLICIES
 
+SIMBENCH = "simbench:"
+
 GridModelName = Annotated[str, choice(GRID_MODELS)]
 PolicyName = Annotated[str, choice(POLICIES)]
 GoalName = Annotated[str, choice(GOALS)]
@@ -38,7 +40,7 @@ class LossSettings(Section):
     model: Annotated[str, choice(LOSS_MODELS)] = "quadratic"
     # The number of straight parts in the piecewise model.
     segments: Annotated[int, number(1, 200, whole=True)] = 8
-    # Whether iron losses and lines' conductance count. By default, they do in grids under `ac`.
+    # Whether iron losses and lines' conductance count. By default, under `ac` and in SimBench.
     no_load: Flag | None = None
 
 
@@ -69,7 +71,7 @@ class Tie(Section):
 
 @dataclass(frozen=True)
 class GridSettings(Section):
-    # The grid's file, or the name of one of pandapower's networks.
+    # The grid's file, "pandapower:NAME" or "simbench:CODE".
     source: Text
     # The equations of its power flow; by default linear_ac if it is radial, else ptdf.
     model: GridModelName | None = None
@@ -97,6 +99,16 @@ class GridSettings(Section):
     distribution_model: GridModelName | None = None
     # The loss policy of the parts that are split off; by default, this grid's.
     distribution_policy: PolicyName | None = None
+    # Whether the net's own profiles and storage are used; by default, for SimBench only.
+    profiles: Flag | None = None
+
+    @property
+    def is_simbench(self) -> bool:
+        return self.source.startswith(SIMBENCH)
+
+    @property
+    def uses_profiles(self) -> bool:
+        return self.is_simbench and self.import_agents if self.profiles is None else self.profiles
 
 
 @dataclass(frozen=True)

@@ -243,7 +243,8 @@ def make_system(settings: Settings, loaded: Mapping[str, Grid], parts: Collectio
 
 def _has_no_load(losses: LossSettings, options: GridSettings) -> bool:
     """The one place that says which grids have no-load losses where the setting is unset."""
-    by_default = options.model is not None and GRID_MODELS[options.model].is_full_ac
+    is_full_ac = options.model is not None and GRID_MODELS[options.model].is_full_ac
+    by_default = is_full_ac or options.is_simbench
     return losses.model != "none" and (by_default if losses.no_load is None else losses.no_load)
 
 

@@ -140,7 +140,7 @@ def _add_workers(parser: argparse.ArgumentParser, purpose: str) -> None:
 
 def _add_case(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    sources = "a case folder, a grid or P2PApp file, pandapower:NAME, or one of "
+    sources = "a case folder, a grid or P2PApp file, pandapower:NAME, simbench:CODE, or one of "
     add("case", metavar="CASE", help=sources + ", ".join(bundled_cases()))
     add("--losses", choices=choices.LOSS_MODELS, help="the loss model")
     add(

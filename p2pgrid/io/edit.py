@@ -7,10 +7,12 @@ from dataclasses import replace
 from typing import Any
 
 from p2pgrid.case.case import Case, changed_settings, table_schemas
+from p2pgrid.case.profiles import Profiles
 from p2pgrid.case.settings import Settings, TimeSettings
 from p2pgrid.errors import Faults
 from p2pgrid.io.assemble import check_table_names
 from p2pgrid.io.load import CaseSource, Table, load
+from p2pgrid.io.tables.joining import joined
 from p2pgrid.io.tables.profiles import read_profiles
 from p2pgrid.io.tables.reading import read_frame
 
@@ -59,6 +61,7 @@ def edit_case(
     if profiles is not None:
         time = before.time or TimeSettings()
         series = read_profiles(profiles, notes, date_order=time.date_order, timezone=time.timezone)
+        series = _with_net_profiles(case, series, settings, notes)
         before, changes["_profiles"] = replace(before, time=time), series
     names = [] if series is None else series.names
     frames = {"agents": agents, "assets": assets, "partners": partners, "storage": storage}
@@ -73,10 +76,27 @@ def edit_case(
     changes |= {f"_{t}": tables.pop(t) for t in ("agents", "assets", "partners") if t in tables}
     changes["_asset_tables"] = {**case._asset_tables, **tables}
     changes["_notes"] = tuple(dict.fromkeys([*case._notes, *notes]))
-    if agents is not None or assets is not None:
+    if changes["settings"].has_supplier and agents is None and assets is None:
+        without = case._without_ext_grids()
+        if without:
+            case = replace(case, **without)
+            changes["_notes"] = tuple(dict.fromkeys([*case._notes, *notes]))
+    if agents is not None or assets is not None or (storage is not None and case._origin.stores):
         changes |= _with_units_listed(case, changes["settings"])
     is_like = agents is None and partners is None and not settings and before is case.settings
     return replace(case, **changes, _like=case if is_like else None)
+
+
+def _with_net_profiles(
+    case: Case, given: Profiles, settings: Mapping[str, Any] | None, notes: list[str]
+) -> Profiles:
+    """The profiles that a net brought stay, unless the new table has its own by those names."""
+    kept = [name for name in case._origin.profiles if name not in given.names]
+    if case._profiles is None or not kept:
+        return given
+    carried = Profiles(case._profiles.table[kept], case._profiles.hours)
+    time = changed_settings(case.settings, settings).time or TimeSettings()
+    return joined(carried, given, time, notes)
 
 
 def _with_units_listed(case: Case, settings: Settings) -> dict[str, Any]:
@@ -84,8 +104,9 @@ def _with_units_listed(case: Case, settings: Settings) -> dict[str, Any]:
     if not any(grid.import_agents for _, grid in settings.grids):
         return {}
     unimported = {"grids.*.import_agents": False, "grids.*.ext_grid_price_per_mwh": None}
+    unimported["grids.*.profiles"] = None
     return {
         "settings": settings.changed(unimported),
         "_grids": case._origin.bare_grids,
-        "_origin": replace(case._origin, agents=0, assets=0, ext_grids=()),
+        "_origin": replace(case._origin, agents=0, assets=0, stores=0, ext_grids=()),
     }

@@ -14,7 +14,7 @@ from p2pgrid.case.case import Case
 from p2pgrid.case.settings import GridSettings, Settings, TimeSettings
 from p2pgrid.errors import InputError, suggest
 from p2pgrid.io.archive import STATE, check_inside, unpacked
-from p2pgrid.io.assemble import PANDAPOWER, assemble, check_table_names
+from p2pgrid.io.assemble import NAMED_NETS, assemble, check_table_names
 from p2pgrid.io.bundled import bundled_cases
 from p2pgrid.io.datasets import p2papp
 from p2pgrid.io.output import written_before
@@ -35,7 +35,8 @@ def load(source: CaseSource, settings: Mapping[str, Any] | None = None) -> Case:
     ----------
     source
         A name from `bundled()`; a case folder, or a zip file of one; a grid file (.json, .xlsx,
-        .m or .mat); a P2PApp file; "pandapower:NAME"; a pandapower net; or a case.
+        .m or .mat); a P2PApp file; "pandapower:NAME"; "simbench:CODE"; a pandapower net; or
+        a case.
     settings
         Dotted keys of `case.toml`, with the values that replace the case's own.
 
@@ -64,9 +65,9 @@ def load(source: CaseSource, settings: Mapping[str, Any] | None = None) -> Case:
             f"cannot load a {type(source).__name__}. Give a bundled name, a case folder, "
             "a grid file or a pandapower net."
         )
-    if str(source).startswith(PANDAPOWER):
+    if str(source).startswith(tuple(NAMED_NETS)):
         chosen = _bare_settings(str(source)).changed(changes)
-        return assemble(str(source).removeprefix(PANDAPOWER), chosen)
+        return assemble(str(source).partition(":")[2], chosen)
     path = locate(source)
     notes: list[str] = []
     if path.is_file() and path.suffix.lower() in MARKET_READERS:
@@ -114,7 +115,7 @@ def make_case(
         Tables with the columns of a case folder's files: DataFrames, lists of rows, or dicts of
         columns.
     grids
-        For each grid's name: a pandapower net, a grid file or "pandapower:NAME".
+        For each grid's name: a pandapower net, a grid file, "pandapower:NAME" or "simbench:CODE".
     settings
         Dotted keys of `case.toml`, with their values.
     name

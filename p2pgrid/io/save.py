@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 
 from p2pgrid.case.case import Case, market_of, table_schemas
+from p2pgrid.case.clock import window
+from p2pgrid.case.settings import SIMBENCH, GridSettings
 from p2pgrid.errors import InputError
 from p2pgrid.io.assemble import PANDAPOWER
 from p2pgrid.io.escaping import ESCAPED_FORMAT
@@ -60,8 +62,17 @@ def write_case(
     With `list_units`, agents that a grid brought are written out as if listed. With `freeze`,
     pandapower's own networks are copied too, as a later pandapower may change them.
     """
-    files = _write_grids(case, folder, freeze)
     models = {operator.name: operator.model for operator in market_of(case).operators}
+    losses, by_name = case.settings.losses, [PANDAPOWER]
+    # A copy of a SimBench grid is a plain file, so a setting has to keep its no-load losses on.
+    # That setting is for all grids; beside other grids, SimBench's therefore keep their codes.
+    is_simbench = [options.is_simbench for _, options in case.settings.grids]
+    if losses.no_load is None and any(is_simbench):
+        if all(is_simbench):
+            losses = replace(losses, no_load=True)
+        else:
+            by_name.append(SIMBENCH)
+    files = _write_grids(case, folder, () if freeze else tuple(by_name))
     grids = tuple(
         (
             name,
@@ -71,36 +82,51 @@ def write_case(
                 model=models[name] if list_units else options.model,
                 import_agents=options.import_agents and not list_units,
                 ext_grid_price_per_mwh=None if list_units else options.ext_grid_price_per_mwh,
+                profiles=None if list_units else _profiles_setting(options, files),
             ),
         )
         for name, options in case.settings.grids
     )
     time, is_escaped = case.settings.time, False
     if time is not None and case._profiles is not None:
-        is_escaped = write_profiles(folder, case._profiles)
+        profiles = case._profiles
+        if case._origin.profiles:  # Of a net's year, only the periods that the case clears.
+            profiles, time = window(profiles, time), replace(time, start=None)
+        is_escaped = write_profiles(folder, profiles)
         time = replace(time, profiles="profiles.csv", date_order=None)
     tables = {
         "agents": case.agents[0 if list_units else case._origin.agents :],
         "assets": case.assets[0 if list_units else case._origin.assets :].dropna(axis=1, how="all"),
         "partners": case.partners,
         **case._asset_tables,
+        "storage": case.storage[0 if list_units else case._origin.stores :],
     }
     is_escaped |= write_tables(folder, {name: rows for name, rows in tables.items() if len(rows)})
     # A folder keeps the older format where it can, so that more releases open it.
     version = ESCAPED_FORMAT if is_escaped else case.settings.format
-    settings = replace(case.settings, format=version, grids=grids, time=time)
+    settings = replace(case.settings, format=version, losses=losses, grids=grids, time=time)
     write_settings(folder / SETTINGS_FILE, settings)
     return files
 
 
-def _write_grids(case: Case, folder: Path, freeze: bool) -> dict[str, str]:
+def _profiles_setting(options: GridSettings, files: dict[str, str]) -> bool | None:
+    """A SimBench grid's default does not pass to its copy."""
+    return True if options.uses_profiles and options.source in files else options.profiles
+
+
+def _write_grids(case: Case, folder: Path, by_name: tuple[str, ...]) -> dict[str, str]:
+    """Copy each source, unless it begins with one of `by_name`."""
     names: dict[str, str] = {}
     reserved = (*_table_names(), "summary", "state")
     for source, content in case._origin.sources.items():
-        if source.startswith(PANDAPOWER) and not freeze:
+        if source.startswith(by_name):
             continue
         suffix, raw = content if isinstance(content, tuple) else (".json", _as_json(content))
-        stem = re.sub(r"[^\w.-]", "_", Path(source.removeprefix(PANDAPOWER)).stem)[:100]
+        is_code = source.startswith(SIMBENCH)
+        stem = (
+            source.removeprefix(SIMBENCH) if is_code else Path(source.removeprefix(PANDAPOWER)).stem
+        )
+        stem = re.sub(r"[^\w.-]", "_", stem)[:100]
         name, count = stem + suffix, 1
         while name.lower() in map(str.lower, names.values()) or Path(name).stem.lower() in reserved:
             count += 1

@@ -16,7 +16,7 @@ from p2pgrid.errors import Faults, InputError, listing
 from p2pgrid.io.grids.branches import Branches, BranchReader, check_buses_exist
 from p2pgrid.io.grids.net import Net, flags, numbers, table
 from p2pgrid.io.grids.options import option_notes
-from p2pgrid.io.grids.units import Unit, live_units, read_units, shunt_scale
+from p2pgrid.io.grids.units import STORAGE_NOTE, Unit, live_units, read_units, shunt_scale
 
 UNSUPPORTED = (
     "svc", "ssc", "tcsc", "vsc", "vsc_stacked", "vsc_bipolar", "line_dc", "source_dc", "load_dc",
@@ -37,7 +37,9 @@ class Imported:
     bare_grid: Grid  # The grid as it loads without units, which leaves no island out.
 
 
-def import_net(net: Net, *, with_units: bool, price: Any = None) -> Imported:
+def import_net(
+    net: Net, *, with_units: bool, price: Any = None, with_profiles: bool = False
+) -> Imported:
     """The net's grid and units. `price` is for an ext_grid that has no cost."""
     buses = _live_buses(net)
     faults, notes = Faults(), []
@@ -49,10 +51,10 @@ def import_net(net: Net, *, with_units: bool, price: Any = None) -> Imported:
         notes.append(f"{len(table(net, 'bus')) - len(buses)} out-of-service buses are left out.")
     if not table(net, "controller").empty:
         notes.append("Controllers are not run; taps and set-points stay as saved.")
-    if _has_profiles(net):
+    if _has_profiles(net) and not with_profiles:
         notes.append(
-            "net.profiles is not read, so units keep their saved p_mw. To clear over time, give "
-            "the case a profiles table."
+            "net.profiles is not read, so units keep their saved p_mw. To clear over time, set "
+            "the grid's profiles = true, or give the case a profiles table."
         )
     notes += option_notes(net)
     units: list[Unit] = []
@@ -65,6 +67,8 @@ def import_net(net: Net, *, with_units: bool, price: Any = None) -> Imported:
         positions, voltages = np.array(list(sources), np.int64), np.array(list(sources.values()))
         grid = Grid(_bus_arrays(net, buses, branches), branches.lines, positions, voltages)
     faults.raise_any()
+    if with_profiles and STORAGE_NOTE in notes:
+        notes.remove(STORAGE_NOTE)
     bare = _settle_islands(grid, None, [] if with_units else notes)
     grid = _settle_islands(grid, units, notes) if with_units else bare
     if len(grid.buses) == len(bare.buses) and np.array_equal(grid.sources, bare.sources):

@@ -288,6 +288,8 @@ def _decoded(key: str, value: Any) -> Any:
         return value
     if value.get("_module") == "numpy" or key == "user_pf_options":
         return plain_value(value)
+    if key == "profiles" and "_class" not in value:
+        return {name: _decoded("", rows) for name, rows in value.items()}
     if value.get("_class") == "DataFrame":
         cells = json.loads(value["_object"])
     elif key in (*USED_TABLES, "bus_geodata"):  # the oldest files hold bare columns
@@ -303,4 +305,8 @@ def _decoded(key: str, value: Any) -> Any:
     for column, kind in rows.dtypes.items() if len(rows) else ():
         if kind != np.float64 and str(types.get(column)).startswith("float"):
             rows[column] = rows[column].astype(float)
+        elif column == "time" and kind == np.int64 and "datetime" in str(types.get(column)):
+            stamps = pd.to_datetime(rows[column], unit="ms", utc=True)
+            zone = getattr(pd.api.types.pandas_dtype(types[column]), "tz", None)
+            rows[column] = stamps.dt.tz_convert(zone)
     return rows

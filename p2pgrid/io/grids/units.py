@@ -16,6 +16,7 @@ from p2pgrid.io.grids.branches import check_buses_exist
 from p2pgrid.io.grids.net import Net, flags, labels, numbers, table
 
 DEFAULT_PRICE_PER_MWH = 50.0
+STORAGE_NOTE = "Storage units count as loads or generators; their charge is left out."
 
 # +1 where the table counts production as positive, -1 where it counts consumption.
 SIGN = dict.fromkeys(("ext_grid", "gen", "sgen", "asymmetric_sgen"), 1)
@@ -45,7 +46,9 @@ class Unit:
     kind: str
     element: int
     bus: int
-    assets: tuple[dict[str, float], ...]
+    assets: tuple[dict[str, Any], ...]
+    store: dict[str, float] | None = None  # in place of assets, if the market schedules it
+    home: str | None = None  # its agent, if it is not an agent by itself
 
     @property
     def must_consume(self) -> bool:
@@ -163,7 +166,7 @@ def _limits(
     else:
         q_range = np.where(free, _range(rows, "q_mvar", q, q), q)
     if kind == "storage" and len(rows):
-        notes.append("Storage units count as loads or generators; their charge is left out.")
+        notes.append(STORAGE_NOTE)
     if kind.startswith("asymmetric") and len(rows):
         notes.append(f"Each {kind} is summed over its phases, so unbalance is left out.")
     if kind == "xward" and len(rows):

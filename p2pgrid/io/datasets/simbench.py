@@ -1,0 +1,77 @@
+"""SimBench's grids, with their year of profiles, from the package `simbench`."""
+
+from __future__ import annotations
+
+import shutil
+import tempfile
+from collections.abc import Collection
+from pathlib import Path
+
+import pandas as pd
+
+from p2pgrid.errors import InputError, suggest
+from p2pgrid.io.grids.net import Net, quiet_pandapower
+from p2pgrid.io.grids.net_profiles import used_names
+
+# The file behind each table of `net.profiles`. Storage is scheduled, so its profiles are not read.
+PROFILE_FILES = {
+    "load": "LoadProfile.csv",
+    "renewables": "RESProfile.csv",
+    "powerplants": "PowerPlantProfile.csv",
+}
+
+
+def simbench_net(code: str) -> Net:
+    """The net of `simbench.get_simbench_net`, without measurements and unused profiles.
+
+    That function parses every grid and every profile before it chooses. We hand it a folder with
+    little more than this grid's rows, and read the columns of the profiles ourselves.
+    """
+    with quiet_pandapower():
+        try:
+            import simbench
+        except ImportError:
+            raise InputError(
+                "SimBench's grids need the package simbench. Install p2pgrid with its extra: "
+                "pip install '.[simbench]'."
+            ) from None
+        codes = simbench.collect_all_simbench_codes()
+        if code not in codes:
+            raise InputError(
+                f"SimBench has no grid '{code}'. A code looks like 1-LV-rural1--0-sw. "
+                f"{suggest(code, codes)}"
+            )
+        folder = Path(simbench.complete_data_path(code.split("-")[-2]))
+        upper, lower = simbench.get_relevant_subnets(code, str(folder))
+        with tempfile.TemporaryDirectory() as scratch:
+            _copy_grid(folder, Path(scratch), {*simbench.ensure_iterability(upper), *lower})
+            net = simbench.get_simbench_net(code, scratch)
+    net["name"], net["profiles"] = code, {}
+    wanted = set(used_names(net))
+    for key, file in PROFILE_FILES.items():
+        if columns := wanted.intersection(pd.read_csv(folder / file, sep=";", nrows=0)):
+            net["profiles"][key] = pd.read_csv(folder / file, sep=";", usecols=["time", *columns])
+    return net
+
+
+def _copy_grid(folder: Path, target: Path, subnets: Collection[str]) -> None:
+    """Copy the rows that mention one of the subnets. The package chooses among those."""
+    switched: set[str] = set()
+    # Switches come first, as the package looks up the nodes of each.
+    for file in sorted(folder.glob("*.csv"), key=lambda file: file.stem != "Switch"):
+        if file.stem.endswith("Profile") or file.stem == "Measurement":
+            continue
+        if "complete_data" in subnets or "subnet" not in pd.read_csv(file, sep=";", nrows=0):
+            shutil.copyfile(file, target / file.name)
+            continue
+        rows = pd.read_csv(file, sep=";", dtype=object, na_filter=False)
+        names = rows.subnet.unique()
+        is_kept = rows.subnet.isin([n for n in names if any(p in subnets for p in n.split("_"))])
+        # The package fails on a table without two rows, or without one on a border of subnets.
+        borders = [name for name in names if "_" in name]
+        is_kept |= (rows.index < 2) | rows.subnet.isin(borders[:1])
+        if file.stem == "Switch":
+            switched = {*rows.nodeA[is_kept], *rows.nodeB[is_kept]}
+        elif file.stem == "Node":
+            is_kept |= rows.id.isin(switched)
+        rows[is_kept].to_csv(target / file.name, sep=";", index=False)
