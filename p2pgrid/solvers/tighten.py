@@ -28,6 +28,8 @@ LEAST_MARGIN = 0.05
 # For a `Tightener`: the most solves for one cost, and the slack that it lets pass in a rough and
 # in an exact answer, as a share of the largest variable.
 MOST_RETRIES, ROUGH_SLACK, FINE_SLACK = 12, 1e-5, 1e-8
+# A row binds if its multiplier is this many times its slack, each as a share of its usual size.
+LOAD_PER_SLACK = 100.0
 
 
 @dataclass(frozen=True)
@@ -160,6 +162,15 @@ class Tightener:
         self.chosen = relaxed.least(relaxed.rows)
         self.has_been_loose = np.zeros(relaxed.count, dtype=bool)
 
+    def start_at(self, point: Solution) -> None:
+        """Go on from an answer with the exact problem's duals, as if it had been the last."""
+        search, relaxed = self.search, self.search.relaxed
+        force = search.force(point, np.zeros(len(relaxed.rows)))
+        self.anchor, self.chosen = point.x, relaxed.least(-np.abs(force))
+        by_group = sum_by(relaxed.group, force, relaxed.count)
+        self.has_been_loose = by_group < 0
+        self._reweigh(by_group, np.zeros(relaxed.count, dtype=bool))
+
     def solve(self, solve: Callable[[Floats], Solution], cost: Floats, exactly: bool) -> Solution:
         """An answer with the exact problem's duals. `solve` answers for a given linear cost.
 
@@ -176,8 +187,11 @@ class Tightener:
             allowed = size * (FINE_SLACK if exactly else ROUGH_SLACK)
             slack = search.sign * (bound - program.activity(point.x)[relaxed.rows])
             force = search.force(point, penalty)
+            # A row that is only near its bound, as the next piece of a curve is, bears no load.
+            load = np.maximum(force + penalty, 0) / self.scale
+            binds = slack <= np.minimum(allowed, size * load / LOAD_PER_SLACK)
             # Where two rows bind, hold the one that resists, so that the other may open.
-            self.chosen = relaxed.least(-force, np.maximum(slack, allowed))
+            self.chosen = relaxed.least(-force, np.where(binds, 0, slack))
             is_loose = slack[self.chosen] > allowed
             self._reweigh(sum_by(relaxed.group, force, relaxed.count), is_loose)
             if is_loose.any():

@@ -8,6 +8,8 @@ import p2pgrid as pg
 
 # Each kind of market, at usual, tied, zero and negative prices.
 SEEDS = (0, 1, 2, 4, 8, 9, 10, 11, 14, 17, 22, 31, 40, 43, 50, 59)
+# Fitted losses near a kink at a negative price, and ties under the policy 'volume'.
+SEEDS += (91, 167)
 
 
 @pytest.mark.parametrize("seed", SEEDS)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -12,9 +11,9 @@ from scipy import sparse
 
 from p2pgrid.arrays import Floats, Mask
 from p2pgrid.clearing.negotiation.split import Split
-from p2pgrid.solvers.clarabel import Session
 from p2pgrid.solvers.polish import polish
-from p2pgrid.solvers.program import Breakdown, Infeasible, Limits, Program, Solution, Unbounded
+from p2pgrid.solvers.program import Breakdown, Infeasible, Program, Solution, Unbounded
+from p2pgrid.solvers.resolve import Resolver
 from p2pgrid.solvers.solve import solve
 from p2pgrid.solvers.stack import side_by_side
 from p2pgrid.solvers.tighten import Tightener
@@ -49,6 +48,8 @@ class BlockStep:
         self._usual_rho = split.links.price / split.links.size[self.link]
         self._posed: tuple[Floats, Callable[[bool, Floats], Solution]] | None = None
         self._last_optimum: Solution | None = None
+        sizes = split.links.size[self.link]
+        self._convex = Resolver(float(np.median(sizes)) if len(sizes) else 1.0, scale)
         self._proposals, self._prices = np.zeros((2, len(self.ends)))
 
     def _add_trades(self, split: Split) -> None:
@@ -77,6 +78,13 @@ class BlockStep:
         self.end_matrix = sparse.hstack([self.end_matrix, parts], format="csr")
         self._by_column = sparse.csr_array(self.end_matrix.T)
 
+    def start_at(self, plan: Solution) -> None:
+        """Take its first tangents at its part of an earlier plan of all parties."""
+        x, duals = self.program.origin(), np.zeros(len(self.program.lower))
+        x[: len(self.columns)] = plan.x[self.columns]
+        duals[: len(self.rows)] = plan.duals[self.rows]
+        self._tightener.start_at(Solution(x, duals))
+
     def step(
         self, target: Floats, rho: Floats, frozen: Mask, exactly: bool
     ) -> tuple[Floats, Solution]:
@@ -90,7 +98,7 @@ class BlockStep:
             squares = sparse.vstack([self.program.cost_squares, penalty], format="csr")
             posed = replace(self.program, cost_squares=squares, cost=cost)
             if posed.is_convex:
-                self._posed = weight, partial(_solve, posed, Session(posed, Limits(), TOLERANCE))
+                self._posed = weight, partial(self._convex.solve, posed)
             else:
                 self._posed = weight, partial(self._solve_locally, posed)
             # A penalty on slack holds a plan back as ρ does, so it softens when ρ does.
@@ -119,12 +127,3 @@ class BlockStep:
             detail = f"; {failure}" if str(failure) else ""
             raise Breakdown(f"an operator's step did not converge{detail}") from None
         return self._last_optimum
-
-
-def _solve(program: Program, session: Session, exactly: bool, cost: Floats) -> Solution:
-    if not exactly:
-        with suppress(Breakdown, Infeasible, Unbounded):  # the careful solve has the last word
-            quick = session.solve(cost)
-            if session.is_accurate:
-                return quick
-    return solve(replace(program, cost=cost))[0]

@@ -22,6 +22,7 @@ from p2pgrid.clearing.negotiation.ties import (
     MOST_TIE_ROUNDS,
     TIE_TOLERANCE,
     has_ties,
+    tie_cost,
     with_tie_costs,
 )
 from p2pgrid.clearing.negotiation.warm import flat_start, from_agreement, from_result
@@ -66,6 +67,7 @@ class Negotiation:
             self.poser = Poser(NettedPeers(market, balances_reference_bus=balances))
         self._horizon: Horizon | None = None
         self._agreement: Agreement | None = None
+        self._has_chosen: bool | None = None  # among this horizon's ties; None until it has tried
 
     @property
     def options(self) -> object:
@@ -83,7 +85,7 @@ class Negotiation:
     def find(self, horizon: Horizon, allocations: Allocations) -> tuple[Equilibrium, Log]:
         market, choices, is_new = horizon.market, self.choices, horizon is not self._horizon
         if is_new:
-            self._horizon = horizon
+            self._horizon, self._has_chosen = horizon, None
             self._rounds = Rounds(self.algorithm, self.callback, self.progress)
             self._agreement = self._agreement if self.follows_on else None
         else:  # For the new matrix A, each agent has told each operator its volumes.
@@ -102,10 +104,15 @@ class Negotiation:
                 parties.prosumers.check_bounded(parties.plan)
             equilibrium, log = outcome(parties, agreement, rounds.history, choices)
             if not market.supplier and has_ties(parties):
-                if chosen := self._break_ties(parties, rule, agreement, last_round):
-                    self._agreement = chosen
-                    equilibrium, log = outcome(parties, chosen, rounds.history, choices)
-                else:
+                # Later passes start from this choice. Were it made anew in each, its roughness
+                # would keep the volumes from settling.
+                if self._has_chosen is None:
+                    chosen = self._break_ties(parties, rule, agreement, last_round)
+                    self._has_chosen = chosen is not None
+                    if chosen is not None:
+                        self._agreement = chosen
+                        equilibrium, log = outcome(parties, chosen, rounds.history, choices)
+                if not self._has_chosen:
                     log.notes.append(OPEN_TIES)
         if self.client is not None and not parties.blocks:
             log.notes.append(IDLE_WORKERS)
@@ -122,14 +129,15 @@ class Negotiation:
         if not can_scale or last_tie_round >= last_round:
             return None
         split = with_tie_costs(parties.split)
-        choosing = Parties(split, supervisor_waits=True, client=self.client)
+        choosing = Parties(split, supervisor_waits=True, client=self.client, earlier=parties.plan)
         rough = Automatic(split, TIE_TOLERANCE, None)
-        start = agreement.quantity, agreement.price
+        start, before = (agreement.quantity, agreement.price), tie_cost(split, parties)
         chosen = rounds.run(choosing, rough, start, last_tie_round, may_give_up=True)
         start = chosen.quantity, agreement.price
         last_round = min(last_round, len(rounds.rows) + MOST_CLOSING_ROUNDS)
         final = rounds.run(parties, rule, start, last_round, may_give_up=True)
-        return final if final.is_complete else None
+        is_better = chosen.is_complete or tie_cost(split, parties) <= before
+        return final if final.is_complete and is_better else None
 
     def _start(self, split: Split, allocations: Allocations) -> tuple[Floats, Floats]:
         if self._agreement is not None:

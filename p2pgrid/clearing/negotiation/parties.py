@@ -21,16 +21,27 @@ SUPPLY_SIGNS = {"output": 1, "imports": 1, "exports": -1, "loss": -1, "no_load_l
 class Parties:
     """They step at once. If `supervisor_waits`, it steps last and answers this round's proposals.
 
-    `plan` is what each has last chosen, in the places of the split program.
+    `plan` is what each has last chosen, in the places of the split program. They may go on from
+    an `earlier` one.
     """
 
-    def __init__(self, split: Split, *, supervisor_waits: bool, client: Any = None) -> None:
+    def __init__(
+        self,
+        split: Split,
+        *,
+        supervisor_waits: bool,
+        client: Any = None,
+        earlier: Solution | None = None,
+    ) -> None:
         self.split, self.links, program = split, split.links, split.program
         is_plain, agents = plain_agents(split), len(split.problem.horizon.market.agents)
         self.prosumers = Prosumers(split, is_plain) if is_plain.any() else None
         groups = [np.flatnonzero(~is_plain).tolist()]
         groups += [[party] for party in range(agents, self.links.party_count)]
         self.blocks = [BlockStep(split, g) for g in groups if np.isin(split.column_party, g).any()]
+        if earlier is not None:
+            for block in self.blocks:
+                block.start_at(earlier)
         self._steps = list(zip(self.blocks, placed(self.blocks, client), strict=True))
         self._last_steps = []
         if supervisor_waits and self.links.party_count > split.supervisor:

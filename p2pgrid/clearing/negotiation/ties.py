@@ -53,3 +53,9 @@ def with_tie_costs(split: Split) -> Split:
     squares = sparse.vstack([program.cost_squares, evenness], format="csr")
     program = replace(program, cost=cost, cost_squares=squares)
     return Split(replace(problem, program=program), typical_price=price)
+
+
+def tie_cost(with_costs: Split, parties: Parties) -> float:
+    """What the tie costs add to the cost of the parties' plans."""
+    x = parties.plan.x
+    return with_costs.program.objective(x) - parties.split.program.objective(x)
