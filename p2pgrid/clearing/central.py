@@ -24,6 +24,7 @@ from p2pgrid.market.posing import SUPERVISOR, Poser, Problem, with_typical_sizes
 from p2pgrid.results.equilibrium import Equilibrium
 from p2pgrid.results.part import Log
 from p2pgrid.solvers.compile import compile_model
+from p2pgrid.solvers.lazy import LazyLimits
 from p2pgrid.solvers.places import Places
 from p2pgrid.solvers.program import Limits
 
@@ -52,6 +53,7 @@ class Central:
         self.form_name, self.solver, self.options = form, solver, (form, solver, any_optimum)
         self.poser, self.limits = Poser(choose_form(form, market)), limits or Limits()
         self.remembers, self.any_optimum = remembers, any_optimum
+        self._lazy = LazyLimits()
         self._solved: dict[int, tuple[Equilibrium, Log]] = {}
 
     def find(self, horizon: Horizon, allocations: Allocations) -> tuple[Equilibrium, Log]:
@@ -59,7 +61,7 @@ class Central:
             problem = self.poser.pose(horizon, allocations)
             with explained(horizon):
                 optimum = find_optimum(
-                    problem, self.solver, self.limits, any_optimum=self.any_optimum
+                    problem, self.solver, self.limits, any_optimum=self.any_optimum, lazy=self._lazy
                 )
             if not self.remembers:
                 self._solved.clear()

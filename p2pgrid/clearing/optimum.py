@@ -8,9 +8,11 @@ import numpy as np
 
 from p2pgrid.arrays import Floats, Ints
 from p2pgrid.errors import InfeasibleError
+from p2pgrid.grid.models.line_limits import EXACT_RATINGS
 from p2pgrid.market.posing import Problem
+from p2pgrid.solvers.lazy import LazyLimits
 from p2pgrid.solvers.program import Breakdown, Limits, Program, Solution, Unbounded
-from p2pgrid.solvers.solve import solve
+from p2pgrid.solvers.solve import WORTH_REDUCING, convex_start, solve
 from p2pgrid.solvers.ties import Goal, choose_duals, choose_point
 from p2pgrid.solvers.tighten import Relaxed, StillSlack, tighten
 
@@ -70,13 +72,19 @@ class Relaxation:
 
 
 def find_optimum(
-    problem: Problem, solver: str, limits: Limits, *, any_optimum: bool = False
+    problem: Problem,
+    solver: str,
+    limits: Limits,
+    *,
+    any_optimum: bool = False,
+    lazy: LazyLimits | None = None,
 ) -> Optimum:
+    """`lazy` knows which of the grids' limits mattered in earlier horizons."""
     program, relaxation, first = problem.program, Relaxation(problem), None
     relaxed = relaxation.relaxed
     notes: list[str] = []
     try:
-        solution, used = solve(program, solver, limits)
+        solution, used = _solve_lazily(problem, solver, limits, lazy or LazyLimits())
         solution = solution if any_optimum else break_ties(problem, program, solution, notes)
         if not len(loose := relaxed.loose(program, solution)):
             return Optimum(solution, used, notes)
@@ -114,6 +122,33 @@ def find_optimum(
     if len(relaxed.loose(program, solution)):
         solution = tight.solution
     return Optimum(Solution(solution.x, solution.duals + tight.shift), used, notes, True)
+
+
+def _solve_lazily(
+    problem: Problem, solver: str, limits: Limits, lazy: LazyLimits
+) -> tuple[Solution, str]:
+    """Most of a grid's limits are far from binding. Leaving them out may cost a second solve.
+
+    That pays over many periods, and where a convex start shows which limits are near.
+    """
+    program, places, used = problem.program, problem.places, [solver]
+    is_long = len(problem.horizon) > 1 and program.is_convex
+    if (
+        len(program.cost) < WORTH_REDUCING
+        or limits != Limits()
+        or (program.is_convex and not is_long)
+    ):
+        return solve(program, solver, limits)
+    rows = np.hstack([places.constraint(name)[1] for name in ("rating", *EXACT_RATINGS)])
+    columns = np.hstack([places.variable(name)[1] for name in ("voltage", "flow")])
+    if not is_long:  # the band keeps a local solver away from voltages near zero
+        program, columns = replace(program, start=convex_start(program)), columns[:, :0]
+
+    def solve_once(lifted: Program) -> Solution:
+        solution, used[0] = solve(lifted, solver, limits)
+        return solution
+
+    return lazy.solve(program, rows, columns, solve_once), used[0]
 
 
 def wasteful_names(problem: Problem) -> list[str]:

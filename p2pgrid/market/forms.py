@@ -20,6 +20,7 @@ from p2pgrid.errors import InputError, suggest
 from p2pgrid.market.allocation.periods import Allocations
 from p2pgrid.market.allocation.shares import shares_by_agent, shares_by_trade
 from p2pgrid.market.draft import Draft
+from p2pgrid.market.supplier import add_pooled_supply
 from p2pgrid.solvers.algebra import constraints, free_variables, total, variables, weighted_sum
 from p2pgrid.solvers.places import Places
 
@@ -49,6 +50,8 @@ class Form(ABC):
     is_literal = False
     # Whether the model holds the matrix A. If not, the loss policy cannot change its solution.
     has_allocation = True
+    # Whether the market imports and exports as a whole, and not agent by agent.
+    pools_supply = False
 
     def shares(self, allocations: Allocations) -> Any:
         """The matrix A, for `draft.shares`."""
@@ -86,6 +89,7 @@ class WithoutTrades(Form):
     """With free trade, (5e) and (5g) only ask that an island's injections cover its losses."""
 
     has_allocation = False
+    pools_supply = True
 
     def add_trades(self, block: Any, agent: int, draft: Draft) -> Sales:
         block.injection = Var()
@@ -100,6 +104,8 @@ class WithoutTrades(Form):
             terms[system.island[system.lines.start[line]]].append(-loss)
         for pool, loss in draft.handles.variables.get("no_load_loss", {}).items():
             terms[no_load_of(self.market).island[pool]].append(-loss)
+        if self.market.supplier:
+            terms[0] += add_pooled_supply(draft)
         _add_clearing(draft, terms)
 
 

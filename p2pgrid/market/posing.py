@@ -106,8 +106,10 @@ class Poser:
             )
             key = type(form), fingerprint(sources, shapes_only=True)
             if key != self._key:
-                template = reuse.recall(key) or _compiled(form, self._shares, values, constant)
-                reuse.keep(key, template, len(template.pattern.matrix.columns))
+                template = reuse.models.recall(key) or _compiled(
+                    form, self._shares, values, constant
+                )
+                reuse.models.keep(key, template, len(template.pattern.matrix.columns))
                 self._key, self._template = key, template
         return self._template, values
 

@@ -33,7 +33,8 @@ def add_prosumer(block: Any, agent: int, draft: Draft, form: Form) -> None:
         handles.add_variables("reactive", assets, block.reactive)
 
     injections, fees = form.add_trades(block, agent, draft)
-    fees += add_imports_and_exports(block, agent, draft, injections)
+    if not form.pools_supply:
+        fees += add_imports_and_exports(block, agent, draft, injections)
     draft.injections.append(injections)
     sold = total(term for terms in injections.values() for term in terms)
     block.balance = Constraint(expr=block.power - sold == 0)  # (1b)

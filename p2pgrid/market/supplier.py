@@ -28,6 +28,16 @@ def add_imports_and_exports(
     return weighted_sum(supplier.fees[:, agent].tolist(), [block.imports, block.exports])
 
 
+def add_pooled_supply(draft: Draft) -> list[Any]:
+    """Where trade is free, the first customer stands for all, until settlement shares it out."""
+    assert draft.market.supplier is not None
+    coupling, first = draft.block.coupling, draft.market.supplier.customers(0)[:1].tolist()
+    coupling.imports, coupling.exports = Var(bounds=(0, None)), Var(bounds=(0, None))
+    draft.handles.add_variables("imports", first, coupling.imports)
+    draft.handles.add_variables("exports", first, coupling.exports)
+    return [coupling.imports, -coupling.exports]
+
+
 def add_accounts(draft: Draft) -> Any:
     """Each account's total imports and exports. Returns what the supplier charges for them."""
     if draft.market.supplier is None:
@@ -49,7 +59,9 @@ def add_totals(draft: Draft, side: str, accounts: list[int], variable: str, cons
     coupling.add_component(variable, totals)
     rows = constraints(
         {
-            names[k]: totals[names[k]] - total(amounts[j] for j in supplier.customers(k)) == 0
+            names[k]: totals[names[k]]
+            - total(amounts[j] for j in supplier.customers(k) if j in amounts)
+            == 0
             for k in accounts
         }
     )

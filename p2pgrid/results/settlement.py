@@ -63,7 +63,8 @@ def has_unlisted_trades(market: Market, equilibrium: Equilibrium) -> bool:
 
 def with_shared_supply(market: Market, equilibrium: Equilibrium, allocated: Floats) -> Equilibrium:
     """The equilibrium with its imports and exports shared out, which leaves its trades open."""
-    if not market.has_direct_supply or equilibrium.has_fixed_trades:
+    is_fixed = equilibrium.has_fixed_trades
+    if not market.has_direct_supply or (is_fixed and equilibrium.trade is not None):
         return equilibrium
     net_sales = market.per_agent(equilibrium.output) - allocated
     imports, exports = shared_supply(market, net_sales, equilibrium.imports, equilibrium.exports)

@@ -7,29 +7,34 @@ from collections import OrderedDict
 from collections.abc import Hashable
 from typing import Any
 
-# How many stay, and the most entries in each one's matrix.
-MOST_KEPT, LARGEST_KEPT = 4, 2_000_000
-
-_recent: OrderedDict[Hashable, Any] = OrderedDict()
-_lock = threading.Lock()
+# The most entries in the matrix of anything that stays.
+LARGEST_KEPT = 2_000_000
 
 
-def recall(key: Hashable) -> Any:
-    """What was kept under this key, or None."""
-    with _lock:
-        if key in _recent:
-            _recent.move_to_end(key)
-        return _recent.get(key)
+class Recent:
+    """What was used last, up to a number of items."""
+
+    def __init__(self, most: int) -> None:
+        self.most, self.items, self._lock = most, OrderedDict[Hashable, Any](), threading.Lock()
+
+    def recall(self, key: Hashable) -> Any:
+        """What was kept under this key, or None."""
+        with self._lock:
+            if key in self.items:
+                self.items.move_to_end(key)
+            return self.items.get(key)
+
+    def keep(self, key: Hashable, item: Any, entries: int) -> None:
+        if entries <= LARGEST_KEPT:
+            with self._lock:
+                self.items[key] = item
+                while len(self.items) > self.most:
+                    self.items.popitem(last=False)
 
 
-def keep(key: Hashable, compiled: Any, entries: int) -> None:
-    if entries <= LARGEST_KEPT:
-        with _lock:
-            _recent[key] = compiled
-            while len(_recent) > MOST_KEPT:
-                _recent.popitem(last=False)
+models, substitutions = Recent(4), Recent(8)
 
 
 def forget() -> None:
-    with _lock:
-        _recent.clear()
+    models.items.clear()
+    substitutions.items.clear()

@@ -11,6 +11,7 @@ import numpy as np
 from p2pgrid.arrays import Floats
 from p2pgrid.errors import InputError, suggest
 from p2pgrid.registry import SOLVERS
+from p2pgrid.solvers.optimality import Optimality
 from p2pgrid.solvers.polish import polish
 from p2pgrid.solvers.program import (
     Adapter,
@@ -22,6 +23,7 @@ from p2pgrid.solvers.program import (
     Stuck,
     Unbounded,
 )
+from p2pgrid.solvers.substitution import Substitution
 
 # Clarabel is the fastest on markets; HiGHS's simplex fails in other places than it does.
 AUTOMATIC = ("clarabel", "highs")
@@ -29,6 +31,8 @@ LOCAL = "ipopt"
 # The largest optimality error that counts as solved, whatever the solver itself says.
 ACCEPTABLE = 1e-7
 NEARLY_EXACT = 1e-9
+# With fewer variables, substituting some of them takes longer than it saves.
+WORTH_REDUCING = 3000
 
 
 def solve(
@@ -73,13 +77,20 @@ def _solve_locally(program: Program, solver: str, limits: Limits) -> tuple[Solut
 def _starts(program: Program) -> Iterator[Floats]:
     if program.start is not None:
         yield program.start
-    origin, roughly = program.origin(), SOLVERS[AUTOMATIC[0]].solve_quickly
-    with suppress(Breakdown, Infeasible):
-        yield _solve_with(roughly, program.linearised(origin), Limits(), None).x
+    if (start := convex_start(program)) is not None:
+        yield start
     # Before a slower try: an infeasible relaxation settles the matter.
     with suppress(Breakdown, Unbounded):
         _solve_with(SOLVERS[AUTOMATIC[0]].solve, program.relaxed(), Limits(), None)
-    yield origin
+    yield program.origin()
+
+
+def convex_start(program: Program) -> Floats | None:
+    """Roughly, the optimum of a convex program that is near this one."""
+    roughly = SOLVERS[AUTOMATIC[0]].solve_quickly
+    with suppress(Breakdown, Infeasible):
+        return _solve_with(roughly, program.linearised(program.origin()), Limits(), None).x
+    return None
 
 
 def solve_from_zero(program: Program) -> Solution:
@@ -100,7 +111,12 @@ def solve_from_zero(program: Program) -> Solution:
 
 
 def _solve_with(
-    adapter: Adapter, program: Program, limits: Limits, acceptable: float | None = ACCEPTABLE
+    adapter: Adapter,
+    program: Program,
+    limits: Limits,
+    acceptable: float | None = ACCEPTABLE,
+    *,
+    reduces: bool = True,
 ) -> Solution:
     """Fixed variables, and rows that hold nothing else, never reach the solver.
 
@@ -122,15 +138,34 @@ def _solve_with(
     used &= np.isfinite(program.lower) | np.isfinite(program.upper)
     if free.any():
         inner = centred.restricted(used, free)
-        try:
-            answer = adapter(inner, limits)
-        except Unbounded:
-            # That only says that cost can fall for ever; there may be no point to fall from.
-            adapter(replace(inner, cost=np.zeros_like(inner.cost)), limits)
-            raise
-        if acceptable is not None:
-            answer, error = polish(inner, answer)
-            if error > acceptable:
-                raise Breakdown(f"its answer misses the optimality conditions by {error:.0e}")
+        substitution = Substitution.of(inner) if reduces and free.sum() > WORTH_REDUCING else None
+        if substitution is None:
+            answer = _refined(adapter, inner, limits, acceptable)
+        else:
+            answer = _solve_with(
+                adapter, substitution.reduced(inner), limits, acceptable, reduces=False
+            )
+            answer = substitution.restored(inner, answer)
+            if acceptable is not None and Optimality(inner, answer).error > NEARLY_EXACT / 10:
+                answer = _polished(inner, answer, acceptable)
         x[free], duals[used] = x[free] + answer.x, answer.duals
     return Solution(np.clip(x, program.low, program.high), duals)
+
+
+def _refined(
+    adapter: Adapter, program: Program, limits: Limits, acceptable: float | None
+) -> Solution:
+    try:
+        answer = adapter(program, limits)
+    except Unbounded:
+        # That only says that cost can fall for ever; there may be no point to fall from.
+        adapter(replace(program, cost=np.zeros_like(program.cost)), limits)
+        raise
+    return answer if acceptable is None else _polished(program, answer, acceptable)
+
+
+def _polished(program: Program, answer: Solution, acceptable: float) -> Solution:
+    answer, error = polish(program, answer)
+    if error > acceptable:
+        raise Breakdown(f"its answer misses the optimality conditions by {error:.0e}")
+    return answer

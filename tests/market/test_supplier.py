@@ -205,9 +205,17 @@ def test_the_supplier_takes_the_ext_grids_place(tmp_path):
 
 
 def test_a_limit_on_one_homes_imports_holds():
-    model = pg.build(no_grid(STREET, TARIFF))
+    model = pg.build(no_grid(STREET, TARIFF), form="per_agent")
     model.fuse = pyo.Constraint(expr=model.period[0].agent["house"].imports <= 0.0015)
     assert bills(pg.clear(model), "import_mwh")[2] <= 0.0015 + 1e-9
+
+
+def test_a_limit_on_all_imports_raises_the_price():
+    model = pg.build(no_grid(STREET | {"engine": (0, 0.01, 500)}, TARIFF))
+    model.fuse = pyo.Constraint(expr=model.period[0].coupling.imports <= 0.001)
+    result = pg.clear(model)
+    assert result.periods.import_mw[0] == pytest.approx(0.001)
+    assert result.agents.price_per_mwh.to_numpy() == pytest.approx(500)
 
 
 @pytest.mark.parametrize("column", [*ITEMS, "loss_mwh", "self_sufficiency"])
