@@ -18,7 +18,7 @@ study: $(READY)
 	@$(BIN)/p2pgrid compare rts96-ieee33 --out out/study
 
 studies: $(IPOPT)
-	set -e; for study in $(filter-out %/common.py $(IPOPT_STUDY),$(wildcard studies/*.py)); do \
+	set -e; for study in $(filter-out %/common.py %/simbench_year.py $(IPOPT_STUDY),$(wildcard studies/*.py)); do \
 		$(BIN)/python $$study; done
 	if [ -e $(IPOPT) ]; then $(BIN)/python $(IPOPT_STUDY); fi
 

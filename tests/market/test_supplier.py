@@ -238,3 +238,29 @@ def test_a_wrong_tariff_is_refused(settings, words):
     homes = {name: {"p_min_mw": -1, "p_max_mw": -1} for name in "ab"}
     with pytest.raises(pg.InputError, match=words):
         timed(homes, {"tariff": [1, 2]}, settings)
+
+
+def test_on_a_congested_feeder_with_twenty_cars_the_report_names_who_pays_more():
+    homes = [f"home{k}" for k in range(20)]
+    stay = {"arrival": 0, "departure": 2, "energy_needed_kwh": 10, "power_kw": 11}
+    case = pg.make_case(
+        agents=[{"agent": home, "grid": "lv", "bus": 1} for home in homes],
+        vehicles=[{"vehicle": f"{home} car", "agent": home, **stay} for home in homes],
+        profiles={"retail": [0.2, 0.3]},
+        grids={"lv": net([(0, 1, 0, 0.1, 0.12)])},
+        settings={"supplier.import_price_per_kwh": "retail"},
+    )
+    result = pg.clear(case)
+    # Only 120 of the 200 kWh fit into the cheap hour, so all of them cost the dear hour's price.
+    assert bills(result, "saving_on_retail") == pytest.approx([-1] * 20)
+    page = result.report(figures=False)
+    assert "20 of 20 agents pay more than on retail" in page
+    assert "12.00 stays with the grid" in page
+
+
+def test_the_village_is_copied_in_kilowatts_and_congests_at_times(run, tmp_path):
+    assert run("new", tmp_path / "street", "--from", "village")[0] == 0
+    assert "p_max_kw" in (tmp_path / "street/assets.csv").read_text()
+    result = pg.clear(tmp_path / "street", settings={"time.periods": 36})
+    is_full = result.lines.groupby("period").loading_percent.max() > 99.99
+    assert 0 < is_full.sum() < 12
