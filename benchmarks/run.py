@@ -16,6 +16,7 @@ SECTIONS = (
     "networks",
     "pglib",
     "ac",
+    "simbench_grids",
 )
 
 if __name__ == "__main__":

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import os
 import shutil
+from dataclasses import replace
 
+from p2pgrid.case.case import Case
 from p2pgrid.errors import InputError
 from p2pgrid.examples import flagship, village
 from p2pgrid.io.bundled import bundled_cases
@@ -35,4 +37,30 @@ def new_case(
             for file in bundled_cases()[village.NAME].iterdir():
                 shutil.copyfile(file, scratch / file.name)
         else:
-            write_case(load(source), scratch, list_units=True)
+            case = load(source)
+            if (lean := _with_only_ext_grids_imported(case)) is None:
+                write_case(case, scratch, list_units=True)
+            else:
+                write_case(lean, scratch, list_units=False)
+
+
+def _with_only_ext_grids_imported(case: Case) -> Case | None:
+    """A SimBench grid's ext_grid stays in the net, so that a supplier can still take its place.
+
+    None for any other case, and where the net has gens, whose voltages it must keep.
+    """
+    grids, origin = [grid for _, grid in case.settings.grids], case._origin
+    if len(grids) != 1 or not (grids[0].is_simbench and grids[0].uses_profiles):
+        return None
+    net = origin.sources[grids[0].source]
+    if len(net["gen"]):
+        return None
+    emptied = net | {kind: net[kind][:0] for kind in ("load", "sgen", "storage")}
+    count = len(origin.ext_grids)  # They come first in the tables.
+    return replace(
+        case,
+        settings=case.settings.changed({"grids.*.profiles": False}),
+        _origin=replace(
+            origin, sources={grids[0].source: emptied}, agents=count, assets=count, stores=0
+        ),
+    )
