@@ -1,4 +1,4 @@
-"""The pieces that settings choose by name: grid models, asset types, loss policies and solvers.
+"""The pieces that settings choose by name: grid models, asset types, policies, charges and solvers.
 
 Each piece is one module that declares all that others need of it. This table is the only place
 that knows their names. As with Python's entry points, a bundled piece is imported on first use.
@@ -67,6 +67,13 @@ POLICIES = Registry(
     individual="policies:INDIVIDUAL",
     capacity="policies:CAPACITY",
     volume="policies:VOLUME",
+)
+CHARGE_RULES = Registry(
+    "charge",
+    "market",
+    flat="charge_rules:FLAT",
+    distance="charge_rules:DISTANCE",
+    zonal="charge_rules:ZONAL",
 )
 SOLVERS = Registry(
     "solver", "solvers", clarabel="clarabel:SOLVER", highs="highs:SOLVER", ipopt="ipopt:SOLVER"

@@ -11,18 +11,19 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from p2pgrid.arrays import Frozen
+from p2pgrid.arrays import Floats, Frozen
 from p2pgrid.case import schema
 from p2pgrid.case.clock import Clock, window
 from p2pgrid.case.grid import Grid
 from p2pgrid.case.layouts import COLLECTIVE
 from p2pgrid.case.limits import check_size
 from p2pgrid.case.market import Market, asset_numbers, make_market
+from p2pgrid.case.own_charge import own_measures, split_own_rule
 from p2pgrid.case.own_policy import own_shares
 from p2pgrid.case.profiles import Profiles
 from p2pgrid.case.roles import agent_kinds
 from p2pgrid.case.schema import AGENTS, ASSETS, PARTNERS, Schema
-from p2pgrid.case.settings import Settings, TimeSettings
+from p2pgrid.case.settings import OWN_RULE, Settings, TimeSettings
 from p2pgrid.case.supplier import SIDES
 from p2pgrid.case.timeline import Timeline, asset_series, envelope
 from p2pgrid.choices import LossModel
@@ -65,6 +66,7 @@ class Case(Frozen, Summarised):
     _notes: tuple[str, ...]
     _origin: Origin
     _policy: Any = None  # a user's own: a matrix, or a function from a case to one
+    _charge_rule: Any = None  # likewise: each trade's measure, or a function from a case to those
     # The case that this one was copied from, if only its assets' numbers may have changed.
     _like: InitVar[Case | None] = None
     _market: Market = field(init=False)
@@ -90,6 +92,8 @@ class Case(Frozen, Summarised):
         if (given := self._policy) is not None:
             matrix = given(replace(self, _policy=None)) if callable(given) else given
             market = replace(market, own_shares=own_shares(market, matrix))
+        if self.settings.charges and self.settings.charges.rule == OWN_RULE:
+            market = replace(market, own_measures=self._own_measures(len(market.graph)))
         asset_types = {}
         for name, kind in ASSET_TYPES.items():
             table = tables.get(name, listed)
@@ -101,6 +105,15 @@ class Case(Frozen, Summarised):
         timeline.check(assets.index)
         object.__setattr__(self, "_market", market)
         object.__setattr__(self, "_timeline", timeline)
+
+    def _own_measures(self, count: int) -> Floats:
+        if (rule := self._charge_rule) is None:
+            raise InputError(f"charges.rule '{OWN_RULE}' needs a function. Give that in its place.")
+        if callable(rule):
+            rule = rule(
+                replace(self, settings=replace(self.settings, charges=None), _charge_rule=None)
+            )
+        return own_measures(rule, count)
 
     def _has_same_parties(self, other: Case, assets: pd.DataFrame) -> bool:
         """Then the grids and the trade graph are shared, with all that was worked out from them."""
@@ -140,7 +153,8 @@ class Case(Frozen, Summarised):
         """All that decides the case's results, for its fingerprint."""
         tables = [self._agents, self._assets, self._partners, *self._asset_tables.values()]
         unlabelled = [table.reset_index(drop=True) for table in tables]
-        return self.settings, unlabelled, self._profiles, self._grids, self._market.own_shares
+        own = self._market.own_shares, self._market.own_measures
+        return self.settings, unlabelled, self._profiles, self._grids, own
 
     def _check(self, assets: pd.DataFrame, tables: Mapping[str, pd.DataFrame]) -> None:
         faults = Faults()
@@ -245,6 +259,7 @@ class Case(Frozen, Summarised):
         'none'
         """
         changes: dict[str, Any] = {}
+        settings, own_rule = split_own_rule(settings)
         if losses is not None:
             changes["losses.model"] = losses
         own_policy = self._policy
@@ -263,9 +278,11 @@ class Case(Frozen, Summarised):
                 ):
                     changes[f"grids.{name}.model"] = grid_model
         changed = changed_settings(self.settings.changed(changes), settings)
-        if changed == self.settings and own_policy is self._policy:
+        if changed == self.settings and own_policy is self._policy and own_rule is None:
             return self
         parts = self._without_ext_grids() if changed.has_supplier else {}
+        if own_rule is not None:
+            parts["_charge_rule"] = own_rule
         return replace(self, settings=changed, _policy=own_policy, **parts)
 
     def _without_ext_grids(self) -> dict[str, Any]:

@@ -30,11 +30,11 @@ Validate = Callable[[Any], Any]
 _adapter: Callable[[Any], TypeAdapter[Any]] = cache(TypeAdapter)
 
 
-def choice(options: Collection[str]) -> PlainValidator:
+def choice(options: Collection[str], also: str | None = None) -> PlainValidator:
     """One of `options`. They are looked up at each validation, as a registry can grow."""
 
     def read(value: Any) -> str:
-        if not isinstance(value, str) or value not in options:
+        if not isinstance(value, str) or (value not in options and value != also):
             raise InputError(f" cannot be {value!r}. {suggest(value, options)}")
         return value
 

@@ -34,6 +34,7 @@ class Buses(Frozen):
     is_controllable: Mask
     source_q_min: Floats
     source_q_max: Floats
+    tariff_zone: Ints  # equal for the buses that the source puts in one zone
     listed: Mask  # False for points that only the model needs, such as a star point
 
     def __len__(self) -> int:

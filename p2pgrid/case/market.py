@@ -24,12 +24,13 @@ from p2pgrid.case.layouts import (
     collective_layout,
     make_graph,
 )
-from p2pgrid.case.settings import CollectiveSettings, MarketSettings, Settings
+from p2pgrid.case.settings import ChargeSettings, CollectiveSettings, MarketSettings, Settings
 from p2pgrid.case.splitting import Split, split_grids
 from p2pgrid.case.supplier import SIDES, Supplier, make_supplier
 from p2pgrid.case.system import Operator, System, make_system
 from p2pgrid.errors import InputError
 from p2pgrid.fingerprint import varying
+from p2pgrid.registry import CHARGE_RULES
 
 # Data sets write 1e9 and the like for "no limit".
 UNLIMITED_MW = 1e7
@@ -108,6 +109,7 @@ class Market(Frozen):
     graph: TradeGraph
     notes: tuple[str, ...] = field(metadata=varying())
     own_shares: OwnShares | None = field(default=None, metadata=varying())
+    own_measures: Floats | None = field(default=None, metadata=varying())  # by directed trade
     supplier: Supplier | None = None
     collective: Collective | None = None
 
@@ -116,13 +118,23 @@ class Market(Frozen):
         return self.system.operators
 
     @property
+    def charges_trades(self) -> bool:
+        return bool(self.settings.charges and self.settings.charges.rate_per_mwh)
+
+    @property
+    def charges_imports(self) -> bool:
+        return bool(
+            self.supplier and self.settings.charges and self.settings.charges.import_per_mwh
+        )
+
+    @property
     def is_frictionless(self) -> bool:
         """Whether energy passes for free between any two agents of an island.
 
         Then neither the layout nor the loss policy can move dispatch or prices.
         """
         groups = self.graph.component.max() + 1
-        is_free = self.collective is None and not self.graph.has_fees
+        is_free = self.collective is None and not (self.graph.has_fees or self.charges_trades)
         return bool(is_free and groups == len(np.unique(self.agents.island)))
 
     @property
@@ -212,6 +224,7 @@ def make_market(
     if not system.operators and (agents.grid != "").any():
         notes.append("The agents' grids and buses are left out, as the settings name no grid.")
     notes += grid_notes(settings, system)
+    notes += _charge_notes(settings)
     position = {name: index for index, name in enumerate(everyone.name)}
     owners = np.array([position[name] for name in assets.agent], dtype=np.int64)
     arrays = Assets(tuple(assets.asset), owners, **asset_numbers(assets))
@@ -229,6 +242,24 @@ def make_market(
 
 def asset_numbers(assets: pd.DataFrame) -> dict[str, Any]:
     return {key: assets[name].to_numpy(float, copy=True) for key, name in ASSET_COLUMNS.items()}
+
+
+def _charge_notes(settings: Settings) -> list[str]:
+    charges, notes = settings.charges or ChargeSettings(), []
+    if (
+        not settings.grids
+        and charges.rule in CHARGE_RULES
+        and CHARGE_RULES[charges.rule].needs_grid
+    ):
+        raise InputError(
+            f"the charge '{charges.rule}' goes by the grid, and this case has none. Add one, or "
+            "choose another charges.rule."
+        )
+    if charges.rule != ChargeSettings.rule and not charges.rate_per_mwh:
+        notes.append("charges.rule has no effect, as charges.rate_per_mwh is zero.")
+    if charges.import_per_mwh and not settings.has_supplier:
+        notes.append("charges.import_per_mwh has no effect, as there is no [supplier].")
+    return notes
 
 
 def _collective_terms(

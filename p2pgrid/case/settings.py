@@ -11,9 +11,12 @@ from p2pgrid.case import fields
 from p2pgrid.case.fields import Flag, NonNegative, Price, Section, Text, Whole, choice, number
 from p2pgrid.choices import GOALS, LAYOUTS, LOSS_MODELS, TRADE_RULES
 from p2pgrid.errors import Faults, InputError, suggest
-from p2pgrid.registry import GRID_MODELS, POLICIES
+from p2pgrid.registry import CHARGE_RULES, GRID_MODELS, POLICIES
 
 SIMBENCH = "simbench:"
+
+# The rule of the charges, once a function has been given for it.
+OWN_RULE = "own"
 
 GridModelName = Annotated[str, choice(GRID_MODELS)]
 PolicyName = Annotated[str, choice(POLICIES)]
@@ -144,6 +147,16 @@ class SupplierSettings(Section):
 
 
 @dataclass(frozen=True)
+class ChargeSettings(Section):
+    # What a trade's charge is in proportion to.
+    rule: Annotated[str, choice(CHARGE_RULES, also=OWN_RULE)] = "flat"
+    # What a trade pays for each unit of that, half on each side.
+    rate_per_mwh: Price = 0.0
+    # What imports from the supplier pay.
+    import_per_mwh: Price = 0.0
+
+
+@dataclass(frozen=True)
 class CollectiveSettings(Section):
     # What the supplier charges for imports, unless [supplier] gives the prices.
     import_price_per_mwh: Price | None = None
@@ -182,6 +195,7 @@ class Settings(Section):
     time: TimeSettings | None = None  # Given for a case of many periods.
     collective: CollectiveSettings | None = None  # Given for communities with a supplier.
     supplier: SupplierSettings | None = None  # Given where agents may import and export.
+    charges: ChargeSettings | None = None  # Network charges, paid to the operators.
 
     @property
     def has_supplier(self) -> bool:

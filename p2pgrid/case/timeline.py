@@ -17,6 +17,7 @@ from p2pgrid.case.collective import Norm
 from p2pgrid.case.market import ASSET_COLUMNS, Assets, Market
 from p2pgrid.case.profiles import Profiles
 from p2pgrid.case.series import Series
+from p2pgrid.case.settings import ChargeSettings
 from p2pgrid.case.supplier import Rate
 from p2pgrid.errors import Faults, InputError
 
@@ -59,6 +60,17 @@ class Timeline(Frozen):
         if self.market.supplier is None:
             return np.zeros((len(self), 2))
         return np.array([self._per_mwh(rate) for rate in self.market.supplier.rates]).T
+
+    @cached_property
+    def charge_rates(self) -> Floats:
+        """Periods × (the rate on trades, the charge on imports)."""
+        charges = self.market.settings.charges or ChargeSettings()
+        rates = []
+        for key in ("rate_per_mwh", "import_per_mwh"):
+            rates.append(self._per_mwh(Rate(f"charges.{key}", getattr(charges, key))))
+            if rates[-1].min() < 0:
+                raise InputError(f"charges.{key} cannot be negative, as {rates[-1].min():g} is.")
+        return np.array([rates[0], rates[1] * self.market.charges_imports]).T
 
     def _per_mwh(self, rate: Rate) -> Floats:
         try:
@@ -183,8 +195,10 @@ class Timeline(Frozen):
                     when = self.label(first + int(wrong[:, k].argmax()))
                     faults.add(f"{origins[k]}: for asset '{names[k]}' in {when}, {fault}")
             faults.raise_any()
+        import_charge = self.charge_rates[:, 1]
         if supplier := self.market.supplier:
-            spread = self.tariff[:, 0] - self.tariff[:, 1] + supplier.fees.sum(axis=0).min()
+            spread = self.tariff[:, 0] - self.tariff[:, 1] + import_charge
+            spread += supplier.fees.sum(axis=0).min()
             if spread.min() < 0:
                 when = self.label(int(spread.argmin())) or "this case"
                 raise InputError(
@@ -227,6 +241,14 @@ class Horizon(Frozen):
     @property
     def tariff(self) -> Floats:
         return self.timeline.tariff[self.span]
+
+    @property
+    def trade_rate(self) -> Floats:
+        return self.timeline.charge_rates[self.span, 0]
+
+    @property
+    def import_charge(self) -> Floats:
+        return self.timeline.charge_rates[self.span, 1]
 
     @property
     def day(self) -> Ints:

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from p2pgrid.case.case import Case, market_of, timeline_of
-from p2pgrid.case.settings import CollectiveSettings, MarketSettings
+from p2pgrid.case.settings import ChargeSettings, CollectiveSettings, MarketSettings
 from p2pgrid.clearing.central import Central
 from p2pgrid.clearing.driver import RunOptions, run
 from p2pgrid.errors import ClearingError
@@ -43,7 +43,8 @@ def _apart(case: Case, *, keeps_grids: bool) -> Case:
         parts = {"_agents": case._agents.assign(community=""), "_partners": case._partners[:0]}
     assert settings.collective is not None
     apart = replace(settings.collective, goal="individual", goals=())
-    settings = replace(settings, collective=apart)
+    charges = settings.charges and ChargeSettings(import_per_mwh=settings.charges.import_per_mwh)
+    settings = replace(settings, collective=apart, charges=charges)
     if keeps_grids:
         return replace(case, settings=settings, **parts)
     return replace(case, settings=replace(settings, grids=(), ties=()), _policy=None, **parts)

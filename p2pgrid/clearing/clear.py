@@ -64,7 +64,7 @@ def build(
     timeline = timeline_of(case)
     horizon, chosen = (
         Horizon(replace(timeline, is_one_horizon=True)),
-        choose_form(form, timeline.market),
+        choose_form(form, timeline.market, has_hubs=False),
     )
     if chosen.has_allocation and Allocations.of(horizon).needs_volumes:
         raise InputError(

@@ -57,6 +57,8 @@ def load_result(folder: str | os.PathLike[str]) -> Result | Matching:
             books["agents"] |= bearer_columns(timeline.market, books["agents"]["allocated_loss_mw"])
         for key in ("q_mvar", "reactive_price_per_mvarh"):  # nor these, as none crossed then
             books["exchanges"].setdefault(key, np.zeros(books["exchanges"]["p_mw"].shape))
+        for name, like in (("agents", "fees"), ("operators", "surplus")):  # and nobody paid these
+            books[name].setdefault("charges", np.zeros(books[name][like].shape))
         if "no_load_loss_mw" not in books["agents"]:  # it was cleared without them
             for name in ("agents", "buses", "operators"):
                 rows = books[name]["grid"].shape[-1]

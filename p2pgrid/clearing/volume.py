@@ -38,7 +38,7 @@ def at_fixed_point(horizon: Horizon, mechanism: Mechanism) -> tuple[Allocations,
         net_sales = market.per_agent(equilibrium.output) - allocated
         is_listed = not has_unlisted_trades(market, equilibrium)
         shared = with_shared_supply(market, equilibrium, allocated)
-        trades = chosen_trades(market, shared, allocated) if is_listed else None
+        trades = chosen_trades(horizon, shared, allocated) if is_listed else None
         implied = Allocations.following(horizon, net_sales, trades, equilibrium.loss)
         moved = np.abs(implied.agent_losses(equilibrium.loss) - of_lines).sum()
         gap = float(moved / (np.abs(equilibrium.loss).sum() or 1))

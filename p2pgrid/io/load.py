@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 import pandas as pd
 
 from p2pgrid.case.case import Case
+from p2pgrid.case.own_charge import split_own_rule
 from p2pgrid.case.settings import GridSettings, Settings, TimeSettings
 from p2pgrid.errors import InputError, suggest
 from p2pgrid.io.archive import STATE, check_inside, unpacked
@@ -56,7 +57,10 @@ def load(source: CaseSource, settings: Mapping[str, Any] | None = None) -> Case:
         return source.with_settings(settings)
     if settings is not None and not isinstance(settings, Mapping):
         raise InputError("settings must be a dict, such as {'market.fee_per_mwh': 2}.")
-    changes = settings or {}
+    changes, own_rule = split_own_rule(settings or {})
+    if own_rule is not None:  # which needs the loaded case
+        others = {key: value for key, value in changes.items() if not key.startswith("charges")}
+        return load(source, others).with_settings(settings)
     if isinstance(source, Mapping) and "bus" in source:
         chosen = _bare_settings("net").changed(changes)
         return assemble(str(source.get("name") or "net"), chosen, nets={"net": source})

@@ -47,6 +47,8 @@ def save_case(case: CaseSource, folder: str | os.PathLike[str]) -> None:
     case = load(case)
     if case._policy is not None:
         raise InputError("a case folder cannot hold your own policy. Save the case without it.")
+    if market_of(case).own_measures is not None:
+        raise InputError("a case folder cannot hold your own charge. Save the case without it.")
     # A table left over from another case would become part of this one.
     names = tuple(f"{name}.{suffix}" for name in _table_names() for suffix in ("csv", "xlsx"))
     check_target(folder, names, kind="case")
@@ -105,6 +107,8 @@ def write_case(
     # A folder keeps the older format where it can, so that more releases open it.
     version = ESCAPED_FORMAT if is_escaped else case.settings.format
     settings = replace(case.settings, format=version, losses=losses, grids=grids, time=time)
+    if market_of(case).own_measures is not None:  # which saved results keep by themselves
+        settings = replace(settings, charges=None)
     write_settings(folder / SETTINGS_FILE, settings)
     return files
 

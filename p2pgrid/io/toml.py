@@ -10,7 +10,7 @@ from typing import Any
 
 from p2pgrid.case.settings import Settings
 from p2pgrid.choices import GOALS, LAYOUTS, LOSS_MODELS
-from p2pgrid.registry import GRID_MODELS, POLICIES
+from p2pgrid.registry import CHARGE_RULES, GRID_MODELS, POLICIES
 
 # The comment that follows a setting, the first time that it is written.
 _HINTS = {
@@ -19,6 +19,7 @@ _HINTS = {
     ("market", "community_fee_per_mwh"): "each side of a trade with a manager",
     ("time", "horizon"): 'periods cleared together, or "day"',
     ("collective", "goal"): " | ".join(GOALS),
+    ("charges", "rule"): " | ".join(CHARGE_RULES),
     ("losses", "model"): " | ".join(LOSS_MODELS),
     ("losses", "segments"): "for piecewise",
     ("grids", "model"): " | ".join(GRID_MODELS),

@@ -15,11 +15,14 @@ from p2pgrid.case.layouts import Trades
 from p2pgrid.case.limits import FEWER_TRADES, check_size
 from p2pgrid.case.market import Market
 from p2pgrid.case.no_load import no_load_of
+from p2pgrid.case.timeline import Horizon
 from p2pgrid.choices import FORMS
 from p2pgrid.errors import InputError, suggest
 from p2pgrid.market.allocation.periods import Allocations
 from p2pgrid.market.allocation.shares import shares_by_agent, shares_by_trade
+from p2pgrid.market.charges import measures
 from p2pgrid.market.draft import Draft
+from p2pgrid.market.routes import Routes, peer_routes
 from p2pgrid.market.supplier import add_pooled_supply
 from p2pgrid.solvers.algebra import constraints, free_variables, total, variables, weighted_sum
 from p2pgrid.solvers.places import Places
@@ -28,7 +31,8 @@ from p2pgrid.solvers.places import Places
 Sales = tuple[dict[Any, list[Any]], Any]
 
 
-def choose_form(name: str, market: Market) -> Form:
+def choose_form(name: str, market: Market, *, has_hubs: bool = True) -> Form:
+    """Without `has_hubs`, peers have one price, or else one for each trade."""
     if name not in FORMS:
         raise InputError(f"form cannot be {name!r}. {suggest(name, FORMS)}")
     if market.collective is not None:
@@ -37,7 +41,14 @@ def choose_form(name: str, market: Market) -> Form:
         return PerTrade(market)
     if name == "per_agent":
         return PerAgent(market)
-    return WithoutTrades(market) if market.is_frictionless else NettedPeers(market)
+    if market.is_frictionless:
+        return WithoutTrades(market)
+    return NettedPeers(market) if can_net_peers(market, has_hubs=has_hubs) else PerAgent(market)
+
+
+def can_net_peers(market: Market, *, has_hubs: bool) -> bool:
+    routes = peer_routes(market)
+    return routes is not None and (has_hubs or not len(routes.lengths))
 
 
 @dataclass(eq=False)
@@ -57,8 +68,12 @@ class Form(ABC):
         """The matrix A, for `draft.shares`."""
         return None
 
-    def inputs(self, shares: Any) -> dict[str, Floats]:
+    def inputs(self, horizon: Horizon, shares: Any) -> dict[str, Floats]:
         return {}
+
+    def structure(self) -> Any:
+        """What else the model is written from, beside the market."""
+        return None
 
     def prepare(self, draft: Draft) -> None:  # noqa: B027
         """Add any variable that more than one agent's block needs."""
@@ -68,8 +83,8 @@ class Form(ABC):
         """Add the agent's trades and the losses that it supplies."""
 
     @abstractmethod
-    def add_reciprocity(self, draft: Draft) -> None:
-        """Add (5e), or what stands for it."""
+    def add_reciprocity(self, draft: Draft) -> Any:
+        """Add (5e), or what stands for it. Returns any charges that no agent's block holds."""
 
     def add_loss_allocation(self, draft: Draft) -> None:  # noqa: B027
         """Add (5g)."""
@@ -129,9 +144,25 @@ class PerAgent(Form):
     def shares(self, allocations: Allocations) -> Any:
         return shares_by_agent(allocations)
 
-    def inputs(self, shares: Any) -> dict[str, Floats]:
+    @cached_property
+    def _measures(self) -> Floats:
+        """Of the trades that have a variable each."""
+        if not self.market.charges_trades:
+            return np.zeros(len(self.trades))
+        return measures(self.market)[self.market.graph.find(self.trades.agent, self.trades.partner)]
+
+    def _fees(self, horizon: Horizon) -> Floats:
+        """What each side pays, with its half of the charge."""
+        if not self.market.charges_trades:
+            return self.trades.fee
+        return self.trades.fee + np.outer(horizon.trade_rate, self._measures / 2)
+
+    def structure(self) -> Any:
+        return self._measures > 0
+
+    def inputs(self, horizon: Horizon, shares: Any) -> dict[str, Floats]:
         weights = {"loss_share": shares.parts.values, "loss_weight": shares.bundles.values}
-        return {"fee": self.trades.fee, **weights}
+        return {"fee": self._fees(horizon), **weights}
 
     def add_trades(self, block: Any, agent: int, draft: Draft) -> Sales:
         fees = self._add_bilateral(block, agent, draft)
@@ -146,7 +177,7 @@ class PerAgent(Form):
                 if not self.market.may_trade[trade]:
                     block.trade[name].bounds = (0, 0)
         draft.handles.add_variables("trade", partner, block.trade)
-        charged = [k for k in partner if self.trades.fee[k]]
+        charged = [k for k in partner if self.trades.fee[k] or self._measures[k]]
         if not charged:
             return 0
         block.volume = free_variables(partner[k] for k in charged)
@@ -169,7 +200,7 @@ class PerAgent(Form):
         names = self.market.agents.name
         return names[self.trades.agent[trade]], names[self.trades.partner[trade]]
 
-    def add_reciprocity(self, draft: Draft) -> None:
+    def add_reciprocity(self, draft: Draft) -> Any:
         trade, reverse = draft.handles.variables["trade"], self.trades.reverse
         once = np.flatnonzero(self.trades.agent < self.trades.partner).tolist()
         rows = constraints({self._names(k): trade[k] + trade[reverse[k]] == 0 for k in once})
@@ -215,8 +246,19 @@ class NettedPeers(PerAgent):
     def _peers(self) -> set[int]:
         return {peer for clique in self.market.graph.cliques for peer in clique.tolist()}
 
-    def inputs(self, shares: Any) -> dict[str, Floats]:
-        return super().inputs(shares) | {"peer_fee": np.array([self.market.graph.peer_fee])}
+    @cached_property
+    def _routes(self) -> Routes:
+        routes = peer_routes(self.market)
+        assert routes is not None
+        return routes
+
+    def structure(self) -> Any:
+        return super().structure(), self._routes
+
+    def inputs(self, horizon: Horizon, shares: Any) -> dict[str, Floats]:
+        rate = horizon.trade_rate[:, None]
+        peer_fee = self.market.graph.peer_fee + rate * self._routes.base / 2
+        return super().inputs(horizon, shares) | {"peer_fee": peer_fee, "charge_rate": rate}
 
     def add_trades(self, block: Any, agent: int, draft: Draft) -> Sales:
         injections, fees = super().add_trades(block, agent, draft)
@@ -225,7 +267,7 @@ class NettedPeers(PerAgent):
         block.peer_trade = Var()
         draft.handles.add_variables("peer_trade", [agent], block.peer_trade)
         injections[self.market.agents.name[agent]].append(block.peer_trade)
-        if self.market.graph.peer_fee:
+        if self.market.graph.peer_fee or self._routes.base:
             block.peer_volume = Var()
             block.peer_volume_covers = constraints(
                 {
@@ -236,11 +278,29 @@ class NettedPeers(PerAgent):
             fees += draft.inputs.peer_fee[0] * block.peer_volume
         return injections, fees
 
-    def add_reciprocity(self, draft: Draft) -> None:
+    def add_reciprocity(self, draft: Draft) -> Any:
         super().add_reciprocity(draft)
         net_sale, island = draft.handles.variables["peer_trade"], self.market.agents.island
+        if len(self._routes.lengths):
+            return self._add_hubs(draft)
         if cliques := self.market.graph.cliques:
             _add_clearing(draft, {int(island[c[0]]): [net_sale[k] for k in c] for c in cliques})
+        return None
+
+    def _add_hubs(self, draft: Draft) -> Any:
+        """Each hub's peers sell as much as leaves it, and every way has its charge."""
+        routes, names, coupling = self._routes, self.market.agents.name, draft.block.coupling
+        terms: dict[int, list[Any]] = {}
+        for agent, net_sale in draft.handles.variables["peer_trade"].items():
+            terms.setdefault(routes.hub.item(agent), []).append(net_sale)
+        ways = np.hstack([routes.ends, routes.ends[::-1]]).T.tolist()
+        coupling.sent = variables({(names[start], names[end]): (0, None) for start, end in ways})
+        for (start, end), sent in zip(ways, coupling.sent.values(), strict=True):
+            terms[start].append(-sent)
+            terms[end].append(sent)
+        coupling.clearing = constraints({names[k]: total(sales) == 0 for k, sales in terms.items()})
+        distance = weighted_sum(2 * routes.lengths.tolist(), coupling.sent.values())
+        return draft.inputs.charge_rate[0] * distance
 
     def read(self, places: Places, x: Floats) -> dict[str, Any]:
         peer_trade = places.values("peer_trade", x, len(self.market.agents))
@@ -255,8 +315,8 @@ class PerTrade(PerAgent):
     def shares(self, allocations: Allocations) -> Any:
         return shares_by_trade(allocations)
 
-    def inputs(self, shares: Any) -> dict[str, Floats]:
-        return {"fee": self.trades.fee, "loss_share": shares.values}
+    def inputs(self, horizon: Horizon, shares: Any) -> dict[str, Floats]:
+        return {"fee": self._fees(horizon), "loss_share": shares.values}
 
     def add_trades(self, block: Any, agent: int, draft: Draft) -> Sales:
         fees, name = self._add_bilateral(block, agent, draft), self.market.agents.name[agent]

@@ -28,14 +28,14 @@ def period_inputs(horizon: Horizon, form: Form, shares: Any) -> dict[str, Floats
     """Every number of a period's model that may change without a new compilation."""
     system, curves = horizon.market.system, horizon_curves(horizon)
     inputs = {name: getattr(horizon.assets, name) for name in ASSET_COLUMNS}
-    inputs["tariff"] = horizon.tariff
+    inputs |= {"tariff": horizon.tariff, "import_charge": horizon.import_charge[:, None]}
     if system.operators:
         inputs |= {"rating": system.lines.rating}
         inputs["min_flow"], inputs["max_flow"] = hvdc_flow_range(system.lines, curves)
         inputs |= {"min_vm": system.buses.min_vm, "max_vm": system.buses.max_vm}
         for name, fits in (("loss_slope", curves.slopes), ("loss_intercept", curves.intercepts)):
             inputs[name] = fits.reshape(*fits.shape[:-2], -1)
-    return inputs | form.inputs(shares)
+    return inputs | form.inputs(horizon, shares)
 
 
 def horizon_inputs(horizon: Horizon) -> dict[str, Floats]:

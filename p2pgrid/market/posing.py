@@ -99,6 +99,8 @@ class Poser:
             # The key covers all that the model is written from, but for its open inputs.
             sources = (
                 form,
+                form.structure(),
+                form.market.charges_imports,
                 loss_curves(form.market),
                 no_load_of(form.market),
                 self._shares,

@@ -18,13 +18,13 @@ def add_market(draft: Draft, form: Form) -> None:
     operator.add_operators(draft, form)  # (5c) and (5d)
 
     draft.block.coupling = Block()
-    form.add_reciprocity(draft)  # (5e): t_ij + t_ji = 0, at the trade price
+    charges = form.add_reciprocity(draft)  # (5e): t_ij + t_ji = 0, at the trade price
     couplings.add_injections(draft)  # (5f): z = t + w, at the grid price
     form.add_loss_allocation(draft)  # (5g): w = A·(the lines' losses), at the loss price
     couplings.add_exchanges(draft)  # (5h): operators agree on e, at the exchange price
     couplings.add_reactive_power(draft)  # (5i): agents and operators agree on q, at its price
 
     outside = supplier.add_accounts(draft) + goals.add_period_goals(draft)
-    draft.block.coupling.cost = Expression(expr=outside)
+    draft.block.coupling.cost = Expression(expr=outside if charges is None else outside + charges)
     agents = quicksum(agent.cost for agent in draft.agents)
     draft.block.cost = Expression(expr=agents + draft.block.coupling.cost)  # (5a), per hour

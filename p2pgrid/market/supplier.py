@@ -39,7 +39,7 @@ def add_pooled_supply(draft: Draft) -> list[Any]:
 
 
 def add_accounts(draft: Draft) -> Any:
-    """Each account's total imports and exports. Returns what the supplier charges for them."""
+    """Each account's total imports and exports. Returns what they cost."""
     if draft.market.supplier is None:
         return 0
     accounts = list(range(len(draft.market.supplier.account_names)))
@@ -47,7 +47,10 @@ def add_accounts(draft: Draft) -> Any:
         add_totals(draft, side, accounts, f"total_{side}", f"{side}_sum") for side in SIDES
     )
     import_price, export_price = draft.inputs.tariff[0], draft.inputs.tariff[1]
-    return import_price * total(imports.values()) - export_price * total(exports.values())
+    cost = import_price * total(imports.values()) - export_price * total(exports.values())
+    if draft.market.charges_imports:  # on the customers' own, so that it is no part of their price
+        cost += draft.inputs.import_charge[0] * total(draft.handles.variables["imports"].values())
+    return cost
 
 
 def add_totals(draft: Draft, side: str, accounts: list[int], variable: str, constraint: str) -> Any:

@@ -6,6 +6,7 @@ import numpy as np
 
 from p2pgrid.arrays import Floats, Ints, once_per, ratio
 from p2pgrid.case.market import Market
+from p2pgrid.market.charges import are_even, measures
 
 
 def shared_supply(
@@ -35,18 +36,19 @@ def shared_supply(
 def _even_groups(market: Market) -> list[tuple[Ints, bool]]:
     """The customers among whom any two trade at the same cost, and whether that is above zero.
 
-    In any other group the fees decide who imports.
+    In any other group the fees and charges decide who imports.
     """
     graph, groups = market.graph, []
     trades = graph.trades
-    fees = trades.fee + trades.fee[trades.reverse]
+    by_side = [trades.fee, *([measures(market)] if market.charges_trades else [])]
+    costs = [cost + cost[trades.reverse] for cost in by_side]
     for number in range(graph.component.max() + 1):
         agents = np.flatnonzero(graph.component == number)
         customers, own_trades = agents[market.bears_losses[agents]], graph.trades_of(agents)
         is_clique = (graph.partner_count[agents] == len(agents) - 1).all()
         hubs = np.unique(trades.partner[graph.trades_of(customers)])
         is_pool = len(hubs) == 1 and not market.bears_losses[hubs[0]]
-        levels = np.unique(fees[own_trades])
-        if not levels.any() or (len(levels) == 1 and (is_clique or is_pool)):
-            groups.append((customers, bool(levels.any())))
+        is_free = not any(cost[own_trades].any() for cost in costs)
+        if is_free or ((is_clique or is_pool) and all(are_even(c[own_trades]) for c in costs)):
+            groups.append((customers, not is_free))
     return groups

@@ -6,7 +6,8 @@ A clearing settles each agent's net sale. Many sets of trades give those at the 
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from itertools import product
 
 import numpy as np
 from scipy import sparse
@@ -16,16 +17,31 @@ from p2pgrid.arrays import Floats, Ints, ratio
 from p2pgrid.case import limits
 from p2pgrid.case.layouts import TradeGraph
 from p2pgrid.case.market import Market
+from p2pgrid.case.timeline import Horizon
 from p2pgrid.grid.usage import trade_distances
+from p2pgrid.market.charges import are_even, measures, side_costs
 from p2pgrid.market.routing import cheapest_trades, incidence, largest_traders
 
 # From the net sales of peers who may all trade, a table of what each sells to each.
 PeerSales = Callable[[Floats], Floats]
+# What both sides of each directed trade pay, as the first cost to keep least; empty if nothing.
+Costs = list[Floats]
 
 
-def choose_trades(market: Market, sold: Floats) -> Floats:
-    """`sold` is periods × agents, and the result periods × directed trades."""
-    return RULES[market.settings.market.trade_rule](market, sold)
+def choose_trades(market: Market, sold: Floats, rates: Floats | None = None) -> Floats:
+    """`sold` is periods × agents, and the result periods × directed trades.
+
+    `rates` are each period's rate of the network charge, if the market has one.
+    """
+    graph, rule = market.graph, RULES[market.settings.market.trade_rule]
+    if rates is None or not market.charges_trades:
+        return rule(market, sold, _both_sides(graph, graph.trades.fee) if graph.has_fees else [])
+    # Without fees, every rate above zero makes the same trades the cheapest.
+    rates, volumes = rates if graph.has_fees else np.sign(rates), np.zeros((len(sold), len(graph)))
+    for rate in np.unique(rates):
+        costs = _both_sides(graph, graph.trades.fee + rate * measures(market) / 2)
+        volumes[rates == rate] = rule(market, sold[rates == rate], costs)
+    return volumes
 
 
 def skips_pairs(market: Market) -> bool:
@@ -41,44 +57,51 @@ def skips_pairs(market: Market) -> bool:
     )
 
 
-def _direct(market: Market, sold: Floats) -> Floats:
+def _direct(market: Market, sold: Floats, costs: Costs) -> Floats:
     """The least Σ|t|; then pro rata among peers who may all trade, and elsewhere the least Σt²."""
     graph = market.graph
-    if _has_one_route(graph):
+    if _has_one_route(graph, costs):
         return _along_only_route(graph, sold, _pro_rata)
-    volumes = cheapest_trades(graph, sold, [*_fees(graph), np.ones(len(graph))])
-    for peers in _listed_cliques(graph):
+    volumes = cheapest_trades(graph, sold, [*costs, np.ones(len(graph))])
+    for peers in _listed_cliques(graph, costs):
         _set_peer_trades(volumes, graph, peers, sold, _pro_rata)
     return volumes
 
 
-def _least_squares(market: Market, sold: Floats) -> Floats:
+def _least_squares(market: Market, sold: Floats, costs: Costs) -> Floats:
     graph = market.graph
-    if _has_one_route(graph):
-        return _along_only_route(graph, sold, _levelled if graph.peer_fee else _spread)
-    return cheapest_trades(graph, sold, _fees(graph)) if graph.has_fees else _currents(graph, sold)
+    if _has_one_route(graph, costs):
+        peers_pay = any(cost.any() for cost in _among_peers(graph, costs))
+        return _along_only_route(graph, sold, _levelled if peers_pay else _spread)
+    return cheapest_trades(graph, sold, costs) if costs else _currents(graph, sold)
 
 
-def _least_distance(market: Market, sold: Floats) -> Floats:
+def _least_distance(market: Market, sold: Floats, costs: Costs) -> Floats:
     distance = trade_distances(market)
     if not distance.any():
-        return _least_squares(market, sold)
-    return cheapest_trades(market.graph, sold, [*_fees(market.graph), distance])
+        return _least_squares(market, sold, costs)
+    return cheapest_trades(market.graph, sold, [*costs, distance])
 
 
 RULES = {"direct": _direct, "least_squares": _least_squares, "least_distance": _least_distance}
 
 
-def _fees(graph: TradeGraph) -> list[Floats]:
-    """What both sides of each trade pay, as the first cost to keep least; none without fees."""
-    trades = graph.trades
-    return [trades.fee + trades.fee[trades.reverse]] if graph.has_fees else []
+def _both_sides(graph: TradeGraph, by_side: Floats) -> Costs:
+    return [by_side + by_side[graph.trades.reverse]] if by_side.any() else []
 
 
-def _has_one_route(graph: TradeGraph) -> bool:
-    """Whether the only loops are those within cliques, as in every layout that has a clique."""
+def _among_peers(graph: TradeGraph, costs: Costs) -> Iterator[Floats]:
+    """For each clique, the costs of the trades within it."""
+    for cost, peers in product(costs, graph.cliques):
+        trades = graph.trades_of(peers)
+        yield cost[trades[np.isin(graph.trades.partner[trades], peers)]]
+
+
+def _has_one_route(graph: TradeGraph, costs: Costs) -> bool:
+    """Whether the only loops are within cliques, in each of which all trades cost the same."""
     joins = len(graph.partnerships) // 2 + sum(len(peers) - 1 for peers in graph.cliques)
-    return joins == graph.size - (graph.component.max() + 1)
+    is_forest = joins == graph.size - (graph.component.max() + 1)
+    return is_forest and all(map(are_even, _among_peers(graph, costs)))
 
 
 def _along_only_route(graph: TradeGraph, sold: Floats, peer_sales: PeerSales) -> Floats:
@@ -103,10 +126,10 @@ def _along_only_route(graph: TradeGraph, sold: Floats, peer_sales: PeerSales) ->
     return volumes + 0.0  # which turns −0 into 0
 
 
-def _listed_cliques(graph: TradeGraph) -> list[Ints]:
+def _listed_cliques(graph: TradeGraph, costs: Costs) -> list[Ints]:
     """Groups in which the listed partnerships join everyone to everyone, at one fee."""
     trades, group = graph.trades, graph.component
-    fee, is_open = trades.fee + trades.fee[trades.reverse], np.ones(group.max() + 1, dtype=bool)
+    fee, is_open = sum(costs, np.zeros(len(trades))), np.ones(group.max() + 1, dtype=bool)
     is_open[group[graph.partner_count < np.bincount(group)[group] - 1]] = False
     dearest = np.zeros(len(is_open))
     np.maximum.at(dearest, group[trades.agent], fee)
@@ -178,12 +201,13 @@ def _water_level(floors: Floats, volumes: Floats) -> Floats:
     return (volumes + below[covered - 1]) / covered
 
 
-def trade_prices(market: Market, energy_price: Floats) -> Floats:
+def trade_prices(horizon: Horizon, energy_price: Floats) -> Floats:
     """Each trade's price, from each agent's price net of its grid price. Rows are periods.
 
-    On a trade in use, the two agents' differ by exactly both fees. An idle trade has a range of
-    prices; splitting the gap in proportion to the fees picks one in that range.
+    On a trade in use, the two agents' differ by exactly both costs. An idle trade has a range of
+    prices; splitting the gap in proportion to the costs picks one in that range.
     """
+    market, costs = horizon.market, side_costs(horizon)
     trades = market.graph.trades
     share: Floats | float = 0.5
     if market.collective is not None:
@@ -191,5 +215,5 @@ def trade_prices(market: Market, energy_price: Floats) -> Floats:
         is_member = market.collective.manager[trades.agent] == trades.partner
         share += 0.5 * is_member - 0.5 * is_member[trades.reverse]
     mine, theirs = energy_price[:, trades.agent], energy_price[:, trades.partner]
-    both = trades.fee + trades.fee[trades.reverse]
-    return mine + ratio(trades.fee, both, both > 0, share) * (theirs - mine)
+    both = costs + costs[:, trades.reverse]
+    return mine + ratio(costs, both, both > 0, share) * (theirs - mine)

@@ -70,6 +70,8 @@ def headline(case: Case) -> str:
         trades = f"a collective ({case.settings.collective.goal})"
     elif case.settings.supplier:
         trades += ", a supplier"
+    if market.charges_trades and case.settings.charges:
+        trades += f", the charge '{case.settings.charges.rule}'"
     if case.settings.time:
         hours = period_hours(case)
         trades += f", {count(len(hours), 'period')} over {hours.sum():,.6g} h"
@@ -124,6 +126,8 @@ def key_figures(result: Result) -> Table:
     if lines := len(result.lines) // len(period_hours(result.case)):
         rows["Losses"] = mean_losses(result)
         rows["At rating"] = f"{len(congested(result))} of {count(lines, 'line')}"
+    if charges := result.agents.charges.sum():
+        rows["Charges"] = f"{amount(charges)} {money_unit(result.case)}, paid to the operators"
     if "import_mwh" in totals:
         imported, exported = amount(totals["import_mwh"]), amount(totals["export_mwh"])
         rows["Outside"] = f"{imported} MWh imported, {exported} MWh exported"

@@ -25,7 +25,7 @@ class Costs(NamedTuple):
     @classmethod
     def of(cls, books: Books) -> Costs:
         agents = books["agents"]
-        bill = (agents["fees"] - agents["revenue"]).sum(axis=0)
+        bill = (agents["fees"] + agents["charges"] - agents["revenue"]).sum(axis=0)
         return cls(bill, bill + agents["cost"].sum(axis=0))
 
 
@@ -88,7 +88,7 @@ def _items(timeline: Timeline, books: Books) -> dict[str, Floats]:
         "losses": hours @ in_kind + for_grid - congestion,
         "congestion": congestion,
         "fees": agents["fees"].sum(axis=0),
-        "charges": goal_charges,
+        "charges": goal_charges + agents["charges"].sum(axis=0),
     }
 
 

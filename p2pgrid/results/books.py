@@ -18,7 +18,7 @@ from p2pgrid.case.timeline import Horizon
 Columns = dict[str, Any]
 Books = dict[str, Columns]  # by table
 
-MONEY = ("revenue", "fees", "cost", "reactive_revenue", "surplus", "reactive_surplus")
+MONEY = ("revenue", "fees", "charges", "cost", "reactive_revenue", "surplus", "reactive_surplus")
 
 
 def labels(names: Any) -> np.ndarray:

@@ -50,6 +50,8 @@ def write_archive(
         if shares := market_of(case).own_shares:
             parts = shares.matrix.data, shares.matrix.indices, shares.matrix.indptr, shares.lines
             content["policy"] = [shares.by_agent, *(part.tolist() for part in parts)]
+        if (measures := market_of(case).own_measures) is not None:
+            content["charge_measures"] = measures.tolist()
         Path(scratch, STATE).write_text(json.dumps(content), encoding="utf-8")
         pack(Path(scratch), folder / ARCHIVE)
 
@@ -90,6 +92,7 @@ class Saved:
         return replace(
             case,
             _policy=policy,
+            _charge_rule=self.state.get("charge_measures"),
             name=self.summary["case"],
             settings=Settings.from_dict(self.summary["settings"]),
             _notes=tuple(self.state["case_notes"]),

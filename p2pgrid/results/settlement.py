@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from p2pgrid.grid.laws import no_load_losses
 from p2pgrid.grid.usage import pro_rata_distances, trade_distances
 from p2pgrid.market.allocation.periods import Allocations
 from p2pgrid.market.assets.base import running_costs
+from p2pgrid.market.charges import measure_parts, side_charges
 from p2pgrid.market.supply import shared_supply
 from p2pgrid.market.trades import choose_trades, skips_pairs, trade_prices
 from p2pgrid.registry import ASSET_TYPES
@@ -41,11 +43,12 @@ def settle(horizon: Horizon, allocations: Allocations, equilibrium: Equilibrium)
         sums = _pro_rata_sums(market, equilibrium, allocated)
         books = {"agents": _agents(market, equilibrium, assets, sums, allocated), "assets": assets}
     else:
-        trades = _trades(market, allocations, equilibrium, allocated)
+        trades = _trades(horizon, allocations, equilibrium, allocated)
         agents = _agents(market, equilibrium, assets, _sums(market, trades), allocated)
         books = {"agents": agents, "assets": assets, "trades": trades}
     books["agents"]["no_load_loss_mw"] = no_load
     books |= grid_books(horizon, allocations, equilibrium, books)
+    _add_charges(horizon, books)
     books = with_money_times(books, horizon.hours)
     if horizon.timeline.is_snapshot:
         return books
@@ -54,6 +57,22 @@ def settle(horizon: Horizon, allocations: Allocations, equilibrium: Equilibrium)
         | _asset_tables(horizon, equilibrium, assets)
         | {"periods": period_table(horizon, books)}
     )
+
+
+def _add_charges(horizon: Horizon, books: Books) -> None:
+    """What each agent pays in network charges, and what each operator receives."""
+    market, agents = horizon.market, books["agents"]
+    paid = horizon.import_charge[:, None] * agents.get("import_mw", np.zeros(agents["p_mw"].shape))
+    received = np.zeros((len(horizon), 0))
+    if market.operators:
+        received = sum_by(market.agents.operator, paid, len(market.operators))
+    if market.charges_trades:
+        size = np.abs(books["trades"]["p_mw"])
+        by_trade = size * books["trades"]["charge_per_mwh"]
+        paid = paid + sum_by(market.graph.trades.agent, by_trade, len(market.agents))
+        if market.operators:
+            received += horizon.trade_rate[:, None] / 2 * (size @ measure_parts(market))
+    agents["charges"], books["operators"]["charges"] = paid, received
 
 
 def has_unlisted_trades(market: Market, equilibrium: Equilibrium) -> bool:
@@ -71,19 +90,20 @@ def with_shared_supply(market: Market, equilibrium: Equilibrium, allocated: Floa
     return replace(equilibrium, imports=imports, exports=exports, trade=None, peer_trade=None)
 
 
-def chosen_trades(market: Market, equilibrium: Equilibrium, allocated: Floats) -> Floats:
+def chosen_trades(horizon: Horizon, equilibrium: Equilibrium, allocated: Floats) -> Floats:
     """Among the trades that give each agent its net sale, those that the trade rule picks."""
-    graph, trade = market.graph, equilibrium.trade
+    market, trade = horizon.market, equilibrium.trade
+    graph, choose = market.graph, partial(choose_trades, market, rates=horizon.trade_rate)
     if trade is None:
         outside = equilibrium.exports - equilibrium.imports
-        return choose_trades(market, market.per_agent(equilibrium.output) - allocated - outside)
+        return choose(market.per_agent(equilibrium.output) - allocated - outside)
     if equilibrium.peer_trade is None:
         sold = sum_by(graph.trades.agent, trade, graph.size)
-        return trade if equilibrium.has_fixed_trades else choose_trades(market, sold)
+        return trade if equilibrium.has_fixed_trades else choose(sold)
     sold = sum_by(graph.partnerships.agent, trade, graph.size) + equilibrium.peer_trade
     # Beside a clique, the net sales leave the listed partnerships no choice.
     is_fixed = equilibrium.has_fixed_trades and not graph.cliques
-    return trade if is_fixed else choose_trades(market, sold)
+    return trade if is_fixed else choose(sold)
 
 
 def pro_rata_trades(horizon: Horizon, books: Books) -> Columns:
@@ -96,36 +116,38 @@ def pro_rata_trades(horizon: Horizon, books: Books) -> Columns:
     no_load = allocations.trade_no_load(books["buses"]["no_load_loss_mw"])
     loss = allocations.trade_losses(line_losses) + no_load
     prices = agents["loss_price_per_mwh"], agents["grid_price_per_mwh"]
-    return _trade_table(market, volume, loss, *prices)
+    return _trade_table(horizon, volume, loss, *prices)
 
 
 def _trades(
-    market: Market, allocations: Allocations, equilibrium: Equilibrium, allocated: Floats
+    horizon: Horizon, allocations: Allocations, equilibrium: Equilibrium, allocated: Floats
 ) -> Columns:
-    volume, loss = chosen_trades(market, equilibrium, allocated), equilibrium.trade_loss
+    volume, loss = chosen_trades(horizon, equilibrium, allocated), equilibrium.trade_loss
     if loss is None:
-        no_load = allocations.trade_no_load(no_load_losses(market, equilibrium.voltage))
+        no_load = allocations.trade_no_load(no_load_losses(horizon.market, equilibrium.voltage))
         loss = allocations.trade_losses(equilibrium.loss) + no_load
     energy_price = equilibrium.price - equilibrium.grid_price
-    table = _trade_table(market, volume, loss, energy_price, equilibrium.grid_price)
+    table = _trade_table(horizon, volume, loss, energy_price, equilibrium.grid_price)
     if equilibrium.trade_price is not None:
         table["trade_price_per_mwh"] = equilibrium.trade_price
     return {**table, **equilibrium.trade_columns}
 
 
 def _trade_table(
-    market: Market, volume: Floats, loss: Floats, energy_price: Floats, grid_price: Floats
+    horizon: Horizon, volume: Floats, loss: Floats, energy_price: Floats, grid_price: Floats
 ) -> Columns:
     """The agents' and partners' names are only looked up for someone who asks for the table."""
-    trades = market.graph.trades
+    market, trades = horizon.market, horizon.market.graph.trades
+    charges = {"charge_per_mwh": side_charges(horizon)} if market.charges_trades else {}
     return {
         "p_mw": volume,
         "loss_mw": loss,
-        "trade_price_per_mwh": trade_prices(market, energy_price),
+        "trade_price_per_mwh": trade_prices(horizon, energy_price),
         "grid_price_per_mwh": grid_price[:, trades.agent],
         "loss_price_per_mwh": energy_price[:, trades.agent],
         "fee_per_mwh": trades.fee,
         "electrical_distance_pu": trade_distances(market),
+        **charges,
     }
 
 

@@ -28,7 +28,7 @@ from p2pgrid.clearing.negotiation.ties import (
 from p2pgrid.clearing.negotiation.warm import flat_start, from_agreement, from_result
 from p2pgrid.errors import InputError
 from p2pgrid.market.allocation.periods import Allocations
-from p2pgrid.market.forms import NettedPeers, PerAgent
+from p2pgrid.market.forms import NettedPeers, PerAgent, can_net_peers
 from p2pgrid.market.posing import Poser
 from p2pgrid.results.equilibrium import Equilibrium
 from p2pgrid.results.part import Log
@@ -64,7 +64,8 @@ class Negotiation:
         else:
             # A supplier's injection is in no bus's balance.
             balances = self.is_scaled and choices.stop in ("auto", "global") and not market.supplier
-            self.poser = Poser(NettedPeers(market, balances_reference_bus=balances))
+            form = NettedPeers if can_net_peers(market, has_hubs=False) else PerAgent
+            self.poser = Poser(form(market, balances_reference_bus=balances))
         self._horizon: Horizon | None = None
         self._agreement: Agreement | None = None
         self._has_chosen: bool | None = None  # among this horizon's ties; None until it has tried

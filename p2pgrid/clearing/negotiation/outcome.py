@@ -14,6 +14,7 @@ from p2pgrid.clearing.negotiation.parties import Parties
 from p2pgrid.clearing.negotiation.rounds import Agreement
 from p2pgrid.clearing.negotiation.split import Split
 from p2pgrid.clearing.reading import read_equilibrium
+from p2pgrid.market.charges import side_costs
 from p2pgrid.market.trades import trade_prices
 from p2pgrid.results.equilibrium import Equilibrium
 from p2pgrid.results.part import Log
@@ -48,15 +49,16 @@ def outcome(
     price_residual = (4 if market.supplier else 3) * price_gap
     energy_price = equilibrium.price - equilibrium.grid_price
     # Any price in a range suits an idle trade; report the one that a central clearing does.
-    has_range = (trades.fee + trades.fee[trades.reverse] > 0) | options.sign_limits
+    costs = side_costs(split.problem.horizon)
+    has_range = (costs + costs[:, trades.reverse] > 0) | options.sign_limits
     is_idle = has_range & (np.abs(negotiated) <= largest_gap)
     is_open = is_idle | np.isnan(trade_price)
-    trade_price = np.where(is_open, trade_prices(market, energy_price), trade_price)
+    trade_price = np.where(is_open, trade_prices(split.problem.horizon, energy_price), trade_price)
     is_restricted = options.sign_limits or agreement.frozen_in_round is not None
     if is_restricted:
         margin = trade_price - energy_price[:, trades.agent]
-        in_use = np.abs(margin - np.sign(negotiated) * trades.fee)
-        off = np.where(is_idle, np.abs(margin) - trades.fee, in_use)
+        in_use = np.abs(margin - np.sign(negotiated) * costs)
+        off = np.where(is_idle, np.abs(margin) - costs, in_use)
         price_residual += float((off * market.may_trade).max(initial=0))
     columns = {"negotiated_mw": negotiated}
     if agreement.frozen_in_round is not None:

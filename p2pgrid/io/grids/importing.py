@@ -145,6 +145,7 @@ def _bus_arrays(net: Net, buses: pd.DataFrame, branches: Branches) -> Buses:
         is_controllable=is_controllable,
         source_q_min=source_q[0],
         source_q_max=source_q[1],
+        tariff_zone=_zones(buses)[base_bus],
         listed=listed,
     )
 
@@ -159,6 +160,12 @@ def _voltage_band(net: Net, buses: pd.DataFrame) -> tuple[Floats, Floats]:
     np.maximum.at(low, positions, np.where(gen_low > 0, gen_low, -np.inf))
     np.minimum.at(high, positions, np.where(gen_high < 2, gen_high, np.inf))
     return low, high
+
+
+def _zones(buses: pd.DataFrame) -> np.ndarray:
+    """Buses without a zone form one."""
+    zones = buses.get("zone", pd.Series("", buses.index))
+    return pd.factorize(zones.astype(str).where(zones.notna(), ""))[0]
 
 
 def _coordinates(buses: pd.DataFrame) -> Floats:

@@ -24,7 +24,7 @@ COST_ROUNDING = 1e-6
 
 # Each table's leading columns, with "-" for those that a market does not need.
 _COLUMNS = {
-    "bus": "number type pd qd gs bs - vm - base_kv - vmax vmin",
+    "bus": "number type pd qd gs bs - vm - base_kv zone vmax vmin",
     "gen": "bus pg - qmax qmin vg - status pmax pmin",
     "branch": "from_bus to_bus r x b rate_a - - tap shift status",
     "dcline": "from_bus to_bus status - - - - - - pmin pmax - - - - loss0 loss1",
@@ -124,6 +124,7 @@ def _bus_tables(bus: pd.DataFrame, notes: list[str]) -> dict[str, pd.DataFrame]:
         "bus": pd.DataFrame(
             {
                 "vn_kv": bus.base_kv.replace(0, 1),
+                "zone": bus.zone,
                 "min_vm_pu": bus.vmin,
                 "max_vm_pu": bus.vmax,
                 "in_service": bus.type != ISOLATED,

@@ -43,7 +43,12 @@ class Audit:
         self.power = exact + tolerance.mismatch_mw
         prices = np.abs([self.agents["price_per_mwh"], self.agents["grid_price_per_mwh"]])
         # Where every price is zero, the case's own figures still say what a small one is.
-        given = horizon.assets.linear_cost, horizon.tariff, market.graph.partnerships.fee
+        given = (
+            horizon.assets.linear_cost,
+            horizon.tariff,
+            horizon.trade_rate,
+            market.graph.partnerships.fee,
+        )
         self.price_level = max(
             np.abs(np.nan_to_num(figures)).max(initial=market.graph.peer_fee)
             for figures in (prices, *given)

@@ -56,7 +56,7 @@ def _totals(timeline: Timeline, agents: Columns) -> dict[str, Floats]:
         "export_mwh": exports,
         "bought_inside_mwh": (np.abs(inside) - inside) / 2,
         "sold_inside_mwh": (np.abs(inside) + inside) / 2,
-        "bill": np.vstack([agents["fees"], -agents["revenue"]]),
+        "bill": np.vstack([agents["fees"], agents["charges"], -agents["revenue"]]),
         "goal_charges": np.vstack([paid, exports * sell - imports * buy]),
         "asset_cost": agents["cost"],
     }
@@ -85,7 +85,7 @@ def _items(
         "losses": np.vstack([lost * agents["price_per_mwh"], -energy * loss_part]),
         "congestion": energy * (loss_part - agents["grid_price_per_mwh"]),
         "fees": agents["fees"],
-        "charges": np.array([bills.goal_charges]),
+        "charges": np.vstack([bills.goal_charges, agents["charges"]]),
         "peers": np.array([bills.bill, *others]),
         "loss_mwh": lost,
     }

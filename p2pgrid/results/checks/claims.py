@@ -41,6 +41,7 @@ OF_EVERY_MARKET = (
     ("reciprocity", pro_rata.unlisted_trades),
     ("energy", market.energy),
     ("money", market.money),
+    ("money", market.charges),
     ("money", totals.period_totals),
     ("limits", assets.limits),
     ("limits", market.limits),

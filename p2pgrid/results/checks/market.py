@@ -6,10 +6,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from p2pgrid.arrays import ratio
+from p2pgrid.arrays import ratio, sum_by
 from p2pgrid.case.supplier import SIDES
 from p2pgrid.gap import Gap, gain, outside
 from p2pgrid.market.assets.base import running_costs
+from p2pgrid.market.charges import measure_parts, side_charges, side_costs
 from p2pgrid.market.goals import ROUNDING, goal_costs
 from p2pgrid.results.books import total_losses
 from p2pgrid.results.checks.audit import Audit
@@ -108,9 +109,30 @@ def money(audit: Audit) -> Iterator[Gap]:
         yield Gap(
             np.abs(agents["fees"] - fees), allowed, audit.agent, "has fees {} off its trades'"
         )
-    off = np.abs(agents["revenue"] - agents["fees"] - agents["price_per_mwh"] * audit.net_sales)
+    earned = agents["revenue"] - agents["fees"] - agents["charges"]
+    off = np.abs(earned - agents["price_per_mwh"] * audit.net_sales)
     yield Gap(off * audit.is_free, allowed, audit.agent, "earns {} off its price times its sales")
     yield from _cash(audit)
+
+
+def charges(audit: Audit) -> Iterator[Gap]:
+    """Each agent pays the rates on its trades and imports, and all of it reaches the operators."""
+    horizon, market, paid = audit.horizon, audit.market, audit.agents["charges"]
+    allowed = audit.money + audit.tolerance.relative * np.abs(paid).sum(axis=1, keepdims=True)
+    owed = horizon.import_charge[:, None] * audit.imports
+    count = len(market.operators)
+    due = sum_by(market.agents.operator, owed, count) if count else np.zeros((len(horizon), 0))
+    if market.charges_trades and audit.trades:
+        size = np.abs(audit.trades["p_mw"])
+        yield audit.equal("trades", "charge_per_mwh", side_charges(horizon), audit.price)
+        owed = owed + audit.over_trades(size * side_charges(horizon))
+        due = due + (horizon.trade_rate[:, None] * size / 2 @ measure_parts(market))[:, :count]
+    if audit.trades or not market.charges_trades:
+        yield audit.equal("agents", "charges", owed, allowed)
+        yield audit.equal("operators", "charges", due, allowed)
+    if count:
+        kept = np.abs(paid.sum(axis=1) - audit.operators["charges"].sum(axis=1))[:, None]
+        yield Gap(kept, allowed, lambda _: "the sum of the charges", "is {} off the operators'")
 
 
 def _cash(audit: Audit) -> Iterator[Gap]:
@@ -156,20 +178,21 @@ def equilibrium(audit: Audit) -> Iterator[Gap]:
     for side, sign, fee in zip(SIDES, (1, -1), supplier.fees, strict=True) if supplier else ():
         assert supplier is not None
         margin = sign * (energy_price - agents[f"{side}_price_per_mwh"]) - fee
+        margin -= audit.horizon.import_charge[:, None] * (sign > 0)
         better = gain(margin, agents[f"{side}_mw"] > audit.power, True)
         applies = audit.is_free & supplier.is_customer
         fault = f"would gain {{}} per MWh at another {side}"
         yield Gap(better * applies, audit.price, audit.agent, fault)
     if not trades:
         return
-    pairs = audit.pairs
+    pairs, costs = audit.pairs, side_costs(audit.horizon)
     yield audit.equal(
         "trades", "grid_price_per_mwh", agents["grid_price_per_mwh"][:, pairs.agent], audit.price
     )
     net_price = agents["price_per_mwh"][:, pairs.agent] - trades["grid_price_per_mwh"]
     margin = trades["trade_price_per_mwh"] - net_price
-    to_sell = np.where(trades["p_mw"] < -audit.power, -1, 1) * pairs.fee
-    to_buy = np.where(trades["p_mw"] > audit.power, -1, 1) * pairs.fee
+    to_sell = np.where(trades["p_mw"] < -audit.power, -1, 1) * costs
+    to_buy = np.where(trades["p_mw"] > audit.power, -1, 1) * costs
     better = np.maximum(margin - to_sell, -margin - to_buy)
     is_free = audit.is_free[pairs.agent]
     applies = is_free & audit.is_free[pairs.partner] & audit.market.may_trade
