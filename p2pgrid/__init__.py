@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from p2pgrid.clearing.negotiation.negotiate import negotiate
     from p2pgrid.examples.generate import generate, thin
     from p2pgrid.experiments.compare import compare
+    from p2pgrid.experiments.compare_charges import compare_charges
     from p2pgrid.experiments.comparison import Comparison
     from p2pgrid.experiments.sweep import sweep
     from p2pgrid.io.bundled import bundled
@@ -54,6 +55,7 @@ _HOMES = {
     "bundled": "io.bundled",
     "clear": "clearing.clear",
     "compare": "experiments.compare",
+    "compare_charges": "experiments.compare_charges",
     "edit_case": "io.edit",
     "generate": "examples.generate",
     "load": "io.load",
@@ -88,6 +90,7 @@ __all__ = [
     "bundled",
     "clear",
     "compare",
+    "compare_charges",
     "edit_case",
     "generate",
     "load",

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from p2pgrid.plots.accessors import ComparisonPlots, ResultPlots
+    from p2pgrid.plots.charges import ChargePlots
 
 
 def _import_late(module: str) -> Any:
@@ -64,3 +65,10 @@ class ComparisonViews(Reported):
     def plot(self) -> ComparisonPlots:
         """Figures, one call each. All take and return matplotlib axes."""
         return _import_late("plots.accessors").ComparisonPlots(self)
+
+
+class ChargeViews(Reported):
+    @property
+    def plot(self) -> ChargePlots:
+        """Figures, one call each. All take and return matplotlib axes."""
+        return _import_late("plots.charges").ChargePlots(self)

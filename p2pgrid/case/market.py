@@ -231,7 +231,7 @@ def make_market(
     market = Market(settings, everyone, arrays, system, graph, (*unused, *notes))
     if not settings.has_supplier:
         return market
-    supplier = make_supplier(settings, np.isin(everyone.name, assets.agent), island)
+    supplier = make_supplier(settings, everyone.name, np.isin(everyone.name, assets.agent), island)
     if settings.collective is None:
         return replace(market, supplier=supplier)
     collective = make_collective(

@@ -144,6 +144,8 @@ class SupplierSettings(Section):
     import_price_per_kwh: Price | None = None
     # Likewise the export price.
     export_price_per_kwh: Price | None = None
+    # For the bill under a fixed key: each agent's share, by name. By default all are equal.
+    sharing_key: fields.ByName[NonNegative] = ()
 
 
 @dataclass(frozen=True)
@@ -212,6 +214,9 @@ class Settings(Section):
         raw: dict[str, Any] = vars(self) | {"grids": dict(self.grids)}
         if self.collective is not None:
             raw["collective"] = vars(self.collective) | {"goals": dict(self.collective.goals) or ()}
+        if self.supplier is not None:
+            key = dict(self.supplier.sharing_key) or ()
+            raw["supplier"] = vars(self.supplier) | {"sharing_key": key}
         return _without_unset(raw)
 
     def changed(self, changes: Mapping[str, Any]) -> Settings:

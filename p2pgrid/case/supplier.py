@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 
 from p2pgrid.arrays import Floats, Frozen, Ints, Mask
 from p2pgrid.case.settings import Settings
-from p2pgrid.errors import InputError
+from p2pgrid.errors import InputError, suggest
 from p2pgrid.fingerprint import varying
 
 # In partners.csv these names stand for the supplier.
@@ -34,20 +35,28 @@ class Supplier(Frozen):
     account_names: tuple[str, ...]
     fees: Floats  # sides × agents, per MWh
     rates: tuple[Rate, ...] = field(metadata=varying())  # by side
+    sharing_key: Floats = field(metadata=varying())  # by agent
 
     def customers(self, account: int) -> Ints:
         return np.flatnonzero(self.is_customer & (self.account == account))
 
 
-def make_supplier(settings: Settings, has_assets: Mask, island: Ints) -> Supplier:
+def make_supplier(
+    settings: Settings, names: Sequence[str], has_assets: Mask, island: Ints
+) -> Supplier:
     """Every agent with assets is a customer, on one account and without a fee."""
     if island.any():
         raise InputError(
             "the supplier has one connection to the grid, but that grid has islands. Join them."
         )
-    count = len(has_assets)
+    count, given = len(names), dict(settings.supplier.sharing_key if settings.supplier else ())
+    for name in given.keys() - set(names):
+        raise InputError(
+            f"supplier.sharing_key: there is no agent '{name}'. {suggest(name, names)}"
+        )
+    key = np.array([given.get(name, 0.0 if given else 1.0) for name in names])
     account, fees = np.zeros(count, dtype=np.int64), np.zeros((len(SIDES), count))
-    return Supplier(has_assets, account, ("all",), fees, _rates(settings))
+    return Supplier(has_assets, account, ("all",), fees, _rates(settings), key)
 
 
 def _rates(settings: Settings) -> tuple[Rate, ...]:

@@ -24,6 +24,7 @@ from p2pgrid.results import result as results
 REPORT = "report.html"
 SOLVING = ("solver", "time_limit", "max_iterations")
 CENTRAL = (*SOLVING, "form")
+CHARGING = ("rates", "recover")
 NEGOTIATING = (
     "rho",
     "stop",
@@ -104,7 +105,28 @@ def _report(result: pg.Result, arguments: Namespace) -> None:
     print(result, *findings, text.of_output(arguments.out, "Tables and report"), sep="\n\n")
 
 
+def _compare_charges(arguments: Namespace) -> None:
+    from p2pgrid.experiments.charge_comparison import FILES
+
+    _check_out(arguments, *FILES, REPORT)
+    options = _given(arguments, (*SOLVING, *CHARGING))
+    comparison = pg.compare_charges(_case(arguments), **options)
+    if arguments.out is not None:
+        from p2pgrid.plots.charges import save_figures
+
+        with writing(arguments.out) as folder:
+            comparison._write(folder)
+            save_figures(comparison, folder)
+            comparison.report(folder / REPORT, figures=True)
+    print(comparison, text.of_output(arguments.out, "Tables, figures and report"), sep="\n\n")
+
+
 def compare(arguments: Namespace) -> None:
+    if arguments.charges:
+        _compare_charges(arguments)
+        return
+    for name in _given(arguments, CHARGING):
+        raise pg.InputError(f"--{name} is for network charges. Add --charges, or remove it.")
     _check_out(arguments, *comparisons.FILES, REPORT)
     comparison = pg.compare(_case(arguments), **_given(arguments, SOLVING))
     if arguments.out is not None:

@@ -30,7 +30,7 @@ def make_parser() -> argparse.ArgumentParser:
     for name, add_arguments, purpose in (
         ("clear", _add_clear, "find a market's equilibrium, and verify it"),
         ("check", _add_case, "validate and describe a case, without solving it"),
-        ("compare", _add_compare, "compare the loss policies, with tables and figures"),
+        ("compare", _add_compare, "compare the loss policies, or network charges"),
         ("sweep", _add_sweep, "clear a case for every combination of some settings"),
         ("match", _add_match, "match buyers with sellers, in fair and stable contracts"),
         ("app", _add_app, "design, run and compare markets in a browser"),
@@ -59,8 +59,12 @@ def _add_clear(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_compare(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
     _add_case(parser)
     _add_solving(parser)
+    add("--charges", action="store_true", help="compare network charges, and not loss policies")
+    add("--rates", nargs="+", type=float, metavar="RATE", help="with --charges: those to try")
+    add("--recover", type=float, metavar="COST", help="with --charges: find the rate that earns it")
 
 
 def _add_sweep(parser: argparse.ArgumentParser) -> None:

@@ -45,8 +45,8 @@ class Comparison(ComparisonViews):
     overview, operators, blend : pandas.DataFrame
         A row for each policy; for each policy and grid; for each policy, χ and agent.
     after_the_fact : pandas.DataFrame
-        Like `policies`, for the allocations `pro_rata` and `marginal` of the first policy's
-        dispatch.
+        Like `policies`, for the allocations `pro_rata`, `marginal`, `tracing` and `z_bus` of the
+        first policy's dispatch.
     fairness : pandas.DataFrame
         A row for each allocation and grid, on the cost of the losses that agents bear.
     results : dict
@@ -74,8 +74,18 @@ class Comparison(ComparisonViews):
         self.operators = pd.concat(
             [_by_operator(name, result) for name, result in results.items()], ignore_index=True
         )
+        by_rule = {name: rule(first) for name, rule in RULES.items()}
+        self.notes += tuple(
+            f"The allocation '{name}' is left out, as the AC power flow does not converge."
+            for name, losses in by_rule.items()
+            if losses is None
+        )
         self.after_the_fact = pd.concat(
-            [payments(first, lossless, name, _reallocated(first, name)) for name in RULES],
+            [
+                payments(first, lossless, name, _reallocated(first, losses))
+                for name, losses in by_rule.items()
+                if losses is not None
+            ],
             ignore_index=True,
         )
         self.totals = self._over_time(self.policies)
@@ -158,11 +168,10 @@ BLEND_COLUMNS = [
 ]  # fmt: skip
 
 
-def _reallocated(result: Result, rule: str) -> pd.DataFrame:
+def _reallocated(result: Result, line_losses: Floats) -> pd.DataFrame:
     """The agents' table, had they supplied other losses at the same prices."""
-    agents, books = result.agents, result._books
-    allocated = RULES[rule](market_of(result.case), books["agents"], books["lines"]).ravel()
-    allocated = allocated + agents.no_load_loss_mw  # these stay socialised under any rule
+    agents = result.agents
+    allocated = line_losses.ravel() + agents.no_load_loss_mw  # these stay socialised under any rule
     saved = _hours(result) * agents.price_per_mwh * (agents.allocated_loss_mw - allocated)
     return agents.assign(allocated_loss_mw=allocated, revenue=agents.revenue + saved)
 

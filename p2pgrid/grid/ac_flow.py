@@ -47,6 +47,7 @@ class AcFlow:
     at_end: Complexes
     exchange: Floats  # by boundary, MW
     supplied: Complexes  # by bus: what slacks and voltage holders add to the dispatch
+    angle: Floats  # by bus, in radians
 
 
 class AcNet:
@@ -135,7 +136,8 @@ class AcNet:
                 exchange[~dispatch.is_wired] = drawn.real
                 exchange[dispatch.is_wired] = at_start[system.line_count :].real
                 supplied[lower] = 0
-                return AcFlow(vm, at_start, at_end, exchange, supplied)
+                angle = np.radians(self.net.res_bus.va_degree.to_numpy()[self.node])
+                return AcFlow(vm, at_start, at_end, exchange, supplied, angle)
         return None
 
     def _run(self, power: Complexes, has_limits: bool) -> bool:

@@ -8,9 +8,10 @@ import pandas as pd
 
 from p2pgrid.case.case import money_unit
 from p2pgrid.errors import listing
-from p2pgrid.report.markup import Table, amount, count, frame
+from p2pgrid.report.markup import Block, Table, amount, count, frame, number
 from p2pgrid.results.bills import ITEMS
 from p2pgrid.results.result import Result
+from p2pgrid.results.sharing import SHARING_RULES
 
 # A sum below this share of the largest bill is a solver's rounding.
 NOISE = 1e-6
@@ -31,6 +32,24 @@ def bills_table(result: Result, rows: pd.DataFrame) -> Table:
     if "retail_bill" in rows:
         return frame(rows, titles | {"retail_bill": "retail bill", "saving_on_retail": "saving"})
     return frame(rows, titles | {"cost_alone": "alone on the grid", "saving": "saving"})
+
+
+def sharing_rules(result: Result) -> list[Block]:
+    """Who would be worse off than on retail, had a sharing rule priced the same dispatch."""
+    bills, money = result.bills, money_unit(result.case)
+    if bills is None or "retail_bill" not in bills or bills.saving_on_retail.isna().any():
+        return []
+    noise, rows = NOISE * max(bills.bill.abs().max(), bills.retail_bill.abs().max()), []
+    for column, name in {"bill": "this market", **SHARING_RULES}.items():
+        saving = (bills.saving_on_retail + bills.bill - bills[column]).sort_values()
+        losers = listing(bills.agent[saving.index[saving < -noise]]) or "nobody"
+        rows.append([name, losers, *map(number, (saving.sum(), saving.min(), saving.max()))])
+    titles = ["priced by", "worse off than on retail", f"all save, {money}", "least", "most"]
+    text = (
+        "An energy community could price the same dispatch by a sharing rule. Each rule collects "
+        "the supplier's bill and no more, so the operator gets no surplus."
+    )
+    return [text, Table(titles, rows, 2)]
 
 
 def savings(result: Result) -> Iterator[str]:

@@ -10,7 +10,7 @@ from p2pgrid.case.case import money_unit, period_hours
 from p2pgrid.experiments.comparison import Comparison
 from p2pgrid.experiments.trends import with_levels
 from p2pgrid.report import summaries
-from p2pgrid.report.bills import bills_table, saving_column, savings
+from p2pgrid.report.bills import bills_table, saving_column, savings, sharing_rules
 from p2pgrid.report.markup import MOST_ROWS, Block, amount, count, frame, more, number
 from p2pgrid.results.result import Result
 
@@ -88,7 +88,7 @@ def payers_of_result(result: Result) -> list[Block]:
     if len(rows) > MOST_ROWS:
         rows = pd.concat([rows.head(EXTREMES), rows.tail(EXTREMES)])
         text += f" These are the {EXTREMES} highest and the {EXTREMES} lowest."
-    blocks: list[Block] = [text, tabulate(result, rows)]
+    blocks: list[Block] = [text, tabulate(result, rows), *sharing_rules(result)]
     if grids := result.operators.grid.nunique():
         blocks.append("What is left over goes to the grid operators.")
         blocks += [summaries.operators_table(result), *more(MOST_ROWS, grids)]

@@ -11,9 +11,10 @@ from typing import Any
 
 from p2pgrid.case.case import market_of
 from p2pgrid.errors import InputError
+from p2pgrid.experiments.charge_comparison import ChargeComparison
 from p2pgrid.experiments.comparison import Comparison
 from p2pgrid.experiments.trends import with_levels
-from p2pgrid.report import findings, summaries
+from p2pgrid.report import charges, findings, summaries
 from p2pgrid.report.markup import Block, Table, more, to_html
 from p2pgrid.results.result import Result
 from p2pgrid.version import __version__
@@ -32,13 +33,19 @@ Drawing = tuple[str, str, dict[str, Any]]
 
 
 def report(
-    thing: Result | Comparison, path: str | os.PathLike[str] | None, figures: bool | None
+    thing: Result | Comparison | ChargeComparison,
+    path: str | os.PathLike[str] | None,
+    figures: bool | None,
 ) -> str:
     """The page of a result or a comparison. `templates/report.html` lays it out."""
     if isinstance(thing, Comparison):
         template, drawings, results = "comparison.html", _comparison_drawings(thing), thing.results
         sentences, payers = findings.of_comparison(thing), findings.payers_of_comparison(thing)
         tables = summaries.comparison_tables(thing)
+    elif isinstance(thing, ChargeComparison):
+        template, drawings, results = "charges.html", _charge_drawings(), {"optimum": thing.optimum}
+        sentences, payers = charges.findings(thing), charges.payers(thing)
+        tables = [charges.rates_table(thing)]
     else:
         template, drawings, results = "result.html", _result_drawings(thing), {"result": thing}
         sentences, payers = findings.of_result(thing), findings.payers_of_result(thing)
@@ -71,7 +78,7 @@ def _result_drawings(result: Result) -> Iterator[Drawing]:
     if summaries.has_many_periods(result):
         yield "Agents' prices over time.", "series", {"what": "price"}
         if "import_mw" in result.periods:
-            yield "The collective's import.", "series", {"what": "import"}
+            yield "Imports from the supplier.", "series", {"what": "import"}
         if len(result.case.storage) or len(result.case.vehicles):
             yield "Energy in the stores, at each period's end.", "series", {"what": "storage"}
     if market.system.line_count:
@@ -101,6 +108,14 @@ def _comparison_drawings(comparison: Comparison) -> Iterator[Drawing]:
     ):
         if name != "blend" or len(comparison.blend):
             yield from ((caption, name, options | {"level": level}) for level in present)
+
+
+def _charge_drawings() -> Iterator[Drawing]:
+    from p2pgrid.plots.charges import DRAWN, QUANTITIES
+
+    return (
+        (f"{QUANTITIES[what][0]}, by rule and rate.", "rates", {"what": what}) for what in DRAWN
+    )
 
 
 def _draw(thing: Any, caption: str, name: str, options: dict[str, Any]) -> tuple[str, str]:

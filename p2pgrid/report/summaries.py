@@ -9,8 +9,10 @@ import pandas as pd
 
 from p2pgrid.case.case import Case, market_of, money_unit, period_hours
 from p2pgrid.clearing.assignment.matching import Matching
+from p2pgrid.experiments.charge_comparison import ChargeComparison
 from p2pgrid.experiments.comparison import Comparison
 from p2pgrid.experiments.trends import levels, with_levels
+from p2pgrid.report import charges
 from p2pgrid.report.bills import bills_table, savings
 from p2pgrid.report.markup import (
     MOST_ROWS,
@@ -56,10 +58,10 @@ def mean_losses(result: Result) -> str:
     return f"{losses} on average" if has_many_periods(result) else losses
 
 
-def notes_on(thing: Result | Comparison) -> list[Block]:
+def notes_on(thing: Result | Comparison | ChargeComparison) -> list[Block]:
     """Its notes, and last a word on any approximate grid model, which saved results get too."""
-    result = next(iter(thing.results.values())) if isinstance(thing, Comparison) else thing
-    return notes([*thing.notes, *approximation(result._timeline.market)])
+    market = thing._timeline.market if isinstance(thing, Result) else market_of(thing.case)
+    return notes([*thing.notes, *approximation(market)])
 
 
 def headline(case: Case) -> str:
@@ -220,6 +222,17 @@ def _of_comparison(comparison: Comparison) -> list[Block]:
         overview,
         f"Without losses the cost is {amount(comparison.lossless.total_cost)} {money}. {moves}",
         *others,
+        *notes_on(comparison),
+    ]
+
+
+@summary.register
+def _of_charges(comparison: ChargeComparison) -> list[Block]:
+    cost = f"{amount(comparison.optimum.total_cost)} {money_unit(comparison.case)}"
+    return [
+        f"{headline(comparison.case)}\n{count(len(comparison.rates), 'market')} cleared and "
+        f"verified in {comparison.seconds:.1f} s. The optimum costs {cost}.",
+        *map(Prose, charges.findings(comparison)),
         *notes_on(comparison),
     ]
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import starmap
 from typing import Any
 
 import numpy as np
@@ -73,7 +74,14 @@ def require_grid(case: Case) -> None:
 
 
 def check_periods(case: Case, periods: Iterable[tuple[Books, Market]]) -> Iterator[AcCheck]:
-    """A check for each period's books and market, all on one pandapower net."""
+    """A check for each period's books and market."""
+    return starmap(_check, power_flows(case, periods))
+
+
+def power_flows(
+    case: Case, periods: Iterable[tuple[Books, Market]]
+) -> Iterator[tuple[Market, Books, Dispatch, AcFlow | None]]:
+    """Each period's AC power flow, all on one pandapower net. None where it does not converge."""
     require_grid(case)
     net, set_points = None, SetPoints(case)
     for books, market in periods:
@@ -81,7 +89,7 @@ def check_periods(case: Case, periods: Iterable[tuple[Books, Market]]) -> Iterat
         with quiet_pandapower():
             net = net or AcNet(dispatch)
             solved = net.flow(market.system, dispatch, books["exchanges"]["p_mw"])
-        yield _check(market, books, dispatch, solved)
+        yield market, books, dispatch, solved
 
 
 def over_all_periods(checks: Iterable[AcCheck], labels: pd.Index, hours: Floats) -> AcCheck:
@@ -140,7 +148,7 @@ def _check(market: Market, books: Books, dispatch: Dispatch, solved: AcFlow | No
 def _unknown(dispatch: Dispatch) -> AcFlow:
     buses, lines = (np.full(len(p), np.nan) for p in (dispatch.power, dispatch.grid.lines))
     exchange = np.full(len(dispatch.is_wired), np.nan)
-    return AcFlow(buses, lines * 1j, lines * 1j, exchange, buses * 1j)
+    return AcFlow(buses, lines * 1j, lines * 1j, exchange, buses * 1j, buses)
 
 
 def _compared(name: str, unit: str, market: Floats, ac: Floats) -> dict[str, Floats]:

@@ -11,6 +11,7 @@ from p2pgrid.arrays import Floats, ratio
 from p2pgrid.case.supplier import SIDES
 from p2pgrid.case.timeline import Timeline
 from p2pgrid.results.books import Books, Columns
+from p2pgrid.results.sharing import shared_bills
 
 # The columns that sum to `bill`.
 ITEMS = ("supplier", "peers", "losses", "congestion", "fees", "charges")
@@ -49,10 +50,12 @@ def bills(timeline: Timeline, books: Books, retail: Costs, alone: Costs | None) 
         columns |= {"cost_alone": alone.total, "saving": alone.total - costs.total}
     columns |= {
         "retail_bill": retail.bill,
+        "retail_asset_cost": retail.total - retail.bill,
         "saving_on_retail": retail.total - costs.total,
         **{name: items[name] + 0.0 for name in ITEMS},
         "loss_mwh": hours @ agents["allocated_loss_mw"],
-        **_own_use(timeline, books),
+        **own_use(timeline, books),
+        **shared_bills(timeline, agents),
     }
     return pd.DataFrame(columns)[timeline.market.supplier.is_customer].reset_index(drop=True)
 
@@ -92,7 +95,7 @@ def _items(timeline: Timeline, books: Books) -> dict[str, Floats]:
     }
 
 
-def _own_use(timeline: Timeline, books: Books) -> dict[str, Floats]:
+def own_use(timeline: Timeline, books: Books) -> dict[str, Floats]:
     """The generation that stays behind the meter, as a share of the use and of the generation.
 
     It serves the loads first, and then the stores. What those send out is their mix of own and

@@ -293,15 +293,14 @@ class Result(ResultViews):
     def _check_ac_throughout(self) -> AcCheck:
         from p2pgrid.results.ac import check_periods, over_all_periods
 
-        periods = (
-            self._period(horizon, books, position)
-            for horizon, books in self._horizons()
-            for position in range(len(horizon))
-        )
-        checks = check_periods(self.case, periods)
+        checks = check_periods(self.case, self._each_period())
         if not self.case.settings.time:
             return next(checks)
         return over_all_periods(checks, self._labels, self._timeline.profiles.hours)
+
+    def _each_period(self) -> Iterator[tuple[Books, Market]]:
+        for horizon, books in self._horizons():
+            yield from (self._period(horizon, books, position) for position in range(len(horizon)))
 
     def _period(self, horizon: Horizon, books: Books, position: int) -> tuple[Books, Market]:
         return _as_first_written(cut(books, position), self._books), horizon.market_in(position)

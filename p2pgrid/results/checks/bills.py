@@ -9,10 +9,11 @@ import pandas as pd
 
 from p2pgrid.arrays import Floats
 from p2pgrid.case.timeline import Timeline
-from p2pgrid.gap import Gap, differs, outside
-from p2pgrid.results.bills import ITEMS
+from p2pgrid.gap import Gap, differs
+from p2pgrid.results.bills import ITEMS, own_use
 from p2pgrid.results.books import Books, Columns
 from p2pgrid.results.checks.totals import ROUNDING
+from p2pgrid.results.sharing import SHARING_RULES, shared_bills
 
 
 def bill_gaps(timeline: Timeline, books: Books, bills: pd.DataFrame) -> Iterator[Gap]:
@@ -33,14 +34,29 @@ def bill_gaps(timeline: Timeline, books: Books, bills: pd.DataFrame) -> Iterator
     # Results of release 0.1.0 have no items.
     if "retail_bill" in bills:
         terms |= _items(timeline, books, agents, bills)
-        for share in ("self_sufficiency", "self_consumption"):
-            beyond = np.nan_to_num(outside(bills[share].to_numpy(float), 0, 1))
-            yield Gap(beyond, ROUNDING, name, f"has its {share} {{}} outside 0 to 1")
+        retail = [bills.retail_bill, bills.retail_asset_cost]
+        terms["saving_on_retail"] = np.array([*retail, -bills.total_cost])
+        derived = own_use(timeline, books) | shared_bills(timeline, books["agents"])
+        terms |= {column: figures[None, is_customer] for column, figures in derived.items()}
+        yield from _same_totals(timeline, agents, bills)
     money = np.abs(terms["bill"]).sum(axis=0).max()
     for column, parts in terms.items():
         size = max(np.nansum(np.abs(parts), axis=0).max(), money if column in ITEMS else 0)
         off = differs(bills[column].to_numpy(float), parts.sum(axis=0))
         yield Gap(off, ROUNDING * size + 1e-15, name, f"has its {column} off by {{}}")
+
+
+def _same_totals(timeline: Timeline, agents: Columns, bills: pd.DataFrame) -> Iterator[Gap]:
+    """Each sharing rule collects what the customers would pay together, behind one meter."""
+    bought = (agents["allocated_loss_mw"] - agents["p_mw"]).sum(axis=1)
+    buy, sell = timeline.tariff[:, 0] + timeline.charge_rates[:, 1], timeline.tariff[:, 1]
+    total = timeline.profiles.hours @ (bought * np.where(bought > 0, buy, sell))
+    size = timeline.profiles.hours @ np.abs(agents["p_mw"]).sum(axis=1) * np.abs([buy, sell]).max()
+    for column in SHARING_RULES:
+        off = np.abs(bills[column].sum() - total)
+        yield Gap(
+            off, ROUNDING * size + 1e-15, column.format, "sums to {} more or less than is due"
+        )
 
 
 def _totals(timeline: Timeline, agents: Columns) -> dict[str, Floats]:

@@ -1,0 +1,87 @@
+"""The figures of a comparison of network charges."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from matplotlib.axes import Axes
+
+from p2pgrid.case.case import money_unit
+from p2pgrid.errors import InputError, suggest
+from p2pgrid.experiments.blind import grid_figures
+from p2pgrid.experiments.charge_comparison import ChargeComparison
+from p2pgrid.plots.style import GREY, MARKERS, drawing, figure, plain
+
+# Each column's title and unit. None stands for the case's money.
+QUANTITIES = {
+    "welfare_lost": ("Welfare lost against the optimum", None),
+    "largest_excess_percent": ("How far the worst limit is broken", "% beyond it"),
+    "real_losses_mw": ("Real losses", "MW"),
+    "income": ("The operators' income", None),
+    "mean_distance_pu": ("Mean distance of trades", "pu on 100 MVA"),
+    "traded_mw": ("Power traded", "MW"),
+    "limits_broken": ("Limits broken", "lines and buses"),
+}
+DRAWN = list(QUANTITIES)[:6]
+
+
+class ChargePlots:
+    """The figures of a comparison of charges, as in `comparison.plot.rates()`."""
+
+    def __init__(self, comparison: ChargeComparison) -> None:
+        self._comparison = comparison
+
+    def rates(self, what: str = "welfare_lost", *, ax: Axes | None = None) -> Axes:
+        """Draw one figure against the rate, for each rule. Hollow markers break a limit.
+
+        Parameters
+        ----------
+        what : str
+            A column of `comparison.rates`.
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, on a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> import p2pgrid as pg
+        >>> ax = pg.compare_charges("five-bus", rules=["flat"], rates=[0, 1]).plot.rates("income")
+        """
+        if what not in QUANTITIES:
+            raise InputError(f"there is no figure {what!r}. {suggest(what, QUANTITIES)}")
+        return _against_rate(self._comparison, what, ax=ax)
+
+
+@drawing
+def _against_rate(comparison: ChargeComparison, what: str, *, ax: Axes) -> Axes:
+    rates, optimum = comparison.rates, comparison.optimum
+    for number, (rule, rows) in enumerate(rates.groupby("rule", sort=False)):
+        marker, safe = MARKERS[number % len(MARKERS)], rows[rows.limits_broken == 0]
+        style = {"marker": marker, "markersize": 4}
+        [line] = ax.plot(rows.rate_per_mwh, rows[what], mfc="white", label=plain(rule), **style)
+        ax.plot(safe.rate_per_mwh, safe[what], color=line.get_color(), linestyle="", **style)
+    levels = grid_figures(optimum) | {"welfare_lost": 0, "real_losses_mw": optimum.losses_mw}
+    if what != "income":
+        ax.axhline(levels[what], color=GREY, linestyle="--", linewidth=1, label="optimum")
+    elif comparison.recover is not None:
+        ax.axhline(comparison.recover, color=GREY, linestyle="--", linewidth=1, label="to recover")
+    if len(charged := rates.rate_per_mwh[rates.rate_per_mwh > 0]) > 1:
+        ax.set_xscale("symlog", linthresh=charged.min(), linscale=0.4)
+        ax.xaxis.set_major_formatter("{x:g}")
+        ax.set_xlim(left=0)
+    title, unit = QUANTITIES[what]
+    ax.set(title=title, ylabel=plain(unit or money_unit(comparison.case)))
+    ax.set_xlabel(
+        f"Rate, {plain(comparison.case.settings.currency)}/MWh (hollow: a limit is broken)"
+    )
+    ax.legend()
+    return ax
+
+
+def save_figures(comparison: ChargeComparison, folder: Path) -> None:
+    with figure(folder / "rates", columns=3, rows=2) as axes:
+        for what, ax in zip(DRAWN, axes, strict=True):
+            comparison.plot.rates(what, ax=ax)
