@@ -16,6 +16,7 @@ SECTIONS = (
     "networks",
     "pglib",
     "ac",
+    "charges",
     "simbench_grids",
 )
 

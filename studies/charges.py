@@ -20,7 +20,9 @@ def main() -> None:
         surplus = pg.clear(case).operators.surplus.sum()
         comparisons[name] = pg.compare_charges(case, recover=surplus, workers=options.workers)
     tables = {
-        table: pd.concat(getattr(each, table).assign(case=name) for name, each in comparisons.items())
+        table: pd.concat(
+            getattr(each, table).assign(case=name) for name, each in comparisons.items()
+        )
         for table in ("overview", "rates")
     }
     with (

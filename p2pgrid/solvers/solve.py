@@ -138,18 +138,34 @@ def _solve_with(
     used &= np.isfinite(program.lower) | np.isfinite(program.upper)
     if free.any():
         inner = centred.restricted(used, free)
-        substitution = Substitution.of(inner) if reduces and free.sum() > WORTH_REDUCING else None
-        if substitution is None:
-            answer = _refined(adapter, inner, limits, acceptable)
-        else:
-            answer = _solve_with(
-                adapter, substitution.reduced(inner), limits, acceptable, reduces=False
-            )
-            answer = substitution.restored(inner, answer)
-            if acceptable is not None and Optimality(inner, answer).error > NEARLY_EXACT / 10:
-                answer = _polished(inner, answer, acceptable)
+        answer = None
+        if reduces and free.sum() > WORTH_REDUCING:
+            # Only an optimum is believed, as rounding can spoil a row that others imply.
+            with suppress(Infeasible, Unbounded):
+                answer = _by_substitution(adapter, inner, limits, acceptable)
+        answer = answer or _refined(adapter, inner, limits, acceptable)
         x[free], duals[used] = x[free] + answer.x, answer.duals
     return Solution(np.clip(x, program.low, program.high), duals)
+
+
+def _by_substitution(
+    adapter: Adapter, program: Program, limits: Limits, acceptable: float | None
+) -> Solution | None:
+    if (substitution := Substitution.of(program)) is None:
+        return None
+    try:
+        answer = _solve_with(
+            adapter, substitution.reduced(program), limits, acceptable, reduces=False
+        )
+        answer = substitution.restored(program, answer)
+        if acceptable is None or Optimality(program, answer).error <= NEARLY_EXACT / 10:
+            return answer
+        return _polished(program, answer, acceptable)
+    except Breakdown:
+        # A quick try has a careful one behind it, and a local solver has other starts.
+        if acceptable != ACCEPTABLE or not program.is_convex:
+            raise
+        return None
 
 
 def _refined(

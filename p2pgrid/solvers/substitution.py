@@ -20,6 +20,8 @@ from p2pgrid.solvers.program import Program, Solution
 
 # A pivot is at least this share of the largest entry in its row.
 LEAST_PIVOT = 0.1
+# Beside the entries that a row began with, one this small is what rounding left of a zero.
+CANCELLED = 1e-9
 # A round that removes less than this share of the variables is the last.
 LEAST_PROGRESS, MOST_ROUNDS = 0.005, 40
 
@@ -53,7 +55,10 @@ class Substitution:
                 return None
             # In the order of elimination, the factors are as sparse as the matrix.
             pivots = sparse.csc_array(program.matrix[rows][:, columns])
-            factors = splu(pivots, "NATURAL", diag_pivot_thresh=0, relax=1, panel_size=1)
+            try:
+                factors = splu(pivots, "NATURAL", diag_pivot_thresh=0, relax=1, panel_size=1)
+            except RuntimeError:  # singular after all
+                return None
             known = cls(rows, columns, spread, factors)
             reuse.substitutions.keep(digest.digest(), known, spread.nnz)
         return known
@@ -95,10 +100,11 @@ def _eliminate(
     matrix = sparse.vstack([program.matrix, program.cost_squares], format="csr")
     count, row_of = len(can_go), np.arange(matrix.shape[0])
     is_equation = np.pad(is_equation, (0, matrix.shape[0] - len(is_equation)))
+    noise = CANCELLED * _largest(matrix)
     is_left, steps = np.ones(count, dtype=bool), []
     all_rows, all_columns = [row_of[:0]], [row_of[:0]]
     for _ in range(MOST_ROUNDS):
-        rows, columns, pivots = _pivots(matrix, is_equation[row_of], can_go)
+        rows, columns, pivots = _pivots(matrix, is_equation[row_of], can_go, noise[row_of])
         if len(rows) <= LEAST_PROGRESS * is_left.sum():
             break
         all_rows.append(row_of[rows])
@@ -115,15 +121,22 @@ def _eliminate(
     return np.concatenate(all_rows), np.concatenate(all_columns), spread
 
 
-def _pivots(matrix: sparse.csr_array, is_equation: Mask, can_go: Mask) -> tuple[Ints, Ints, Floats]:
+def _largest(matrix: sparse.csr_array) -> Floats:
+    is_filled, largest = np.diff(matrix.indptr) > 0, np.zeros(matrix.shape[0])
+    largest[is_filled] = np.maximum.reduceat(np.abs(matrix.data), matrix.indptr[:-1][is_filled])
+    return largest
+
+
+def _pivots(
+    matrix: sparse.csr_array, is_equation: Mask, can_go: Mask, noise: Floats
+) -> tuple[Ints, Ints, Floats]:
     """Entries of which none has its variable in another's row."""
     lengths, column, size = np.diff(matrix.indptr), matrix.indices, np.abs(matrix.data)
     row, uses = np.repeat(np.arange(len(lengths)), lengths), np.bincount(column)
-    largest = np.zeros(len(lengths))
-    largest[lengths > 0] = np.maximum.reduceat(size, matrix.indptr[:-1][lengths > 0])
+    least = np.maximum(LEAST_PIVOT * _largest(matrix), noise)
     # Substituting changes the number of entries by this much, less 2.
     growth = (lengths[row] - 2) * (uses[column] - 2)
-    fits = is_equation[row] & can_go[column] & (size > LEAST_PIVOT * largest[row]) & (growth <= 2)
+    fits = is_equation[row] & can_go[column] & (size > least[row]) & (growth <= 2)
     entries = np.flatnonzero(fits)
     # Among equals the order is scrambled, or a chain would lose only its first link in a round.
     rank = growth[entries] * len(row) + np.random.default_rng(0).permutation(len(entries))
