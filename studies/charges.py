@@ -8,7 +8,7 @@ from common import figure, make_parser, run_study, writing
 
 import p2pgrid as pg
 
-CASES = {"rts96-ieee33": {}, "village": {"time.start": "2025-04-08 00:00", "time.periods": 24}}
+CASES = {"rts96-ieee33": {}, "village": {"time.start": "2025-04-07 12:00", "time.periods": 24}}
 DRAWN = ("welfare_lost", "largest_excess_percent", "income")
 
 

@@ -109,6 +109,7 @@ def test_every_setting_and_column_is_documented(flagship_result):
         settings.TimeSettings,
         settings.CollectiveSettings,
         settings.SupplierSettings,
+        settings.ChargeSettings,
     )
     names = [item.name for section in sections for item in fields(section)]
     for table in ("agents", "assets", "trades", "buses", "lines", "operators", "exchanges"):

@@ -10,7 +10,7 @@ import numpy as np
 from p2pgrid.case.case import Case, market_of, timeline_of
 from p2pgrid.case.settings import ChargeSettings, CollectiveSettings, MarketSettings
 from p2pgrid.clearing.central import Central
-from p2pgrid.clearing.driver import RunOptions, run
+from p2pgrid.clearing.driver import RunOptions, each_horizon
 from p2pgrid.errors import ClearingError
 from p2pgrid.results.bills import Costs, bills
 from p2pgrid.results.result import Result
@@ -57,11 +57,11 @@ def _costs(result: Result, apart: Case, options: RunOptions) -> Costs:
     any_optimum = not timeline.market.operators and not timeline.has_memory
     mechanism, costs = Central(timeline.market, any_optimum=any_optimum), np.zeros((2, len(names)))
     try:
-        books = run(apart, mechanism, replace(options, trades=False))._books
+        parts = [Costs.of(part.books) for part in each_horizon(apart, mechanism, options)]
     except ClearingError as error:
         result.notes += (f"Savings are left empty, as the agents could not clear alone: {error}",)
         return Costs(*(costs + np.nan))
     # Both cases list the same agents first, and then their own managers, who pay nothing.
     listed = len(result.case._agents)
-    costs[:, :listed] = np.array(Costs.of(books))[:, :listed]
+    costs[:, :listed] = np.sum(parts, axis=0)[:, :listed]
     return Costs(*costs)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import gc
 import os
 import time
 from collections.abc import Iterator, Mapping
@@ -24,6 +25,9 @@ from p2pgrid.results.part import Part, joined
 from p2pgrid.results.remarks import remarks, unused_trade_rule
 from p2pgrid.results.result import Result
 from p2pgrid.results.settlement import settle
+
+# Python counts objects and not bytes, so by itself it lets large arrays pile up in cycles.
+COLLECT_SECONDS = 10
 
 
 @dataclass(frozen=True)
@@ -58,7 +62,7 @@ def run(
         check_trade_rows(rows)
     # One period's trades are in memory anyway; over time, those that will not be saved are dropped.
     work = _Work(timeline, mechanism, keeps_trades=saves_trades or timeline.is_snapshot)
-    parts = _all_parts(case, work, options)
+    parts = [part for _, part in sorted(_numbered_parts(case, work, options))]
     result = Result(
         case, parts[0] if timeline.is_snapshot else joined(parts), saves_trades=saves_trades
     )
@@ -73,7 +77,13 @@ def run(
     return result
 
 
-def _all_parts(case: Case, work: _Work, options: RunOptions) -> list[Part]:
+def each_horizon(case: Case, mechanism: Mechanism, options: RunOptions) -> Iterator[Part]:
+    """The horizons in any order and without their trades, for whoever only adds them up."""
+    work = _Work(timeline_of(case), mechanism, keeps_trades=False)
+    return (part for _, part in _numbered_parts(case, work, options))
+
+
+def _numbered_parts(case: Case, work: _Work, options: RunOptions) -> Iterator[tuple[int, Part]]:
     spans, checkpoint, parts = work.timeline.spans, None, {}
     if options.checkpoint is not None:
         checkpoint = Checkpoint(
@@ -88,13 +98,16 @@ def _all_parts(case: Case, work: _Work, options: RunOptions) -> list[Part]:
         desc="Clearing",
         unit=" periods",
     ) as bar:
-        pool = options.pool
+        pool, collected = options.pool, time.monotonic()
         for number, part in work.spread(pool, parts) if pool.client else work.in_order(parts):
-            parts[number] = part
             if checkpoint:
                 checkpoint.write(number, part)
             bar.update(lengths[number])
-    return [parts[number] for number in range(len(spans))]
+            yield number, part
+            if time.monotonic() > collected + COLLECT_SECONDS:
+                gc.collect()
+                collected = time.monotonic()
+    yield from parts.items()
 
 
 @dataclass(frozen=True)

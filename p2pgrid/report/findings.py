@@ -34,8 +34,8 @@ def of_result(result: Result) -> Iterator[str]:
 
 
 def _of_prices(result: Result) -> str:
-    agents, unit = with_levels(result.agents, result.case), f"{result.case.settings.currency}/MWh"
-    prices = agents.price_per_mwh
+    agents, unit = result.agents, f"{result.case.settings.currency}/MWh"
+    prices = agents.price_per_mwh[agents.kind != "manager"]
     if number(prices.min()) == number(prices.max()):
         return f"Every agent faces the same price, {number(prices.min())} {unit}."
 

@@ -120,7 +120,7 @@ def congested(result: Result) -> pd.DataFrame:
 
 
 def key_figures(result: Result) -> Table:
-    totals, prices = result.summary, with_levels(result.agents, result.case).price_per_mwh
+    totals, prices = result.summary, result.agents.price_per_mwh[result.agents.kind != "manager"]
     rows = {
         "Total cost": f"{amount(result.total_cost)} {money_unit(result.case)}",
         "Prices": f"{number(prices.min())} to {number(prices.max())} {totals['currency']}/MWh",

@@ -31,16 +31,15 @@ def flat(column: np.ndarray, periods: int) -> np.ndarray:
 
 
 def stacked(parts: Sequence[Books]) -> Books:
-    """Some horizons' books as one."""
+    """Some horizons' books as one. It empties them as it goes, so that no figure is held twice."""
     if len(parts) == 1:
         return parts[0]
-    return {
-        table: {
-            key: np.vstack([part[table][key] for part in parts]) if column.ndim > 1 else column
-            for key, column in columns.items()
-        }
-        for table, columns in parts[0].items()
-    }
+    books: Books = {table: {} for table in parts[0]}
+    for table, columns in books.items():
+        for key in list(parts[0][table]):
+            pieces = [part[table].pop(key) for part in parts]
+            columns[key] = np.vstack(pieces) if pieces[0].ndim > 1 else pieces[0]
+    return books
 
 
 def cut(books: Books, periods: slice | int) -> Books:

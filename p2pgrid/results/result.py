@@ -138,7 +138,7 @@ class Result(ResultViews):
             names, pairs = labels(market.agents.name), market.graph.trades
             columns = {"agent": names[pairs.agent], "partner": names[pairs.partner]} | columns
         table = pd.DataFrame(
-            {key: _tidy(flat(c[..., listed], count)) for key, c in columns.items()}
+            {key: _tidy(flat(c[..., listed], count)) for key, c in columns.items()}, copy=False
         )
         if self.case.settings.time:
             table.insert(0, "period", self._labels.repeat(len(table) // count))
@@ -234,7 +234,7 @@ class Result(ResultViews):
                         f"the {name} table has lost rows or columns. Clear again."
                     )
                 shown = table[key].to_numpy().reshape(count, -1)
-                if column.dtype != object:
+                if column.dtype != object and not _is_unchanged(shown, column[..., listed]):
                     books[name][key] = np.array(
                         np.broadcast_to(column, (count, column.shape[-1])), float
                     )
@@ -417,6 +417,12 @@ def _as_first_written(books: Books, first: Books) -> Books:
     }
 
 
+def _is_unchanged(shown: np.ndarray, column: np.ndarray) -> bool:
+    """Then it needs no copy, which for a year would double the memory."""
+    is_alike = shown.shape == column.shape and shown.dtype == column.dtype == float
+    return is_alike and np.array_equal(shown, column, equal_nan=True)
+
+
 def _tidy(column: np.ndarray) -> np.ndarray:
-    """Adding zero turns -0.0 into 0.0."""
-    return column + 0.0 if column.dtype.kind == "f" else column
+    """A copy, in which adding zero has turned -0.0 into 0.0."""
+    return column + 0.0 if column.dtype.kind == "f" else column.copy()
