@@ -81,10 +81,10 @@ def find_optimum(
 ) -> Optimum:
     """`lazy` knows which of the grids' limits mattered in earlier horizons."""
     program, relaxation, first = problem.program, Relaxation(problem), None
-    relaxed = relaxation.relaxed
+    relaxed, lazy = relaxation.relaxed, lazy or LazyLimits()
     notes: list[str] = []
     try:
-        solution, used = _solve_lazily(problem, solver, limits, lazy or LazyLimits())
+        solution, used = _solve_lazily(problem, solver, limits, lazy)
         solution = solution if any_optimum else break_ties(problem, program, solution, notes)
         if not len(loose := relaxed.loose(program, solution)):
             return Optimum(solution, used, notes)
@@ -102,7 +102,12 @@ def find_optimum(
 
     def step(penalised: Program) -> Solution:
         nonlocal used, start
-        solution, used = solve(replace(penalised, start=start), solver, limits)
+        if penalised.is_convex:
+            solution, used = _solve_lazily(
+                replace(problem, program=penalised), solver, limits, lazy
+            )
+        else:
+            solution, used = solve(replace(penalised, start=start), solver, limits)
         start = solution.x
         return solution
 

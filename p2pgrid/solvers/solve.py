@@ -23,6 +23,7 @@ from p2pgrid.solvers.program import (
     Stuck,
     Unbounded,
 )
+from p2pgrid.solvers.refine import refined
 from p2pgrid.solvers.substitution import Substitution
 
 # Clarabel is the fastest on markets; HiGHS's simplex fails in other places than it does.
@@ -143,7 +144,7 @@ def _solve_with(
             # Only an optimum is believed, as rounding can spoil a row that others imply.
             with suppress(Infeasible, Unbounded):
                 answer = _by_substitution(adapter, inner, limits, acceptable)
-        answer = answer or _refined(adapter, inner, limits, acceptable)
+        answer = answer or _answer(adapter, inner, limits, acceptable)
         x[free], duals[used] = x[free] + answer.x, answer.duals
     return Solution(np.clip(x, program.low, program.high), duals)
 
@@ -160,7 +161,7 @@ def _by_substitution(
         answer = substitution.restored(program, answer)
         if acceptable is None or Optimality(program, answer).error <= NEARLY_EXACT / 10:
             return answer
-        return _polished(program, answer, acceptable)
+        return refined(program, answer, acceptable)
     except Breakdown:
         # A quick try has a careful one behind it, and a local solver has other starts.
         if acceptable != ACCEPTABLE or not program.is_convex:
@@ -168,7 +169,7 @@ def _by_substitution(
         return None
 
 
-def _refined(
+def _answer(
     adapter: Adapter, program: Program, limits: Limits, acceptable: float | None
 ) -> Solution:
     try:
@@ -177,11 +178,4 @@ def _refined(
         # That only says that cost can fall for ever; there may be no point to fall from.
         adapter(replace(program, cost=np.zeros_like(program.cost)), limits)
         raise
-    return answer if acceptable is None else _polished(program, answer, acceptable)
-
-
-def _polished(program: Program, answer: Solution, acceptable: float) -> Solution:
-    answer, error = polish(program, answer)
-    if error > acceptable:
-        raise Breakdown(f"its answer misses the optimality conditions by {error:.0e}")
-    return answer
+    return answer if acceptable is None else refined(program, answer, acceptable)
