@@ -23,7 +23,7 @@ studies: $(IPOPT)
 	if [ -e $(IPOPT) ]; then $(BIN)/python $(IPOPT_STUDY); fi
 
 test: $(IPOPT)
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
 lint: $(VENV)/linters
 	$(BIN)/ruff check .

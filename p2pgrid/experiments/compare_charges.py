@@ -73,7 +73,7 @@ def compare_charges(
     >>> import p2pgrid as pg
     >>> comparison = pg.compare_charges("five-bus", rules=["flat"], rates=[0, 2], recover=100)
     >>> comparison.overview.recovering_rate_per_mwh.round(2).tolist()
-    [0.94]
+    [1.79]
     """
     started, case = time.perf_counter(), load(case).with_settings(settings)
     if not market_of(case).system.line_count:

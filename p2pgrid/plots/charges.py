@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from pathlib import Path
 
 from matplotlib.axes import Axes
@@ -69,7 +70,7 @@ def _against_rate(comparison: ChargeComparison, what: str, *, ax: Axes) -> Axes:
     elif comparison.recover is not None:
         ax.axhline(comparison.recover, color=GREY, linestyle="--", linewidth=1, label="to recover")
     if len(charged := rates.rate_per_mwh[rates.rate_per_mwh > 0]) > 1:
-        ax.set_xscale("symlog", linthresh=charged.min(), linscale=0.4)
+        ax.set_xscale("symlog", linthresh=10 ** math.floor(math.log10(charged.min())), linscale=0.5)
         ax.xaxis.set_major_formatter("{x:g}")
         ax.set_xlim(left=0)
     title, unit = QUANTITIES[what]

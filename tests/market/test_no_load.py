@@ -152,7 +152,7 @@ def test_a_comparison_adds_up_with_them(two_operators):
     comparison = pg.compare(two_operators.with_settings({"market.layout": "community"}))
     losses = comparison.results["socialized"].losses_mw
     by_rule = comparison.after_the_fact.groupby("policy").allocated_loss_mw.sum()
-    assert by_rule.to_numpy() == pytest.approx([losses] * 2)
+    assert by_rule.to_numpy() == pytest.approx([losses] * 4)
 
 
 def test_a_collective_supplies_them_over_time_and_saves_them(tmp_path):

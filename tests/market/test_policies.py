@@ -151,4 +151,4 @@ def test_after_the_fact_allocations_and_fairness_by_hand():
     cost = total / 3 * agents.price_per_mwh / (agents.p_mw - total / 3).abs()
     assert (row.policy, row.grid, row.spread_per_mwh) == ("socialized", "g", approx(np.ptp(cost)))
     assert row.slope_per_mwh_pu == approx(np.polyfit(agents.electrical_distance_pu, cost, 1)[0])
-    assert len(comparison.fairness) == 6
+    assert len(comparison.fairness) == 8

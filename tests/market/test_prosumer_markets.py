@@ -34,7 +34,8 @@ def opened(name, layout=None, fee=0):
     ],
 )
 def test_published_figures(mechanism, name, layout, fee, welfare, produced, traded):
-    result = mechanism(opened(name, layout, fee))
+    # Without a fee many volumes are optimal, and the figure is that of the least squares.
+    result = mechanism(opened(name, layout, fee), settings={"market.trade_rule": "least_squares"})
     assert -result.total_cost == approx(welfare, abs=5e-4)
     assert not produced or 1000 * result.assets.p_mw.clip(lower=0).sum() == approx(
         produced, abs=0.005

@@ -180,6 +180,12 @@ def test_a_matching_gives_the_released_numbers(name, written):
 def test_a_comparison_gives_the_released_numbers(name, written, tmp_path):
     comparison = runs.COMPARISONS[name](written / "cases")
     folder = written / "results" / name
+    # These two tables have since gained rows for further allocations.
+    for table in ("after_the_fact", "fairness"):
+        rows = getattr(comparison, table)
+        setattr(
+            comparison, table, rows[~rows.policy.isin(["tracing", "z_bus"])].reset_index(drop=True)
+        )
     assert_same_numbers(comparison, folder, skip=["policies"])
     assert_close_table(read_table(folder / "policies.csv"), comparison.policies, "policies")
     for policy, figures in read_summary(folder)["policies"].items():
