@@ -110,7 +110,7 @@ def _labelled(rules: Any) -> Mapping[str, Any]:
 
 
 def _is_amount(value: Any) -> bool:
-    return isinstance(value, Real) and 0 <= value < math.inf
+    return isinstance(value, Real) and 0 <= float(value) < math.inf
 
 
 def _ladder(case: Case, optimum: Result) -> list[float]:

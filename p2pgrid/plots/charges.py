@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from pathlib import Path
+from typing import Any
 
 from matplotlib.axes import Axes
 
@@ -61,7 +62,7 @@ def _against_rate(comparison: ChargeComparison, what: str, *, ax: Axes) -> Axes:
     rates, optimum = comparison.rates, comparison.optimum
     for number, (rule, rows) in enumerate(rates.groupby("rule", sort=False)):
         marker, safe = MARKERS[number % len(MARKERS)], rows[rows.limits_broken == 0]
-        style = {"marker": marker, "markersize": 4}
+        style: dict[str, Any] = {"marker": marker, "markersize": 4}
         [line] = ax.plot(rows.rate_per_mwh, rows[what], mfc="white", label=plain(rule), **style)
         ax.plot(safe.rate_per_mwh, safe[what], color=line.get_color(), linestyle="", **style)
     levels = grid_figures(optimum) | {"welfare_lost": 0, "real_losses_mw": optimum.losses_mw}
