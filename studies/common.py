@@ -78,7 +78,7 @@ def writing(out, tables):
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
         for name, table in tables.items():
-            table.to_csv(folder / f"{name}.csv", index=False, lineterminator="\n")
+            as_text(table).to_csv(folder / f"{name}.csv", index=False, lineterminator="\n")
         yield folder
         ours = (out / MARK).read_text().split() if (out / MARK).exists() else []
         for old in (out / path.name for path in folder.iterdir()):
@@ -88,6 +88,11 @@ def writing(out, tables):
         for path in folder.iterdir():
             shutil.copyfile(path, out / path.name)
         (out / MARK).write_text("\n".join({*ours, *map(digest, folder.iterdir())}))
+
+
+def as_text(table):
+    """With a mark before any name that a spreadsheet would take for a formula."""
+    return table.replace(r"^([=+\-@])", r"'\1", regex=True)
 
 
 def digest(path):

@@ -205,10 +205,10 @@ def test_dates_come_through_as_iso_text(tmp_path):
 
 def test_what_is_no_workbook_or_too_large_is_refused(tmp_path, monkeypatch):
     with pytest.raises(InputError, match="not an Excel workbook"):
-        workbook.read_workbook(saved(tmp_path / "a.xlsx", CLEAN))
+        workbook.read_cells(saved(tmp_path / "a.xlsx", CLEAN), str)
     monkeypatch.setattr(workbook, "MOST_UNZIPPED_BYTES", 1000)
     with pytest.raises(InputError, match="unpacks to"):
-        workbook.read_workbook(book(tmp_path / "a.xlsx", s=ROWS))
+        workbook.read_cells(book(tmp_path / "a.xlsx", s=ROWS), str)
 
 
 def test_written_names_stay_text(tmp_path):
@@ -225,8 +225,10 @@ def test_written_names_stay_text(tmp_path):
 def test_a_long_table_continues(tmp_path, monkeypatch):
     monkeypatch.setattr(excel, "MOST_ROWS", 3)
     excel.write_workbook(tmp_path / "r.xlsx", {"a/b": pd.DataFrame({"n": [1, 2, 3]})})
-    sheets = workbook.read_workbook(tmp_path / "r.xlsx")
-    assert sheets == {"a_b": [["n"], [1], [2]], "a_b (2)": [["n"], [3]]}
+    sheets = {
+        sheet.title: list(sheet.values) for sheet in openpyxl.load_workbook(tmp_path / "r.xlsx")
+    }
+    assert sheets == {"a_b": [("n",), (1,), (2,)], "a_b (2)": [("n",), (3,)]}
 
 
 def test_only_an_untouched_workbook_of_ours_is_replaced(tmp_path):

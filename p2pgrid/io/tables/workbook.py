@@ -34,24 +34,6 @@ class Unreadable(str):
         return cell
 
 
-def read_workbook(path: Path) -> dict[str, list[list[Any]]]:
-    """Each sheet's rows, all of one length. An empty cell is None, and a formula is its result."""
-    sheets = {}
-    for name, (rows, _) in read_cells(path, lambda cell: cell.value).items():
-        for number, row in enumerate(rows, 1):
-            for position, cell in enumerate(row, 1):
-                if isinstance(cell, Unreadable):
-                    raise InputError(
-                        f"{path.name}, sheet '{name}', row {number}, column {position}: "
-                        f"{cell.reason}"
-                    )
-        width = max(map(len, rows), default=0)
-        if width * len(rows) > MOST_CELLS:
-            raise _too_many_cells(path)
-        sheets[name] = [row + [None] * (width - len(row)) for row in rows]
-    return sheets
-
-
 def read_cells(
     path: Path, convert: Callable[[Any], Any]
 ) -> dict[str, tuple[list[list[Any]], bool]]:
