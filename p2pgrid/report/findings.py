@@ -12,6 +12,7 @@ from p2pgrid.experiments.trends import with_levels
 from p2pgrid.report import summaries
 from p2pgrid.report.bills import bills_table, saving_column, savings, sharing_rules
 from p2pgrid.report.markup import MOST_ROWS, Block, amount, count, frame, more, number
+from p2pgrid.report.units import Units
 from p2pgrid.results.result import Result
 
 # A table too long to show keeps this many of its highest rows, and of its lowest.
@@ -22,7 +23,8 @@ def of_result(result: Result) -> Iterator[str]:
     money, hours = money_unit(result.case), period_hours(result.case)
     output_mw = result.assets.p_mw.clip(lower=0).to_numpy().reshape(len(hours), -1).sum(axis=1)
     produced_mwh = output_mw @ hours
-    produced = f"{amount(produced_mwh)} MWh" if len(hours) > 1 else f"{amount(output_mw[0])} MW"
+    units = Units.of(result.case)
+    produced = units.energy(produced_mwh) if len(hours) > 1 else units.power(output_mw[0])
     cost = "a net benefit" if result.total_cost < 0 else "a total cost"
     yield f"The agents produce {produced}, at {cost} of {amount(abs(result.total_cost))} {money}."
     yield _of_prices(result)
@@ -34,14 +36,14 @@ def of_result(result: Result) -> Iterator[str]:
 
 
 def _of_prices(result: Result) -> str:
-    agents, unit = result.agents, f"{result.case.settings.currency}/MWh"
+    agents, units = result.agents, Units.of(result.case)
     prices = agents.price_per_mwh[agents.kind != "manager"]
-    if number(prices.min()) == number(prices.max()):
-        return f"Every agent faces the same price, {number(prices.min())} {unit}."
+    if units.price(prices.min()) == units.price(prices.max()):
+        return f"Every agent faces the same price, {units.price(prices.min())} {units.per_energy}."
 
     def quote(row: pd.Series) -> str:
         when = f" in period {row.period}" if "period" in row else ""
-        return f"{number(row.price_per_mwh)} {unit} for {row.agent}{when}"
+        return f"{units.price(row.price_per_mwh)} {units.per_energy} for {row.agent}{when}"
 
     lowest, highest = agents.loc[prices.idxmin()], agents.loc[prices.idxmax()]
     return f"Prices run from {quote(lowest)} to {quote(highest)}."

@@ -91,9 +91,7 @@ def _result_drawings(result: Result) -> Iterator[Drawing]:
     if "trades" in dir(result):
         caption = "Who trades with whom."
         if market.is_frictionless:
-            caption += (
-                " Without fees, many sets of trades are equally good, and agents may pass power on."
-            )
+            caption += " Without fees, many sets of trades are equally good."
         yield caption, "trade_graph", {}
     if result.history is not None:
         yield "How the negotiation converged.", "convergence", {}

@@ -30,6 +30,7 @@ from p2pgrid.report.markup import (
     to_html,
     to_text,
 )
+from p2pgrid.report.units import Units
 from p2pgrid.results.books import over_time
 from p2pgrid.results.remarks import approximation
 from p2pgrid.results.result import Result
@@ -54,7 +55,7 @@ def has_many_periods(result: Result) -> bool:
 
 
 def mean_losses(result: Result) -> str:
-    losses = f"{amount(result.losses_mw)} MW"
+    losses = Units.of(result.case).power(result.losses_mw)
     return f"{losses} on average" if has_many_periods(result) else losses
 
 
@@ -121,9 +122,10 @@ def congested(result: Result) -> pd.DataFrame:
 
 def key_figures(result: Result) -> Table:
     totals, prices = result.summary, result.agents.price_per_mwh[result.agents.kind != "manager"]
+    units = Units.of(result.case)
     rows = {
         "Total cost": f"{amount(result.total_cost)} {money_unit(result.case)}",
-        "Prices": f"{number(prices.min())} to {number(prices.max())} {totals['currency']}/MWh",
+        "Prices": f"{units.price(prices.min())} to {units.price(prices.max())} {units.per_energy}",
     }
     if lines := len(result.lines) // len(period_hours(result.case)):
         rows["Losses"] = mean_losses(result)
@@ -131,9 +133,9 @@ def key_figures(result: Result) -> Table:
     if charges := result.agents.charges.sum():
         rows["Charges"] = f"{amount(charges)} {money_unit(result.case)}, paid to the operators"
     if "import_mwh" in totals:
-        imported, exported = amount(totals["import_mwh"]), amount(totals["export_mwh"])
-        rows["Outside"] = f"{imported} MWh imported, {exported} MWh exported"
-        rows["Peak import"] = f"{amount(totals['peak_import_mw'])} MW"
+        imported, exported = units.energy(totals["import_mwh"]), units.energy(totals["export_mwh"])
+        rows["Outside"] = f"{imported} imported, {exported} exported"
+        rows["Peak import"] = units.power(totals["peak_import_mw"])
     if "qos" in totals:
         qos, qoe, mim = map(number, pd.Series(totals)[["qos", "qoe", "mim"]].astype(float))
         rows["Fairness"] = f"QoS {qos}, QoE {qoe}, MiM {mim}"
