@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import gc
 import os
 import time
@@ -62,10 +61,9 @@ def run(
         check_trade_rows(rows)
     # One period's trades are in memory anyway; over time, those that will not be saved are dropped.
     work = _Work(timeline, mechanism, keeps_trades=saves_trades or timeline.is_snapshot)
-    parts = [part for _, part in sorted(_numbered_parts(case, work, options))]
-    result = Result(
-        case, parts[0] if timeline.is_snapshot else joined(parts), saves_trades=saves_trades
-    )
+    parts = _numbered_parts(case, work, options)
+    cleared = dict(parts)[0] if timeline.is_snapshot else joined(parts, timeline.spans)
+    result = Result(case, cleared, saves_trades=saves_trades)
     if saves_trades and result._log.has_unlisted_trades:
         result._list_trades()
     if options.trades is None and not saves_trades:
@@ -149,7 +147,4 @@ class _Work:
             raise
         if not self.keeps_trades:
             part.books.pop("trades", None)
-        if self.timeline.lookahead:
-            # A view would keep the dropped periods in memory.
-            return Part(copy.deepcopy(cut(part.books, slice(len(horizon)))), part.log)
-        return part
+        return Part(cut(part.books, slice(len(horizon))), part.log)

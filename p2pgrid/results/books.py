@@ -6,7 +6,7 @@ Money is that of each whole period. Buses and lines include the rows that users 
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -30,15 +30,23 @@ def flat(column: np.ndarray, periods: int) -> np.ndarray:
     return np.broadcast_to(column, (periods, column.shape[-1])).ravel()
 
 
-def stacked(parts: Sequence[Books]) -> Books:
-    """Some horizons' books as one. It empties them as it goes, so that no figure is held twice."""
-    if len(parts) == 1:
-        return parts[0]
-    books: Books = {table: {} for table in parts[0]}
-    for table, columns in books.items():
-        for key in list(parts[0][table]):
-            pieces = [part[table].pop(key) for part in parts]
-            columns[key] = np.vstack(pieces) if pieces[0].ndim > 1 else pieces[0]
+def stacked(parts: Iterable[tuple[slice, Books]], periods: int) -> Books:
+    """The books of all periods, from each horizon's as they come.
+
+    So a long run holds no figure twice, and a column of zeros takes no memory at all.
+    """
+    books: Books = {}
+    for span, part in parts:
+        for table, columns in part.items():
+            whole = books.setdefault(table, {})
+            for key, column in columns.items():
+                if key not in whole:
+                    shape = periods, column.shape[-1]
+                    whole[key] = np.zeros(shape, column.dtype) if column.ndim > 1 else column
+                if column.ndim > 1 and column.any():
+                    dtype = np.result_type(whole[key], column)
+                    whole[key] = whole[key].astype(dtype, copy=False)
+                    whole[key][span] = column
     return books
 
 

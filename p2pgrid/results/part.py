@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import astuple, dataclass, field
 from typing import Any
 
@@ -38,9 +38,17 @@ class Part:
     log: Log
 
 
-def joined(parts: Sequence[Part]) -> Part:
-    """Consecutive horizons as one. Their rounds get a column `horizon`."""
-    logs = [part.log for part in parts]
+def joined(parts: Iterable[tuple[int, Part]], spans: Sequence[slice]) -> Part:
+    """All horizons as one, from each with its number. Their rounds get a column `horizon`."""
+    by_number: dict[int, Log] = {}
+
+    def noting_logs() -> Iterator[tuple[slice, Books]]:
+        for number, part in parts:
+            by_number[number] = part.log
+            yield spans[number], part.books
+
+    books = stacked(noting_logs(), spans[-1].stop)
+    logs = [by_number[number] for number in range(len(spans))]
     notes = list(dict.fromkeys(note for log in logs for note in log.notes))
     if len(notes) > MOST_NOTES:
         notes[MOST_NOTES:] = [
@@ -55,7 +63,7 @@ def joined(parts: Sequence[Part]) -> Part:
         logs[0].constrained,
         logs[0].has_constrained_grids,
     )
-    return Part(stacked([part.books for part in parts]), log)
+    return Part(books, log)
 
 
 def _combined(key: str, values: list[Any]) -> Any:

@@ -125,8 +125,10 @@ class Result(ResultViews):
         """Form the table of pro rata trades, which the clearing went without."""
         if "trades" not in self._books:
             check_trade_rows(len(self._timeline) * len(self._timeline.market.graph))
-            parts = [{"trades": pro_rata_trades(*horizon)} for horizon in self._horizons()]
-            self._books = self._books | stacked(parts)
+            parts = (
+                (h.span, {"trades": pro_rata_trades(h, books)}) for h, books in self._horizons()
+            )
+            self._books = self._books | stacked(parts, len(self._timeline))
 
     def __dir__(self) -> list[str]:
         return sorted({*super().__dir__(), *self._books})
