@@ -124,6 +124,18 @@ def test_an_angle_limit_holds_and_is_no_rating(tmp_path, model, ends, limits):
     assert not result.buses.voltage_part_per_mwh.any()
 
 
+@pytest.mark.parametrize("model", ["branch_flow", "ac"])
+@pytest.mark.parametrize(("ends", "limits"), [("1 2", "-30 3"), ("2 1", "-3 30")])
+def test_an_angle_limit_holds_without_losses(tmp_path, model, ends, limits):
+    if model == "ac":
+        pytest.importorskip("cyipopt")
+    case = two_buses(tmp_path, f"{ends} 0 0.1 0 90 0 0 0 0 1 {limits}", {"grids.*.model": model})
+    result = pg.clear(case, losses="none")
+    sent = 1000 * result.buses.vm_pu.prod() * np.sin(np.radians(3))
+    assert abs(result.lines.p_mw[0]) == approx(sent)
+    assert result.buses.price_per_mwh.tolist() == approx([10, 40])
+
+
 def test_a_lower_rating_does_not_hide_an_angle_limit_from_the_next_clearing(tmp_path):
     case = two_buses(tmp_path, "1 2 0 0.1 0 40 0 0 0 0 1 -3 3", {"grids.*.model": "ptdf"})
     assert pg.clear(case).lines.p_mw[0] == approx(40)

@@ -80,10 +80,14 @@ class BranchFlow(GridModel):
         add_reactive_balance(block, network, supply)
         add_exact_ratings(block, network, flows)
 
+        product = _add_voltage_products(block, network)
+
         def angle_excess(line: Line, angle: float) -> Any:
             """v_r·v_s/tap times the sine of the line's angle less `angle`, which is linear."""
             p, q = block.flow[line.name], block.reactive_flow[line.name]
             sine = line.reactance * p - line.resistance * q
+            if line.name in product:  # then the angle's own sine is held to that of `angle`
+                return sine - math.sin(angle) * product[line.name]
             cosine = (square[line.start] / line.tap**2 + square[line.end]) / 2
             if line.has_current:
                 size = math.hypot(line.resistance, line.reactance)
@@ -129,6 +133,33 @@ class BranchFlow(GridModel):
 
 
 MODEL = BranchFlow()
+
+
+def _add_voltage_products(block: Any, network: Network) -> Any:
+    """By name, v_r·v_s/tap of the lines that have an angle limit, but no current to tell it.
+
+    The cone only bounds it from above. That is exact where an idle line is within its limits, as a
+    larger product then eases both.
+    """
+    lines, square = network.grid.lines, list(block.squared_voltage.values())
+    is_limited = network.operator.reaches_angle_limit.any(axis=0) & network.market.system.has_limits
+    is_limited &= (lines.min_angle <= lines.shift) & (lines.shift <= lines.max_angle)
+    limited = [
+        line
+        for line in (network.lines[k] for k in np.flatnonzero(is_limited))
+        if not line.has_current and (line.resistance or line.reactance)
+    ]
+    if not limited:
+        return {}
+    product = block.voltage_product = free_variables(line.name for line in limited)
+    block.product_cone = constraints(
+        {
+            line.name: (line.tap * product[line.name]) ** 2 - square[line.start] * square[line.end]
+            <= 0
+            for line in limited
+        }
+    )
+    return product
 
 
 def _unlike_parallel(grid: Grid) -> Ints:
