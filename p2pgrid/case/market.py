@@ -232,12 +232,34 @@ def make_market(
     if not settings.has_supplier:
         return market
     supplier = make_supplier(settings, everyone.name, np.isin(everyone.name, assets.agent), island)
+    if second := _second_supplier(market):
+        if settings.collective is None:
+            raise InputError(second)
+        market = replace(market, notes=(*market.notes, second[0].upper() + second[1:]))
     if settings.collective is None:
         return replace(market, supplier=supplier)
     collective = make_collective(
         settings.collective, everyone.name, layout.manager, supplier, partners[is_outside]
     )
     return replace(market, supplier=collective.supplier, collective=collective)
+
+
+def _second_supplier(market: Market) -> str | None:
+    """What to say of an asset that is a supplier in all but name, as a listed ext_grid is."""
+    assets, agents = market.assets, market.agents
+    is_alike = (assets.p_min <= -UNLIMITED_MW) & (assets.p_max >= UNLIMITED_MW)
+    is_alike &= assets.quadratic_cost == 0
+    if market.operators:
+        is_alike &= agents.bus[assets.agent] == market.system.slack[0]
+    if not is_alike.any():
+        return None
+    asset = int(is_alike.argmax())
+    return (
+        f"the asset '{assets.name[asset]}' of '{agents.name[assets.agent[asset]]}' buys and sells "
+        "without limit, so it would be a second supplier. If it is the grid's ext_grid, whose "
+        "place the supplier takes, remove its rows from the agents and the assets. Otherwise give "
+        "it a p_min_mw or a p_max_mw."
+    )
 
 
 def asset_numbers(assets: pd.DataFrame) -> dict[str, Any]:

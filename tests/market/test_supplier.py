@@ -10,6 +10,7 @@ from cases import assert_same, market, net, no_grid, timed
 from nets import ring
 
 import p2pgrid as pg
+from p2pgrid.examples.new import new_case
 
 ITEMS = ["supplier", "peers", "losses", "congestion", "fees", "charges"]
 TARIFF = {"supplier.import_price_per_mwh": 300, "supplier.export_price_per_mwh": 80}
@@ -264,3 +265,15 @@ def test_the_village_is_copied_in_kilowatts_and_congests_at_times(run, tmp_path)
     result = pg.clear(tmp_path / "street", settings={"time.periods": 36})
     is_full = result.lines.groupby("period").loading_percent.max() > 99.99
     assert 0 < is_full.sum() < 12
+
+
+def test_an_ext_grid_that_is_listed_as_an_agent_is_no_second_supplier(tmp_path):
+    pg.save_case(pg.load(ring()), tmp_path / "source")
+    new_case(tmp_path / "street", tmp_path / "source")
+    with pytest.raises(pg.InputError, match=r"ext_grid.*second supplier.*remove its rows"):
+        pg.load(tmp_path / "street", TARIFF)
+    for name in ("agents.csv", "assets.csv"):
+        table = pd.read_csv(tmp_path / "street" / name)
+        table[~table.agent.str.contains("ext_grid")].to_csv(tmp_path / "street" / name, index=False)
+    mended, direct = pg.load(tmp_path / "street", TARIFF), pg.load(ring(), TARIFF)
+    assert pg.clear(mended).total_cost == pytest.approx(pg.clear(direct).total_cost)
