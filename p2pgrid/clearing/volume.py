@@ -37,7 +37,7 @@ def at_fixed_point(horizon: Horizon, mechanism: Mechanism) -> tuple[Allocations,
         allocated = of_lines + no_load
         net_sales = market.per_agent(equilibrium.output) - allocated
         is_listed = not has_unlisted_trades(market, equilibrium)
-        shared = with_shared_supply(market, equilibrium, allocated)
+        shared = with_shared_supply(horizon, equilibrium, allocated)
         trades = chosen_trades(horizon, shared, allocated) if is_listed else None
         implied = Allocations.following(horizon, net_sales, trades, equilibrium.loss)
         moved = np.abs(implied.agent_losses(equilibrium.loss) - of_lines).sum()

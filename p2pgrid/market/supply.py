@@ -2,45 +2,69 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from p2pgrid.arrays import Floats, Ints, once_per, ratio
 from p2pgrid.case.market import Market
+from p2pgrid.case.timeline import Horizon
 from p2pgrid.market.charges import are_even, measures
+from p2pgrid.market.routes import peer_routes
+
+
+class Group(NamedTuple):
+    """Customers who can take each other's place in any trade, at the same cost."""
+
+    customers: Ints
+    has_fees: bool  # whether trades among them cost anything
+    has_other_peers: bool = False
 
 
 def shared_supply(
-    market: Market, net_sales: Floats, imports: Floats, exports: Floats
+    horizon: Horizon, net_sales: Floats, imports: Floats, exports: Floats
 ) -> tuple[Floats, Floats]:
     """Imports and exports of the same cost, with which nobody imports for a neighbour.
 
     Within a group, each buyer gets the same share of its need from peers, and each seller sells
     them the same share of its surplus. All arrays are periods × agents.
     """
-    imports, exports = imports.copy(), exports.copy()
-    for customers, has_fees in _even_groups(market):
-        wanted = np.maximum([-net_sales[:, customers], net_sales[:, customers]], 0)
-        totals = wanted.sum(axis=2, keepdims=True)
-        inside = totals.min(axis=0)
-        if has_fees:  # which can make the supplier the cheaper partner
-            outside = np.array([imports[:, customers], exports[:, customers]])
-            traded = (totals - outside.sum(axis=2, keepdims=True)).mean(axis=0)
-            inside = np.clip(traded, 0, inside)
-        imports[:, customers], exports[:, customers] = wanted * (
-            1 - ratio(inside, totals, totals > 0, 0)
-        )
-    return imports, exports
+    market, outside = horizon.market, np.array([imports, exports])
+    wanted = np.maximum([-net_sales, net_sales], 0)
+    is_charged = market.charges_trades & (horizon.trade_rate != 0)
+    for periods, groups_of in ((is_charged, _charged_groups), (~is_charged, _uncharged_groups)):
+        for group in groups_of(market) if periods.any() else ():
+            cells = np.ix_([0, 1], np.flatnonzero(periods), group.customers)
+            outside[cells] = _shared(group, wanted[cells], outside[cells])
+    return outside[0], outside[1]
+
+
+def _shared(group: Group, wanted: Floats, outside: Floats) -> Floats:
+    """Both arrays are imports and exports × periods × the group's customers."""
+    totals, supplied = wanted.sum(axis=2, keepdims=True), outside.sum(axis=2, keepdims=True)
+    if group.has_other_peers:
+        return np.where(totals > 0, wanted * ratio(supplied, totals, totals > 0, 0), outside)
+    inside = totals.min(axis=0)
+    if group.has_fees:  # which can make the supplier the cheaper partner
+        inside = np.clip((totals - supplied).mean(axis=0), 0, inside)
+    return wanted * (1 - ratio(inside, totals, totals > 0, 0))
 
 
 @once_per
-def _even_groups(market: Market) -> list[tuple[Ints, bool]]:
-    """The customers among whom any two trade at the same cost, and whether that is above zero.
+def _uncharged_groups(market: Market) -> list[Group]:
+    return _groups(market, is_charged=False)
 
-    In any other group the fees and charges decide who imports.
-    """
+
+@once_per
+def _charged_groups(market: Market) -> list[Group]:
+    return _groups(market, is_charged=True)
+
+
+def _groups(market: Market, *, is_charged: bool) -> list[Group]:
+    """Outside these groups, the fees and charges decide who imports."""
     graph, groups = market.graph, []
     trades = graph.trades
-    by_side = [trades.fee, *([measures(market)] if market.charges_trades else [])]
+    by_side = [trades.fee, *([measures(market)] if is_charged else [])]
     costs = [cost + cost[trades.reverse] for cost in by_side]
     for number in range(graph.component.max() + 1):
         agents = np.flatnonzero(graph.component == number)
@@ -50,5 +74,10 @@ def _even_groups(market: Market) -> list[tuple[Ints, bool]]:
         is_pool = len(hubs) == 1 and not market.bears_losses[hubs[0]]
         is_free = not any(cost[own_trades].any() for cost in costs)
         if is_free or ((is_clique or is_pool) and all(are_even(c[own_trades]) for c in costs)):
-            groups.append((customers, not is_free))
+            groups.append(Group(customers, has_fees=not is_free))
+        elif is_clique and are_even(costs[0][own_trades]) and (routes := peer_routes(market)):
+            # The charge is uneven, but it cannot tell apart the homes at one bus, or in one zone.
+            hub = routes.hub[customers]
+            for first in np.unique(hub):
+                groups.append(Group(customers[hub == first], has_fees=True, has_other_peers=True))
     return groups

@@ -30,7 +30,7 @@ def settle(horizon: Horizon, allocations: Allocations, equilibrium: Equilibrium)
     market, owners = horizon.market, labels(horizon.market.agents.name)[horizon.market.assets.agent]
     no_load = allocations.agent_no_load(no_load_losses(market, equilibrium.voltage))
     allocated = allocations.agent_losses(equilibrium.loss) + no_load
-    equilibrium = with_shared_supply(market, equilibrium, allocated)
+    equilibrium = with_shared_supply(horizon, equilibrium, allocated)
     assets = {
         "asset": labels(market.assets.name),
         "agent": owners,
@@ -80,13 +80,15 @@ def has_unlisted_trades(market: Market, equilibrium: Equilibrium) -> bool:
     return equilibrium.trade is None and not equilibrium.has_fixed_trades and skips_pairs(market)
 
 
-def with_shared_supply(market: Market, equilibrium: Equilibrium, allocated: Floats) -> Equilibrium:
+def with_shared_supply(
+    horizon: Horizon, equilibrium: Equilibrium, allocated: Floats
+) -> Equilibrium:
     """The equilibrium with its imports and exports shared out, which leaves its trades open."""
-    is_fixed = equilibrium.has_fixed_trades
+    market, is_fixed = horizon.market, equilibrium.has_fixed_trades
     if not market.has_direct_supply or (is_fixed and equilibrium.trade is not None):
         return equilibrium
     net_sales = market.per_agent(equilibrium.output) - allocated
-    imports, exports = shared_supply(market, net_sales, equilibrium.imports, equilibrium.exports)
+    imports, exports = shared_supply(horizon, net_sales, equilibrium.imports, equilibrium.exports)
     return replace(equilibrium, imports=imports, exports=exports, trade=None, peer_trade=None)
 
 

@@ -125,3 +125,22 @@ def test_a_charge_that_cannot_work_says_so():
     for settings, words in ((charge("distance", 1), "has none"), (charge("flat", -1), "negative")):
         with pytest.raises(pg.InputError, match=words):
             no_grid(pair, settings)
+
+
+@pytest.mark.parametrize("mechanism", [pg.clear, pg.negotiate])
+def test_nobody_imports_for_a_neighbour_whom_the_charge_cannot_tell_apart(mechanism):
+    homes = {"flat": (1, -1), "house": (1, -4), "roof": (2, 2), "shed": (2, -1)}
+    case = pg.make_case(
+        agents=[{"agent": name, "grid": "g", "bus": bus} for name, (bus, _) in homes.items()],
+        assets=[
+            {"asset": name, "agent": name, "p_min_kw": kw, "p_max_kw": kw}
+            for name, (_, kw) in homes.items()
+        ],
+        grids={"g": net([(0, 1, 0, 0.01, None), (1, 2, 0, 0.01, None)])},
+        profiles={"rate": [10, 0]},
+        settings=charge("distance", "rate") | {"supplier.import_price_per_mwh": 300},
+    )
+    imports = 1000 * mechanism(case).agents.import_mw.to_numpy().reshape(2, 4)
+    # Under the charge the shed is served first, and the other bus shares the kW that is left.
+    assert imports[0] == pytest.approx([0.8, 3.2, 0, 0], abs=1e-3)
+    assert imports[1] == pytest.approx([4 / 6, 16 / 6, 0, 4 / 6], abs=1e-3)
