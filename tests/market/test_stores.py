@@ -74,6 +74,9 @@ def test_a_car_feeds_the_home_only_by_choice():
     [
         ([{"arrival": 1, "departure": 3}], "'car' from 1 to 3 misses 2 kWh of the 10"),
         ([{"arrival": 0, "departure": 4, "energy_kwh": 8}], "2 kWh more than its battery"),
+        ([{"arrival": 0, "departure": 4, "min_kwh": 30}], "min_mwh above the 10 kWh"),
+        ([{"arrival": 0, "departure": 4, "charge_efficiency": 1.2}], "efficiency: it is above 1"),
+        ([{"arrival": 0, "departure": 4, "energy_needed_kwh": "n/a"}], r"^vehicles.*'n/a'.*$"),
         ([{"arrival": 3, "departure": 1}], "does not end after it begins"),
         ([{"arrival": 0, "departure": 4}, {"arrival": 3, "departure": 9}], "overlaps"),
         ([{"arrival": "2024-01-01", "departure": 4}], "names no period"),

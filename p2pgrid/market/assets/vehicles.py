@@ -56,6 +56,8 @@ def with_vehicles(stores: pd.DataFrame, table: pd.DataFrame, clock: Clock) -> Wr
     rows: list[dict[str, Any]] = []
     origins, is_cut, absent = [], False, []
     for name, listed in table.groupby("vehicle", sort=False):
+        if not np.isfinite(listed[["energy_needed_mwh", "power_mw"]].to_numpy(float)).all():
+            continue  # Reading has named that cell, and a store made from it would only add faults.
         for column in OF_VEHICLE:
             if listed[column].nunique() > 1:
                 faults.add(f"{listed.index[0]}: '{name}' has more than one {column}. Give it one.")
@@ -102,6 +104,8 @@ def _stays(table: pd.DataFrame, clock: Clock, faults: Faults) -> dict[Any, list[
     for column in VEHICLES.columns:
         for origin in table.index[table[column.name] < 0] if not column.is_text else ():
             faults.add(f"{origin}, column {column.name}: it cannot be negative. Correct its sign.")
+    for origin in table.index[table.charge_efficiency > 1]:
+        faults.add(f"{origin}, column charge_efficiency: it is above 1. Write 0.9 for 90 %.")
     once = []
     for row in rows:
         arrival, departure = time_of_day(row.arrival), time_of_day(row.departure)
@@ -167,6 +171,11 @@ def _check(stay: Stay, size: float, missing: float) -> None:
         raise InputError(
             f"{stay} needs {1000 * (row.energy_needed_mwh - size):.4g} kWh more than its battery "
             "holds. Raise energy_mwh, or lower the energy needed."
+        )
+    if row.min_mwh > size:
+        raise InputError(
+            f"{stay} has a min_mwh above the {1000 * size:.4g} kWh that its battery holds. Raise "
+            "energy_mwh, or lower min_mwh."
         )
     if missing > 1e-9 * row.energy_needed_mwh:
         raise InputError(
