@@ -91,10 +91,12 @@ def grid_figures(result: Result) -> dict[str, Any]:
         hours @ np.nansum(volume * weight, axis=1)
         for weight in (agents["electrical_distance_pu"], 1)
     )
+    # A solver's rounding is no trade, and has no distance.
+    is_trading = traded > 1e-9 * (hours @ np.abs(agents["p_mw"]).sum(axis=1))
     return {
         "limits_broken": int((excess > BROKEN).sum()),
         "largest_excess_percent": 100 * excess.max(),
         "income": books["operators"]["charges"].sum(),
         "traded_mw": traded / 2 / hours.sum(),
-        "mean_distance_pu": float(ratio(mileage, traded, traded > 0)),
+        "mean_distance_pu": float(ratio(mileage, traded, is_trading)),
     }

@@ -146,3 +146,13 @@ def test_a_key_leaves_the_owner_of_an_engine_worse_off():
     rows = result.report(figures=False).split("<tr>")
     assert "engine" in next(row for row in rows if "a fixed key" in row)
     assert "nobody" in next(row for row in rows if "this market" in row)
+
+
+def test_a_rate_that_stops_all_trade_has_no_mean_distance():
+    agents = {"roof": ("g", 1, 0, 0.007), "flat": ("g", 2, -0.003, -0.003)}
+    agents["house"] = ("g", 0, -0.0011, -0.0011)
+    grid = net([(0, 1, 0.01, 0.01, None), (1, 2, 0.01, 0.01, None)])
+    tariff = {"supplier.import_price_per_mwh": 300, "supplier.export_price_per_mwh": 80}
+    case = market(agents, {"g": grid}, tariff)
+    rates = pg.compare_charges(case, rules=["distance"], rates=[0, 300], recover=0.01).rates
+    assert rates.mean_distance_pu.isna().tolist() == (rates.rate_per_mwh == 300).tolist()
