@@ -26,14 +26,21 @@ def set_agent(case: pg.Case, row: Mapping[str, Any]) -> pg.Case:
 
 
 def remove_agent(case: pg.Case, name: str) -> pg.Case:
-    """With its assets and links. A manager's members leave its community."""
+    """With its assets, links and share of the key. A manager's members leave its community."""
     agents, assets, partners, storage = case.agents, case.assets, case.partners, case.storage
     if name not in {*agents.agent, *agents.community} - {""}:
         if name in set(case.links.agent):
             raise pg.InputError(f"'{name}' comes with the layout. Choose another layout instead.")
         raise pg.InputError(f"there is no agent '{name}' to remove. Choose one on the graph.")
+    supplier, settings = case.settings.supplier, {}
+    if supplier and name in (key := dict(supplier.sharing_key)):
+        # A table would be merged into the old one, so that is emptied first.
+        del key[name]
+        case = case.with_settings({"supplier.sharing_key": None})
+        settings = {"supplier.sharing_key": key or None}
     return pg.edit_case(
         case,
+        settings=settings,
         agents=agents[agents.agent != name].replace({"community": {name: ""}}),
         assets=assets[assets.agent != name],
         storage=storage[storage.agent != name],

@@ -168,6 +168,14 @@ def test_edits_of_agents_assets_managers_and_links():
     assert (graph.names(case)[-1], len(case.assets)) == ("roof", 4)
 
 
+def test_a_removed_agent_leaves_the_sharing_key():
+    homes = {name: {"p_min_mw": -1, "p_max_mw": -1} for name in ("flat", "house", "shed")}
+    supplier = {"import_price_per_mwh": 300, "sharing_key": {"flat": 1, "house": 2}}
+    case = edits.remove_agent(timed(homes, None, {"supplier": supplier}), "flat")
+    assert dict(case.settings.supplier.sharing_key) == {"house": 2}
+    assert not edits.remove_agent(case, "house").settings.supplier.sharing_key
+
+
 def test_means_over_time_go_by_the_periods_lengths():
     need("dash", "app")
     from p2pgrid.app.compare_page import _by_agent
