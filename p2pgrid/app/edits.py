@@ -32,12 +32,11 @@ def remove_agent(case: pg.Case, name: str) -> pg.Case:
         if name in set(case.links.agent):
             raise pg.InputError(f"'{name}' comes with the layout. Choose another layout instead.")
         raise pg.InputError(f"there is no agent '{name}' to remove. Choose one on the graph.")
-    supplier, settings = case.settings.supplier, {}
+    supplier, settings = case.settings.supplier, None
     if supplier and name in (key := dict(supplier.sharing_key)):
-        # A table would be merged into the old one, so that is emptied first.
         del key[name]
-        case = case.with_settings({"supplier.sharing_key": None})
-        settings = {"supplier.sharing_key": key or None}
+        # A table is merged into the one that is there, so the old key is unset first.
+        settings = {"supplier.sharing_key": None, "supplier": {"sharing_key": key}}
     return pg.edit_case(
         case,
         settings=settings,
