@@ -219,6 +219,10 @@ def make_market(
     graph, unused = make_graph(
         layout, list(everyone.name), everyone.island, partners[~is_outside], terms
     )
+    supplier = None
+    if settings.has_supplier:
+        has_assets = np.isin(everyone.name, assets.agent)
+        supplier = make_supplier(settings, everyone.name, has_assets, island)
     if not len(graph):
         raise InputError("the market has no trade. It needs at least two agents who are partners.")
     if not system.operators and (agents.grid != "").any():
@@ -229,13 +233,9 @@ def make_market(
     owners = np.array([position[name] for name in assets.agent], dtype=np.int64)
     arrays = Assets(tuple(assets.asset), owners, **asset_numbers(assets))
     market = Market(settings, everyone, arrays, system, graph, (*unused, *notes))
-    if not settings.has_supplier:
+    if supplier is None:
         return market
-    supplier = make_supplier(settings, everyone.name, np.isin(everyone.name, assets.agent), island)
-    if second := _second_supplier(market):
-        if settings.collective is None:
-            raise InputError(second)
-        market = replace(market, notes=(*market.notes, second[0].upper() + second[1:]))
+    market = replace(market, notes=(*market.notes, *_second_suppliers(market)))
     if settings.collective is None:
         return replace(market, supplier=supplier)
     collective = make_collective(
@@ -244,22 +244,31 @@ def make_market(
     return replace(market, supplier=collective.supplier, collective=collective)
 
 
-def _second_supplier(market: Market) -> str | None:
-    """What to say of an asset that is a supplier in all but name, as a listed ext_grid is."""
-    assets, agents = market.assets, market.agents
-    is_alike = (assets.p_min <= -UNLIMITED_MW) & (assets.p_max >= UNLIMITED_MW)
-    is_alike &= assets.quadratic_cost == 0
+def _second_suppliers(market: Market) -> list[str]:
+    """Notes on assets that may be a listed ext_grid. One that surely is a supplier is refused."""
+    assets, settings = market.assets, market.settings
+    is_at_root = np.ones(len(assets), dtype=bool)
     if market.operators:
-        is_alike &= agents.bus[assets.agent] == market.system.slack[0]
-    if not is_alike.any():
-        return None
-    asset = int(is_alike.argmax())
-    return (
-        f"the asset '{assets.name[asset]}' of '{agents.name[assets.agent[asset]]}' buys and sells "
-        "without limit, so it would be a second supplier. If it is the grid's ext_grid, whose "
-        "place the supplier takes, remove its rows from the agents and the assets. Otherwise give "
-        "it a p_min_mw or a p_max_mw."
+        is_at_root = market.agents.bus[assets.agent] == market.system.slack[0]
+    is_unlimited = (assets.p_min <= -UNLIMITED_MW) & (assets.p_max >= UNLIMITED_MW)
+    is_supplier = is_at_root & is_unlimited & (assets.quadratic_cost == 0)
+    remedy = (
+        "If it is the grid's ext_grid, whose place the supplier takes, remove its rows from the "
+        "agents and the assets."
     )
+    if is_supplier.any() and settings.collective is None:
+        raise InputError(
+            f"the asset '{assets.name[is_supplier.argmax()]}' buys and sells without limit, so it "
+            f"would be a second supplier. {remedy} Otherwise give it a p_min_mw or a p_max_mw."
+        )
+    # A grid that brings its own units has left out its ext_grid already.
+    if not market.operators or any(grid.import_agents for _, grid in settings.grids):
+        return []
+    sells = is_at_root & (assets.p_max > 0) & (assets.linear_cost != 0)
+    return [
+        f"The asset '{assets.name[asset]}' sells beside the supplier, at its bus. {remedy}"
+        for asset in np.flatnonzero(sells | is_supplier)[:1]
+    ]
 
 
 def asset_numbers(assets: pd.DataFrame) -> dict[str, Any]:

@@ -277,3 +277,15 @@ def test_an_ext_grid_that_is_listed_as_an_agent_is_no_second_supplier(tmp_path):
         table[~table.agent.str.contains("ext_grid")].to_csv(tmp_path / "street" / name, index=False)
     mended, direct = pg.load(tmp_path / "street", TARIFF), pg.load(ring(), TARIFF)
     assert pg.clear(mended).total_cost == pytest.approx(pg.clear(direct).total_cost)
+
+
+def test_a_listed_ext_grid_with_limits_gets_a_note():
+    agents = {"ext_grid_0": ("g", 0, -1, 1, 50), "house": ("g", 1, -0.004, -0.004)}
+    case = market(agents, {"g": net([(0, 1, 0, 0.01, None)])}, TARIFF)
+    assert any("'ext_grid_0' sells beside the supplier" in note for note in case.notes)
+
+
+def test_islands_are_named_even_if_each_has_one_home():
+    grid = net([(0, 1, 0, 0.01, None), (2, 3, 0, 0.01, None)], root=[0, 2])
+    with pytest.raises(pg.InputError, match="has islands"):
+        market({"flat": ("g", 1, -1, -1), "house": ("g", 3, -1, -1)}, {"g": grid}, TARIFF)
