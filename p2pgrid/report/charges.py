@@ -57,6 +57,9 @@ def _on_income(comparison: ChargeComparison, row: Any) -> Iterator[str]:
     cost = f"{amount(comparison.recover)} {money_unit(comparison.case)}"
     if math.isnan(row.recovering_rate_per_mwh):
         yield f"No rate that was tried recovers {cost}; the most is {amount(row.largest_income)}."
+    elif not row.recovering_rate_per_mwh and row.recovering_income > 0:
+        income = amount(row.recovering_income)
+        yield f"The charge on imports alone recovers {cost}, as it earns {income}."
     else:
         yield f"A rate of {amount(row.recovering_rate_per_mwh, 3)} recovers {cost}."
 

@@ -156,3 +156,10 @@ def test_a_rate_that_stops_all_trade_has_no_mean_distance():
     case = market(agents, {"g": grid}, tariff)
     rates = pg.compare_charges(case, rules=["distance"], rates=[0, 300], recover=0.01).rates
     assert rates.mean_distance_pu.isna().tolist() == (rates.rate_per_mwh == 300).tolist()
+
+
+def test_a_cost_that_the_charge_on_imports_covers_is_said_to_be():
+    settings = {"supplier.import_price_per_mwh": 300, "charges.import_per_mwh": 50}
+    case = market({"town": ("g", 1, -2, -2)}, {"g": net([(0, 1, 0, 0.01, None)])}, settings)
+    text = " ".join(str(pg.compare_charges(case, rules=["flat"], rates=[0], recover=80)).split())
+    assert "The charge on imports alone recovers 80.00 EUR/h, as it earns 100" in text
