@@ -34,7 +34,7 @@ def shared_supply(
     is_charged = market.charges_trades & (horizon.trade_rate != 0)
     for periods, groups_of in ((is_charged, _charged_groups), (~is_charged, _uncharged_groups)):
         for group in groups_of(market) if periods.any() else ():
-            cells = np.ix_([0, 1], np.flatnonzero(periods), group.customers)
+            cells = np.ix_(np.arange(2), np.flatnonzero(periods), group.customers)
             outside[cells] = _shared(group, wanted[cells], outside[cells])
     return outside[0], outside[1]
 
