@@ -2,6 +2,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 EXTRAS ?= test
+# With SLOW=1, `make test` runs the slow tests too.
+SLOW ?=
 BIN := $(VENV)/bin
 READY := $(VENV)/ready-$(EXTRAS)
 # Exists once the extra `ipopt` is installed, which has wheels for some platforms only.
@@ -23,7 +25,8 @@ studies: $(IPOPT)
 	if [ -e $(IPOPT) ]; then $(BIN)/python $(IPOPT_STUDY); fi
 
 test: $(IPOPT)
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal \
+		$(if $(SLOW),,-m "not slow")
 
 lint: $(VENV)/linters
 	$(BIN)/ruff check .

@@ -7,6 +7,16 @@ from p2pgrid import registry
 
 matplotlib.use("agg")
 
+# These repeat whole notebooks, studies, earlier releases and random markets. CI runs them too.
+SLOW = ("release", "test_notebooks.py", "test_studies.py", "test_docstrings.py", "test_stress.py")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if {item.path.name, item.path.parent.name} & set(SLOW):
+            item.add_marker(pytest.mark.slow)
+
 
 @pytest.fixture(autouse=True)
 def only_bundled_pieces(monkeypatch):
