@@ -7,14 +7,18 @@ from p2pgrid import registry
 
 matplotlib.use("agg")
 
-# These repeat whole notebooks, studies, earlier releases and random markets. CI runs them too.
-SLOW = ("release", "test_notebooks.py", "test_studies.py", "test_docstrings.py", "test_stress.py")
+# These repeat whole notebooks, earlier releases or many random markets. CI runs them too.
+SLOW = {
+    "release", "test_notebooks.py", "test_studies.py", "test_docstrings.py", "test_stress.py",
+    "test_certificate.py", "test_negotiation_options.py", "test_properties.py",
+    "test_real_losses.py",
+}  # fmt: skip
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
-        if {item.path.name, item.path.parent.name} & set(SLOW):
+        if {item.path.name, item.path.parent.name} & SLOW:
             item.add_marker(pytest.mark.slow)
 
 
