@@ -34,12 +34,24 @@ def bills_table(result: Result, rows: pd.DataFrame) -> Table:
     return frame(rows, titles | {"cost_alone": "alone on the grid", "saving": "saving"})
 
 
+def _with_retail(result: Result) -> pd.DataFrame | None:
+    """The bills, if every one of them can be held against a retail bill."""
+    bills = result.bills
+    if bills is None or "retail_bill" not in bills or bills.saving_on_retail.isna().any():
+        return None
+    return bills
+
+
+def _noise(bills: pd.DataFrame) -> float:
+    return NOISE * max(bills.bill.abs().max(), bills.retail_bill.abs().max())
+
+
 def sharing_rules(result: Result) -> list[Block]:
     """Who would be worse off than on retail, had a sharing rule priced the same dispatch."""
-    bills, money = result.bills, money_unit(result.case)
-    if bills is None or "retail_bill" not in bills or bills.saving_on_retail.isna().any():
+    bills, money = _with_retail(result), money_unit(result.case)
+    if bills is None:
         return []
-    noise, rows = NOISE * max(bills.bill.abs().max(), bills.retail_bill.abs().max()), []
+    noise, rows = _noise(bills), []
     for column, name in {"bill": "this market", **SHARING_RULES}.items():
         saving = (bills.saving_on_retail + bills.bill - bills[column]).sort_values()
         losers = listing(bills.agent[saving.index[saving < -noise]]) or "nobody"
@@ -54,10 +66,10 @@ def sharing_rules(result: Result) -> list[Block]:
 
 def savings(result: Result) -> Iterator[str]:
     """Who gains against the retail bill, who does not, and where that money goes."""
-    bills, money = result.bills, money_unit(result.case)
-    if bills is None or "retail_bill" not in bills or bills.saving_on_retail.isna().any():
+    bills, money = _with_retail(result), money_unit(result.case)
+    if bills is None:
         return
-    noise = NOISE * max(bills.bill.abs().max(), bills.retail_bill.abs().max())
+    noise = _noise(bills)
     total = bills.saving_on_retail.sum()
     yield (
         f"Against their retail bills, the agents {'save' if total >= -noise else 'lose'} "

@@ -1,4 +1,4 @@
-"""The checks on totals: each period's, each bill, and the result's own."""
+"""The checks on totals: each period's, and the result's own."""
 
 from __future__ import annotations
 
