@@ -25,6 +25,9 @@ MOST_SOLVES = 120
 HOPELESS = 1e5
 # A penalty exceeds what would just close its slack by at least this share.
 LEAST_MARGIN = 0.05
+# Where many lines could burn power, a penalty on some only moves it to others. After so many
+# solves in a row that end slack again, all penalties get a floor.
+MOST_MISSES = 3
 # For a `Tightener`: the most solves for one cost, and the slack that it lets pass in a rough and
 # in an exact answer, as a share of the largest variable.
 MOST_RETRIES, ROUGH_SLACK, FINE_SLACK = 12, 1e-5, 1e-8
@@ -112,6 +115,7 @@ def tighten(
     share, anchor = 1 / np.bincount(relaxed.group)[relaxed.group], program.origin()
     share = share if first is None else first
     margin, cost, was_tight = LEAST_MARGIN, np.inf, False
+    misses, floor = 0, 0.0
     for _ in range(MOST_SOLVES):
         penalty = share * weight[relaxed.group]
         try:
@@ -130,6 +134,10 @@ def tighten(
             margin = min(3 * margin, 3.0) if was_tight else 3.0
             weight = np.maximum(weight, needed * (1 + margin))
             weight[loose] += margin * 1e-2 * scale
+            misses += was_tight
+            if misses > MOST_MISSES:
+                floor = max(4 * floor, 1e-3 * scale)
+                weight = np.maximum(weight, floor)
             if was_tight or weight.max() < 100 * scale:
                 continue
         # Where two rows bind, hold the one that resists, so that the other may open.
@@ -142,7 +150,8 @@ def tighten(
         if exact := search.finish(point, force, chosen, may_straddle=has_stalled):
             return exact
         margin = max(0.7 * margin, LEAST_MARGIN)
-        weight = needed * (1 + margin)
+        misses, floor = 0, floor / 2
+        weight = np.maximum(needed * (1 + margin), floor)
         # A row that barely binds by itself keeps a small penalty, so that it does not open again.
         weight[force[chosen] < 1e-3 * scale] += margin * 1e-3 * scale
     raise Breakdown("the repair of its relaxed constraints did not settle")
