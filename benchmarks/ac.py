@@ -6,8 +6,8 @@ import tempfile
 from pathlib import Path
 
 import pglib
-from common import print_table, target, timed
-from peers import measured
+from common import measured, print_table, target, timed
+from peers import POOL
 
 import p2pgrid as pg
 from p2pgrid.io.grids.matpower_script import read_variables
@@ -39,7 +39,7 @@ def beside_pypower(name="case2869_pegase"):
         case = matrices | {"version": "2", "baseMVA": fields["baseMVA"].item()}
         (folder / "case.pickle").write_bytes(pickle.dumps(case))
         runs = {
-            "p2pgrid": measured(folder, "p2pgrid", source, "--grid-model", "ac"),
+            "p2pgrid": measured(folder, "p2pgrid", source, *POOL, "--grid-model", "ac"),
             "PYPOWER": measured(folder, "pypower", folder / "case.pickle"),
         }
     print_table(

@@ -1,13 +1,39 @@
 """Timing, and the Markdown tables that the docs quote."""
 
+import json
 import multiprocessing
 import os
 import platform
 import resource
 import statistics
+import subprocess
+import sys
+import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from typing import NamedTuple
+
+MOST_SECONDS = 900
+
+
+class Run(NamedTuple):
+    seconds: float  # of the whole process
+    without_imports: float
+    peak: float  # in MB
+    cost: float
+
+
+def measured(folder, tool, path, *options):
+    """One of the tools of peer.py, in a process of its own. None if it fails."""
+    out = Path(tempfile.mkdtemp(dir=folder), "out")
+    command = [sys.executable, Path(__file__).with_name("peer.py"), tool, path, out, *options]
+    started = time.perf_counter()
+    try:
+        subprocess.run(command, check=True, capture_output=True, timeout=MOST_SECONDS)
+    except (subprocess.CalledProcessError, subprocess.TimeoutExpired):
+        return None
+    return Run(time.perf_counter() - started, *json.loads(out.with_suffix(".json").read_text()))
 
 
 def timed(action, repeats=3):

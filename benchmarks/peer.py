@@ -15,7 +15,7 @@ def ours(path, out, *options):
     from p2pgrid.cli.main import main
 
     def run():
-        main(["clear", path, "--set", "market.layout=pool", "--out", out, *options])
+        main(["clear", path, "--out", out, *options])
         return json.loads(Path(out, "summary.json").read_text())["total_cost"]
 
     return run
@@ -32,6 +32,26 @@ def pypsa(path, out, segments):
         network.optimize(transmission_losses=int(segments), solver_name="highs")
         network.export_to_csv_folder(out)
         return network.objective + fixed_cost
+
+    return run
+
+
+def pypsa_rolling(path, out, segments):
+    import pypsa
+
+    def run():
+        tables, series, hours, horizon = pickle.loads(Path(path).read_bytes())
+        network = pypsa.Network()
+        network.set_snapshots(series["p_set"].index)
+        network.snapshot_weightings[:] = hours
+        for component, table in tables.items():
+            network.add(component, table.index, **table)
+        network.loads_t.p_set, network.generators_t.p_max_pu = series["p_set"], series["p_max_pu"]
+        network.optimize.optimize_with_rolling_horizon(
+            horizon=horizon, transmission_losses=int(segments), solver_name="highs"
+        )
+        network.export_to_csv_folder(out)
+        return hours * (network.generators_t.p @ network.generators.marginal_cost).sum()
 
     return run
 
@@ -59,7 +79,8 @@ def pypower(path, out):
 
 if __name__ == "__main__":
     tool, path, out, *options = sys.argv[1:]
-    tools = {"p2pgrid": ours, "pypsa": pypsa, "pandapower": pandapower, "pypower": pypower}
+    others = pypsa, pypsa_rolling, pandapower, pypower
+    tools = {"p2pgrid": ours} | {function.__name__: function for function in others}
     run = tools[tool](path, out, *options)
     started = time.perf_counter()
     cost = float(run())

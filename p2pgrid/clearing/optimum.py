@@ -10,10 +10,11 @@ from p2pgrid.arrays import Floats, Ints
 from p2pgrid.errors import InfeasibleError
 from p2pgrid.grid.models.line_limits import EXACT_RATINGS
 from p2pgrid.market.posing import Problem
+from p2pgrid.solvers.condensed import MOST_CHOICES, NotCondensed, solve_condensed
 from p2pgrid.solvers.lazy import LazyLimits
 from p2pgrid.solvers.program import Breakdown, Limits, Program, Solution, Unbounded
-from p2pgrid.solvers.solve import WORTH_REDUCING, convex_start, solve
-from p2pgrid.solvers.ties import Goal, choose_duals, choose_point
+from p2pgrid.solvers.solve import AUTOMATIC, WORTH_REDUCING, convex_start, solve
+from p2pgrid.solvers.ties import Goal, TieBreaks
 from p2pgrid.solvers.tighten import Relaxed, StillSlack, tighten
 
 # Beside the agents' own prices, the buses' only settle what those leave open.
@@ -84,8 +85,12 @@ def find_optimum(
     relaxed, lazy = relaxation.relaxed, lazy or LazyLimits()
     notes: list[str] = []
     try:
-        solution, used = _solve_lazily(problem, solver, limits, lazy)
-        solution = solution if any_optimum else break_ties(problem, program, solution, notes)
+        solution, used = None, AUTOMATIC[0]
+        if solver in ("auto", used) and limits == Limits():
+            solution = _in_choices_alone(problem, relaxed, lazy, any_optimum=any_optimum)
+        if solution is None:
+            solution, used = _solve_lazily(problem, solver, limits, lazy)
+            solution = solution if any_optimum else break_ties(problem, program, solution, notes)
         if not len(loose := relaxed.loose(program, solution)):
             return Optimum(solution, used, notes)
         where, first = (
@@ -129,6 +134,33 @@ def find_optimum(
     return Optimum(Solution(solution.x, solution.duals + tight.shift), used, notes, True)
 
 
+def _grid_limits(problem: Problem) -> tuple[Ints, Ints]:
+    """Periods × the rows, and the columns, that hold a grid's limits."""
+    places = problem.places
+    rows = np.hstack([places.constraint(name)[1] for name in ("rating", *EXACT_RATINGS)])
+    return rows, np.hstack([places.variable(name)[1] for name in ("voltage", "flow")])
+
+
+def _in_choices_alone(
+    problem: Problem, relaxed: Relaxed, lazy: LazyLimits, *, any_optimum: bool
+) -> Solution | None:
+    """The quick way over many periods of a grid with few flexible assets. None if it fails."""
+    program, periods = problem.program, len(problem.horizon)
+    outputs = problem.places.columns("output", "reactive")
+    choices = (program.low[outputs] < program.high[outputs]).sum() / periods
+    is_suited = periods > 1 and problem.horizon.market.operators and choices < MOST_CHOICES
+    if not is_suited or not program.is_convex or len(program.cost) < WORTH_REDUCING:
+        return None
+    curves = relaxed.rows[program.is_quadratic[relaxed.rows]]
+    ties = None if any_optimum else tie_breaks(problem, program)
+    try:
+        return lazy.solve(
+            program, *_grid_limits(problem), lambda lifted: solve_condensed(lifted, curves, ties)
+        )
+    except NotCondensed:
+        return None
+
+
 def _solve_lazily(
     problem: Problem, solver: str, limits: Limits, lazy: LazyLimits
 ) -> tuple[Solution, str]:
@@ -136,7 +168,7 @@ def _solve_lazily(
 
     That pays over many periods, and where a convex start shows which limits are near.
     """
-    program, places, used = problem.program, problem.places, [solver]
+    program, used = problem.program, [solver]
     is_long = len(problem.horizon) > 1 and program.is_convex
     if (
         len(program.cost) < WORTH_REDUCING
@@ -144,8 +176,7 @@ def _solve_lazily(
         or (program.is_convex and not is_long)
     ):
         return solve(program, solver, limits)
-    rows = np.hstack([places.constraint(name)[1] for name in ("rating", *EXACT_RATINGS)])
-    columns = np.hstack([places.variable(name)[1] for name in ("voltage", "flow")])
+    rows, columns = _grid_limits(problem)
     if not is_long:  # the band keeps a local solver away from voltages near zero
         program, columns = replace(program, start=convex_start(program)), columns[:, :0]
 
@@ -167,9 +198,13 @@ def wasteful_names(problem: Problem) -> list[str]:
     ]
 
 
-def break_ties(problem: Problem, program: Program, optimum: Solution, notes: list[str]) -> Solution:
+def tie_breaks(problem: Problem, program: Program) -> TieBreaks:
     """Among equal optima: least losses, most even dispatch, least trades, lowest prices."""
-    places, wasteful = problem.places, wasteful_names(problem)
+    places, wasteful, (height, width) = (
+        problem.places,
+        wasteful_names(problem),
+        program.matrix.shape,
+    )
     # With no spread in the tariff, a customer could import and export any amount at once.
     spread = (
         program.cost[places.columns("total_import")] + program.cost[places.columns("total_export")]
@@ -177,18 +212,18 @@ def break_ties(problem: Problem, program: Program, optimum: Solution, notes: lis
     if (spread <= 0).any():
         wasteful += ["imports", "exports"]
     goals = (
-        Goal(places.columns(*wasteful), squared=False),
-        Goal(places.columns("output", "reactive")),
-        Goal(places.columns("flow", "reactive_flow")),
-        Goal(places.columns("trade", "peer_trade", "sale")),
+        Goal.of(places.columns(*wasteful), width, squared=False),
+        Goal.of(places.columns("output", "reactive"), width),
+        Goal.of(places.columns("flow", "reactive_flow"), width),
+        Goal.of(places.columns("trade", "peer_trade", "sale"), width),
     )
-    point = choose_point(program, optimum, goals)
-    agents, buses = (
-        places.rows("balance"),
-        places.rows("bus_balance", "reactive_balance"),
-    )
+    agents, buses = places.rows("balance"), places.rows("bus_balance", "reactive_balance")
     weights = np.append(np.ones(len(agents)), np.full(len(buses), BUS_PRICE_WEIGHT))
-    priced = choose_duals(program, point or optimum, np.append(agents, buses), weights)
-    if point is None or priced is None:
+    return TieBreaks(goals, Goal.of(np.append(agents, buses), height, weights))
+
+
+def break_ties(problem: Problem, program: Program, optimum: Solution, notes: list[str]) -> Solution:
+    chosen, is_complete = tie_breaks(problem, program).chosen(program, optimum)
+    if not is_complete:
         notes.append(UNBROKEN_TIES)
-    return priced or point or optimum
+    return chosen

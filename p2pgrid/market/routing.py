@@ -72,6 +72,6 @@ def _sales(net_sales: sparse.csr_array, targets: Floats, costs: Sequence[Floats]
                 "the trades could not be worked out. Try another market.trade_rule."
             ) from None
         used, allowed = allowed, allowed[program.cost - columns.T @ best.duals <= TIE]
-    even = choose_point(program, best, [Goal(np.arange(len(used)))]) or best
+    even = choose_point(program, best, [Goal.of(np.arange(len(used)), len(program.cost))]) or best
     sales[used] = even.x
     return sales.reshape(periods, -1)

@@ -43,7 +43,8 @@ class LazyLimits:
             except (Unbounded, Breakdown):  # which the limits may well prevent
                 break
             use = _use(program, solution.x, rows, columns)
-            if (use[~self.is_held] <= 1).all():
+            # A limit that is just reached may have a price.
+            if (use[~self.is_held] < 1 - 1e-9).all():
                 return solution
             self.is_held |= use > NEARLY_FULL
             if program.start is not None:

@@ -77,6 +77,20 @@ class Program:
         lower, upper = np.where(self.is_quadratic, -np.inf, self.lower - level), self.upper - level
         return replace(self, matrix=self.matrix + slopes, lower=lower, upper=upper, smooth=Smooth())
 
+    def with_tangents(self, point: Solution, rows: Mask) -> Program:
+        """In the step from a point, with the squares of `rows` moved into the cost.
+
+        There they count by their rows' multipliers, as in sequential quadratic programming.
+        """
+        steps, is_moved = self.centred(point.x), rows[self.square_row]
+        force = np.maximum(-point.duals, 0)[self.square_row] / self.divisor(point.x)
+        is_priced = is_moved & (force > 0)
+        curvature = _scaled(steps.squares[is_priced], np.sqrt(force[is_priced]))
+        return replace(
+            steps.with_squares(~is_moved),
+            cost_squares=sparse.vstack([steps.cost_squares, curvature], format="csr"),
+        )
+
     @cached_property
     def _summing(self) -> sparse.csr_array:
         """Rows × squares: adds up each row's own."""
@@ -92,7 +106,7 @@ class Program:
         return float(self.cost @ x + np.sum((self.cost_squares @ x) ** 2))
 
     def gradient(self, x: Floats) -> Floats:
-        return self.cost + self.cost_hessian @ x
+        return self.cost + 2 * ((self.cost_squares @ x) @ self.cost_squares)
 
     def origin(self) -> Floats:
         """Fixed variables at their values, and the others at zero unless they may divide."""

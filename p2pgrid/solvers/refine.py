@@ -2,11 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
-import numpy as np
-from scipy import sparse
-
 from p2pgrid.solvers.clarabel import Session
 from p2pgrid.solvers.polish import MOST_STEPS, polish
 from p2pgrid.solvers.program import Breakdown, Infeasible, Limits, Program, Solution, Unbounded
@@ -46,12 +41,6 @@ def refined(program: Program, answer: Solution, acceptable: float) -> Solution:
 
 def _quadratic_step(program: Program, point: Solution) -> Solution:
     """One step of sequential quadratic programming: curved rows give way to tangents and a cost."""
-    steps = program.centred(point.x)
-    force = np.maximum(-point.duals, 0)[program.square_row] / program.divisor(point.x)
-    curvature = sparse.diags_array(np.sqrt(force)) @ steps.squares
-    tangents = replace(
-        steps.with_squares(np.zeros(len(force), dtype=bool)),
-        cost_squares=sparse.vstack([steps.cost_squares, curvature], format="csr"),
-    )
+    tangents = program.with_tangents(point, program.is_quadratic)
     step = Session(tangents, Limits(), STEP_TOLERANCE, refine=False).solve()
     return Solution(point.x + step.x, step.duals)

@@ -32,9 +32,9 @@ class Recent:
                     self.items.popitem(last=False)
 
 
-models, substitutions = Recent(4), Recent(8)
+models, substitutions, bases = Recent(4), Recent(8), Recent(8)
 
 
 def forget() -> None:
-    models.items.clear()
-    substitutions.items.clear()
+    for recent in (models, substitutions, bases):
+        recent.items.clear()

@@ -11,6 +11,7 @@ import numpy as np
 from p2pgrid.arrays import Floats
 from p2pgrid.errors import InputError, suggest
 from p2pgrid.registry import SOLVERS
+from p2pgrid.solvers.free import FreePart
 from p2pgrid.solvers.optimality import Optimality
 from p2pgrid.solvers.polish import polish
 from p2pgrid.solvers.program import (
@@ -119,34 +120,15 @@ def _solve_with(
     *,
     reduces: bool = True,
 ) -> Solution:
-    """Fixed variables, and rows that hold nothing else, never reach the solver.
-
-    With no error `acceptable`, the answer is neither refined nor checked.
-    """
-    if (program.low > program.high).any() or (program.lower > program.upper).any():
-        raise Infeasible
-    free = program.low < program.high
-    x, duals = program.origin(), np.zeros(len(program.lower))
-    centred = program.centred(x)
-    used = abs(centred.matrix) @ free > 0
-    used[program.square_row[abs(centred.squares) @ free > 0]] = True
-    for terms in program.smooth.groups:
-        used[terms.rows[np.append(free, False)[terms.columns].any(axis=0)]] = True
-    margin = 1e-9 * (abs(program.matrix) @ np.abs(x))
-    left = program.smooth.activity(x, len(used))
-    if (~used & ((centred.lower - left > margin) | (centred.upper - left < -margin))).any():
-        raise Infeasible
-    used &= np.isfinite(program.lower) | np.isfinite(program.upper)
-    if free.any():
-        inner = centred.restricted(used, free)
-        answer = None
-        if reduces and free.sum() > WORTH_REDUCING:
-            # Only an optimum is believed, as rounding can spoil a row that others imply.
-            with suppress(Infeasible, Unbounded):
-                answer = _by_substitution(adapter, inner, limits, acceptable)
-        answer = answer or _answer(adapter, inner, limits, acceptable)
-        x[free], duals[used] = x[free] + answer.x, answer.duals
-    return Solution(np.clip(x, program.low, program.high), duals)
+    """With no error `acceptable`, the answer is neither refined nor checked."""
+    free, answer = FreePart.of(program), None
+    if reduces and free.columns.sum() > WORTH_REDUCING:
+        # Only an optimum is believed, as rounding can spoil a row that others imply.
+        with suppress(Infeasible, Unbounded):
+            answer = _by_substitution(adapter, free.program, limits, acceptable)
+    if answer is None and free.columns.any():
+        answer = _answer(adapter, free.program, limits, acceptable)
+    return free.restored(answer)
 
 
 def _by_substitution(

@@ -50,14 +50,12 @@ class Substitution:
         for part in (is_equation, can_go, equations.indptr, equations.indices, equations.data):
             digest.update(part.tobytes())
         if (known := reuse.substitutions.recall(digest.digest())) is None:
-            rows, columns, spread = _eliminate(program, is_equation, can_go)
-            if not len(rows):
-                return None
-            # In the order of elimination, the factors are as sparse as the matrix.
-            pivots = sparse.csc_array(program.matrix[rows][:, columns])
-            try:
-                factors = splu(pivots, "NATURAL", diag_pivot_thresh=0, relax=1, panel_size=1)
-            except RuntimeError:  # singular after all
+            rows, columns, spread = eliminate(
+                sparse.vstack([program.matrix, program.cost_squares], format="csr"),
+                is_equation,
+                can_go,
+            )
+            if not len(rows) or (factors := factorised(program.matrix[rows][:, columns])) is None:
                 return None
             known = cls(rows, columns, spread, factors)
             reuse.substitutions.keep(digest.digest(), known, spread.nnz)
@@ -93,19 +91,35 @@ class Substitution:
         return Solution(x, duals)
 
 
-def _eliminate(
-    program: Program, is_equation: Mask, can_go: Mask
+def factorised(pivots: sparse.csr_array) -> Any:
+    """In the order of elimination, the factors are as sparse as can be. None if it is singular."""
+    try:
+        return splu(sparse.csc_array(pivots), "NATURAL", diag_pivot_thresh=0, relax=1, panel_size=1)
+    except RuntimeError:
+        return None
+
+
+def eliminate(
+    matrix: sparse.csr_array, is_equation: Mask, can_go: Mask, *, wholly: bool = False
 ) -> tuple[Ints, Ints, sparse.csr_array]:
-    """Gaussian elimination, in rounds of pivots that do not meet, while it adds no entries."""
-    matrix = sparse.vstack([program.matrix, program.cost_squares], format="csr")
+    """Gaussian elimination, in rounds of pivots that do not meet: their rows, columns and spread.
+
+    It stops before it would add entries, unless it is to go on `wholly`.
+    """
     count, row_of = len(can_go), np.arange(matrix.shape[0])
     is_equation = np.pad(is_equation, (0, matrix.shape[0] - len(is_equation)))
     noise = CANCELLED * _largest(matrix)
     is_left, steps = np.ones(count, dtype=bool), []
     all_rows, all_columns = [row_of[:0]], [row_of[:0]]
-    for _ in range(MOST_ROUNDS):
-        rows, columns, pivots = _pivots(matrix, is_equation[row_of], can_go, noise[row_of])
-        if len(rows) <= LEAST_PROGRESS * is_left.sum():
+    most_growth = 2.0
+    for _ in range(10 * MOST_ROUNDS if wholly else MOST_ROUNDS):
+        rows, columns, pivots = _pivots(
+            matrix, is_equation[row_of], can_go, noise[row_of], most_growth
+        )
+        if wholly and not len(rows) and most_growth < np.inf:
+            most_growth = np.inf
+            continue
+        if len(rows) <= (0 if wholly else LEAST_PROGRESS * is_left.sum()):
             break
         all_rows.append(row_of[rows])
         all_columns.append(columns)
@@ -128,7 +142,7 @@ def _largest(matrix: sparse.csr_array) -> Floats:
 
 
 def _pivots(
-    matrix: sparse.csr_array, is_equation: Mask, can_go: Mask, noise: Floats
+    matrix: sparse.csr_array, is_equation: Mask, can_go: Mask, noise: Floats, most_growth: float
 ) -> tuple[Ints, Ints, Floats]:
     """Entries of which none has its variable in another's row."""
     lengths, column, size = np.diff(matrix.indptr), matrix.indices, np.abs(matrix.data)
@@ -136,7 +150,7 @@ def _pivots(
     least = np.maximum(LEAST_PIVOT * _largest(matrix), noise)
     # Substituting changes the number of entries by this much, less 2.
     growth = (lengths[row] - 2) * (uses[column] - 2)
-    fits = is_equation[row] & can_go[column] & (size > least[row]) & (growth <= 2)
+    fits = is_equation[row] & can_go[column] & (size > least[row]) & (growth <= most_growth)
     entries = np.flatnonzero(fits)
     # Among equals the order is scrambled, or a chain would lose only its first link in a round.
     rank = growth[entries] * len(row) + np.random.default_rng(0).permutation(len(entries))

@@ -6,23 +6,82 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import qdldl
 from scipy import sparse
 
-from p2pgrid.arrays import Floats, Ints, Mask
+from p2pgrid.arrays import Floats, Ints, Mask, components
 from p2pgrid.solvers.optimality import Optimality
 from p2pgrid.solvers.program import Breakdown, Infeasible, Program, Solution, Unbounded
 from p2pgrid.solvers.solve import ACCEPTABLE, solve, solve_from_zero
 
 # A relative multiplier or slack below this counts as zero.
 ZERO = 1e-9
+# For `_fix_rigid`: the fewest variables for which it is quicker than a solve, its damping, and how
+# little may be left of a step of about 1.
+WORTH_PROBING, DAMPING, STILL = 100, 1e-11, 1e-7
 
 
 @dataclass(frozen=True)
 class Goal:
-    """Make these variables' sum, or their sum of squares, least."""
+    """Make some values' weighted sum, or their weighted sum of squares, least.
 
-    columns: Ints
+    The values are `forms` times a program's variables, or its duals, plus `constant`.
+    """
+
+    forms: sparse.csr_array
+    constant: Floats
+    weights: Floats
     squared: bool = True
+
+    @classmethod
+    def of(
+        cls, positions: Ints, size: int, weights: Floats | float = 1.0, *, squared: bool = True
+    ) -> Goal:
+        """On some of `size` variables, or duals, as they are."""
+        count = len(positions)
+        forms = sparse.csr_array((np.ones(count), positions, np.arange(count + 1)), (count, size))
+        return cls(forms, np.zeros(count), weights * np.ones(count), squared)
+
+    def through(self, spread: sparse.csr_array, origin: Floats) -> Goal:
+        """The same goal on new variables. The old are `spread` times those, plus `origin`."""
+        return replace(
+            self, forms=self.forms @ spread, constant=self.constant + self.forms @ origin
+        )
+
+    def open_part(self, steps: Program) -> Goal | None:
+        """On the values that the steps can move; None if there are none."""
+        moves = abs(self.forms) @ (steps.low < steps.high) > 0
+        if not moves.any():
+            return None
+        return Goal(self.forms[moves], self.constant[moves], self.weights[moves], self.squared)
+
+    def posed(self, steps: Program, start: Floats) -> Program:
+        """The program `steps`, made to meet the goal at `start` plus the step."""
+        values = self.forms @ start + self.constant
+        size = float(np.abs(values).max(initial=1e-2 * np.abs(start).max()) or 1.0)
+        slopes = 2 * self.weights * values if self.squared else self.weights
+        squares = sparse.diags_array(np.sqrt(self.weights), format="csr") @ self.forms
+        return replace(
+            steps,
+            cost=slopes @ self.forms,
+            cost_squares=squares if self.squared else squares[:0],
+            least_size=size,
+            least_gradient=size if self.squared else 0,
+        )
+
+
+@dataclass(frozen=True)
+class TieBreaks:
+    """The goals that choose a point, each in turn, and the one that then chooses its duals."""
+
+    of_point: Sequence[Goal]
+    of_duals: Goal
+
+    def chosen(self, program: Program, optimum: Solution) -> tuple[Solution, bool]:
+        """The chosen optimum, and whether every tie could be broken."""
+        point = choose_point(program, optimum, self.of_point)
+        priced = choose_duals(program, point or optimum, self.of_duals)
+        return priced or point or optimum, point is not None and priced is not None
 
 
 def choose_point(program: Program, optimum: Solution, goals: Sequence[Goal]) -> Solution | None:
@@ -31,12 +90,15 @@ def choose_point(program: Program, optimum: Solution, goals: Sequence[Goal]) -> 
     x, face = optimum.x, None
     stage, best = program, optimum
     for goal in goals:
+        if not goal.forms.nnz:
+            continue
         if face is None:
             face = _optimal_steps(stage, best)
-        columns = goal.columns[face.low[goal.columns] < face.high[goal.columns]]
-        if not len(columns):
+            if stage.cost_squares.nnz or len(stage.square_row):  # only curvature pins whole groups
+                face = _fix_rigid(face)
+        if (open_goal := goal.open_part(face)) is None:
             continue
-        stage = _with_goal(face, x, columns, np.ones(len(columns)), squared=goal.squared)
+        stage = open_goal.posed(face, x)
         try:
             best, face = solve(stage)[0], None
         except (Breakdown, Infeasible, Unbounded):
@@ -46,10 +108,8 @@ def choose_point(program: Program, optimum: Solution, goals: Sequence[Goal]) -> 
     return _if_optimal(program, optimum, chosen)
 
 
-def choose_duals(
-    program: Program, optimum: Solution, rows: Ints, weights: Floats
-) -> Solution | None:
-    """The optimal duals with the least weighted sum of squares on `rows`."""
+def choose_duals(program: Program, optimum: Solution, goal: Goal) -> Solution | None:
+    """The optimal duals that best meet a goal; None if that could not be worked out."""
     state, count = Optimality(program, optimum), len(program.lower)
     at_lower, at_upper = state.sides.above_lower < ZERO, state.sides.below_upper < ZERO
     # A multiplier may rise without limit at a lower bound, fall at an upper, and never change sign.
@@ -60,12 +120,10 @@ def choose_duals(
     columns = sparse.csr_array(state.jacobian.T)
     steps = Program.linear(columns, -rise[count:], fall[count:], -fall[:count], rise[:count])
     face = _fix_determined(steps)
-    loose = face.low[rows] < face.high[rows]
-    if not loose.any():
+    if (open_goal := goal.open_part(face)) is None:
         return optimum
-    least_squares = _with_goal(face, optimum.duals, rows[loose], weights[loose], squared=True)
     try:
-        step = solve_from_zero(least_squares).x
+        step = solve_from_zero(open_goal.posed(face, optimum.duals)).x
     except (Breakdown, Infeasible, Unbounded):
         return None
     return _if_optimal(program, optimum, Solution(optimum.x, optimum.duals + step))
@@ -114,22 +172,30 @@ def _fix_determined(steps: Program) -> Program:
     return replace(steps, low=np.where(free, steps.low, 0), high=np.where(free, steps.high, 0))
 
 
-def _with_goal(
-    steps: Program, start: Floats, columns: Ints, weights: Floats, *, squared: bool
-) -> Program:
-    """`steps`, made to minimise the weighted sum, or sum of squares, of `start` plus the step."""
-    count = len(start)
-    cost = np.zeros(count)
-    cost[columns] = 2 * weights * start[columns] if squared else weights
-    terms = columns if squared else columns[:0]
-    squares = sparse.csr_array(
-        (np.sqrt(weights[: len(terms)]), (np.arange(len(terms)), terms)), shape=(len(terms), count)
+def _fix_rigid(steps: Program) -> Program:
+    """Fix each group of free variables that their equations, taken together, hold still.
+
+    A random step is pushed through the damped equations a few times. That leaves only its part
+    which they do not resist.
+    """
+    free = np.flatnonzero(steps.low < steps.high)
+    equations = steps.matrix[steps.lower == steps.upper][:, free]
+    if len(free) < WORTH_PROBING or not equations.nnz:
+        return steps
+    length = np.sqrt(equations.power(2).sum(axis=1))
+    equations = sparse.diags_array(1 / np.where(length > 0, length, 1)) @ equations
+    gram = sparse.triu(
+        equations.T @ equations + DAMPING * sparse.eye_array(len(free)), format="coo"
     )
-    size = float(np.abs(start[columns]).max(initial=1e-2 * np.abs(start).max()) or 1.0)
-    return replace(
-        steps,
-        cost=cost,
-        cost_squares=squares,
-        least_size=size,
-        least_gradient=size if squared else 0,
-    )
+    probe = np.random.default_rng(0).standard_normal(len(free))
+    try:
+        factors = qdldl.Solver(sparse.csc_matrix(gram), upper=True)
+    except (RuntimeError, ValueError):
+        return steps
+    for _ in range(3):
+        probe = DAMPING * factors.solve(probe)
+    group = components(gram.row, gram.col, len(free))
+    is_rigid = np.bincount(group, probe**2)[group] < STILL**2
+    low, high = steps.low.copy(), steps.high.copy()
+    low[free[is_rigid]] = high[free[is_rigid]] = 0
+    return replace(steps, low=low, high=high)
