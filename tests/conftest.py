@@ -22,6 +22,14 @@ def pytest_collection_modifyitems(items):
             item.add_marker(pytest.mark.slow)
 
 
+@pytest.fixture(autouse=True, scope="session")
+def own_cache(tmp_path_factory):
+    """The tests neither read nor fill the user's cache of grids."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("P2PGRID_CACHE", str(tmp_path_factory.mktemp("cache")))
+        yield
+
+
 @pytest.fixture(autouse=True)
 def only_bundled_pieces(monkeypatch):
     """What one test registers, the next does not find."""

@@ -9,6 +9,7 @@ from dataclasses import replace
 from p2pgrid.case.case import Case
 from p2pgrid.errors import InputError
 from p2pgrid.examples import flagship, village
+from p2pgrid.io.assemble import source_net
 from p2pgrid.io.bundled import bundled_cases
 from p2pgrid.io.load import CaseSource, load, locate
 from p2pgrid.io.output import writing
@@ -52,7 +53,7 @@ def _with_only_ext_grids_imported(case: Case) -> Case | None:
     grids, origin = [grid for _, grid in case.settings.grids], case._origin
     if len(grids) != 1 or not (grids[0].is_simbench and grids[0].uses_profiles):
         return None
-    net = origin.sources[grids[0].source]
+    net = dict(source_net(origin.sources[grids[0].source]))
     if len(net["gen"]):
         return None
     emptied = net | {kind: net[kind][:0] for kind in ("load", "sgen", "storage")}

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import tempfile
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -15,7 +16,7 @@ from p2pgrid.case.case import Case, Origin, table_schemas
 from p2pgrid.case.profiles import Profiles
 from p2pgrid.case.settings import SIMBENCH, GridSettings, Settings, TimeSettings
 from p2pgrid.errors import Faults, InputError, listing, suggest
-from p2pgrid.io.datasets.simbench import simbench_net
+from p2pgrid.io.datasets.simbench import FILE, read_simbench
 from p2pgrid.io.grids.excel_net import read_excel_net
 from p2pgrid.io.grids.importing import Imported, import_net
 from p2pgrid.io.grids.matpower_files import read_m_net, read_mat_net
@@ -35,7 +36,7 @@ from p2pgrid.io.tables.sheets import BY_HAND, Writing
 from p2pgrid.io.tables.text import read_bytes
 
 PANDAPOWER = "pandapower:"
-NAMED_NETS: dict[str, Callable[[str], Net]] = {PANDAPOWER: named_net, SIMBENCH: simbench_net}
+NAMED_NETS: dict[str, Callable[[str], Net]] = {PANDAPOWER: named_net, SIMBENCH: read_simbench}
 GRID_READERS: dict[str, Callable[[Path, list[str]], Net]] = {
     ".json": read_json_net,
     ".xlsx": read_excel_net,
@@ -55,6 +56,16 @@ def open_net(source: str, folder: Path | None, notes: list[str]) -> Net:
             "with pandapower.to_json; pickles are refused, as they can run code."
         )
     return GRID_READERS[path.suffix.lower()](path, notes)
+
+
+def source_net(source: Any) -> Net:
+    """The net behind what a case keeps of a grid's source: a net, or a file's suffix and bytes."""
+    if not isinstance(source, tuple):
+        return source
+    suffix, content = source
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, f"grid{suffix}").write_bytes(content)
+        return open_net(f"grid{suffix}", Path(folder), [])
 
 
 def assemble(
@@ -159,7 +170,7 @@ def _open_sources(
     """Add each grid's net to `nets`, and return what a saved case needs of them."""
     sources: dict[str, Any] = {}
     # The case holds the profiles that it uses, so the net's are not kept a second time.
-    profiled = {grid.source for _, grid in settings.grids if grid.uses_profiles or grid.is_simbench}
+    profiled = {grid.source for _, grid in settings.grids if grid.uses_profiles}
     for name, options in settings.grids:
         if (source := options.source) in sources:
             continue
@@ -168,7 +179,9 @@ def _open_sources(
             is_given = source in nets
             if not is_given:
                 nets[source] = open_net(source, folder, notes)
-            if source in profiled:
+            if options.is_simbench and not is_given:
+                sources[source] = ".json", nets[source][FILE]
+            elif source in profiled:
                 sources[source] = {k: v for k, v in nets[source].items() if k != "profiles"}
             elif is_file:
                 path = (folder or Path()) / source

@@ -7,18 +7,13 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-import pandas as pd
-
 from p2pgrid.case.case import Case, market_of, table_schemas
 from p2pgrid.case.clock import window
 from p2pgrid.case.settings import SIMBENCH, GridSettings
 from p2pgrid.errors import InputError
 from p2pgrid.io.assemble import PANDAPOWER
 from p2pgrid.io.escaping import ESCAPED_FORMAT
-from p2pgrid.io.grids.net import Net, quiet_pandapower, table
-from p2pgrid.io.grids.options import stored_options
-from p2pgrid.io.grids.taps import CURVE_MODULE, with_impedance_at_tap
+from p2pgrid.io.grids.writing import as_json
 from p2pgrid.io.load import SETTINGS_FILE, CaseSource, load
 from p2pgrid.io.output import check_target, write_tables, writing
 from p2pgrid.io.tables.profiles import write_profiles
@@ -125,7 +120,7 @@ def _write_grids(case: Case, folder: Path, by_name: tuple[str, ...]) -> dict[str
     for source, content in case._origin.sources.items():
         if source.startswith(by_name):
             continue
-        suffix, raw = content if isinstance(content, tuple) else (".json", _as_json(content))
+        suffix, raw = content if isinstance(content, tuple) else (".json", as_json(content))
         is_code = source.startswith(SIMBENCH)
         stem = (
             source.removeprefix(SIMBENCH) if is_code else Path(source.removeprefix(PANDAPOWER)).stem
@@ -138,36 +133,3 @@ def _write_grids(case: Case, folder: Path, by_name: tuple[str, ...]) -> dict[str
         names[source] = name
         (folder / name).write_bytes(raw)
     return names
-
-
-def _as_json(net: Net) -> bytes:
-    """Without stored results, and without objects such as controllers, which hold code."""
-    with quiet_pandapower():
-        import pandapower
-
-        plain = pandapower.create_empty_network(add_stdtypes=False)
-        for key, value in net.items():
-            is_table = _is_plain_table(value)
-            is_setting = key in ("name", "f_hz", "sn_mva", "std_types")
-            if is_setting or (is_table and not key.startswith(("res_", "_"))):
-                plain[key] = value
-        plain["user_pf_options"] = {
-            name: value if np.isscalar(value) else str(value)
-            for name, value in stored_options(net).items()
-        }
-        curves = table(net, "characteristic")
-        if all(type(curve).__module__ == CURVE_MODULE for curve in curves.get("object", ())):
-            if len(curves):
-                plain["characteristic"] = curves
-        else:  # A user's own class is code, so its values at the saved taps take its place.
-            for kind in ("trafo", "trafo3w"):
-                plain[kind] = with_impedance_at_tap(net, kind, plain[kind])
-        return pandapower.to_json(plain).encode()
-
-
-def _is_plain_table(value: object) -> bool:
-    if not isinstance(value, pd.DataFrame) or "object" in value:
-        return False
-    # pandapower cannot write a table with a MultiIndex if a label repeats.
-    axes = value.index, value.columns
-    return all(axis.nlevels == 1 for axis in axes) or all(axis.is_unique for axis in axes)

@@ -2,10 +2,6 @@
 
 from __future__ import annotations
 
-import tempfile
-from pathlib import Path
-from typing import Any
-
 import numpy as np
 
 from p2pgrid.arrays import Floats, Ints, stack, sum_by
@@ -16,8 +12,8 @@ from p2pgrid.case.no_load import no_load_of
 from p2pgrid.grid.ac_flow import Dispatch
 from p2pgrid.grid.flows import angle_solver
 from p2pgrid.grid.laws import GridState
-from p2pgrid.io.assemble import open_net
-from p2pgrid.io.grids.net import Net, flags, numbers, table
+from p2pgrid.io.assemble import source_net
+from p2pgrid.io.grids.net import flags, numbers, table
 from p2pgrid.results.books import Books
 
 
@@ -111,17 +107,8 @@ class SetPoints:
 
     def _of_gens(self, source: str) -> dict[float, float]:
         if source not in self.by_source:
-            rows = table(_original(self.case._origin.sources[source]), "gen")
+            rows = table(source_net(self.case._origin.sources[source]), "gen")
             rows = rows[flags(rows, "in_service", True) & (numbers(rows, "vm_pu") > 0)][::-1]
             pairs = zip(numbers(rows, "bus"), numbers(rows, "vm_pu"), strict=True)
             self.by_source[source] = dict(pairs)
         return self.by_source[source]
-
-
-def _original(source: Any) -> Net:
-    if not isinstance(source, tuple):
-        return source
-    suffix, content = source
-    with tempfile.TemporaryDirectory() as folder:
-        Path(folder, f"grid{suffix}").write_bytes(content)
-        return open_net(f"grid{suffix}", Path(folder), [])

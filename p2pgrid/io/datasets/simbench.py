@@ -2,23 +2,53 @@
 
 from __future__ import annotations
 
+import importlib.util
 import shutil
 import tempfile
+from collections import defaultdict
 from collections.abc import Collection
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from p2pgrid.errors import InputError, suggest
-from p2pgrid.io.grids.net import Net, quiet_pandapower
+from p2pgrid.io.cache import Arrays, cached
+from p2pgrid.io.grids.net import Net, json_net, quiet_pandapower
 from p2pgrid.io.grids.net_profiles import used_names
+from p2pgrid.io.grids.writing import as_json
 
+FILE = "as_file"
 # The file behind each table of `net.profiles`. Storage is scheduled, so its profiles are not read.
 PROFILE_FILES = {
     "load": "LoadProfile.csv",
     "renewables": "RESProfile.csv",
     "powerplants": "PowerPlantProfile.csv",
 }
+
+
+def read_simbench(code: str) -> Net:
+    """The tables of `simbench_net`. Under the key FILE they are once more, as a file's bytes."""
+    spec = importlib.util.find_spec("simbench")
+    folders = [Path(folder) for folder in (spec and spec.submodule_search_locations) or ()]
+    files = sorted(file for folder in folders for file in folder.rglob("*.csv"))
+    stamps = [(str(file), (stat := file.stat()).st_size, stat.st_mtime_ns) for file in files]
+    arrays = cached(lambda: _as_arrays(code), (code, stamps), ["simbench", "pandapower"])
+    file, columns = arrays.pop(FILE).tobytes(), defaultdict[str, Arrays](dict)
+    for key, column in arrays.items():
+        kind, _, name = key.partition("/")
+        columns[kind][name] = column.astype(str) if column.dtype.kind == "S" else column
+    profiles = {kind: pd.DataFrame(table) for kind, table in columns.items()}
+    return {**json_net(file.decode(), Path(code)), "profiles": profiles, FILE: file}
+
+
+def _as_arrays(code: str) -> Arrays:
+    net = simbench_net(code)
+    arrays = {FILE: np.frombuffer(as_json(net), np.uint8)}
+    for kind, table in net["profiles"].items():
+        for name, column in table.items():
+            arrays[f"{kind}/{name}"] = column.to_numpy("S" if name == "time" else float)
+    return arrays
 
 
 def simbench_net(code: str) -> Net:

@@ -11,27 +11,23 @@ import pandas as pd
 from p2pgrid.arrays import Floats, Ints, Mask, components, stack
 from p2pgrid.case.grid import Lines
 from p2pgrid.errors import Faults, InputError, listing
+from p2pgrid.io.grids.conversion import converted_branches
 from p2pgrid.io.grids.net import (
     Net,
-    empty_net,
     flags,
     frequency_hz,
     labels,
     numbers,
-    quiet_pandapower,
     table,
 )
 from p2pgrid.io.grids.options import option, temperature_factor
 from p2pgrid.io.grids.taps import with_taps_read
-from p2pgrid.io.tables.text import refusing
 
 # Test cases write 9900 MVA or 99999 kA for "no limit".
 PLACEHOLDER_MVA = 9899.0
 # pandapower's PEGASE and RTE cases give their unrated transformers 99999 kVA.
 UNRATED_MVA = 99.999
-# pandapower refuses a star arm without reactance, so vk_percent is raised by this much for it.
-NUDGE_PERCENT = 1e-9
-# An arm's resistance or reactance below this, per unit, comes from that or from rounding.
+# An arm's resistance or reactance below this, per unit, comes from the conversion's rounding.
 NEGLIGIBLE_PU = 1e-9
 
 # The positions of the buses at which some branches start, and of those at which they end.
@@ -208,7 +204,7 @@ class BranchReader:
         for kind in ("trafo", "trafo3w"):
             if kind in live:
                 live[kind] = with_taps_read(self.net, kind, live[kind], self.notes)
-        converted = _convert(self.net, live) if live else {}
+        converted = converted_branches(self.net, live) if live else {}
         for kind, rows in live.items():
             if kind == "trafo3w":
                 self._windings(rows, converted[kind])
@@ -232,7 +228,9 @@ class BranchReader:
         rows, joined = rows[is_idle], joined[:, is_idle]
         buses = np.array([self._position(rows, column) for column in ends])
         try:
-            arms = _convert(self.net, {kind: with_taps_read(self.net, kind, rows, [])})[kind]
+            arms = converted_branches(self.net, {kind: with_taps_read(self.net, kind, rows, [])})[
+                kind
+            ]
         except InputError:  # it carries nothing, so the grid is of use without it
             self.notes.append(
                 f"The iron losses of {kind} {listing(rows.index)} are left out, as pandapower "
@@ -391,56 +389,3 @@ def _rating(rows: pd.DataFrame, nameplate: Floats) -> Floats:
     rating = nameplate * numbers(rows, "df", 1) * numbers(rows, "parallel", 1) * share
     unlimited = np.isnan(rating) | (rating == 0) | (nameplate >= PLACEHOLDER_MVA)
     return np.where(unlimited | np.isclose(nameplate, UNRATED_MVA, rtol=1e-7), np.inf, rating)
-
-
-def _to_ppc(bare: Any, trafo_model: str) -> Any:
-    from pandapower.converter.pypower import to_ppc
-
-    options = {"init": "flat", "mode": "pf", "trafo_model": trafo_model}
-    try:
-        return to_ppc(bare, check_connectivity=False, calculate_voltage_angles=True, **options)
-    except UserWarning as refusal:
-        if "zero impedance" not in str(refusal):
-            raise
-    for name in ("trafo3w", "trafo_characteristic_table"):
-        if "vk_hv_percent" in table(bare, name):
-            bare[name]["vk_hv_percent"] = numbers(bare[name], "vk_hv_percent") + NUDGE_PERCENT
-    return to_ppc(bare, check_connectivity=False, calculate_voltage_angles=True, **options)
-
-
-def _convert(net: Net, live: dict[str, pd.DataFrame]) -> dict[str, pd.DataFrame]:
-    """Each table's branches per unit, as pandapower converts them in a net with nothing else."""
-    with quiet_pandapower():
-        import pandapower
-        from pandapower.pypower import idx_brch as column
-
-        bare = empty_net()
-        bare.bus = table(net, "bus")[["vn_kv"]].assign(in_service=True, type="b")
-        for kind, rows in live.items():
-            bare[kind] = rows.copy()
-        if isinstance(net.get("trafo_characteristic_table"), pd.DataFrame):
-            bare["trafo_characteristic_table"] = net["trafo_characteristic_table"].copy()
-        fault = f"pandapower cannot convert the {' or '.join(live)} table"
-        with refusing(fault, "Check that pandapower.rundcpp runs on this net."):
-            pandapower.create_ext_grid(bare, bare.bus.index[0])
-            ppc = _to_ppc(bare, option(net, "trafo_model"))
-    branch = ppc["branch"].real
-    # These are present only where some branch differs by direction.
-    zeros = np.zeros(len(branch))
-    r_skew, x_skew, g_skew, b_skew = (ppc.get(f"branch_{k}_asym", zeros).real for k in "rxgb")
-    conductance = ppc.get("branch_g", zeros).real
-    tap = branch[:, column.TAP]
-    converted = pd.DataFrame(
-        {
-            "resistance": branch[:, column.BR_R],
-            "reactance": branch[:, column.BR_X],
-            "tap": tap,
-            "shift": np.radians(branch[:, column.SHIFT]),
-            "at_start": branch[:, column.BR_B] / 2 / tap**2,
-            "at_end": (branch[:, column.BR_B] + b_skew) / 2,
-            "start_conductance": conductance / 2 / tap**2,
-            "end_conductance": (conductance + g_skew) / 2,
-            "is_asymmetric": (r_skew != 0) | (x_skew != 0),
-        }
-    )
-    return {kind: converted[slice(*bare._pd2ppc_lookups["branch"][kind])] for kind in live}

@@ -148,7 +148,11 @@ def named_net(name: str) -> Net:
 
 
 def read_json_net(path: Path, notes: list[str]) -> Net:
-    text = read_text(path, notes)
+    return json_net(read_text(path, notes), path)
+
+
+def json_net(text: str, path: Path) -> Net:
+    """`path` is for the errors to name."""
     remedy = "Save it again with pandapower.to_json."
     with refusing(f"{path.name} is not a readable pandapower net", remedy):
         document = json.loads(text)
