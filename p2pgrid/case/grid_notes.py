@@ -9,11 +9,9 @@ import numpy as np
 
 from p2pgrid.arrays import Ints
 from p2pgrid.case.settings import GridSettings, LossSettings, Settings
-from p2pgrid.case.system import Operator, System
+from p2pgrid.case.system import DISTRIBUTION_KV, Operator, System
 from p2pgrid.errors import listing
 
-# Below this, a grid's voltages usually limit it before its ratings do.
-DISTRIBUTION_KV = 60.0
 ANGLE_AND_BAND = ("min_vm_pu", "max_vm_pu", "max_angle_degree")
 
 

@@ -18,6 +18,9 @@ from p2pgrid.errors import Faults, InputError, listing
 from p2pgrid.fingerprint import varying
 from p2pgrid.registry import GRID_MODELS
 
+# Below this, a grid's voltages usually limit it before its ratings do.
+DISTRIBUTION_KV = 60.0
+
 
 @dataclass(frozen=True, eq=False)
 class Operator(Frozen):
@@ -208,7 +211,10 @@ def make_system(settings: Settings, loaded: Mapping[str, Grid], parts: Collectio
     faults, operators, first_bus, first_line = Faults(), [], 0, 0
     for index, (name, options) in enumerate(settings.grids):
         grid, max_angle = _with_limits(grids[name], options), options.max_angle_degree
-        model = options.model or ("linear_ac" if name not in tied and grid.is_radial else "ptdf")
+        # Some of SimBench's distribution grids have a ring, and their voltages still matter.
+        is_low = np.median(grid.buses.voltage_kv) < DISTRIBUTION_KV
+        is_feeder = name not in tied and (grid.is_radial or (options.is_simbench and is_low))
+        model = options.model or ("linear_ac" if is_feeder else "ptdf")
         has_no_load = _has_no_load(settings.losses, options)
         if has_no_load and grid.buses.stub_susceptance.any():
             susceptance = grid.buses.susceptance + grid.buses.stub_susceptance

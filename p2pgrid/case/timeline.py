@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from p2pgrid.arrays import Floats, Frozen, Ints
+from p2pgrid.arrays import Floats, Frozen, Ints, Mask
 from p2pgrid.case.clock import Clock
 from p2pgrid.case.collective import Norm
 from p2pgrid.case.market import ASSET_COLUMNS, Assets, Market
@@ -85,6 +85,14 @@ class Timeline(Frozen):
         for kind in self.asset_types.values():
             count[kind.assets] += 1
         return count
+
+    @cached_property
+    def is_store(self) -> Mask:
+        """For each asset, whether it stores energy."""
+        is_store = np.zeros(len(self.market.assets), dtype=bool)
+        for kind in self.asset_types.values():
+            is_store[kind.assets] |= kind.stores_energy
+        return is_store
 
     @property
     def has_memory(self) -> bool:

@@ -14,6 +14,7 @@ from p2pgrid.clearing.driver import RunOptions, each_horizon
 from p2pgrid.errors import ClearingError
 from p2pgrid.results.bills import Costs, bills
 from p2pgrid.results.result import Result
+from p2pgrid.results.stretches import stretches
 
 
 def with_bills(result: Result, options: RunOptions) -> Result:
@@ -23,7 +24,7 @@ def with_bills(result: Result, options: RunOptions) -> Result:
         return result
     if market.collective is not None:
         is_shared = any(goal.allows_sharing for goal in market.collective.goals)
-        alone = Costs.of(result._books)
+        alone = Costs.over(part.books for part in stretches(timeline, result._books, "agents"))
         if is_shared:
             alone = _costs(result, _apart(result.case, keeps_grids=True), options)
     if alone is not None and not market.operators:
@@ -57,11 +58,11 @@ def _costs(result: Result, apart: Case, options: RunOptions) -> Costs:
     any_optimum = not timeline.market.operators and not timeline.has_memory
     mechanism, costs = Central(timeline.market, any_optimum=any_optimum), np.zeros((2, len(names)))
     try:
-        parts = [Costs.of(part.books) for part in each_horizon(apart, mechanism, options)]
+        apart_costs = Costs.over(part.books for part in each_horizon(apart, mechanism, options))
     except ClearingError as error:
         result.notes += (f"Savings are left empty, as the agents could not clear alone: {error}",)
         return Costs(*(costs + np.nan))
     # Both cases list the same agents first, and then their own managers, who pay nothing.
     listed = len(result.case._agents)
-    costs[:, :listed] = np.sum(parts, axis=0)[:, :listed]
+    costs[:, :listed] = np.array(apart_costs)[:, :listed]
     return Costs(*costs)

@@ -94,6 +94,7 @@ def clear(
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
     workers: Workers = None,
+    parquet: bool = False,
 ) -> Result:
     """Find the market's equilibrium by solving it in one piece, and verify it.
 
@@ -125,8 +126,11 @@ def clear(
     progress
         Whether to show a progress bar over time. By default, where someone is watching.
     workers
-        Spreads independent horizons over Dask: a number of workers to start, a scheduler's
-        address or a client.
+        Spreads the horizons over Dask: a number of workers to start, a scheduler's address or a
+        client. Where stores link the horizons, a note says how the workers' guesses fared.
+    parquet
+        Whether the tables go to Parquet files as the run goes, so that memory does not grow with
+        its length. `save` then writes those in place of CSV. It needs the extra `parquet`.
 
     Returns
     -------
@@ -142,7 +146,7 @@ def clear(
     """
     limits, options = (
         solver_limits(time_limit, max_iterations),
-        RunOptions(trades, checkpoint, progress),
+        RunOptions(trades, checkpoint, progress, parquet=parquet),
     )
     if isinstance(case, Block):
         if any(option is not None for option in (policy, losses, grid_model, settings, form)):

@@ -5,21 +5,25 @@ from __future__ import annotations
 import gc
 import os
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
+from contextlib import closing
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 from p2pgrid.case.case import Case, timeline_of
 from p2pgrid.case.limits import MOST, MOST_TRADE_ROWS, PRO_RATA, check_trade_rows
 from p2pgrid.case.timeline import Horizon, Timeline
+from p2pgrid.clearing.ahead import Ahead
 from p2pgrid.clearing.mechanism import Mechanism
 from p2pgrid.clearing.volume import at_fixed_point
-from p2pgrid.errors import ClearingError, InputError
+from p2pgrid.errors import ClearingError
 from p2pgrid.jobs.checkpoint import Checkpoint
-from p2pgrid.jobs.workers import Pool, WorkerLost
+from p2pgrid.jobs.workers import Pool
 from p2pgrid.market.trades import skips_pairs
 from p2pgrid.progress import progress_bar
-from p2pgrid.results.books import cut, next_horizon
+from p2pgrid.results.books import cut, next_horizon, stacked
 from p2pgrid.results.checks.claims import verify
+from p2pgrid.results.parquet import on_disk, pyarrow
 from p2pgrid.results.part import Part, joined
 from p2pgrid.results.remarks import remarks, unused_trade_rule
 from p2pgrid.results.result import Result
@@ -37,6 +41,7 @@ class RunOptions:
     checkpoint: str | os.PathLike[str] | None = None
     progress: bool | None = None
     pool: Pool = field(default_factory=Pool)  # over which to spread the horizons
+    parquet: bool = False
 
 
 def clear_horizon(horizon: Horizon, mechanism: Mechanism) -> Part:
@@ -55,15 +60,25 @@ def run(
 ) -> Result:
     """Clear all of a case's horizons, or those of another `timeline` of it."""
     started, timeline = time.perf_counter(), timeline or timeline_of(case)
+    if options.parquet:
+        pyarrow()  # Fail now, and not after the first horizons.
     rows = len(timeline) * len(timeline.market.graph)
     saves_trades = rows <= MOST_TRADE_ROWS if options.trades is None else options.trades
     if saves_trades and skips_pairs(timeline.market):
         check_trade_rows(rows)
     # One period's trades are in memory anyway; over time, those that will not be saved are dropped.
     work = _Work(timeline, mechanism, keeps_trades=saves_trades or timeline.is_snapshot)
-    parts = _numbered_parts(case, work, options)
-    cleared = dict(parts)[0] if timeline.is_snapshot else joined(parts, timeline.spans)
+    notes: list[str] = []
+    parts = _in_order(case, work, options, notes)
+    if timeline.is_snapshot:
+        [cleared] = parts
+    elif options.parquet:
+        cleared = joined(parts, timeline.spans, partial(on_disk, timeline))
+    else:
+        cleared = joined(parts, timeline.spans, partial(stacked, periods=len(timeline)))
     result = Result(case, cleared, saves_trades=saves_trades)
+    result.notes, result._is_fresh = (*result.notes, *notes), True
+    result._is_parquet = options.parquet
     if saves_trades and result._log.has_unlisted_trades:
         result._list_trades()
     if options.trades is None and not saves_trades:
@@ -76,66 +91,51 @@ def run(
 
 
 def each_horizon(case: Case, mechanism: Mechanism, options: RunOptions) -> Iterator[Part]:
-    """The horizons in any order and without their trades, for whoever only adds them up."""
-    work = _Work(timeline_of(case), mechanism, keeps_trades=False)
-    return (part for _, part in _numbered_parts(case, work, options))
+    """The horizons without their trades, for whoever only adds them up."""
+    return _in_order(case, _Work(timeline_of(case), mechanism, keeps_trades=False), options, [])
 
 
-def _numbered_parts(case: Case, work: _Work, options: RunOptions) -> Iterator[tuple[int, Part]]:
-    spans, checkpoint, parts = work.timeline.spans, None, {}
+def _in_order(case: Case, work: _Work, options: RunOptions, notes: list[str]) -> Iterator[Part]:
+    """Each horizon comes from the checkpoint, else from the workers, else from this process."""
+    timeline, checkpoint = work.timeline, None
     if options.checkpoint is not None:
-        checkpoint = Checkpoint(
-            options.checkpoint, case, (work.mechanism.options, work.keeps_trades)
-        )
-        parts = {k: part for k in range(len(spans)) if (part := checkpoint.read(k)) is not None}
-    lengths = [span.stop - span.start for span in spans]
-    with progress_bar(
-        False if work.timeline.is_snapshot else options.progress,
-        total=sum(lengths),
-        initial=sum(lengths[number] for number in parts),
-        desc="Clearing",
-        unit=" periods",
-    ) as bar:
-        pool, collected = options.pool, time.monotonic()
-        for number, part in work.spread(pool, parts) if pool.client else work.in_order(parts):
-            if checkpoint:
-                checkpoint.write(number, part)
-            bar.update(lengths[number])
-            yield number, part
+        job = work.mechanism.options, work.keeps_trades
+        checkpoint = Checkpoint(options.checkpoint, case, job)
+    lengths = [span.stop - span.start for span in timeline.spans]
+    left = [k for k in range(len(lengths)) if not (checkpoint and checkpoint.has(k))]
+    done = len(timeline) - sum(lengths[number] for number in left)
+    with (
+        progress_bar(
+            False if timeline.is_snapshot else options.progress,
+            total=len(timeline),
+            initial=done,
+            desc="Clearing",
+            unit=" periods",
+        ) as bar,
+        closing(Ahead(options.pool, timeline, work.cleared, left)) as ahead,
+    ):
+        horizon, collected = Horizon(timeline), time.monotonic()
+        for number, length in enumerate(lengths):
+            if not checkpoint or (part := checkpoint.read(number)) is None:
+                part = ahead.take(horizon) or work.cleared(horizon)
+                if checkpoint:
+                    checkpoint.write(number, part)
+                bar.update(length)
+            horizon = next_horizon(horizon, part.books)
+            yield part
             if time.monotonic() > collected + COLLECT_SECONDS:
                 gc.collect()
                 collected = time.monotonic()
-    yield from parts.items()
+        notes += ahead.notes
 
 
 @dataclass(frozen=True)
 class _Work:
-    """Yields the horizons that are not `done`, each with its number."""
+    """What a worker needs in order to clear any horizon."""
 
     timeline: Timeline
     mechanism: Mechanism
     keeps_trades: bool
-
-    def in_order(self, done: Mapping[int, Part]) -> Iterator[tuple[int, Part]]:
-        horizon = Horizon(self.timeline)
-        for number in range(len(self.timeline.spans)):
-            if (part := done.get(number)) is None:
-                yield number, (part := self.cleared(horizon))
-            horizon = next_horizon(horizon, part.books)
-
-    def spread(self, pool: Pool, done: Mapping[int, Part]) -> Iterator[tuple[int, Part]]:
-        if self.timeline.has_memory:
-            raise InputError(
-                "stores and ramp limits make each horizon wait for the last. Leave out the workers."
-            )
-        left = [(number,) for number in range(len(self.timeline.spans)) if number not in done]
-        for position, part in pool.finished(self.alone, left):
-            if isinstance(part, WorkerLost):
-                raise part
-            yield left[position][0], part
-
-    def alone(self, number: int) -> Part:
-        return self.cleared(Horizon(self.timeline, number))
 
     def cleared(self, horizon: Horizon) -> Part:
         try:

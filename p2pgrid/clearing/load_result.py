@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 import os
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from p2pgrid.arrays import Mask
 from p2pgrid.case.case import timeline_of
 from p2pgrid.case.no_load import no_load_of
 from p2pgrid.clearing.assignment.matching import GAME, Matching
 from p2pgrid.results.books import Columns
 from p2pgrid.results.borne import bearer_columns
+from p2pgrid.results.parquet import open_parquet
 from p2pgrid.results.part import Log, Part
 from p2pgrid.results.result import Result
 from p2pgrid.results.saving import opening
+from p2pgrid.results.tables import with_hidden
 from p2pgrid.results.verification import Tolerance
 
 
@@ -48,11 +50,13 @@ def load_result(folder: str | os.PathLike[str]) -> Result | Matching:
         if "trades" in tables:
             tables["trades"] = tables["trades"].drop(columns=["agent", "partner"])
         books = {name: _columns(table, len(timeline)) for name, table in tables.items()}
+        if state.get("parquet"):
+            books = open_parquet(saved.folder, timeline, [Path(n).name for n in state["parquet"]])
         for name, hidden in state["hidden"].items() if timeline.market.operators else ():
             listed = getattr(timeline.market.system, name).listed
-            books[name] = _with_hidden(books[name], hidden, listed)
+            books[name] = with_hidden(books[name], hidden, listed)
         for columns in books.values():
-            columns |= {key: c[0] for key, c in columns.items() if c.dtype == object}
+            columns |= {key: c[0] for key, c in columns.items() if c.dtype == object and c.ndim > 1}
         if "borne_loss_mw" not in books["agents"]:  # the first release did not write it
             books["agents"] |= bearer_columns(timeline.market, books["agents"]["allocated_loss_mw"])
         for key in ("q_mvar", "reactive_price_per_mvarh"):  # nor these, as none crossed then
@@ -72,20 +76,10 @@ def load_result(folder: str | os.PathLike[str]) -> Result | Matching:
         on_grids = state.get("has_constrained_grids", is_extended)
         log = Log(facts, [], Tolerance(**tolerance), history, state["constrained"], on_grids)
         result = Result(saved.case, Part(books, log), version=saved.summary["version"])
+        result._is_parquet = bool(state.get("parquet"))
         result.notes, result.bills = tuple(saved.summary["notes"]), bills
     return result
 
 
 def _columns(table: pd.DataFrame, periods: int) -> Columns:
     return {key: table[key].to_numpy().reshape(periods, -1) for key in table}
-
-
-def _with_hidden(columns: Columns, hidden: dict[str, list], listed: Mask) -> Columns:
-    """With the rows that users never see back in their places."""
-    order = np.argsort(np.argsort(~listed, kind="stable"))
-    return {
-        key: np.hstack([shown, np.array(hidden[key], shown.dtype).reshape(len(shown), -1)])[
-            :, order
-        ]
-        for key, shown in columns.items()
-    }

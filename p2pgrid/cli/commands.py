@@ -44,12 +44,15 @@ def check(arguments: Namespace) -> None:
 def clear(arguments: Namespace) -> None:
     if arguments.excel and arguments.out is None:
         raise pg.InputError("--excel needs --out DIR, in which it writes results.xlsx.")
+    if arguments.parquet and arguments.out is None:
+        raise pg.InputError("--parquet needs --out DIR, in which it writes the tables.")
     _check_out(arguments, *results.FILES, REPORT, *(results.AC_FILES if arguments.check_ac else ()))
+    _check_out(arguments, *(results.PARQUET_FILES if arguments.parquet else ()))
     is_admm = arguments.method == "admm"
     if misplaced := _given(arguments, CENTRAL if is_admm else NEGOTIATING):
         flags = ", ".join("--" + name.replace("_", "-") for name in misplaced)
         raise pg.InputError(f"{flags} cannot go with --method {arguments.method}. Remove one.")
-    options = _given(arguments, (*CENTRAL, *NEGOTIATING, "trades", "workers"))
+    options = _given(arguments, (*CENTRAL, *NEGOTIATING, "trades", "workers", "parquet"))
     mechanism = pg.negotiate if is_admm else pg.clear
     case = _case(arguments)
     if arguments.check_ac:

@@ -76,7 +76,7 @@ def write_case(
             replace(
                 options,
                 source=files.get(options.source, options.source),
-                model=models[name] if list_units else options.model,
+                model=models[name] if list_units or options.is_simbench else options.model,
                 import_agents=options.import_agents and not list_units,
                 ext_grid_price_per_mwh=None if list_units else options.ext_grid_price_per_mwh,
                 profiles=None if list_units else _profiles_setting(options, files),

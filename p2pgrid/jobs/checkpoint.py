@@ -40,6 +40,9 @@ class Checkpoint:
         with self.ledger.writing(f"{number}.npz") as file:
             np.savez(file, about=np.array(about), **arrays)
 
+    def has(self, number: int) -> bool:
+        return self.ledger.path(f"{number}.npz").is_file()
+
     def read(self, number: int) -> Part | None:
         books: Books = {}
         try:

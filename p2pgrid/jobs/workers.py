@@ -6,7 +6,7 @@ import logging
 import pickle
 import signal
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
 from numbers import Integral
@@ -41,7 +41,7 @@ class Pool:
 
     def finished(
         self, function: Callable[..., Any], tasks: Sequence[tuple[Any, ...]], *shared: Any
-    ) -> Iterator[tuple[int, Any]]:
+    ) -> Generator[tuple[int, Any], None, None]:
         """Each task's position, and `function(*shared, *task)`, as they finish.
 
         A task that kept killing its worker gives a WorkerLost in place of its value.

@@ -129,7 +129,7 @@ def _draw(thing: Any, caption: str, name: str, options: dict[str, Any]) -> tuple
 
 def _checks(results: Mapping[str, Result]) -> list[Block]:
     """A row for each check and a column for each result, and then what failed."""
-    columns = [result.verify(strict=False).checks for result in results.values()]
+    columns = [result._verification().checks for result in results.values()]
     rows = [
         [row[0].name, row[0].claim, *("ok" if check.passed else "FAILED" for check in row)]
         for row in zip(*columns, strict=True)

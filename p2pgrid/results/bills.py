@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,11 +11,18 @@ import pandas as pd
 from p2pgrid.arrays import Floats, ratio
 from p2pgrid.case.supplier import SIDES
 from p2pgrid.case.timeline import Timeline
-from p2pgrid.results.books import Books, Columns
-from p2pgrid.results.sharing import shared_bills
+from p2pgrid.results.books import Books
+from p2pgrid.results.sharing import SHARING_RULES, shared_bills
+from p2pgrid.results.stretches import Stretch, stretches, summed
 
 # The columns that sum to `bill`.
 ITEMS = ("supplier", "peers", "losses", "congestion", "fees", "charges")
+TOTALS = (
+    "import_mwh", "export_mwh", "bought_inside_mwh", "sold_inside_mwh", "bill", "goal_charges",
+    "asset_cost", "total_cost",
+)  # fmt: skip
+# The tables that bills are made from.
+SOURCES = ("agents", "assets", "buses")
 
 
 class Costs(NamedTuple):
@@ -29,50 +37,61 @@ class Costs(NamedTuple):
         bill = (agents["fees"] + agents["charges"] - agents["revenue"]).sum(axis=0)
         return cls(bill, bill + agents["cost"].sum(axis=0))
 
+    @classmethod
+    def over(cls, parts: Iterable[Books]) -> Costs:
+        return cls(**summed(cls.of(books)._asdict() for books in parts))
+
 
 def bills(timeline: Timeline, books: Books, retail: Costs, alone: Costs | None) -> pd.DataFrame:
     """`retail` is without grid or peers. `alone` is a collective's, on its grid but not sharing."""
     assert timeline.market.supplier is not None
-    agents, hours, costs = books["agents"], timeline.profiles.hours, Costs.of(books)
-    items = _items(timeline, books)
-    columns = {
-        "agent": agents["agent"],
+    sums = summed(map(_sums, stretches(timeline, books, *SOURCES)))
+    columns = {"agent": books["agents"]["agent"]} | {key: sums[key] for key in TOTALS}
+    if alone is not None:
+        columns |= {"cost_alone": alone.total, "saving": alone.total - sums["total_cost"]}
+    columns |= {
+        "retail_bill": retail.bill,
+        "retail_asset_cost": retail.total - retail.bill,
+        "saving_on_retail": retail.total - sums["total_cost"],
+        **{name: sums[name] for name in (*ITEMS, "loss_mwh")},
+        **own_use(timeline, sums),
+        **{name: sums[name] for name in SHARING_RULES},
+    }
+    return pd.DataFrame(columns)[timeline.market.supplier.is_customer].reset_index(drop=True)
+
+
+def _sums(stretch: Stretch) -> dict[str, Floats]:
+    agents, hours, costs = stretch.books["agents"], stretch.hours, Costs.of(stretch.books)
+    return {
         "import_mwh": hours @ agents["import_mw"],
         "export_mwh": hours @ agents["export_mw"],
         "bought_inside_mwh": hours @ np.maximum(-agents["community_mw"], 0),
         "sold_inside_mwh": hours @ np.maximum(agents["community_mw"], 0),
         "bill": costs.bill,
-        "goal_charges": _goal_charges(timeline, agents),
+        "goal_charges": _goal_charges(stretch),
         "asset_cost": agents["cost"].sum(axis=0),
         "total_cost": costs.total,
-    }
-    if alone is not None:
-        columns |= {"cost_alone": alone.total, "saving": alone.total - costs.total}
-    columns |= {
-        "retail_bill": retail.bill,
-        "retail_asset_cost": retail.total - retail.bill,
-        "saving_on_retail": retail.total - costs.total,
-        **{name: items[name] + 0.0 for name in ITEMS},
         "loss_mwh": hours @ agents["allocated_loss_mw"],
-        **own_use(timeline, books),
-        **shared_bills(timeline, agents),
+        **_items(stretch),
+        **energy_at_home(stretch),
+        **shared_bills(stretch),
     }
-    return pd.DataFrame(columns)[timeline.market.supplier.is_customer].reset_index(drop=True)
 
 
-def _goal_charges(timeline: Timeline, agents: Columns) -> Floats:
+def _goal_charges(stretch: Stretch) -> Floats:
+    agents = stretch.books["agents"]
     above_tariff = [
         agents[f"{side}_mw"] * (agents[f"{side}_price_per_mwh"] - tariff[:, None])
-        for side, tariff in zip(SIDES, timeline.tariff.T, strict=True)
+        for side, tariff in zip(SIDES, stretch.tariff.T, strict=True)
     ]
-    return timeline.profiles.hours @ (above_tariff[0] - above_tariff[1]) + 0.0
+    return stretch.hours @ (above_tariff[0] - above_tariff[1]) + 0.0
 
 
-def _items(timeline: Timeline, books: Books) -> dict[str, Floats]:
-    market, agents, hours = timeline.market, books["agents"], timeline.profiles.hours
+def _items(stretch: Stretch) -> dict[str, Floats]:
+    market, agents, hours = stretch.market, stretch.books["agents"], stretch.hours
     imports, exports, lost = agents["import_mw"], agents["export_mw"], agents["allocated_loss_mw"]
-    at_tariff = hours @ (imports * timeline.tariff[:, :1] - exports * timeline.tariff[:, 1:])
-    goal_charges, grid_price = _goal_charges(timeline, agents), agents["grid_price_per_mwh"]
+    at_tariff = hours @ (imports * stretch.tariff[:, :1] - exports * stretch.tariff[:, 1:])
+    goal_charges, grid_price = _goal_charges(stretch), agents["grid_price_per_mwh"]
     for_grid = hours @ (grid_price * (lost - agents["p_mw"]))
     to_peers = -agents["revenue"].sum(axis=0) - at_tariff - goal_charges - for_grid
 
@@ -83,7 +102,7 @@ def _items(timeline: Timeline, books: Books) -> dict[str, Floats]:
     # What the grid price does not owe to losses, it owes to ratings and voltage limits.
     limit_part = grid_price
     if market.operators:
-        limit_part = grid_price - books["buses"]["loss_part_per_mwh"][:, market.agents.bus]
+        limit_part = grid_price - stretch.books["buses"]["loss_part_per_mwh"][:, market.agents.bus]
     congestion = -hours @ (limit_part * agents["p_mw"])
     return {
         "supplier": at_tariff - (hours @ in_kind - from_peers),
@@ -95,25 +114,33 @@ def _items(timeline: Timeline, books: Books) -> dict[str, Floats]:
     }
 
 
-def own_use(timeline: Timeline, books: Books) -> dict[str, Floats]:
-    """The generation that stays behind the meter, as a share of the use and of the generation.
-
-    It serves the loads first, and then the stores. What those send out is their mix of own and
-    bought energy.
-    """
-    market, hours, output = timeline.market, timeline.profiles.hours, books["assets"]["p_mw"]
-    is_store = np.zeros(len(market.assets), dtype=bool)
-    for kind in timeline.asset_types.values():
-        is_store[kind.assets] |= kind.stores_energy
+def energy_at_home(stretch: Stretch) -> dict[str, Floats]:
+    """Each agent's MWh. Its generation serves its loads first, and then its stores."""
+    market, hours, output = stretch.market, stretch.hours, stretch.books["assets"]["p_mw"]
+    is_store = stretch.timeline.is_store
     generation, load = (market.per_agent(np.maximum(s * output, 0) * ~is_store) for s in (1, -1))
     from_stores, direct = market.per_agent(output * is_store), np.minimum(generation, load)
     charge = np.maximum(-from_stores, 0)
-    charged, own = hours @ charge, hours @ np.minimum(generation - direct, charge)
-    sent_out = hours @ np.maximum(from_stores - (load - direct), 0)
-    kept = hours @ direct + own * np.maximum(1 - ratio(sent_out, charged, charged > 0, 1), 0)
-    generated, used = hours @ generation, hours @ (load - from_stores)
+    return {
+        "generated": hours @ generation,
+        "used": hours @ (load - from_stores),
+        "used_at_once": hours @ direct,
+        "charged": hours @ charge,
+        "charged_from_own": hours @ np.minimum(generation - direct, charge),
+        "sent_from_stores": hours @ np.maximum(from_stores - (load - direct), 0),
+    }
+
+
+def own_use(timeline: Timeline, mwh: dict[str, Floats]) -> dict[str, Floats]:
+    """The generation that stays behind the meter, as a share of the use and of the generation.
+
+    `mwh` sums `energy_at_home`. What stores send out is their mix of own and bought energy.
+    """
+    generated, used, charged = mwh["generated"], mwh["used"], mwh["charged"]
+    stays = np.maximum(1 - ratio(mwh["sent_from_stores"], charged, charged > 0, 1), 0)
+    kept = mwh["used_at_once"] + mwh["charged_from_own"] * stays
     # A solver's rounding is neither use nor generation.
-    noise = 1e-9 * hours.sum() * market.capacity
+    noise = 1e-9 * timeline.profiles.hours.sum() * timeline.market.capacity
     return {
         "self_sufficiency": np.minimum(ratio(kept, used, used > noise), 1),
         "self_consumption": ratio(kept, generated, generated > noise),

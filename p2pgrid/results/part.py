@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import astuple, dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from p2pgrid.results.books import Books, stacked
+from p2pgrid.results.books import Books
 from p2pgrid.results.verification import Tolerance
 
 MOST_NOTES = 12
@@ -38,17 +38,20 @@ class Part:
     log: Log
 
 
-def joined(parts: Iterable[tuple[int, Part]], spans: Sequence[slice]) -> Part:
-    """All horizons as one, from each with its number. Their rounds get a column `horizon`."""
-    by_number: dict[int, Log] = {}
+def joined(
+    parts: Iterable[Part],
+    spans: Sequence[slice],
+    gather: Callable[[Iterable[tuple[slice, Books]]], Books],
+) -> Part:
+    """All horizons, in order, as one whose books `gather` makes. Rounds get a column `horizon`."""
+    logs: list[Log] = []
 
     def noting_logs() -> Iterator[tuple[slice, Books]]:
-        for number, part in parts:
-            by_number[number] = part.log
-            yield spans[number], part.books
+        for part, span in zip(parts, spans, strict=True):
+            logs.append(part.log)
+            yield span, part.books
 
-    books = stacked(noting_logs(), spans[-1].stop)
-    logs = [by_number[number] for number in range(len(spans))]
+    books = gather(noting_logs())
     notes = list(dict.fromkeys(note for log in logs for note in log.notes))
     if len(notes) > MOST_NOTES:
         notes[MOST_NOTES:] = [

@@ -21,17 +21,20 @@ from p2pgrid.gap import Gap
 from p2pgrid.io.output import write_json, write_tables, writing
 from p2pgrid.market.allocation.periods import Allocations
 from p2pgrid.market.allocation.table import labelled
-from p2pgrid.results.books import Books, cut, flat, labels, next_horizon, stacked, total_losses
+from p2pgrid.results.books import Books, cut, next_horizon, stacked, total_losses
 from p2pgrid.results.checks.bills import bill_gaps
 from p2pgrid.results.checks.claims import verify
 from p2pgrid.results.checks.totals import totals_gaps
+from p2pgrid.results.digest import Digest
 from p2pgrid.results.part import Part
 from p2pgrid.results.periods import totals
 from p2pgrid.results.released import RELEASE, as_released
 from p2pgrid.results.remarks import is_local
 from p2pgrid.results.saving import ARCHIVE, FORMAT, write_archive
 from p2pgrid.results.settlement import pro_rata_trades
+from p2pgrid.results.tables import listed, shown
 from p2pgrid.results.verification import Verification
+from p2pgrid.results.writing import first_rows, write_as_parquet, write_csv
 from p2pgrid.version import __version__
 from p2pgrid.views import ResultViews
 
@@ -40,6 +43,7 @@ if TYPE_CHECKING:
 
 TABLES = ("agents", "assets", "trades", "buses", "lines", "operators", "exchanges")
 FILES = ("summary.json", ARCHIVE, *(f"{name}.csv" for name in (*TABLES, "history", "periods")))
+PARQUET_FILES = tuple(f"{name}.parquet" for name in (*TABLES, "periods"))
 AC_TABLES = ("buses", "lines", "violations")
 AC_FILES = tuple(f"ac_{name}.csv" for name in AC_TABLES)
 
@@ -82,6 +86,8 @@ class Result(ResultViews):
         self._version = version  # of the p2pgrid that cleared it
         self._books, self._log = cleared.books, cleared.log
         self._saves_trades = saves_trades
+        self._is_parquet = False  # whether its tables are saved as Parquet
+        self._is_fresh = False  # whether every horizon of the books was verified in this run
         self.case, self.notes = case, (*case.notes, *cleared.log.notes)
         self.status = "optimal"
         self.solver: str = cleared.log.facts["solver"]
@@ -93,10 +99,12 @@ class Result(ResultViews):
             self.history.insert(0, "period", self._labels[starts[self.history.horizon]])
 
         books, hours = self._books, self._timeline.profiles.hours
-        self.total_cost = float(books["agents"]["cost"].sum() + books["agents"]["fees"].sum())
         if "periods" in books:  # whose costs include the supplier's and the goals'
-            self.total_cost = float(books["periods"]["total_cost"].sum())
-        self.losses_mwh = float(hours @ total_losses(books))
+            cost, losses = books["periods"]["total_cost"], books["periods"]["losses_mw"][:, 0]
+        else:
+            cost = books["agents"]["cost"].sum() + books["agents"]["fees"].sum()
+            losses = total_losses(books)
+        self.total_cost, self.losses_mwh = float(cost.sum()), float(hours @ losses)
         self.losses_mw = self.losses_mwh / float(hours.sum())
 
     @property
@@ -134,24 +142,23 @@ class Result(ResultViews):
         return sorted({*super().__dir__(), *self._books})
 
     def _frame(self, name: str) -> pd.DataFrame:
-        columns, listed, count = self._books[name], self._listed(name), len(self._timeline)
-        if name == "trades":
-            market = self._timeline.market
-            names, pairs = labels(market.agents.name), market.graph.trades
-            columns = {"agent": names[pairs.agent], "partner": names[pairs.partner]} | columns
-        table = pd.DataFrame(
-            {key: _tidy(flat(c[..., listed], count)) for key, c in columns.items()}, copy=False
-        )
-        if self.case.settings.time:
-            table.insert(0, "period", self._labels.repeat(len(table) // count))
-        return table
+        columns = shown(self._timeline, name, self._books[name], self._labels)
+        return pd.DataFrame(columns, copy=False)
 
-    def _listed(self, table: str) -> Any:
-        """The rows that users see: not closed switches, nor points that only the model needs."""
-        system = self._timeline.market.system
-        if table in ("buses", "lines") and system.operators:
-            return getattr(system, table).listed
-        return slice(None)
+    @property
+    def _frames(self) -> dict[str, pd.DataFrame]:
+        """The tables that someone has asked for, and so may have changed."""
+        return {name: vars(self)[name] for name in self._books if name in vars(self)}
+
+    @property
+    def _digest(self) -> Digest:
+        return (
+            Digest.of(self._timeline, self._current_books()) if self._frames else self._as_cleared
+        )
+
+    @cached_property
+    def _as_cleared(self) -> Digest:
+        return Digest.of(self._timeline, self._books)
 
     @property
     def summary(self) -> dict[str, Any]:
@@ -200,11 +207,16 @@ class Result(ResultViews):
             report.raise_if_failed()
         return report
 
+    def _verification(self) -> Verification:
+        """The same, without repeating the checks on horizons that nobody can have changed."""
+        horizons = () if self._is_fresh and not self._frames else self._horizons()
+        return verify(horizons, self._log, self._over_all_periods())
+
     def _over_all_periods(self) -> Iterator[tuple[str, Gap]]:
         """The checks on what belongs to no single horizon, each with its claim."""
         timeline, books = self._timeline, self._current_books()
-        for name in books.keys() & vars(self).keys():
-            table, whole = getattr(self, name).sort_index(), self._frame(name)
+        for name, frame in self._frames.items():
+            table, whole = frame.sort_index(), self._frame(name)
             for key in whole.columns.intersection(table.columns):
                 if key == "period" or whole[key].dtype.kind not in "fi":
                     is_wrong = (table[key].to_numpy() != whole[key].to_numpy()) * 1.0
@@ -227,20 +239,20 @@ class Result(ResultViews):
     def _current_books(self) -> Books:
         """The books, with any figures that were changed in the DataFrames."""
         books, count = dict(self._books), len(self._timeline)
-        for name in self._books.keys() & vars(self).keys():
-            table, listed = getattr(self, name).sort_index(), self._listed(name)
-            books[name] = dict(books[name])
-            for key, column in self._books[name].items():
-                if key not in table or len(table) != count * column[..., listed].shape[-1]:
+        for name, frame in self._frames.items():
+            table, rows = frame.sort_index(), listed(self._timeline, name)
+            books[name] = {key: np.asarray(column) for key, column in books[name].items()}
+            for key, column in books[name].items():
+                if key not in table or len(table) != count * column[..., rows].shape[-1]:
                     raise VerificationError(
                         f"the {name} table has lost rows or columns. Clear again."
                     )
-                shown = table[key].to_numpy().reshape(count, -1)
-                if column.dtype != object and not _is_unchanged(shown, column[..., listed]):
+                figures = table[key].to_numpy().reshape(count, -1)
+                if column.dtype != object and not _is_unchanged(figures, column[..., rows]):
                     books[name][key] = np.array(
                         np.broadcast_to(column, (count, column.shape[-1])), float
                     )
-                    books[name][key][:, listed] = shown
+                    books[name][key][:, rows] = figures
         return books
 
     def _position(self, period: Hashable | None) -> int:
@@ -341,6 +353,8 @@ class Result(ResultViews):
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write the tables, `summary.json` and the case: all of them, or none.
 
+        The tables are CSV files, or Parquet files if the result was cleared with `parquet`.
+
         Parameters
         ----------
         folder
@@ -378,31 +392,39 @@ class Result(ResultViews):
         sheets = {"summary": pd.DataFrame(facts, columns=["key", "value"]).dropna()}
         write_workbook(Path(path), sheets | self._tables())
 
+    @property
+    def _saved_names(self) -> list[str]:
+        return [name for name in self._books if name != "trades" or self._saves_trades]
+
     def _tables(self) -> dict[str, pd.DataFrame]:
-        names = [name for name in self._books if name != "trades" or self._saves_trades]
-        tables = {name: getattr(self, name) for name in (*names, "history", "bills")}
+        tables = {name: getattr(self, name) for name in (*self._saved_names, "history", "bills")}
         return {name: table for name, table in tables.items() if table is not None}
 
     def _write(self, folder: Path, ac: AcCheck | None = None) -> None:
-        write_tables(folder, self._tables())
+        timeline, is_parquet = self._timeline, self._is_parquet
+        books = self._current_books() if is_parquet else self._books
+        books, hidden = {name: books[name] for name in self._saved_names}, {}
+        if is_parquet:
+            write_as_parquet(folder, timeline, books)
+        else:
+            hidden = write_csv(folder, timeline, books, self._frames)
+        short = {"history": self.history, "bills": self.bills}
+        tables = {name: table for name, table in short.items() if table is not None}
+        write_tables(folder, tables)
         write_json(folder / "summary.json", self.summary | ({"ac": ac.summary} if ac else {}))
         if ac:
             write_tables(folder, {f"ac_{name}": getattr(ac, name) for name in AC_TABLES})
-        hidden = {
-            name: {
-                key: flat(np.delete(column, self._listed(name), -1), len(self._timeline)).tolist()
-                for key, column in self._books[name].items()
-            }
-            for name in ("buses", "lines")
-        }
         state = {
             "run": list({**self._log.facts, "seconds": self.seconds}),
             "tolerance": asdict(self._log.tolerance),
             "constrained": sorted(self._log.constrained),
             "has_constrained_grids": self._log.has_constrained_grids,
             "hidden": hidden,
+            "parquet": list(books) if is_parquet else [],
         }
-        write_archive(folder, self.case, self._tables(), state)
+        in_csv = {} if is_parquet else first_rows(timeline, books)
+        in_csv |= {name: frame for name, frame in self._frames.items() if name in in_csv}
+        write_archive(folder, self.case, in_csv | tables, state)
 
     def __repr__(self) -> str:
         return (
@@ -423,8 +445,3 @@ def _is_unchanged(shown: np.ndarray, column: np.ndarray) -> bool:
     """Then it needs no copy, which for a year would double the memory."""
     is_alike = shown.shape == column.shape and shown.dtype == column.dtype == float
     return is_alike and np.array_equal(shown, column, equal_nan=True)
-
-
-def _tidy(column: np.ndarray) -> np.ndarray:
-    """A copy, in which adding zero has turned -0.0 into 0.0."""
-    return column + 0.0 if column.dtype.kind == "f" else column.copy()

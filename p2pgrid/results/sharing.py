@@ -9,8 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from p2pgrid.arrays import Floats, ratio
-from p2pgrid.case.timeline import Timeline
-from p2pgrid.results.books import Columns
+from p2pgrid.results.stretches import Stretch
 
 # The rules' columns in the bills, and their names in sentences.
 SHARING_RULES = {
@@ -20,21 +19,22 @@ SHARING_RULES = {
 }
 
 
-def shared_bills(timeline: Timeline, agents: Columns) -> dict[str, Floats]:
-    """By rule, each agent's bill over the whole time. Its losses count as its consumption."""
-    assert timeline.market.supplier is not None
+def shared_bills(stretch: Stretch) -> dict[str, Floats]:
+    """By rule, each agent's bill. Its losses count as its consumption."""
+    agents, supplier = stretch.books["agents"], stretch.market.supplier
+    assert supplier is not None
     net_sales = agents["p_mw"] - agents["allocated_loss_mw"]
     need, surplus = np.maximum(-net_sales, 0), np.maximum(net_sales, 0)
-    buy, sell = timeline.tariff[:, :1] + timeline.charge_rates[:, 1:], timeline.tariff[:, 1:]
+    buy, sell = stretch.tariff[:, :1] + stretch.import_charge[:, None], stretch.tariff[:, 1:]
     shared = np.minimum(need.sum(axis=1), surplus.sum(axis=1))[:, None]
     received, given = _pro_rata(shared, need), _pro_rata(shared, surplus)
     # Each shared MWh saves the tariff's spread. Under a key, its receiver pays the export price.
     gains = (
-        _by_fixed_key(shared, need, timeline.market.supplier.sharing_key),
+        _by_fixed_key(shared, need, supplier.sharing_key),
         received,
         (received + given) / 2,
     )
-    alone, hours = need * buy - surplus * sell, timeline.profiles.hours
+    alone, hours = need * buy - surplus * sell, stretch.hours
     return {
         name: hours @ (alone - gain * (buy - sell))
         for name, gain in zip(SHARING_RULES, gains, strict=True)

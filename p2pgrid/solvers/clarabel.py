@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -65,10 +66,10 @@ class Session:
         if limits.iterations is not None:
             settings.max_iter = limits.iterations
         self.solver = clarabel.DefaultSolver(
-            sparse.triu(program.cost_hessian, format="csc"),
-            program.cost,
-            sparse.vstack([linear, cones.matrix], format="csr").tocsc(),
-            np.concatenate([upper[equal], upper[capped], -lower[floored], cones.right]),
+            _as_lists(sparse.triu(program.cost_hessian, format="csc")),
+            program.cost.tolist(),
+            _as_lists(sparse.vstack([linear, cones.matrix], format="csr").tocsc()),
+            np.concatenate([upper[equal], upper[capped], -lower[floored], cones.right]).tolist(),
             [
                 clarabel.ZeroConeT(len(equal)),
                 clarabel.NonnegativeConeT(len(capped) + len(floored)),
@@ -79,7 +80,7 @@ class Session:
 
     def solve(self, cost: Floats | None = None) -> Solution:
         if cost is not None:
-            self.solver.update(q=cost)
+            self.solver.update(q=cost.tolist())
         answer = self.solver.solve()
         self.is_accurate = str(answer.status) in ("Solved", "AlmostSolved")
         _raise_for(answer, self.limits)
@@ -91,6 +92,13 @@ class Session:
         duals[self.floored] += on_floored
         duals[self.cones.rows] = self.cones.duals(on_cones)
         return Solution(x, duals[: self.row_count])
+
+
+def _as_lists(matrix: sparse.csc_array) -> SimpleNamespace:
+    """Clarabel reads a matrix entry by entry, which is several times as quick from lists."""
+    matrix.sum_duplicates()
+    parts = {name: getattr(matrix, name).tolist() for name in ("indptr", "indices", "data")}
+    return SimpleNamespace(shape=matrix.shape, has_canonical_format=True, **parts)
 
 
 def _raise_for(answer: Any, limits: Limits) -> None:
@@ -127,6 +135,10 @@ class _Cones:
         cone = np.searchsorted(self.rows, program.square_row)
         linear, upper = program.matrix[self.rows], program.upper[self.rows]
         self.scale = sum_by(cone, (abs(program.squares) @ program.typical) ** 2, len(self.rows))
+        first_square = np.searchsorted(program.square_row, self.rows)
+        slope = sparse.csr_array(linear.shape)
+        if program.divisors is not None:
+            slope = program.divisors[first_square]
         is_circle = (np.diff(linear.indptr) == 0) & (upper > 0)
         self.scale = np.where(is_circle, upper, np.where(self.scale > 0, self.scale, 1.0))
 
@@ -137,13 +149,7 @@ class _Cones:
         order = np.argsort(np.concatenate([each, each, cone]), kind="stable")
         slack = sparse.diags_array(1 / self.scale) @ linear
         terms = sparse.diags_array(-2 / np.sqrt(self.scale[cone])) @ program.squares
-        first_square = np.searchsorted(program.square_row, self.rows)
         level = np.broadcast_to(program.divisor_constant, len(cone))[first_square]
-        slope = (
-            sparse.csr_array(slack.shape)
-            if program.divisors is None
-            else program.divisors[first_square]
-        )
         self.matrix = sparse.vstack([slack - slope, slack + slope, terms], format="csr")[order]
         room = upper / self.scale
         self.right = np.concatenate([room + level, room - level, np.zeros(len(cone))])[order]

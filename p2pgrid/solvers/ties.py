@@ -94,7 +94,9 @@ def choose_point(program: Program, optimum: Solution, goals: Sequence[Goal]) -> 
             continue
         if face is None:
             face = _optimal_steps(stage, best)
-            if stage.cost_squares.nnz or len(stage.square_row):  # only curvature pins whole groups
+            # A square of several variables holds them together, but none of them alone.
+            is_mixed = stage.divisors is not None or (np.diff(stage.cost_squares.indptr) > 1).any()
+            if is_mixed and goal.open_part(face) is not None:
                 face = _fix_rigid(face)
         if (open_goal := goal.open_part(face)) is None:
             continue

@@ -44,6 +44,7 @@ def negotiate(
     trades: bool | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     workers: Workers = None,
+    parquet: bool = False,
 ) -> Result:
     """Find the market's equilibrium by ADMM, and verify it. The defaults need no tuning.
 
@@ -83,7 +84,7 @@ def negotiate(
         Gets each round, and stops the negotiation by returning False.
     progress
         Whether to show a progress bar. By default, where someone is watching.
-    trades, checkpoint
+    trades, checkpoint, parquet
         As in `clear`.
     workers
         A number of Dask workers to start, a scheduler's address or a client. They take horizons
@@ -126,5 +127,5 @@ def negotiate(
     with open_pool(workers) as pool:
         negotiation.client = None if spreads else pool.client
         shown = progress if is_long else False
-        run_options = RunOptions(trades, checkpoint, shown, pool if spreads else Pool())
+        run_options = RunOptions(trades, checkpoint, shown, pool if spreads else Pool(), parquet)
         return with_bills(run(case, negotiation, run_options), run_options)

@@ -10,59 +10,77 @@ import pandas as pd
 from p2pgrid.arrays import Floats
 from p2pgrid.case.timeline import Timeline
 from p2pgrid.gap import Gap, differs
-from p2pgrid.results.bills import ITEMS, own_use
+from p2pgrid.results.bills import ITEMS, SOURCES, energy_at_home, own_use
 from p2pgrid.results.books import Books, Columns
 from p2pgrid.results.checks.totals import ROUNDING
 from p2pgrid.results.sharing import SHARING_RULES, shared_bills
+from p2pgrid.results.stretches import Stretch, stretches, summed
 
 
 def bill_gaps(timeline: Timeline, books: Books, bills: pd.DataFrame) -> Iterator[Gap]:
     assert timeline.market.supplier is not None
     is_customer = timeline.market.supplier.is_customer
-    agents = {key: column[..., is_customer] for key, column in books["agents"].items()}
-    if list(bills.agent) != list(agents["agent"]):
+    if list(bills.agent) != list(books["agents"]["agent"][is_customer]):
         yield Gap(np.ones(1), 0, "the table of bills".format, "does not list each customer once")
         return
 
     def name(position: int) -> str:
         return f"the bill of '{bills.agent.iloc[position]}'"
 
-    terms = _totals(timeline, agents)
-    terms["total_cost"] = np.array([bills.bill, bills.asset_cost])
+    has_items = "retail_bill" in bills  # Results of release 0.1.0 have none.
+    sums = summed(_terms(stretch, has_items) for stretch in stretches(timeline, books, *SOURCES))
+    within = {"total_cost": [bills.bill, bills.asset_cost]}
     if "saving" in bills:
-        terms["saving"] = np.array([bills.cost_alone, -bills.total_cost])
-    # Results of release 0.1.0 have no items.
-    if "retail_bill" in bills:
-        terms |= _items(timeline, books, agents, bills)
-        retail = [bills.retail_bill, bills.retail_asset_cost]
-        terms["saving_on_retail"] = np.array([*retail, -bills.total_cost])
-        derived = own_use(timeline, books) | shared_bills(timeline, books["agents"])
-        terms |= {column: figures[None, is_customer] for column, figures in derived.items()}
-        yield from _same_totals(timeline, agents, bills)
-    money = np.abs(terms["bill"]).sum(axis=0).max()
-    for column, parts in terms.items():
-        size = max(np.nansum(np.abs(parts), axis=0).max(), money if column in ITEMS else 0)
-        off = differs(bills[column].to_numpy(float), parts.sum(axis=0))
+        within["saving"] = [bills.cost_alone, -bills.total_cost]
+    if has_items:
+        within["saving_on_retail"] = [bills.retail_bill, bills.retail_asset_cost, -bills.total_cost]
+        within["peers"] = [bills.bill, *(-bills[item] for item in ITEMS if item != "peers")]
+        within["charges"] = [bills.goal_charges]
+        within |= {key: [share[is_customer]] for key, share in own_use(timeline, sums).items()}
+        due, size = sums["one_meter"]
+        for column in SHARING_RULES:
+            off, fault = np.abs(bills[column].sum() - due), "sums to {} more or less than is due"
+            yield Gap(off, ROUNDING * size + 1e-15, column.format, fault)
+    sums = summed([sums, {key: _with_size(np.array(terms)) for key, terms in within.items()}])
+    for column in (column for column in bills if column in sums):
+        expected, sizes = sums[column]
+        size = max(sizes.max(), sums["bill"][1].max() if column in ITEMS else 0)
+        off = differs(bills[column].to_numpy(float), expected)
         yield Gap(off, ROUNDING * size + 1e-15, name, f"has its {column} off by {{}}")
 
 
-def _same_totals(timeline: Timeline, agents: Columns, bills: pd.DataFrame) -> Iterator[Gap]:
-    """Each sharing rule collects what the customers would pay together, behind one meter."""
+def _with_size(terms: Floats) -> Floats:
+    """Their sum, and that of their sizes."""
+    return np.array([terms.sum(axis=0), np.nansum(np.abs(terms), axis=0)])
+
+
+def _terms(stretch: Stretch, has_items: bool) -> dict[str, Floats]:
+    """A stretch's part in each column of the bills, with its size, and in their sources."""
+    assert stretch.market.supplier is not None
+    is_customer = stretch.market.supplier.is_customer
+    agents = {key: column[..., is_customer] for key, column in stretch.books["agents"].items()}
+    terms = _totals(stretch, agents)
+    if not has_items:
+        return {column: _with_size(parts) for column, parts in terms.items()}
+    terms |= _items(stretch, agents)
+    terms |= {rule: bill[None, is_customer] for rule, bill in shared_bills(stretch).items()}
+    sums = {column: _with_size(parts) for column, parts in terms.items()}
+    return sums | energy_at_home(stretch) | {"one_meter": _behind_one_meter(stretch, agents)}
+
+
+def _behind_one_meter(stretch: Stretch, agents: Columns) -> Floats:
+    """What the customers would pay together, which each sharing rule collects; and its size."""
     bought = (agents["allocated_loss_mw"] - agents["p_mw"]).sum(axis=1)
-    buy, sell = timeline.tariff[:, 0] + timeline.charge_rates[:, 1], timeline.tariff[:, 1]
-    total = timeline.profiles.hours @ (bought * np.where(bought > 0, buy, sell))
-    size = timeline.profiles.hours @ np.abs(agents["p_mw"]).sum(axis=1) * np.abs([buy, sell]).max()
-    for column in SHARING_RULES:
-        off = np.abs(bills[column].sum() - total)
-        yield Gap(
-            off, ROUNDING * size + 1e-15, column.format, "sums to {} more or less than is due"
-        )
+    buy, sell = stretch.tariff[:, 0] + stretch.import_charge, stretch.tariff[:, 1]
+    total = stretch.hours @ (bought * np.where(bought > 0, buy, sell))
+    size = stretch.hours @ np.abs(agents["p_mw"]).sum(axis=1) * np.abs([buy, sell]).max()
+    return np.array([total, size])
 
 
-def _totals(timeline: Timeline, agents: Columns) -> dict[str, Floats]:
+def _totals(stretch: Stretch, agents: Columns) -> dict[str, Floats]:
     """By column of the bills, the terms that sum to it."""
-    hours = timeline.profiles.hours[:, None]
-    buy, sell = timeline.tariff[:, :1], timeline.tariff[:, 1:]
+    hours = stretch.hours[:, None]
+    buy, sell = stretch.tariff[:, :1], stretch.tariff[:, 1:]
     imports, exports, inside = (
         hours * agents[f"{k}_mw"] for k in ("import", "export", "community")
     )
@@ -78,30 +96,27 @@ def _totals(timeline: Timeline, agents: Columns) -> dict[str, Floats]:
     }
 
 
-def _items(
-    timeline: Timeline, books: Books, agents: Columns, bills: pd.DataFrame
-) -> dict[str, Floats]:
-    market, hours = timeline.market, timeline.profiles.hours[:, None]
+def _items(stretch: Stretch, agents: Columns) -> dict[str, Floats]:
+    market, hours = stretch.market, stretch.hours[:, None]
     energy, lost = hours * agents["p_mw"], hours * agents["allocated_loss_mw"]
     loss_part = np.zeros(energy.shape)
     if market.operators:
-        loss_part = books["buses"]["loss_part_per_mwh"][:, market.agents.bus[market.bears_losses]]
+        buses = market.agents.bus[market.bears_losses]
+        loss_part = stretch.books["buses"]["loss_part_per_mwh"][:, buses]
     outside_mw = agents["import_mw"] + agents["export_mw"]
     volume = outside_mw + np.abs(agents["community_mw"])
     by_supplier = np.divide(outside_mw, volume, out=np.ones(volume.shape), where=volume > 0)
-    others = [-bills[item] for item in ITEMS if item != "peers"]
     return {
         "supplier": np.vstack(
             [
-                hours * agents["import_mw"] * timeline.tariff[:, :1],
-                -hours * agents["export_mw"] * timeline.tariff[:, 1:],
+                hours * agents["import_mw"] * stretch.tariff[:, :1],
+                -hours * agents["export_mw"] * stretch.tariff[:, 1:],
                 -lost * by_supplier * agents["loss_price_per_mwh"],
             ]
         ),
         "losses": np.vstack([lost * agents["price_per_mwh"], -energy * loss_part]),
         "congestion": energy * (loss_part - agents["grid_price_per_mwh"]),
         "fees": agents["fees"],
-        "charges": np.vstack([bills.goal_charges, agents["charges"]]),
-        "peers": np.array([bills.bill, *others]),
+        "charges": agents["charges"],
         "loss_mwh": lost,
     }

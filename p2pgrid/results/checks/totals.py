@@ -14,6 +14,7 @@ from p2pgrid.results.books import Books
 from p2pgrid.results.checks.audit import Audit
 from p2pgrid.results.indicators import NOISE
 from p2pgrid.results.part import Log
+from p2pgrid.results.stretches import stretches
 
 # Sums of the same figures in another order agree to this share of their terms.
 ROUNDING = 1e-9
@@ -83,16 +84,18 @@ def _indicators(audit: Audit) -> Iterator[Gap]:
 def totals_gaps(
     timeline: Timeline, books: Books, log: Log, total_cost: float, losses_mw: float
 ) -> Iterator[tuple[str, Gap]]:
-    hours, periods = timeline.profiles.hours, books.get("periods", {})
-    outside_costs = [periods[key] for key in ("outside_cost", "goal_cost") if key in periods]
-    costs = np.hstack([books["assets"]["cost"], books["agents"]["fees"], *outside_costs])
-    losses = books["operators"]["losses_mw"] * hours[:, None] / hours.sum()
-    for claim, name, total, terms in (
-        ("money", "total_cost", total_cost, costs),
-        ("energy", "losses_mw", losses_mw, losses),
-    ):
-        allowed = ROUNDING * np.abs(terms).sum()
-        yield claim, Gap(np.abs(terms.sum() - total), allowed, name.format, "is {} off the tables'")
-    if "frozen_in_round" in books.get("trades", {}):
-        beyond = outside(books["trades"]["frozen_in_round"], 1, log.facts["iterations"]).max()
-        yield "case", Gap(beyond, 0, "frozen_in_round".format, "is {} rounds outside the history")
+    sums, beyond, all_hours = np.zeros((2, 2)), np.zeros(()), timeline.profiles.hours.sum()
+    for stretch in stretches(timeline, books):
+        part, periods = stretch.books, stretch.books.get("periods", {})
+        outside_costs = [periods[key] for key in ("outside_cost", "goal_cost") if key in periods]
+        costs = np.hstack([part["assets"]["cost"], part["agents"]["fees"], *outside_costs])
+        losses = part["operators"]["losses_mw"] * stretch.hours[:, None] / all_hours
+        sums += [[terms.sum(), np.abs(terms).sum()] for terms in (costs, losses)]
+        if "frozen_in_round" in part.get("trades", {}):
+            rounds = outside(part["trades"]["frozen_in_round"], 1, log.facts["iterations"])
+            beyond = np.maximum(beyond, rounds.max())
+    totals = ("money", "total_cost", total_cost), ("energy", "losses_mw", losses_mw)
+    for (claim, name, total), (expected, size) in zip(totals, sums, strict=True):
+        off = np.abs(expected - total)
+        yield claim, Gap(off, ROUNDING * size, name.format, "is {} off the tables'")
+    yield "case", Gap(beyond, 0, "frozen_in_round".format, "is {} rounds outside the history")

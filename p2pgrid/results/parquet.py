@@ -1,0 +1,177 @@
+"""Books that stay on disk, as Parquet files, and are read a few periods at a time."""
+
+from __future__ import annotations
+
+import shutil
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from p2pgrid.case.timeline import Timeline
+from p2pgrid.errors import InputError
+from p2pgrid.results.books import Books, Columns, cut, stacked
+from p2pgrid.results.stretches import Stretch, stretch_length
+from p2pgrid.results.tables import hidden, listed, shown, with_hidden
+
+# Before the name of a table of the rows that users never see.
+HIDDEN = "hidden_"
+
+
+def pyarrow() -> Any:
+    try:
+        import pyarrow.parquet
+    except ImportError:
+        raise InputError(
+            "Parquet needs the package pyarrow. Install p2pgrid with its extra: "
+            "pip install '.[parquet]'."
+        ) from None
+    return pyarrow
+
+
+def on_disk(timeline: Timeline, parts: Iterable[tuple[slice, Books]]) -> Books:
+    """The books of all periods, from each horizon's in turn. The files go when the books do."""
+    scratch = tempfile.TemporaryDirectory(prefix="p2pgrid-", ignore_cleanup_errors=True)
+    try:
+        names = write_parquet(Path(scratch.name), _regrouped(timeline, parts))
+    except OSError as error:
+        raise InputError(
+            f"cannot keep the tables in {Path(scratch.name).parent}: {error.strerror or error}. "
+            "Make room there, or name another folder in the variable TMPDIR."
+        ) from None
+    return open_parquet(Path(scratch.name), timeline, names, scratch)
+
+
+def _regrouped(timeline: Timeline, parts: Iterable[tuple[slice, Books]]) -> Iterator[Stretch]:
+    waiting: list[tuple[slice, Books]] = []
+    first = 0
+    for span, books in parts:
+        waiting.append((slice(span.start - first, span.stop - first), books))
+        if span.stop - first >= stretch_length(books) or span.stop == len(timeline):
+            yield Stretch(timeline, slice(first, span.stop), stacked(waiting, span.stop - first))
+            waiting, first = [], span.stop
+
+
+def write_parquet(folder: Path, stretches: Iterable[Stretch]) -> list[str]:
+    """A file for each table, with a row group for each stretch. Returns the tables' names."""
+    arrow, writers, names = pyarrow(), dict[str, Any](), []
+    with ExitStack() as stack:
+        for stretch in stretches:
+            timeline, names = stretch.timeline, list(stretch.books)
+            periods = timeline.profiles.table.index[stretch.span]
+            files = {n: shown(timeline, n, stretch.books[n], periods) for n in names}
+            for name in (name for name in names if _has_hidden(timeline, name)):
+                files[HIDDEN + name] = hidden(timeline, name, stretch.books[name], len(periods))
+            for name, columns in files.items():
+                rows = arrow.table(columns)
+                if name not in writers:
+                    path = folder / f"{name}.parquet"
+                    # Only text repeats enough to be worth a dictionary.
+                    texts = [key for key, column in columns.items() if column.dtype == object]
+                    writer = arrow.parquet.ParquetWriter(path, rows.schema, use_dictionary=texts)
+                    writers[name] = stack.enter_context(writer)
+                writers[name].write_table(rows.cast(writers[name].schema), max(len(rows), 1))
+    return names
+
+
+def _has_hidden(timeline: Timeline, table: str) -> bool:
+    rows = listed(timeline, table)
+    return not isinstance(rows, slice) and not rows.all()
+
+
+def open_parquet(folder: Path, timeline: Timeline, names: list[str], owner: Any = None) -> Books:
+    """`owner` is kept for as long as the books are."""
+    books = {name: _Table(folder, name, timeline, owner).columns() for name in names}
+    # What has one row, or one period, is small enough to hold.
+    small = {n: books[n] for n in names if n == "periods" or len(timeline) == 1}
+    return books | cut(small, slice(None))
+
+
+def copy_parquet(columns: Columns, folder: Path) -> bool:
+    """Copy the files behind a table, if it is wholly as they hold it. Returns whether it is."""
+    varying = [column for column in columns.values() if column.ndim > 1]
+    if not varying or not all(isinstance(column, _Column) for column in varying):
+        return False
+    for file in varying[0].table.files:
+        file.source.seek(0)
+        with (folder / file.name).open("wb") as target:
+            shutil.copyfileobj(file.source, target)
+    return True
+
+
+class _File:
+    """It stays open, so that it can still be read when a later run has replaced it."""
+
+    def __init__(self, path: Path, periods: int, skipped: tuple[str, ...]) -> None:
+        arrow = pyarrow()
+        self.name, self.source = path.name, arrow.OSFile(str(path))
+        self.file = arrow.parquet.ParquetFile(self.source)
+        self.keys = [key for key in self.file.schema_arrow.names if key not in skipped]
+        groups = [self.file.metadata.row_group(k) for k in range(self.file.num_row_groups)]
+        self.starts = np.cumsum([0, *(group.num_rows for group in groups)])
+        self.width, left = divmod(int(self.starts[-1]), periods)
+        if left:
+            raise ValueError(f"{path.name} has lost rows")
+        self._groups, self._rows = range(0), None
+
+    def read(self, key: str, span: range) -> np.ndarray:
+        """Periods × rows. A table is mostly read column by column, so its last groups are kept."""
+        first, count = span.start * self.width, len(span) * self.width
+        if not count:
+            return self.file.read([key])[key][:0].to_numpy().reshape(len(span), 0)
+        ends = np.searchsorted(self.starts, [first, first + count - 1], side="right") - 1
+        groups = range(ends[0], ends[1] + 1)
+        if len(groups) > 2:
+            rows = self.file.read_row_groups(groups, [key], use_threads=False)
+        elif self._rows is not None and {groups[0], groups[-1]} <= set(self._groups):
+            rows, groups = self._rows, self._groups
+        else:
+            rows = self.file.read_row_groups(groups, self.keys, use_threads=False)
+            self._groups, self._rows = groups, rows
+        column = rows[key].slice(first - self.starts[groups[0]], count)
+        return column.to_numpy().reshape(len(span), -1)
+
+
+class _Table:
+    def __init__(self, folder: Path, name: str, timeline: Timeline, owner: Any) -> None:
+        self.periods, self.rows, self.owner = range(len(timeline)), listed(timeline, name), owner
+        skipped = ("period", "agent", "partner") if name == "trades" else ("period",)
+        names = [name, HIDDEN + name] if _has_hidden(timeline, name) else [name]
+        self.files = [_File(folder / f"{n}.parquet", len(timeline), skipped) for n in names]
+
+    def read(self, key: str, span: range) -> np.ndarray:
+        column, *others = (file.read(key, span) for file in self.files)
+        if others and not isinstance(self.rows, slice):
+            return with_hidden({key: column}, {key: others[0]}, self.rows)[key]
+        return column
+
+    def columns(self) -> Columns:
+        """Text is the same in every period, and so is read at once."""
+        firsts = {key: self.read(key, range(1))[0] for key in self.files[0].keys}
+        return {
+            key: first if first.dtype == object else _Column(self, key, first)
+            for key, first in firsts.items()
+        }
+
+
+class _Column:
+    """Stands for an array of periods × rows. Index it by periods, or make it an array."""
+
+    ndim = 2
+
+    def __init__(self, table: _Table, key: str, first: np.ndarray) -> None:
+        self.table, self.key = table, key
+        self.shape, self.dtype = (len(table.periods), len(first)), first.dtype
+
+    def __getitem__(self, periods: slice) -> np.ndarray:
+        return self.table.read(self.key, self.table.periods[periods])
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self[:], dtype)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy or a pickle holds the figures, as it cannot hold an open file."""
+        return np.array, (self[:],)
