@@ -6,7 +6,7 @@ power transfer distribution factor (PTDF). Weighted by resistance, that is their
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from weakref import WeakKeyDictionary
@@ -24,6 +24,8 @@ BASE_MVA = 100.0
 # The most numbers held at once, so that neither a large PTDF nor trades × lines is formed whole.
 CHUNK = 1_000_000
 LINES_AT_ONCE = 256
+# The most lines × buses for which the peers' usage stays in memory: about 400 MB.
+MOST_KEPT = 12_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,11 +178,57 @@ def trade_distances(market: Market) -> Floats:
     return _distances[market.graph]
 
 
-def peer_usage(market: Market, partner_weights: Floats) -> Iterator[PeerUsage]:
+@dataclass(frozen=True, eq=False)
+class _Ranking:
+    """For some lines, the buses of one clique's peers in the order of their factors."""
+
+    peers: Ints
+    bus_of_peer: Ints
+    lines: Ints
+    order: Ints  # lines × buses
+    steps: Floats  # from each factor in that order to the next
+
+    def usage(self, partner_weights: Floats) -> PeerUsage:
+        """Σ_j weights[k, j]·|factors[l, i] − factors[l, j]|, as k × l × i.
+
+        Each step between neighbours counts for all the weight on its far side. Every term is
+        positive, so a line that nobody uses sums to exactly zero.
+        """
+        order, steps = self.order, self.steps
+        weights = sum_by(self.bus_of_peer, partner_weights[:, self.peers], order.shape[1])
+        flat_order = order + order.shape[1] * np.arange(len(order))[:, None]
+        sums = np.empty((len(weights), order.size))
+        for row, weight in zip(sums, weights, strict=True):
+            in_order, total = weight[order], np.zeros(order.shape)
+            np.cumsum(steps * np.cumsum(in_order[:, :-1], axis=1), axis=1, out=total[:, 1:])
+            above = np.cumsum(in_order[:, :0:-1], axis=1)
+            total[:, -2::-1] += np.cumsum(steps[:, ::-1] * above, axis=1)
+            row[flat_order] = total
+        return PeerUsage(self.peers, self.bus_of_peer, self.lines, sums.reshape(-1, *order.shape))
+
+
+_rankings: WeakKeyDictionary[TradeGraph, list[_Ranking]] = WeakKeyDictionary()
+_peer_usages: WeakKeyDictionary[TradeGraph, dict[bytes, list[PeerUsage]]] = WeakKeyDictionary()
+
+
+def peer_usage(market: Market, partner_weights: Floats) -> Iterable[PeerUsage]:
     """Each peer's usage, summed over its trades with weights by partner, without visiting pairs.
 
-    `partner_weights` is some rows × agents. This yields some of the lines at a time.
+    `partner_weights` is some rows × agents. This gives some of the lines at a time. Settling and
+    checking ask for the same again and again, so the last two answers are kept if they fit.
     """
+    system, graph = market.system, market.graph
+    if system.line_count * len(np.unique(market.agents.bus)) > MOST_KEPT:
+        return (ranking.usage(partner_weights) for ranking in _ranked(market))
+    if graph not in _rankings:
+        _rankings[graph], _peer_usages[graph] = list(_ranked(market)), {}
+    known, key = _peer_usages[graph], partner_weights.tobytes()
+    usage = known.pop(key, None) or [ranking.usage(partner_weights) for ranking in _rankings[graph]]
+    _peer_usages[graph] = dict([*known.items()][-1:]) | {key: usage}
+    return usage
+
+
+def _ranked(market: Market) -> Iterator[_Ranking]:
     system = market.system
     for zone in system.zones:
         entry = zone.entry(len(system.buses))[market.agents.bus]
@@ -188,32 +236,13 @@ def peer_usage(market: Market, partner_weights: Floats) -> Iterator[PeerUsage]:
             island = market.agents.island[peers[0]]
             reached = np.flatnonzero(system.island[system.lines.start[zone.lines]] == island)
             buses, bus_of_peer = np.unique(entry[peers], return_inverse=True)
-            weights = sum_by(bus_of_peer, partner_weights[:, peers], len(buses))
             for part in _slices(len(reached), CHUNK // (len(zone.lines) + len(zone.grid.buses))):
-                factors = transfer_flow(zone.grid).line_factors(reached[part])[buses].T
-                used = _summed_differences(np.ascontiguousarray(factors), weights)
-                yield PeerUsage(peers, bus_of_peer, zone.lines[reached[part]], used)
-
-
-def _summed_differences(factors: Floats, weights: Floats) -> Floats:
-    """Σ_j weights[k, j]·|factors[l, i] − factors[l, j]|, as k × l × i.
-
-    With a line's factors in order, each step between neighbours counts for all the weight on its
-    far side. Every term is positive, so a line that nobody uses sums to exactly zero.
-    """
-    order = np.argsort(factors, axis=1)
-    flat_order = order + factors.shape[1] * np.arange(len(factors))[:, None]
-    steps = np.diff(factors.ravel()[flat_order], axis=1)
-    steps[steps < NOISE] = 0
-    sums = np.empty((len(weights), factors.size))
-    for row, weight in zip(sums, weights, strict=True):
-        in_order, total = weight[order], np.zeros(factors.shape)
-        np.cumsum(steps * np.cumsum(in_order[:, :-1], axis=1), axis=1, out=total[:, 1:])
-        total[:, -2::-1] += np.cumsum(
-            steps[:, ::-1] * np.cumsum(in_order[:, :0:-1], axis=1), axis=1
-        )
-        row[flat_order] = total
-    return sums.reshape(len(weights), *factors.shape)
+                factors = transfer_flow(zone.grid).line_factors(reached[part])[buses].T.copy()
+                order = np.argsort(factors, axis=1)
+                steps = np.diff(np.take_along_axis(factors, order, axis=1), axis=1)
+                steps[steps < NOISE] = 0
+                lines = zone.lines[reached[part]]
+                yield _Ranking(peers, bus_of_peer, lines, order.astype(np.int32), steps)
 
 
 def pro_rata_distances(market: Market, sold: Floats) -> Floats:

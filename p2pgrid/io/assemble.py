@@ -293,4 +293,5 @@ def _unit_tables(grid: str, prefix: str, units: list[Unit]) -> dict[str, pd.Data
     return {
         table: schemas[table].frame([row for row, _ in pairs], [origin for _, origin in pairs])
         for table, pairs in rows.items()
+        if pairs
     }
