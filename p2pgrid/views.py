@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from p2pgrid.plots.accessors import ComparisonPlots, ResultPlots
     from p2pgrid.plots.charges import ChargePlots
+    from p2pgrid.results.result import Result
 
 
 def _import_late(module: str) -> Any:
@@ -31,7 +32,7 @@ class Reported(Summarised):
     def report(
         self, path: str | os.PathLike[str] | None = None, *, figures: bool | None = None
     ) -> str:
-        """Make one HTML page that opens offline: findings, figures, payments, checks, settings.
+        """Make one HTML page that opens offline: findings, payments, figures, checks, settings.
 
         Parameters
         ----------
@@ -54,6 +55,31 @@ class Reported(Summarised):
 
 
 class ResultViews(Reported):
+    def explore(
+        self, path: str | os.PathLike[str] | None = None, *, against: Result | None = None
+    ) -> str:
+        """Make a map of the prices, loadings, voltages and trades: one page that opens offline.
+
+        Parameters
+        ----------
+        path : str or path, optional
+            Where to write the page. An earlier page of ours is replaced; any other file is not.
+        against : Result, optional
+            Another result on the same grids and periods. The map then shows the difference.
+
+        Returns
+        -------
+        str
+            The page's HTML, whether or not it was written. A notebook shows the map itself.
+
+        Examples
+        --------
+        >>> import p2pgrid as pg
+        >>> lossless = pg.clear("five-bus", losses="none")
+        >>> page = pg.clear("five-bus").explore("map.html", against=lossless)
+        """
+        return _import_late("report.explore").explore(self, path, against)
+
     @property
     def plot(self) -> ResultPlots:
         """Figures, one call each. All take and return matplotlib axes."""

@@ -19,9 +19,11 @@ from p2pgrid.experiments import comparison as comparisons
 from p2pgrid.io.output import check_target, write_json, write_tables, writing
 from p2pgrid.jobs.ledger import discard
 from p2pgrid.report.markup import count
+from p2pgrid.report.page import is_drawn
 from p2pgrid.results import result as results
+from p2pgrid.results.units import Units
 
-REPORT = "report.html"
+REPORT, MAP = "report.html", "map.html"
 SOLVING = ("solver", "time_limit", "max_iterations")
 CENTRAL = (*SOLVING, "form")
 CHARGING = ("rates", "recover")
@@ -46,7 +48,8 @@ def clear(arguments: Namespace) -> None:
         raise pg.InputError("--excel needs --out DIR, in which it writes results.xlsx.")
     if arguments.parquet and arguments.out is None:
         raise pg.InputError("--parquet needs --out DIR, in which it writes the tables.")
-    _check_out(arguments, *results.FILES, REPORT, *(results.AC_FILES if arguments.check_ac else ()))
+    _check_out(arguments, *results.FILES, REPORT, MAP)
+    _check_out(arguments, *(results.AC_FILES if arguments.check_ac else ()))
     _check_out(arguments, *(results.PARQUET_FILES if arguments.parquet else ()))
     is_admm = arguments.method == "admm"
     if misplaced := _given(arguments, CENTRAL if is_admm else NEGOTIATING):
@@ -98,14 +101,18 @@ def _resumable(out: str | None) -> Iterator[Path | None]:
 
 def _report(result: pg.Result, arguments: Namespace) -> None:
     ac = result._check_ac_throughout() if arguments.check_ac else None
+    has_map = is_drawn(result.case, arguments.figures)
     if arguments.out is not None:
         with writing(arguments.out) as folder:
             result._write(folder, ac)
             result.report(folder / REPORT, figures=arguments.figures)
+            if has_map:
+                result.explore(folder / MAP)
             if arguments.excel:
                 result.to_excel(folder / "results.xlsx")
-    findings = [text.of_ac_check(ac)] if ac else []
-    print(result, *findings, text.of_output(arguments.out, "Tables and report"), sep="\n\n")
+    findings = [text.of_ac_check(ac, Units.of(result.case))] if ac else []
+    what = "Tables, report and map" if has_map else "Tables and report"
+    print(result, *findings, text.of_output(arguments.out, what), sep="\n\n")
 
 
 def _compare_charges(arguments: Namespace) -> None:

@@ -51,7 +51,9 @@ def _add_clear(parser: argparse.ArgumentParser) -> None:
     add("--method", choices=METHODS, default="central", help="solve at once, or negotiate")
     add("--form", choices=choices.FORMS, help="how problem (5) is written (default: compact)")
     add("--trades", action=on_off, help="write trades.csv (default: unless very long)")
-    add("--figures", action=on_off, help="in report.html (default: unless very large)")
+    add(
+        "--figures", action=on_off, help="in report.html, and map.html (default: unless very large)"
+    )
     add("--parquet", action="store_true", help="write the tables as Parquet, as the run goes")
     add("--excel", action="store_true", help="also write results.xlsx")
     add("--check-ac", action="store_true", help="check each period by an AC power flow")

@@ -11,13 +11,12 @@ from p2pgrid.report.markup import (
     MOST_ROWS,
     Block,
     count,
-    digits_for,
     facts,
     frame,
     more,
-    number,
     to_text,
 )
+from p2pgrid.results.units import Units, digits_for, number
 
 if TYPE_CHECKING:
     from p2pgrid.results.ac import AcCheck
@@ -29,7 +28,7 @@ def of_output(folder: str | None, what: str) -> str:
     return f"{what} are in {folder}"
 
 
-def of_ac_check(check: AcCheck) -> str:
+def of_ac_check(check: AcCheck, units: Units) -> str:
     from p2pgrid.results.ac import failing_periods
 
     ac, broken = check.summary, check.violations
@@ -43,10 +42,14 @@ def of_ac_check(check: AcCheck) -> str:
             return failure
         others = f"The other periods have {count(len(broken), 'limit')} broken."
         return to_text([failure, others, *_worst(broken)])
-    digits = digits_for([ac["losses_mw"], ac["ac_losses_mw"]])
+    units = units.fitting([ac["losses_mw"], ac["ac_losses_mw"]])
+    digits = digits_for([units.per_mw * ac["losses_mw"], units.per_mw * ac["ac_losses_mw"]])
+
+    def power(key: str) -> str:
+        return f"{number(units.per_mw * ac[key], digits)} {units.watts}"
+
     figures = {
-        "Losses": f"{number(ac['ac_losses_mw'], digits)} MW in AC, "
-        f"{number(ac['losses_mw'], digits)} MW in the market",
+        "Losses": f"{power('ac_losses_mw')} in AC, {power('losses_mw')} in the market",
         "Voltages": f"{number(ac['min_ac_vm_pu'], 4)} to {number(ac['max_ac_vm_pu'], 4)} pu",
     }
     when = ""
@@ -58,7 +61,7 @@ def of_ac_check(check: AcCheck) -> str:
     if not math.isnan(ac["max_vm_error_pu"]):
         figures["Voltages"] += f"; the market is off by up to {ac['max_vm_error_pu']:.5f} pu"
     if len(check.lines):
-        figures["Flows"] = f"the market is off by up to {number(ac['max_p_error_mw'], digits)} MW"
+        figures["Flows"] = f"the market is off by up to {power('max_p_error_mw')}"
     if broken.empty:
         return to_text([f"AC check: no limit broken{when}.", facts(figures)])
     verdict = f"AC check: {count(len(broken), 'limit')} broken{when}."
@@ -73,7 +76,7 @@ def _worst(broken: pd.DataFrame) -> list[Block]:
     titles = {"grid": "grid", "kind": "broken", "element": "line or bus", "unit": "unit"}
     if "period" in worst:
         worst, titles = worst.astype({"period": str}), {"period": "period"} | titles
-    table = frame(worst, titles | {"ac_value": "in AC", "limit": "limit"})
+    table = frame(worst, titles | {"ac_value": "in AC", "limit": "limit"}, figures=4)
     return [table, *more(len(worst), len(broken))]
 
 
@@ -85,4 +88,4 @@ def of_sweep(rows: pd.DataFrame, seconds: float) -> str:
     )
     titles = {key: key for key in (*keys, "total_cost", "losses_mw")}
     head = f"{count(len(rows), 'run')} in {seconds:.1f} s: {tally}"
-    return to_text([head, frame(shown, titles), *more(MOST_ROWS, len(rows))])
+    return to_text([head, frame(shown, titles, figures=4), *more(MOST_ROWS, len(rows))])

@@ -9,12 +9,16 @@ from matplotlib.axes import Axes
 
 from p2pgrid.experiments.compare import compare
 from p2pgrid.experiments.comparison import Comparison
+from p2pgrid.plots import bills, negotiation, network, policies, prices, series, trades
 from p2pgrid.plots import grid as lines
-from p2pgrid.plots import negotiation, network, policies, prices, series, trades
 from p2pgrid.plots.snapshot import Level, Period
 from p2pgrid.results.result import Result
+from p2pgrid.results.units import Units
 
-Quantity = Literal["price", "power", "allocated_loss", "losses", "storage", "import", "export"]
+Quantity = Literal[
+    "price", "power", "allocated_loss", "losses", "storage", "import", "export",
+    "balance", "loading", "voltage", "stored",
+]  # fmt: skip
 
 
 class ResultPlots:
@@ -88,7 +92,7 @@ class ResultPlots:
     def feeder(
         self, grid: str | None = None, *, period: Period = None, ax: Axes | None = None
     ) -> Axes:
-        """Draw voltage and price along a feeder, from its root outwards.
+        """Draw the voltage along a feeder from its root outwards, with buses coloured by price.
 
         Parameters
         ----------
@@ -157,7 +161,7 @@ class ResultPlots:
         return trades.trade_matrix(self._result, period=period, ax=ax)
 
     def trade_graph(self, *, period: Period = None, ax: Axes | None = None) -> Axes:
-        """Draw the agents on a ring, and the largest trades between them.
+        """Draw who sells to whom: a few trades as arrows on a ring, and many as ribbons.
 
         Parameters
         ----------
@@ -224,6 +228,25 @@ class ResultPlots:
         comparison = compare(self._result.case, shares=())
         return policies.payment_changes(comparison, percent=percent, level=level, ax=ax)
 
+    def bills(self, *, ax: Axes | None = None) -> Axes:
+        """Draw each customer's bill as the sum of its items, beside its retail bill.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, on a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> import p2pgrid as pg
+        >>> ax = pg.clear("village", settings={"time.periods": 12}).plot.bills()
+        """
+        return bills.bills(self._result, ax=ax)
+
     def convergence(self, *, ax: Axes | None = None) -> Axes:
         """Draw a negotiation's residuals and imbalance, round by round.
 
@@ -241,7 +264,7 @@ class ResultPlots:
         >>> import p2pgrid as pg
         >>> ax = pg.negotiate("five-bus").plot.convergence()
         """
-        return negotiation.convergence(self._result.history, ax=ax)
+        return negotiation.convergence(self._result.history, Units.of(self._result.case), ax=ax)
 
     def series(
         self,
@@ -254,8 +277,10 @@ class ResultPlots:
 
         Parameters
         ----------
-        what : {"price", "power", "allocated_loss", "losses", "storage", "import", "export"}
-            Price, power and allocated loss are by agent, losses by grid and storage by battery.
+        what : str
+            By agent, "price", "power" or "allocated_loss"; by grid, "losses"; by store, "storage".
+            For the whole market: "import", "export", the energy "balance", the highest "loading",
+            the range of "voltage", or all the energy that is "stored".
         names : sequence of str, optional
             The agents, grids or batteries to show. Past seven, their median and range are drawn.
         ax : matplotlib.axes.Axes, optional

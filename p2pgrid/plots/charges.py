@@ -13,6 +13,7 @@ from p2pgrid.errors import InputError, suggest
 from p2pgrid.experiments.blind import grid_figures
 from p2pgrid.experiments.charge_comparison import ChargeComparison
 from p2pgrid.plots.style import GREY, MARKERS, drawing, figure, plain
+from p2pgrid.results.units import Units
 
 # Each column's title and unit. None stands for the case's money.
 QUANTITIES = {
@@ -59,26 +60,29 @@ class ChargePlots:
 
 @drawing
 def _against_rate(comparison: ChargeComparison, what: str, *, ax: Axes) -> Axes:
-    rates, optimum = comparison.rates, comparison.optimum
+    rates, optimum, units = comparison.rates, comparison.optimum, Units.of(comparison.case)
+    (title, unit), factor = QUANTITIES[what], 1.0
+    if unit == "MW":
+        largest = rates[what].abs().max() or 1.0
+        shown, unit = units.quantities(largest)
+        factor = shown / largest
+    rates = rates.assign(rate=units.price_factor * rates.rate_per_mwh, value=factor * rates[what])
     for number, (rule, rows) in enumerate(rates.groupby("rule", sort=False)):
         marker, safe = MARKERS[number % len(MARKERS)], rows[rows.limits_broken == 0]
         style: dict[str, Any] = {"marker": marker, "markersize": 4}
-        [line] = ax.plot(rows.rate_per_mwh, rows[what], mfc="white", label=plain(rule), **style)
-        ax.plot(safe.rate_per_mwh, safe[what], color=line.get_color(), linestyle="", **style)
+        [line] = ax.plot(rows.rate, rows.value, mfc="white", label=plain(rule), **style)
+        ax.plot(safe.rate, safe.value, color=line.get_color(), linestyle="", **style)
     levels = grid_figures(optimum) | {"welfare_lost": 0, "real_losses_mw": optimum.losses_mw}
     if what != "income":
-        ax.axhline(levels[what], color=GREY, linestyle="--", linewidth=1, label="optimum")
+        ax.axhline(factor * levels[what], color=GREY, linestyle="--", linewidth=1, label="optimum")
     elif comparison.recover is not None:
         ax.axhline(comparison.recover, color=GREY, linestyle="--", linewidth=1, label="to recover")
-    if len(charged := rates.rate_per_mwh[rates.rate_per_mwh > 0]) > 1:
+    if len(charged := rates.rate[rates.rate > 0]) > 1:
         ax.set_xscale("symlog", linthresh=10 ** math.floor(math.log10(charged.min())), linscale=0.5)
         ax.xaxis.set_major_formatter("{x:g}")
         ax.set_xlim(left=0)
-    title, unit = QUANTITIES[what]
     ax.set(title=title, ylabel=plain(unit or money_unit(comparison.case)))
-    ax.set_xlabel(
-        f"Rate, {plain(comparison.case.settings.currency)}/MWh (hollow: a limit is broken)"
-    )
+    ax.set_xlabel(f"Rate, {plain(units.per_energy)} (hollow: a limit is broken)")
     ax.legend()
     return ax
 

@@ -7,10 +7,11 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from p2pgrid.plots.style import drawing, empty, legend_below, plain
+from p2pgrid.results.units import Units
 
 
 @drawing
-def convergence(history: pd.DataFrame | None, *, ax: Axes) -> Axes:
+def convergence(history: pd.DataFrame | None, units: Units, *, ax: Axes) -> Axes:
     """Residuals and imbalance, round by round."""
     if history is None or history.empty:
         return empty(ax, "This market was not negotiated")
@@ -19,9 +20,9 @@ def convergence(history: pd.DataFrame | None, *, ax: Axes) -> Axes:
         ("dual_residual_mw", "Movement (dual residual)", "--"),
         ("imbalance_mw", "Imbalance", ":"),
     ):
-        size = history[column].abs()
+        size = units.per_mw * history[column].abs()
         ax.plot(range(1, len(size) + 1), size.where(size > 0), style, label=label)
-    ax.set(xlabel="Round", ylabel="MW", yscale="log")
+    ax.set(xlabel="Round", ylabel=units.watts, yscale="log")
     if len(starts := np.flatnonzero(history["round"] == 1)) > 1:
         ax.set_xlabel(f"Rounds of {len(starts):,} negotiations, one after another")
         legend_below(ax, fontsize=7)

@@ -7,17 +7,25 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
-from matplotlib.colors import CenteredNorm, Normalize
+from matplotlib.colors import CenteredNorm
 from matplotlib.lines import Line2D
 
+from p2pgrid.arrays import Floats
 from p2pgrid.case.case import market_of
 from p2pgrid.errors import InputError
 from p2pgrid.plots.layout import bus_positions, system_positions
 from p2pgrid.plots.snapshot import Period, check_grid, price_unit, table_at
-from p2pgrid.plots.style import CONGESTED_PERCENT, RED, drawing, empty, legend_under_map
+from p2pgrid.plots.style import (
+    CONGESTED_PERCENT,
+    PALE,
+    RED,
+    drawing,
+    empty,
+    legend_under_map,
+    price_scale,
+)
 from p2pgrid.results.result import Result
 
-PALE = "#B0B0B0"
 # Up to so many buses are numbered, and up to so many are drawn with their feeders open.
 NUMBERED, OPENED = 35, 120
 
@@ -74,24 +82,21 @@ def price_map(
     joints = np.stack([places[upper], places[lower]], axis=1)[is_upper_drawn & is_lower_drawn]
     ax.add_collection(LineCollection(list(joints), colors=PALE, linestyles=":"))
 
-    values, label = buses.price_per_mwh, f"Nodal price ({price_unit(result)})"
-    middle, visible_spread = values[is_shown].median(), max(1e-3 * values.abs().max(), 1e-6)
-    # Without this, rounding errors in a uniform price would span the whole colour scale.
-    is_flat = not values[is_shown].max() - values[is_shown].min() > visible_spread
-    scale: Any = {"cmap": "viridis", "norm": Normalize(middle - 1, middle + 1) if is_flat else None}
+    unit, factor = price_unit(result.case)
+    values, label = factor * buses.price_per_mwh, f"Nodal price ({unit})"
+    scale: Any = {"cmap": "viridis", "norm": price_scale(values[is_shown], factor)}
     if against is not None:
         other = table_at(against, "buses", period)
         if not other[["grid", "bus"]].equals(buses[["grid", "bus"]]):
             raise InputError("`against` has other buses. Give a result on the same grids.")
-        before = other.price_per_mwh
+        before = factor * other.price_per_mwh
         values, label = 100 * (values - before) / before.abs(), "Change in nodal price (%)"
         scale = {"cmap": "PuOr_r", "norm": CenteredNorm()}
     x, y = places[system.buses.listed][is_shown].T
     edge: Any = {"edgecolors": "#404040", "linewidths": 0.5 if size > 20 else 0}
     dots = ax.scatter(x, y, c=values[is_shown], s=size, zorder=3, **edge, **scale)
     if len(x) <= NUMBERED:
-        for number, *point in zip(buses.bus[is_shown], x, y, strict=True):
-            ax.annotate(str(number), tuple(point), (5, 6), textcoords="offset points", fontsize=8)
+        _number_buses(buses.bus[is_shown].tolist(), np.column_stack([x, y]), ax)
     ax.figure.colorbar(dots, ax=ax, label=label, shrink=0.8)
 
     keys: list[Any] = [Line2D([], [], color=PALE, linewidth=2.5, label="Line, as wide as its flow")]
@@ -109,3 +114,14 @@ def price_map(
     ax.margins(0.06)
     ax.set_axis_off()
     return ax
+
+
+def _number_buses(numbers: list[int], points: Floats, ax: Axes) -> None:
+    """A bus that lies close to one with a number goes without."""
+    shares, numbered = points / np.maximum(np.ptp(points, axis=0), 1e-12), list[int]()
+    for k, number in enumerate(numbers):
+        if (np.abs(shares[numbered] - shares[k]).max(axis=1) > 0.06).all():
+            numbered.append(k)
+            ax.annotate(
+                str(number), tuple(points[k]), (5, 6), textcoords="offset points", fontsize=8
+            )

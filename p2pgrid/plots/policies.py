@@ -10,13 +10,16 @@ from matplotlib.axes import Axes
 
 from p2pgrid.case.case import money_unit
 from p2pgrid.experiments.comparison import Comparison
-from p2pgrid.experiments.trends import against_socialized, fences, trend, with_levels
+from p2pgrid.experiments.trends import against_socialized, fences, with_levels
 from p2pgrid.plots import style
-from p2pgrid.plots.snapshot import at_level, power_unit
+from p2pgrid.plots.snapshot import at_level
 from p2pgrid.plots.style import COLOURS, DISTANCE_LABEL, GREY, MARKERS, drawing, empty, plain
+from p2pgrid.results.units import Units
 
-# Up to this many agents are drawn one by one.
-FEW_AGENTS = 16
+# Up to so many agents are drawn one by one; of both levels together, up to so many.
+NAMED, FEW_AGENTS = 45, 16
+# A line through the medians takes at least so many agents for each of its corners.
+PER_MEDIAN = 8
 
 
 def _look(comparison: Comparison, policy: str) -> tuple[str, str]:
@@ -51,13 +54,16 @@ def payment_changes(
     ax.axhline(0, color=GREY, linewidth=0.8)
     ax.grid(axis="x", visible=False)
     names = rows.agent.unique()
-    if len(names) <= FEW_AGENTS:
+    if len(names) <= NAMED:
         width = 0.8 / len(groups)
         for count, (policy, values) in enumerate(groups.items()):
             shifted = np.arange(len(names)) - 0.4 + (count + 0.5) * width
             ax.bar(shifted, values, width, label=plain(policy), color=_look(comparison, policy)[0])
         style.name_bars(ax, range(len(names)), names, 18)
-        ax.legend()
+        ax.legend(
+            ncols=4, loc="lower right", bbox_to_anchor=(1, 1), columnspacing=1, handlelength=1
+        )
+        ax.set_title(ax.get_title("left"), pad=24)
         return ax
     boxes = ax.boxplot(
         [values.dropna() for values in groups.values()],
@@ -75,7 +81,7 @@ def payment_changes(
 
 
 def _scatter(comparison: Comparison, rows: pd.DataFrame, x: str, y: str, ax: Axes) -> Axes:
-    """Points with each policy's dashed trend line. Far outliers are counted, not drawn."""
+    """Points, with each policy's running median. Far outliers are counted, not drawn."""
     rows = rows.dropna(subset=[x, y])
     if rows.empty:
         return empty(ax, "No agent trades here")
@@ -87,8 +93,10 @@ def _scatter(comparison: Comparison, rows: pd.DataFrame, x: str, y: str, ax: Axe
         size = 36 if len(agents) <= FEW_AGENTS else 10
         dots = ax.scatter(seen[x], seen[y], size, colour, marker=marker, alpha=0.65, linewidths=0)
         dots.set_label(plain(policy))
-        line, ends = trend(agents[x], agents[y]), np.array([seen[x].min(), seen[x].max()])
-        ax.plot(ends, line.intercept + line.slope * ends, "--", color=colour, linewidth=1.4)
+        if (corners := min(len(agents) // PER_MEDIAN, 10)) >= 3:
+            ranks = agents[x].rank(method="first") - 1
+            medians = agents[[x, y]].groupby(ranks * corners // len(agents)).median()
+            ax.plot(medians[x], medians[y], color=colour, linewidth=1.6)
     if not shown.all():
         style.corner_note(ax, f"{(~shown).sum()} outliers not shown")
     style.legend_below(ax, markerscale=1.4)
@@ -99,9 +107,9 @@ def _scatter(comparison: Comparison, rows: pd.DataFrame, x: str, y: str, ax: Axe
 def loss_against_distance(comparison: Comparison, *, level: str | None = None, ax: Axes) -> Axes:
     """Each agent's borne loss against the distance of its trades, as in Fig. 8."""
     rows = _one_level(with_levels(comparison.totals, comparison.case), level, ax)
-    unit, factor = power_unit(rows.borne_loss_mw.max())
+    losses, unit = Units.of(comparison.case).quantities(rows.borne_loss_mw)
     ax.set(xlabel=DISTANCE_LABEL, ylabel=f"Borne loss ({unit})")
-    rows = rows.assign(loss=rows.borne_loss_mw * factor)
+    rows = rows.assign(loss=losses)
     return _scatter(comparison, rows, "electrical_distance_pu", "loss", ax)
 
 
@@ -120,8 +128,9 @@ def cost_against_volume(
     """The extra cost over `socialized` against the power traded, as in Fig. 9."""
     rows = _one_level(against_socialized(comparison), level, ax)
     column, unit = ("extra_cost_percent", "%") if percent else ("extra_cost", _money(comparison))
-    ax.set(xlabel="Net power traded (MW)", ylabel=f"Extra cost against socialized ({unit})")
-    return _scatter(comparison, rows, "net_traded_mw", column, ax)
+    traded, of_traded = Units.of(comparison.case).quantities(rows.net_traded_mw)
+    ax.set(xlabel=f"Net trade ({of_traded})", ylabel=f"Extra cost against socialized ({unit})")
+    return _scatter(comparison, rows.assign(traded=traded), "traded", column, ax)
 
 
 @drawing
@@ -131,14 +140,17 @@ def blend(comparison: Comparison, *, level: str | None = None, ax: Axes) -> Axes
     rows = _one_level(with_levels(totals, comparison.case), level, ax)
     if rows.empty:
         return empty(ax, "No agent is here" if len(comparison.blend) else "No blend was cleared")
-    unit, factor = power_unit(rows.borne_loss_mw.max())
+    borne, unit = Units.of(comparison.case).quantities(rows.borne_loss_mw)
     for policy, agents in rows.groupby("policy", sort=False):
         colour, marker = _look(comparison, policy)
-        losses = agents.groupby("socialized_share").borne_loss_mw
-        low, median, high = (factor * losses.quantile(share) for share in (0.05, 0.5, 0.95))
+        losses = borne[agents.index].groupby(agents.socialized_share)
+        low, median, high = (losses.quantile(share) for share in (0.05, 0.5, 0.95))
         ax.fill_between(median.index, low, high, color=colour, alpha=0.2, linewidth=0)
         ax.plot(median, color=colour, marker=marker, markersize=4, label=plain(policy))
-    ax.set(xlabel="Socialized share χ", ylabel=f"Borne loss ({unit})")
+    ax.set(
+        xlabel="Socialized share: the part of the losses that all share equally",
+        ylabel=f"Borne loss ({unit})",
+    )
     ax.legend(title="Median, and 5 % to 95 % of agents", title_fontsize=8)
     return ax
 

@@ -11,10 +11,20 @@ from matplotlib.collections import LineCollection
 from p2pgrid.arrays import Floats, Ints
 from p2pgrid.case.case import market_of
 from p2pgrid.case.grid import Grid
-from p2pgrid.plots import style
 from p2pgrid.plots.layout import tree
 from p2pgrid.plots.snapshot import Period, check_grid, price_unit, table_at
-from p2pgrid.plots.style import BLUE, GREEN, GREY, ORANGE, PURPLE, RED, drawing, empty, plain
+from p2pgrid.plots.style import (
+    BLUE,
+    GREEN,
+    GREY,
+    PALE,
+    PURPLE,
+    RED,
+    drawing,
+    empty,
+    plain,
+    price_scale,
+)
 from p2pgrid.results.result import Result
 
 PARTS = {"congestion": RED, "loss": BLUE, "voltage": GREEN}
@@ -32,6 +42,8 @@ def price_components(
     buses = (buses[buses.grid == grid] if grid else buses).dropna(subset="price_per_mwh")
     if buses.empty:
         return empty(ax, "This market has no grid")
+    unit, factor = price_unit(result.case)
+    buses = buses.assign(**factor * buses.filter(like="_per_mwh"))
     is_few, ax.use_sticky_edges = len(buses) <= LABELLED, False
     buses = buses if is_few else buses.sort_values("price_per_mwh")
     x, energy = np.arange(len(buses)), buses.energy_part_per_mwh.to_numpy()
@@ -49,12 +61,12 @@ def price_components(
     ax.stairs(energy, edges, baseline=None, color=GREY, linestyle="--", label="Energy")
     marks = "o" if is_few else "-"
     ax.plot(x, buses.price_per_mwh, marks, color="black", markersize=4, label="Price")
-    ax.set(xlabel="Buses, cheapest first", ylabel=f"Price ({price_unit(result)})")
+    ax.set(xlabel="Buses, cheapest first", ylabel=f"Price ({unit})")
     if is_few:
         names = buses.bus.map(str)
         if buses.grid.nunique() > 1:
             names = buses.grid.map(lambda name: plain(name, 10)) + " " + names
-        ax.set_xticks(x, names, rotation=90 if names.str.len().sum() > 50 else 0)
+        ax.set_xticks(x, names, rotation=90 if names.str.len().sum() > 40 else 0)
         ax.set_xlabel("Bus")
     ax.grid(axis="x", visible=False)
     ax.legend(ncols=5, loc="lower center", bbox_to_anchor=(0.5, 1.04), columnspacing=1)
@@ -74,7 +86,7 @@ def _ohms_from_root(feeder: Grid, order: Ints, parent: Ints) -> Floats:
 def feeder_profile(
     result: Result, grid: str | None = None, *, period: Period = None, ax: Axes
 ) -> Axes:
-    """Voltage, and price on a second axis, from the root outwards.
+    """Voltage from the root outwards, with each bus in the colour of its price.
 
     The default is the feeder whose voltages spread most.
     """
@@ -87,30 +99,27 @@ def feeder_profile(
     feeder, (order, parent) = operator.grid, tree(operator.grid)
     distance = _ohms_from_root(feeder, order, parent)
 
-    rows, price_axes, keys = buses[buses.grid == operator.name], ax.twinx(), []
-    for axes, column, colour, marker, label in (
-        (ax, "vm_pu", BLUE, "o", "Voltage"),
-        (price_axes, "price_per_mwh", ORANGE, "s", "Price"),
-    ):
-        values = np.full(len(parent), np.nan)
-        values[feeder.buses.listed] = rows[column]
-        for bus in order[~feeder.buses.listed[order]]:
-            values[bus] = values[parent[bus]]
-        points = np.column_stack([distance, values])
-        segments = np.stack([points, points[parent]], axis=1)
-        axes.add_collection(LineCollection(list(segments), colors=colour, linewidths=1))
-        keys += axes.plot(distance, values, marker, color=colour, markersize=3.5, label=label)
-        axes.ticklabel_format(axis="y", useOffset=False)
+    rows, (unit, factor) = buses[buses.grid == operator.name], price_unit(result.case)
+    voltage, listed = np.full(len(parent), np.nan), feeder.buses.listed
+    voltage[listed] = rows.vm_pu
+    for bus in order[~listed[order]]:
+        voltage[bus] = voltage[parent[bus]]
+    points = np.column_stack([distance, voltage])
+    segments = np.stack([points, points[parent]], axis=1)
+    ax.add_collection(LineCollection(list(segments), colors=PALE, linewidths=1))
+    ax.plot(distance, voltage, linestyle="")
+    prices = factor * rows.price_per_mwh
+    look: Any = {"norm": price_scale(prices, factor), "edgecolors": "#404040", "linewidths": 0.4}
+    dots = ax.scatter(distance[listed], voltage[listed], 28, prices, zorder=3, **look)
+    ax.figure.colorbar(dots, ax=ax, label=f"Nodal price ({unit})", shrink=0.8)
+    ax.ticklabel_format(axis="y", useOffset=False)
     # The tightest limits beyond the root are drawn if a voltage comes near them.
     lowest, highest = feeder.buses.min_vm[1:], feeder.buses.max_vm[1:]
     for limit in (lowest.max(initial=-np.inf), highest.min(initial=np.inf)):
         if market.settings.market.grid_limits and (rows.vm_pu - limit).abs().min() < 0.02:
-            line = ax.axhline(limit, color=PURPLE, ls="--", linewidth=1, label="Voltage limit")
-            keys[2:] = [line]  # both limits share one entry in the legend
-    ax.set(title=plain(operator.name), xlabel="Impedance from the root (Ω)")
-    ax.set_ylabel("Voltage (pu)", color=BLUE)
-    price_axes.set_ylabel(f"Price ({price_unit(result)})", color="#9A6A00")
-    price_axes.grid(visible=False)
-    price_axes.spines.right.set_visible(True)
-    style.legend_below(ax, handles=keys)
+            ax.axhline(limit, color=PURPLE, linestyle="--", linewidth=1)
+            place = {"xycoords": ("axes fraction", "data"), "textcoords": "offset points"}
+            ax.annotate("Limit", (0.01, limit), (0, 3), color=PURPLE, **place)  # type: ignore[arg-type]
+    ax.set(title=f"Grid {plain(operator.name)}", ylabel="Voltage (pu)")
+    ax.set_xlabel("Way from the grid's root, as impedance (Ω)")
     return ax

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from typing import Literal
+from typing import Any, Literal
 
 import pandas as pd
 from matplotlib.axes import Axes
 
+from p2pgrid.case.case import Case, market_of
 from p2pgrid.errors import InputError, suggest
 from p2pgrid.plots.style import corner_note, plain
 from p2pgrid.results.result import Result
+from p2pgrid.results.units import Units
 
 Level = Literal["transmission", "distribution"]
 # A label of the `period` column, such as 3 or "2024-06-01 12:00". None picks the largest losses.
@@ -19,28 +21,34 @@ Period = Hashable | None
 
 def table_at(result: Result, name: str, period: Period, ax: Axes | None = None) -> pd.DataFrame:
     """One period's rows of a table. If there is a choice of periods, `ax` says which this is."""
-    rows = getattr(result, name).sort_index()
-    if "period" not in rows:
-        return rows
-    position, size = result._position(period), len(rows) // len(result.periods)
-    if ax is not None:
-        corner_note(ax, f"Period {plain(result.periods.period[position])}")
-    return rows.iloc[position * size : (position + 1) * size].reset_index(drop=True)
+    position = result._position(period)
+    if ax is not None and result.case.settings.time:
+        corner_note(ax, period_name(result._labels[position]))
+    return result._table_at(name, position)
+
+
+def period_name(label: object) -> str:
+    if isinstance(label, pd.Timestamp):
+        return f"{label.day} {label:%b %Y, %H:%M}"
+    return f"Period {plain(label)}"
 
 
 def check_grid(result: Result, name: str | None) -> None:
-    names = result.operators.grid.unique()
+    names = [operator.name for operator in market_of(result.case).operators]
     if name is not None and name not in names:
         raise InputError(f"there is no grid {name!r}. {suggest(name, names)}")
 
 
-def power_unit(largest_mw: float) -> tuple[str, float]:
+def power_unit(case: Case, mw: Any) -> tuple[str, float]:
     """The unit that suits these powers, and the factor from MW to it."""
-    return ("kW", 1000) if largest_mw < 0.5 else ("MW", 1)
+    units = Units.of(case).fitting(mw)
+    return units.watts, units.per_mw
 
 
-def price_unit(result: Result) -> str:
-    return f"{plain(result.case.settings.currency)}/MWh"
+def price_unit(case: Case) -> tuple[str, float]:
+    """Likewise for prices per MWh."""
+    units = Units.of(case)
+    return plain(units.per_energy), units.price_factor
 
 
 def at_level(rows: pd.DataFrame, level: str | None, ax: Axes, noun: str = "agents") -> pd.DataFrame:

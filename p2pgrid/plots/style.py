@@ -11,6 +11,7 @@ from typing import Any
 
 import matplotlib
 from matplotlib.axes import Axes
+from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.transforms import offset_copy
 
@@ -18,6 +19,7 @@ from matplotlib.transforms import offset_copy
 BLUE, ORANGE, GREEN, RED, PURPLE, SKY, GREY = (
     "#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#808080",
 )  # fmt: skip
+PALE = "#B0B0B0"
 COLOURS = (BLUE, ORANGE, GREEN, PURPLE, SKY, RED, "#000000")
 MARKERS = "os^Dv<>"
 CONGESTED_PERCENT = 99.99
@@ -113,6 +115,13 @@ def legend_under_map(ax: Axes, **options: Any) -> None:
     ax.legend(loc="upper center", bbox_to_anchor=(0.5, 0), ncols=4, columnspacing=1, **options)
 
 
+def price_scale(prices: Any, factor: float) -> Normalize | None:
+    """For a uniform price, whose rounding errors would otherwise span the whole colour scale."""
+    middle, spread = prices.median(), prices.max() - prices.min()
+    is_flat = not spread > max(1e-3 * prices.abs().max(), 1e-6 * factor)
+    return Normalize(middle - factor, middle + factor) if is_flat else None
+
+
 def corner_note(ax: Axes, text: str) -> None:
     ax.set_title(text, loc="right", fontsize=8, color=GREY)
 
@@ -120,6 +129,8 @@ def corner_note(ax: Axes, text: str) -> None:
 def name_bars(ax: Axes, positions: Any, names: Sequence[str], most: int) -> None:
     """Write a name under each bar, slanted if they would not fit side by side."""
     slant: Any = {"rotation": 40, "ha": "right"} if sum(map(len, names)) > 44 else {}
+    if len(names) > 20:
+        slant = {"rotation": 90, "fontsize": 7}
     ax.set_xticks(positions, [plain(name, most) for name in names], **slant)
     ax.grid(axis="x", visible=False)
 

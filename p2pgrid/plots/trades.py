@@ -15,12 +15,13 @@ from p2pgrid.arrays import Floats, Ints
 from p2pgrid.case.case import market_of
 from p2pgrid.experiments.trends import with_levels
 from p2pgrid.plots import style
+from p2pgrid.plots.ribbons import ribbons
 from p2pgrid.plots.snapshot import Period, power_unit, table_at
 from p2pgrid.plots.style import BLUE, GREY, ORANGE, drawing, empty, plain
 from p2pgrid.results.result import Result
 
-# The most agents that are named, rows of the matrix, trades in the graph, and trades with arrows.
-NAMED, MOST_CELLS, MOST_EDGES, MOST_ARROWS = 30, 200, 400, 60
+# The most agents that are named, rows of the matrix, and trades that are drawn one by one.
+NAMED, MOST_CELLS, MOST_ARROWS = 30, 200, 24
 
 
 def _trades(result: Result, period: Period, ax: Axes) -> tuple[pd.DataFrame, Ints, Ints, Floats]:
@@ -38,7 +39,7 @@ def _trades(result: Result, period: Period, ax: Axes) -> tuple[pd.DataFrame, Int
 @drawing
 def trade_matrix(result: Result, *, period: Period = None, ax: Axes) -> Axes:
     """What each row's agent sells to each column's. Very many agents are summed in blocks."""
-    if not hasattr(result, "trades"):
+    if not result._has_trades:
         return empty(ax, "The trades were not kept")
     agents, row, column, size = _trades(result, period, ax)
     block = math.ceil(len(agents) / MOST_CELLS)
@@ -46,7 +47,7 @@ def trade_matrix(result: Result, *, period: Period = None, ax: Axes) -> Axes:
     key = row // block * cells + column // block
     table = np.where(np.bincount(key, minlength=cells**2), np.bincount(key, size, cells**2), np.nan)
     largest = np.nanmax(np.abs(table))
-    unit, factor = power_unit(largest)
+    unit, factor = power_unit(result.case, largest)
     usual = np.quantile(np.abs(table[np.abs(table) > 1e-9 * largest]), 0.1) if largest else 1
     # Kilowatts beside gigawatts need a logarithmic scale.
     least, most = 10 ** np.ceil(np.log10(max(usual, 1e-4 * largest) * factor)), largest * factor
@@ -105,10 +106,13 @@ def _name_agents(names: pd.Series, places: Floats, is_manager: np.ndarray, ax: A
 
 @drawing
 def trade_graph(result: Result, *, period: Period = None, ax: Axes) -> Axes:
-    """Agents on a ring, and the largest trades between them. Managers sit inside."""
-    if not hasattr(result, "trades"):
+    """Agents on a ring, with managers inside, and the trades. Many are drawn as ribbons."""
+    if not result._has_trades:
         return empty(ax, "The trades were not kept")
     agents, row, column, size = _trades(result, period, ax)
+    sales = np.flatnonzero(size > 1e-9 * np.abs(size).max())
+    if len(sales) > MOST_ARROWS or len(agents) > NAMED or "import_mw" in agents:
+        return ribbons(result.case, agents, row[sales], column[sales], size[sales], ax)
     is_manager = (agents.kind == "manager").to_numpy()
     angle = np.zeros(len(agents))
     angle[~is_manager] = np.linspace(0, 2 * np.pi, (~is_manager).sum(), endpoint=False)
@@ -117,27 +121,15 @@ def trade_graph(result: Result, *, period: Period = None, ax: Axes) -> Axes:
         members = places[(agents.community == agents.agent.iloc[k]).to_numpy() & ~is_manager]
         places[k] = 0.45 * members.mean(axis=0) if len(members) else 0
 
-    sales = np.flatnonzero(size > 1e-9 * np.abs(size).max())
-    # Each agent's largest trade comes first, so that small agents are not left bare.
-    most = np.zeros(len(agents))
-    np.maximum.at(most, row, np.abs(size))
-    weight = size[sales] / np.minimum(most[row[sales]], most[column[sales]])
-    shown = sales[np.lexsort((-size[sales], -weight.round(9)))][: max(MOST_EDGES, 2 * len(agents))]
-    widths = 0.3 + 3.7 * np.sqrt(size[shown] / size.max(initial=1e-300))
-    segments = np.stack([places[row[shown]], places[column[shown]]], axis=1)
-    if len(shown) <= MOST_ARROWS:
-        _arrows(segments, ax)
-    else:
-        widths *= 0.4
-    alpha = 0.4 if len(shown) < 300 else 0.15
-    ax.add_collection(LineCollection(list(segments), colors=GREY, linewidths=widths, alpha=alpha))
+    widths = 0.3 + 3.7 * np.sqrt(size[sales] / size.max(initial=1e-300))
+    segments = np.stack([places[row[sales]], places[column[sales]]], axis=1)
+    _arrows(segments, ax)
+    ax.add_collection(LineCollection(list(segments), colors=GREY, linewidths=widths, alpha=0.4))
     _mark_agents(agents.p_mw.to_numpy(), places, is_manager, ax)
-    if len(agents) <= NAMED:
-        _name_agents(agents.agent, places, is_manager, ax)
+    _name_agents(agents.agent, places, is_manager, ax)
 
-    unit, factor = power_unit(size.max())
-    some = f"{len(shown):,} of {len(sales):,} trades" if len(shown) < len(sales) else "All trades"
-    title = f"{some}; the widest is {size.max() * factor:.3g} {unit}"
+    unit, factor = power_unit(result.case, size)
+    title = f"The widest trade is {size.max() * factor:.3g} {unit}"
     style.legend_under_map(ax, title=title if len(sales) else "Nobody trades")
     ax.set(aspect="equal", xlim=(-1.25, 1.25), ylim=(-1.2, 1.2))
     ax.set_axis_off()
@@ -151,7 +143,7 @@ def losses_against_distance(result: Result, *, period: Period = None, ax: Axes) 
     rows = rows.dropna(subset="electrical_distance_pu")
     if rows.empty or not rows.borne_loss_mw.any():
         return empty(ax, "No losses are allocated")
-    unit, factor = power_unit(rows.borne_loss_mw.max())
+    unit, factor = power_unit(result.case, rows.borne_loss_mw)
     size = 36 if len(rows) <= NAMED else 10
     for (level, agents), marker in zip(rows.groupby("level"), style.MARKERS, strict=False):
         x, y = agents.electrical_distance_pu, factor * agents.borne_loss_mw

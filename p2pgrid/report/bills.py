@@ -8,10 +8,11 @@ import pandas as pd
 
 from p2pgrid.case.case import money_unit
 from p2pgrid.errors import listing
-from p2pgrid.report.markup import Block, Table, amount, count, frame, number
+from p2pgrid.report.markup import Block, Table, count
 from p2pgrid.results.bills import ITEMS
 from p2pgrid.results.result import Result
 from p2pgrid.results.sharing import SHARING_RULES
+from p2pgrid.results.units import Units, amount, number
 
 # A sum below this share of the largest bill is a solver's rounding.
 NOISE = 1e-6
@@ -22,16 +23,30 @@ def saving_column(bills: pd.DataFrame) -> str:
     return "saving_on_retail" if "saving_on_retail" in bills else "saving"
 
 
-def bills_table(result: Result, rows: pd.DataFrame) -> Table:
+def customer_rows(result: Result, agents: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, str]]:
+    """The bills with each customer's kind and grid, and the titles of the items that any has."""
+    assert result.bills is not None
+    rows = result.bills.merge(agents[["agent", "kind", "grid"]])
     noise = NOISE * rows.bill.abs().max()
     items = [item for item in ITEMS if item in rows and rows[item].abs().max() > noise]
-    titles = {"agent": "agent", **{item: item for item in items}}
-    titles["bill"] = f"bill {money_unit(result.case)}"
+    titles = {item: item for item in items} | {"bill": f"bill {money_unit(result.case)}"}
     if rows.asset_cost.abs().max() > noise:
         titles["asset_cost"] = "own assets"
     if "retail_bill" in rows:
-        return frame(rows, titles | {"retail_bill": "retail bill", "saving_on_retail": "saving"})
-    return frame(rows, titles | {"cost_alone": "alone on the grid", "saving": "saving"})
+        return rows, titles | {"retail_bill": "retail bill", "saving_on_retail": "saving"}
+    return rows, titles | {"cost_alone": "alone on the grid", "saving": "saving"}
+
+
+def explanation(result: Result) -> list[Block]:
+    if result.bills is None:
+        return []
+    if "retail_bill" not in result.bills:
+        return ["A saving is what an agent would pay alone, less what it pays here."]
+    return [
+        "A bill is the sum of the items to its left, and a negative one is money received. The "
+        "saving is against the retail bill. It counts the cost of running one's own assets, such "
+        "as a battery's wear, on both sides."
+    ]
 
 
 def _with_retail(result: Result) -> pd.DataFrame | None:
@@ -54,14 +69,33 @@ def sharing_rules(result: Result) -> list[Block]:
     noise, rows = _noise(bills), []
     for column, name in {"bill": "this market", **SHARING_RULES}.items():
         saving = (bills.saving_on_retail + bills.bill - bills[column]).sort_values()
-        losers = listing(bills.agent[saving.index[saving < -noise]]) or "nobody"
+        worse = bills.agent[saving.index[saving < -noise]]
+        losers = (
+            f"{len(worse):,} of {len(bills):,}" if len(worse) > 3 else listing(worse) or "nobody"
+        )
         rows.append([name, losers, *map(number, (saving.sum(), saving.min(), saving.max()))])
-    titles = ["priced by", "worse off than on retail", f"all save, {money}", "least", "most"]
+    titles = ["priced by", "worse off than on retail", f"saving, {money}", "least", "most"]
     text = (
-        "An energy community could price the same dispatch by a sharing rule. Each rule collects "
+        "An energy community could price the same flows by a sharing rule. Under a key, the shared "
+        "energy goes to the members in fixed shares or by their consumption, at the export price. "
+        "The mid-market rate lies halfway between the supplier's two prices. Each rule collects "
         "the supplier's bill and no more, so the operator gets no surplus."
     )
     return [text, Table(titles, rows, 2)]
+
+
+def findings(result: Result) -> Iterator[str]:
+    if result.bills is None:
+        return
+    units, bills = Units.of(result.case), result.bills.bill
+    who, verb = count(len(bills), units.noun), "pay" if bills.sum() >= 0 else "earn"
+    opening = f"Over {units.duration}, the" if units.hours else "The"
+    yield (
+        f"{opening} {who} {verb} {amount(abs(bills.sum()))} {units.money} in all, or "
+        f"{amount(abs(bills.mean()))} each on average. Their bills run from {amount(bills.min())} "
+        f"to {amount(bills.max())} {units.money}."
+    )
+    yield from savings(result)
 
 
 def savings(result: Result) -> Iterator[str]:
@@ -69,10 +103,10 @@ def savings(result: Result) -> Iterator[str]:
     bills, money = _with_retail(result), money_unit(result.case)
     if bills is None:
         return
-    noise = _noise(bills)
+    noise, noun = _noise(bills), Units.of(result.case).noun
     total = bills.saving_on_retail.sum()
     yield (
-        f"Against their retail bills, the agents {'save' if total >= -noise else 'lose'} "
+        f"Against their retail bills, the {noun}s {'save' if total >= -noise else 'lose'} "
         f"{amount(abs(total) if abs(total) > noise else 0)} {money} in all."
     )
     losers = bills[bills.saving_on_retail < -noise].sort_values("saving_on_retail")
@@ -82,7 +116,7 @@ def savings(result: Result) -> Iterator[str]:
         worst = losers.iloc[0]
         verb = "pay" if len(losers) > 1 else "pays"
         yield (
-            f"{len(losers)} of {count(len(bills), 'agent')} {verb} more than on retail: "
+            f"{len(losers)} of {count(len(bills), noun)} {verb} more than on retail: "
             f"{listing(losers.agent)}. For {worst.agent} that is "
             f"{amount(-worst.saving_on_retail, 3)} {money} more."
         )

@@ -6,9 +6,13 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
+import pandas as pd
+
 from p2pgrid.case.case import money_unit
 from p2pgrid.experiments.charge_comparison import ChargeComparison
-from p2pgrid.report.markup import Block, Table, amount, count, frame
+from p2pgrid.report import terms
+from p2pgrid.report.markup import Block, Table, count, frame
+from p2pgrid.results.units import Units, amount
 
 
 def findings(comparison: ChargeComparison) -> Iterator[str]:
@@ -31,22 +35,23 @@ def findings(comparison: ChargeComparison) -> Iterator[str]:
 
 
 def _on_limits(comparison: ChargeComparison, row: Any) -> Iterator[str]:
-    money, unit = money_unit(comparison.case), f"{comparison.case.settings.currency}/MWh"
+    units = Units.of(comparison.case)
+    money, unit, factor = units.money, units.per_energy, units.price_factor
     if math.isnan(row.safe_rate_per_mwh):
         yield (
-            f"no rate up to {row.highest_rate_per_mwh:g} {unit} keeps the grid within its limits; "
-            f"the best breaks {row.fewest_limits_broken}."
+            f"no rate up to {factor * row.highest_rate_per_mwh:g} {unit} keeps the grid within "
+            f"its limits; the best breaks {row.fewest_limits_broken}."
         )
     elif row.safe_rate_per_mwh:
         yield (
-            f"the grid keeps within its limits from {amount(row.safe_rate_per_mwh, 3)} {unit}, "
-            f"which loses {amount(row.safe_welfare_lost, 3)} {money} of welfare."
+            f"the grid keeps within its limits from {amount(factor * row.safe_rate_per_mwh, 3)} "
+            f"{unit}, which loses {amount(row.safe_welfare_lost, 3)} {money} of welfare."
         )
     else:
         rows = comparison.rates[comparison.rates.rule == row.rule].query("limits_broken == 0")
         best = rows.loc[(rows.welfare_lost + 1e-9 * rows.income.abs()).idxmin()]
         yield (
-            f"the best of the rates tried is {best.rate_per_mwh:.3g} {unit}, which loses "
+            f"the best of the rates tried is {factor * best.rate_per_mwh:.3g} {unit}, which loses "
             f"{amount(best.welfare_lost, 3)} {money}."
         )
 
@@ -61,14 +66,33 @@ def _on_income(comparison: ChargeComparison, row: Any) -> Iterator[str]:
         income = amount(row.recovering_income)
         yield f"The charge on imports alone recovers {cost}, as it earns {income}."
     else:
-        yield f"A rate of {amount(row.recovering_rate_per_mwh, 3)} recovers {cost}."
+        units = Units.of(comparison.case)
+        rate = amount(units.price_factor * row.recovering_rate_per_mwh, 3)
+        yield f"A rate of {rate} {units.per_energy} recovers {cost}."
+
+
+def explanation(comparison: ChargeComparison) -> list[Block]:
+    names = comparison.rates.rule.unique()
+    rules = [[name, terms.CHARGE_RULES.get(name, "your own rule")] for name in names]
+    return [
+        "The optimum is the market in which the operators take part, with their limits and losses. "
+        "It is held against markets that know neither, and only see a charge on trades. Their lost "
+        "welfare includes the real losses, at the optimum's price. One that breaks a limit can "
+        "seem better than the optimum.",
+        Table(["rule", "what it charges"], rules, 2),
+    ]
+
+
+def _rates(rows: pd.DataFrame, units: Units) -> pd.Series:
+    return (units.price_factor * rows.rate_per_mwh).map("{:.4g}".format)
 
 
 def rates_table(comparison: ChargeComparison) -> Table:
-    money = money_unit(comparison.case)
-    rows = comparison.rates.assign(rate=comparison.rates.rate_per_mwh.map("{:.4g}".format))
-    titles = {"rule": "rule", "rate": "rate", "limits_broken": "limits broken"}
-    titles |= {"welfare_lost": f"welfare lost {money}", "real_losses_mw": "losses MW"}
+    units, rows = Units.of(comparison.case), comparison.rates
+    money, (losses, unit) = units.money, units.quantities(rows.real_losses_mw)
+    rows = rows.assign(rate=_rates(rows, units), losses=losses)
+    titles = {"rule": "rule", "rate": f"rate {units.per_energy}", "limits_broken": "limits broken"}
+    titles |= {"welfare_lost": f"welfare lost {money}", "losses": f"losses {unit}"}
     return frame(rows, titles | {"income": f"income {money}", "mean_distance_pu": "distance pu"})
 
 
@@ -79,7 +103,7 @@ def payers(comparison: ChargeComparison) -> list[Block]:
     usual = comparison.rates.groupby("rule").rate_per_mwh.quantile(0.5, "higher")
     rate = overview.recovering_rate_per_mwh.fillna(safe).fillna(overview.rule.map(usual))
     chosen = comparison.agents.merge(overview[["rule"]].assign(rate_per_mwh=rate))
-    chosen["rate"] = chosen.rate_per_mwh.map("{:.4g}".format)
+    chosen["rate"] = _rates(chosen, Units.of(comparison.case))
     keys = ["rule", "rate", "kind"]
     sums = chosen.groupby(keys, sort=False, as_index=False)[["charges", "extra_cost"]].sum()
     titles = {"charges": f"charges {money}", "extra_cost": f"cost above the optimum {money}"}

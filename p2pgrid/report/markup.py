@@ -2,36 +2,20 @@
 
 from __future__ import annotations
 
-import math
 import textwrap
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
 import pandas as pd
 
+from p2pgrid.results.units import digits_for, number
+
 # Longer tables are left to the files.
 MOST_ROWS = 16
-
-
-def number(value: float, digits: int = 2, *, sign: bool = False) -> str:
-    if math.isnan(value):
-        return "-"
-    value = round(value, digits) + 0.0
-    return f"{value:{'+' if sign and value else ''},.{digits}f}"
-
-
-def digits_for(values: Iterable[float], figures: int = 4, least: int = 2) -> int:
-    """Enough decimals for the largest value to show so many figures."""
-    largest = max((abs(value) for value in values if math.isfinite(value)), default=0)
-    if largest <= 1e-9:
-        return least
-    return min(max(least, figures - 1 - math.floor(math.log10(largest))), 9)
-
-
-def amount(value: float, figures: int = 4) -> str:
-    return number(value, digits_for([value], figures))
+# A summary names up to so many agents, and a report's folded table up to so many.
+MOST_NAMED, MOST_FOLDED = 40, 2000
 
 
 def count(size: int, noun: str) -> str:
@@ -71,8 +55,35 @@ class Prose(str):
     """A paragraph that a terminal wraps."""
 
 
-# A paragraph or a table.
-Block = str | Table
+@dataclass(frozen=True)
+class Bullets:
+    sentences: Sequence[str]
+
+
+@dataclass(frozen=True)
+class Figures:
+    """Each with its caption, as a PNG file in base 64."""
+
+    pictures: Sequence[tuple[str, str]]
+
+
+@dataclass(frozen=True)
+class Terms:
+    """Words with their meanings."""
+
+    meanings: Sequence[tuple[str, str]]
+
+
+@dataclass(frozen=True)
+class Fold:
+    """What a page shows only once its title is clicked."""
+
+    title: str
+    blocks: Sequence[Block]
+
+
+# A terminal shows paragraphs and tables. The others are for pages.
+Block = str | Table | Bullets | Figures | Terms | Fold
 
 
 def notes(texts: Iterable[str]) -> list[Block]:
@@ -83,20 +94,29 @@ def facts(pairs: dict[str, str]) -> Table:
     return Table((), list(pairs.items()), 2)
 
 
-def frame(rows: pd.DataFrame, titles: dict[str, str], caption: str = "") -> Table:
+def frame(rows: pd.DataFrame, titles: dict[str, str], caption: str = "", figures: int = 3) -> Table:
     """Some columns of a table under new titles; the text columns come first."""
     numeric = [column for column in titles if rows[column].dtype.kind == "f"]
     shown = rows[list(titles)].astype(object)
     for column in numeric:
-        digits = digits_for(rows[column])
+        digits = digits_for(rows[column], figures)
         shown[column] = [number(value, digits) for value in rows[column]]
-    text_columns = len(titles) - len(numeric)
+    text_columns = sum(rows[column].dtype.kind not in "fi" for column in titles)
     return Table(list(titles.values()), shown.to_numpy().tolist(), text_columns, caption)
 
 
 def more(shown: int, size: int) -> list[Block]:
     """The line under a table that was cut short, if it was."""
     return [f"and {size - shown:,} more"] if size > shown else []
+
+
+def long_table(table: Table, noun: str, most_open: int) -> list[Block]:
+    """Folded away if it has over `most_open` rows."""
+    if len(table.rows) <= most_open:
+        return [table]
+    shown = replace(table, rows=table.rows[:MOST_FOLDED])
+    rest = more(MOST_FOLDED, len(table.rows))
+    return [Fold(f"All {count(len(table.rows), noun)}", [shown, *rest])]
 
 
 def to_text(blocks: Iterable[Block]) -> str:

@@ -2,34 +2,41 @@
 
 from __future__ import annotations
 
-import base64
-import io
 import os
-from collections.abc import Iterator, Mapping
-from pathlib import Path
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-from p2pgrid.case.case import market_of
-from p2pgrid.errors import InputError
+from p2pgrid.case.case import Case, market_of
 from p2pgrid.experiments.charge_comparison import ChargeComparison
 from p2pgrid.experiments.comparison import Comparison
-from p2pgrid.experiments.trends import with_levels
-from p2pgrid.report import charges, findings, summaries
-from p2pgrid.report.markup import Block, Table, more, to_html
+from p2pgrid.report import charges, drawings, of_comparison, of_result, summaries, terms
+from p2pgrid.report.markup import (
+    MOST_ROWS,
+    Block,
+    Bullets,
+    Figures,
+    Fold,
+    Table,
+    Terms,
+    more,
+    to_html,
+)
+from p2pgrid.report.saving import write_page
 from p2pgrid.results.result import Result
 from p2pgrid.version import __version__
 
 # Past this many buses or agents, drawing takes about as long as clearing, and is left to a request.
 MOST_DRAWN = 1000
 MOST_SETTINGS = 150
-# How every report begins.
-MARK = (
-    '<!doctype html>\n<html lang="en"><head><meta charset="utf-8">'
-    '<meta name="generator" content="p2pgrid">'
-)
 
-# A caption, the plot's name, and its options.
-Drawing = tuple[str, str, dict[str, Any]]
+# A section's title and its contents.
+Section = tuple[str, list[Block]]
+
+
+def is_drawn(case: Case, figures: bool | None) -> bool:
+    market = market_of(case)
+    size = max(len(market.agents), len(market.system.buses) if market.operators else 0)
+    return size <= MOST_DRAWN if figures is None else figures
 
 
 def report(
@@ -38,93 +45,79 @@ def report(
     figures: bool | None,
 ) -> str:
     """The page of a result or a comparison. `templates/report.html` lays it out."""
+    draws = is_drawn(thing.case, figures)
     if isinstance(thing, Comparison):
-        template, drawings, results = "comparison.html", _comparison_drawings(thing), thing.results
-        sentences, payers = findings.of_comparison(thing), findings.payers_of_comparison(thing)
-        tables = summaries.comparison_tables(thing)
+        title, sections, results = "Loss policies", _of_comparison(thing, draws), thing.results
     elif isinstance(thing, ChargeComparison):
-        template, drawings, results = "charges.html", _charge_drawings(), {"optimum": thing.optimum}
-        sentences, payers = charges.findings(thing), charges.payers(thing)
-        tables = [charges.rates_table(thing)]
+        title, sections = "Network charges", _of_charges(thing, draws)
+        results = {"optimum": thing.optimum}
     else:
-        template, drawings, results = "result.html", _result_drawings(thing), {"result": thing}
-        sentences, payers = findings.of_result(thing), findings.payers_of_result(thing)
-        tables = [summaries.key_figures(thing)]
-    market = market_of(thing.case)
-    size = max(len(market.agents), len(market.system.buses) if market.operators else 0)
-    is_drawn = size <= MOST_DRAWN if figures is None else figures
+        title, sections, results = "Market result", _of_result(thing, draws), {"result": thing}
+    remarks = summaries.notes_on(thing)
+    if not draws and figures is None:
+        remarks.append("This case is large, so figures are left out. Ask for them with --figures.")
     settings = list(_dotted(thing.case.settings.to_dict()))
+    listed = [Table((), settings[:MOST_SETTINGS], 2), *more(MOST_SETTINGS, len(settings))]
+    closing = [*remarks, *_checks(results), Fold("The case's settings", listed)]
+    known: set[str] = set()
     page = to_html(
-        template,
+        "report.html",
+        title=title,
         case_name=thing.case.name,
-        headline=summaries.headline(thing.case),
-        findings=sentences,
-        tables=tables,
-        notes=summaries.notes_on(thing),
-        figures=[_draw(thing, *drawing) for drawing in drawings] if is_drawn else None,
-        figures_declined=figures is not None,
-        payers=payers,
-        checks=_checks(results),
-        settings=[Table((), settings[:MOST_SETTINGS], 2), *more(MOST_SETTINGS, len(settings))],
+        sections=[(name, _explained(blocks, known)) for name, blocks in sections if blocks],
+        closing=[summaries.headline(thing.case), *closing],
         version=__version__,
     )
     if path is not None:
-        _write(Path(path).expanduser(), page)
+        write_page(path, page)
     return page
 
 
-def _result_drawings(result: Result) -> Iterator[Drawing]:
-    market = market_of(result.case)
-    if summaries.has_many_periods(result):
-        yield "Agents' prices over time.", "series", {"what": "price"}
-        if "import_mw" in result.periods:
-            yield "Imports from the supplier.", "series", {"what": "import"}
-        if len(result.case.storage) or len(result.case.vehicles):
-            yield "Energy in the stores, at each period's end.", "series", {"what": "storage"}
-    if market.system.line_count:
-        yield "Nodal prices, and the lines at their rating.", "grid", {}
-        yield "What each nodal price is made of.", "price_components", {}
-        if market.system.has_voltage.any():
-            yield "Voltage and price along the feeder whose voltages spread most.", "feeder", {}
-        if result.lines.loading_percent.any():
-            yield "How heavily the lines are loaded.", "line_loading", {}
-    if "trades" in dir(result):
-        caption = "Who trades with whom."
-        if market.is_frictionless:
-            caption += " Without fees, many sets of trades are equally good."
-        yield caption, "trade_graph", {}
-    if result.history is not None:
-        yield "How the negotiation converged.", "convergence", {}
+def _of_result(result: Result, draws: bool) -> Iterator[Section]:
+    yield "Findings", [Bullets(list(of_result.findings(result))), of_result.key_figures(result)]
+    if draws:
+        yield "Over time", drawings.over_time(result)
+    bills = drawings.of_bills(result) if draws else []
+    yield "Who gains and who pays", [*bills, *of_result.payers(result)]
+    if draws:
+        yield "The grid and the trades", drawings.of_one_period(result)
 
 
-def _comparison_drawings(comparison: Comparison) -> Iterator[Drawing]:
-    present = sorted(with_levels(comparison.totals, comparison.case).level.unique(), reverse=True)
-    for caption, name, options in (
-        ("What losses do to revenues.", "policies", {"percent": True}),
-        ("Borne losses against the distance of trades.", "losses_against_distance", {}),
-        ("How socialising a share of the losses evens them out.", "blend", {}),
-    ):
-        if name != "blend" or len(comparison.blend):
-            yield from ((caption, name, options | {"level": level}) for level in present)
+def _of_comparison(comparison: Comparison, draws: bool) -> Iterator[Section]:
+    yield "Findings", [Bullets(list(of_comparison.findings(comparison)))]
+    yield "The policies", [of_comparison.policies(comparison), of_comparison.overview(comparison)]
+    costs = drawings.of_loss_costs(comparison) if draws else []
+    yield "Who gains and who pays", [*of_comparison.payers(comparison), *costs]
+    spread = drawings.of_evenness(comparison) if draws else []
+    yield "How even each policy is", [*of_comparison.evenness(comparison), *spread]
+    if draws:
+        yield "Over time", drawings.over_time(next(iter(comparison.results.values())))
 
 
-def _charge_drawings() -> Iterator[Drawing]:
-    from p2pgrid.plots.charges import DRAWN, QUANTITIES
+def _of_charges(comparison: ChargeComparison, draws: bool) -> Iterator[Section]:
+    yield "Findings", [Bullets(list(charges.findings(comparison)))]
+    pictures = drawings.of_charges(comparison) if draws else []
+    rates = Fold("Every rule and rate", [charges.rates_table(comparison)])
+    yield "The charges", [*charges.explanation(comparison), *pictures, rates]
+    yield "Who gains and who pays", charges.payers(comparison)
 
-    return (
-        (f"{QUANTITIES[what][0]}, by rule and rate.", "rates", {"what": what}) for what in DRAWN
-    )
+
+def _explained(blocks: list[Block], known: set[str]) -> list[Block]:
+    """The section, and below it the meaning of each term that the page has not used before."""
+    meanings = terms.first_met((text for block in blocks for text in _words(block)), known)
+    return [*blocks, Terms(meanings)] if meanings else blocks
 
 
-def _draw(thing: Any, caption: str, name: str, options: dict[str, Any]) -> tuple[str, str]:
-    """The caption, and the plot as a PNG file in base 64."""
-    from p2pgrid.plots.style import canvas
-
-    picture = io.BytesIO()
-    with canvas(inches=(5.6, 4.0)) as (page, [ax]):
-        getattr(thing.plot, name)(**options, ax=ax)
-        page.savefig(picture, format="png", dpi=130)
-    return caption, base64.b64encode(picture.getvalue()).decode()
+def _words(block: Block) -> Sequence[str]:
+    """What a block says in our own words. A table's rows are mostly names and numbers."""
+    if isinstance(block, Table):
+        firsts = [str(row[0]) for row in block.rows[:MOST_ROWS]]
+        return [block.caption, *block.titles, *firsts, *(() if block.titles else [str(block)])]
+    if isinstance(block, Bullets):
+        return block.sentences
+    if isinstance(block, Figures):
+        return [caption for caption, _ in block.pictures]
+    return [block] if isinstance(block, str) else []
 
 
 def _checks(results: Mapping[str, Result]) -> list[Block]:
@@ -135,7 +128,10 @@ def _checks(results: Mapping[str, Result]) -> list[Block]:
         for row in zip(*columns, strict=True)
     ]
     failures = [failure for column in columns for check in column for failure in check.failures]
-    return [Table(["check", "claim", *results], rows, 2), *failures]
+    table = Table(["check", "claim", *results], rows, 2)
+    if failures:
+        return ["Some checks FAILED, so these figures cannot be trusted.", table, *failures]
+    return [Fold(f"All {len(rows)} checks passed", [table])]
 
 
 def _dotted(settings: Any, key: str = "") -> Iterator[tuple[str, Any]]:
@@ -148,16 +144,3 @@ def _dotted(settings: Any, key: str = "") -> Iterator[tuple[str, Any]]:
             yield from _dotted(value, f"{key}[{number}]")
     else:
         yield key, str(settings).lower() if isinstance(settings, bool) else settings
-
-
-def _write(path: Path, page: str) -> None:
-    draft = path.with_name(f".{path.name}.{os.getpid()}.part")
-    try:
-        if path.exists() and not path.read_bytes().startswith(MARK.encode()):
-            raise InputError(
-                f"{path} is not a report of p2pgrid's, so it stays. Choose another name."
-            )
-        draft.write_bytes(page.encode())
-        draft.replace(path)
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}. Choose another place.") from None

@@ -145,6 +145,18 @@ class Result(ResultViews):
         columns = shown(self._timeline, name, self._books[name], self._labels)
         return pd.DataFrame(columns, copy=False)
 
+    def _table_at(self, name: str, position: int) -> pd.DataFrame:
+        """One period's rows, without the whole table."""
+        if name == "trades" and self._log.has_unlisted_trades:
+            self._list_trades()
+        span = slice(position, position + 1)
+        [columns] = cut({name: self._current_books()[name]}, span).values()
+        return pd.DataFrame(shown(self._timeline, name, columns, self._labels[span]))
+
+    @property
+    def _has_trades(self) -> bool:
+        return "trades" in self._books or self._log.has_unlisted_trades
+
     @property
     def _frames(self) -> dict[str, pd.DataFrame]:
         """The tables that someone has asked for, and so may have changed."""

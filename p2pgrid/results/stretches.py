@@ -41,7 +41,7 @@ class Stretch:
 
 def stretch_length(books: Books) -> int:
     widths = (column.shape[-1] for columns in books.values() for column in columns.values())
-    return max(ROWS // max(widths, default=1), 1)
+    return max(ROWS // max([1, *widths]), 1)
 
 
 def stretches(timeline: Timeline, books: Books, *tables: str) -> Iterator[Stretch]:
