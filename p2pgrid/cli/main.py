@@ -8,7 +8,7 @@ from argparse import ArgumentTypeError
 from collections.abc import Sequence
 
 from p2pgrid.cli.parser import make_parser
-from p2pgrid.cli.startup import import_pyomo
+from p2pgrid.cli.startup import import_commands
 from p2pgrid.errors import ClearingError, InputError
 
 BUG, BAD_INPUT, NO_RESULT, INTERRUPTED = 1, 2, 3, 130
@@ -20,10 +20,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="replace")
     arguments = make_parser().parse_args(argv)
     try:
-        import_pyomo()
-        from p2pgrid.cli import commands
-
-        getattr(commands, arguments.command)(arguments)
+        getattr(import_commands(), arguments.command)(arguments)
         sys.stdout.flush()
     except (InputError, ArgumentTypeError) as error:
         return _fail(str(error), BAD_INPUT)

@@ -19,7 +19,7 @@ from p2pgrid.results.units import Units
 # Up to so many agents are drawn one by one; of both levels together, up to so many.
 NAMED, FEW_AGENTS = 45, 16
 # A line through the medians takes at least so many agents for each of its corners.
-PER_MEDIAN = 8
+PER_MEDIAN = 20
 
 
 def _look(comparison: Comparison, policy: str) -> tuple[str, str]:
@@ -93,7 +93,7 @@ def _scatter(comparison: Comparison, rows: pd.DataFrame, x: str, y: str, ax: Axe
         size = 36 if len(agents) <= FEW_AGENTS else 10
         dots = ax.scatter(seen[x], seen[y], size, colour, marker=marker, alpha=0.65, linewidths=0)
         dots.set_label(plain(policy))
-        if (corners := min(len(agents) // PER_MEDIAN, 10)) >= 3:
+        if (corners := min(len(agents) // PER_MEDIAN, 7)) >= 3:
             ranks = agents[x].rank(method="first") - 1
             medians = agents[[x, y]].groupby(ranks * corners // len(agents)).median()
             ax.plot(medians[x], medians[y], color=colour, linewidth=1.6)

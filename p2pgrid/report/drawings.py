@@ -80,7 +80,9 @@ def of_loss_costs(comparison: Comparison) -> list[Block]:
 
 
 def of_evenness(comparison: Comparison) -> list[Block]:
-    caption = "Borne losses against the distance of trades. A line follows the median."
+    caption = (
+        "Borne losses against the distance of trades. Among many agents, a line follows the median."
+    )
     chosen = _by_level(comparison, caption, "losses_against_distance")
     if len(comparison.blend):
         caption = "Borne losses draw together as the socialized share rises."

@@ -158,6 +158,7 @@ def _of_comparison(comparison: Comparison) -> list[Block]:
     return [
         f"{headline(comparison.case)}\nCleared and verified in {comparison.seconds:.1f} s.",
         Prose(" ".join(of_comparison.findings(comparison))),
+        of_comparison.policies(comparison),
         of_comparison.overview(comparison),
         replace(costs, caption=caption),
         of_comparison.gini_table(comparison),

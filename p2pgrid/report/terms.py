@@ -44,7 +44,7 @@ TERMS = {
         "Payments between agents cancel out.",
     ),
     "Revenue": (r"revenue", "Money received for energy. It is negative for those who pay."),
-    "Losses": (r"\blosses|lines lose", "Energy that turns into heat in lines and transformers."),
+    "Losses": (r"\blosses|grid loses", "Energy that turns into heat in lines and transformers."),
     "Loss policy": (r"polic(y|ies)", "The rule that says who supplies the energy that is lost."),
     "Borne loss": (
         r"borne",

@@ -12,6 +12,7 @@ from p2pgrid.arrays import Floats
 from p2pgrid.errors import InputError, suggest
 from p2pgrid.registry import SOLVERS
 from p2pgrid.solvers.free import FreePart
+from p2pgrid.solvers.lone_rows import LoneRows
 from p2pgrid.solvers.optimality import Optimality
 from p2pgrid.solvers.polish import polish
 from p2pgrid.solvers.program import (
@@ -137,9 +138,11 @@ def _by_substitution(
     if (substitution := Substitution.of(program)) is None:
         return None
     try:
-        answer = _solve_with(
-            adapter, substitution.reduced(program), limits, acceptable, reduces=False
-        )
+        reduced = substitution.reduced(program)
+        lone = LoneRows.of(reduced)
+        rest = lone.rest(reduced) if lone else reduced
+        answer = _solve_with(adapter, rest, limits, acceptable, reduces=False)
+        answer = lone.restored(answer) if lone else answer
         answer = substitution.restored(program, answer)
         if acceptable is None or Optimality(program, answer).error <= NEARLY_EXACT / 10:
             return answer

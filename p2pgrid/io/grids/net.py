@@ -217,7 +217,8 @@ def _check_object(value: dict[str, Any], path: Path) -> None:
 def in_current_format(old: Net) -> Net:
     """A net of any format, in today's names, signs and units."""
     is_current = str(old.get("format_version")).startswith("3.")
-    if is_current and "tap_phase_shifter" not in table(old, "trafo"):
+    transformers = table(old, "trafo")
+    if is_current and (transformers.empty or "tap_phase_shifter" not in transformers):
         return old
     for name in ("polynomial_cost", "piecewise_linear_cost"):
         if len(table(old, name)):  # pandapower turns the powers' sign, but not the costs'
