@@ -6,6 +6,8 @@ from p2pgrid.solvers.clarabel import Session
 from p2pgrid.solvers.polish import MOST_STEPS, polish
 from p2pgrid.solvers.program import Breakdown, Infeasible, Limits, Program, Solution, Unbounded
 
+# The largest optimality error that counts as solved, whatever the solver itself says.
+ACCEPTABLE = 1e-7
 # From so many variables on, Newton's method gets only a few steps before a second solve.
 LARGE, FEW_STEPS = 20_000, 5
 # The step's cost is near zero, so this tolerance is absolute.
@@ -32,6 +34,7 @@ def refined(program: Program, answer: Solution, acceptable: float) -> Solution:
         trial, trial_error = polish(program, answer, 2 * FEW_STEPS)
         if trial_error < error:
             best, error = trial, trial_error
+        acceptable = max(acceptable, ACCEPTABLE)  # Starting afresh would do no better now.
     if is_large and error > acceptable:
         best, error = polish(program, best)
     if error > acceptable:

@@ -25,14 +25,12 @@ from p2pgrid.solvers.program import (
     Stuck,
     Unbounded,
 )
-from p2pgrid.solvers.refine import refined
+from p2pgrid.solvers.refine import ACCEPTABLE, LARGE, refined
 from p2pgrid.solvers.substitution import Substitution
 
 # Clarabel is the fastest on markets; HiGHS's simplex fails in other places than it does.
 AUTOMATIC = ("clarabel", "highs")
 LOCAL = "ipopt"
-# The largest optimality error that counts as solved, whatever the solver itself says.
-ACCEPTABLE = 1e-7
 NEARLY_EXACT = 1e-9
 # With fewer variables, substituting some of them takes longer than it saves.
 WORTH_REDUCING = 3000
@@ -146,7 +144,9 @@ def _by_substitution(
         answer = substitution.restored(program, answer)
         if acceptable is None or Optimality(program, answer).error <= NEARLY_EXACT / 10:
             return answer
-        return refined(program, answer, acceptable)
+        # The smaller program has had all the care that a large one can get.
+        is_large = len(rest.cost) > LARGE
+        return refined(program, answer, ACCEPTABLE if is_large else acceptable)
     except Breakdown:
         # A quick try has a careful one behind it, and a local solver has other starts.
         if acceptable != ACCEPTABLE or not program.is_convex:

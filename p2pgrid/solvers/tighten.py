@@ -16,6 +16,7 @@ from p2pgrid.arrays import Floats, Ints, Mask, sum_by
 from p2pgrid.solvers.optimality import Optimality
 from p2pgrid.solvers.polish import polish
 from p2pgrid.solvers.program import Breakdown, Program, Solution, Unbounded
+from p2pgrid.solvers.refine import ACCEPTABLE, LARGE
 
 # A row is slack beyond SLACK. Newton's method is tried from an optimality error below NEAR, and has
 # succeeded below EXACT. All three are relative to a row's size.
@@ -267,11 +268,13 @@ class _Search:
             return None
         polished, error = polish(exact, start)
 
+        # Among very many rows that barely bind, Newton's method stalls short of the last digits.
+        allowed = ACCEPTABLE if len(program.cost) > 5 * LARGE else EXACT
         push = -self.sign * Optimality(exact, polished).sides.push[rows]
-        pulls, pushes = (sum_by(group, side * push > EXACT, len(chosen)) > 0 for side in (-1, 1))
+        pulls, pushes = (sum_by(group, side * push > allowed, len(chosen)) > 0 for side in (-1, 1))
         cost = program.objective(point.x)
         if (
-            error > EXACT
+            error > allowed
             or len(self.relaxed.loose(program, polished))
             or program.objective(polished.x) > cost + 1e-9 * abs(cost)
             or ((pulls & pushes).any() and not may_straddle)
