@@ -13,8 +13,7 @@ SECONDS = 60
 
 
 @contextmanager
-def workbench(downloads):
-    need("dash", "app")
+def chromium(downloads):
     browser = shutil.which("chromium") or shutil.which("chromium-browser")
     if not (browser and shutil.which("chromedriver")):
         pytest.skip("no browser was found; install chromium and chromium-driver")
@@ -36,13 +35,22 @@ def workbench(downloads):
         options.add_argument("--no-sandbox")
     options.add_experimental_option("prefs", {"download.default_directory": str(downloads)})
     service = webdriver.ChromeService(shutil.which("chromedriver"))
+    with webdriver.Chrome(options, service) as driver:
+        yield driver
+
+
+@contextmanager
+def workbench(downloads):
+    need("dash", "app")
     command = [sys.executable, "-m", "p2pgrid", "app", "--port", "0"]
-    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as server:
+    with (
+        chromium(downloads) as driver,
+        subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as server,
+    ):
         try:
             address = next(word for word in server.stdout.readline().split() if "://" in word)
-            with webdriver.Chrome(options, service) as driver:
-                driver.get(address)
-                yield User(driver, address)
+            driver.get(address)
+            yield User(driver, address)
         finally:
             server.terminate()
 
@@ -61,20 +69,34 @@ class User:
     def find(self, selector):
         return self.driver.find_element("css selector", selector)
 
+    def field(self, key):
+        """An input with this id, or the one inside what has it."""
+        return self.find(f"input#{key}, textarea#{key}, #{key} input")
+
+    @contextmanager
+    def inside(self, frame):
+        self.until(lambda: self.driver.switch_to.frame(self.find(f"#{frame}")) or True)
+        try:
+            yield
+        finally:
+            self.driver.switch_to.default_content()
+
     def click(self, key):
         self.until(lambda: self.find(f"#{key}").click() or True)
 
     def type(self, key, text):
         from selenium.webdriver import Keys
 
-        self.find(f"#{key}").send_keys(Keys.CONTROL, "a", Keys.NULL, Keys.DELETE, text)
+        self.field(key).send_keys(Keys.CONTROL, "a", Keys.NULL, Keys.DELETE, text)
 
     def choose(self, key, text):
-        self.click(key)
+        self.until(lambda: self.find(f"button#{key}, #{key} button").click() or True)
 
         def pick():
             options = self.driver.find_elements("css selector", "[role=option]")
-            return next((own.click() or True for own in options if own.text == text), False)
+            return next(
+                (own.click() or True for own in options if own.text.startswith(text)), False
+            )
 
         self.until(pick)
 
@@ -87,7 +109,7 @@ class User:
         return self.until(lambda: text in (found := self.find(f"#{key}").text) and found)
 
     def holds(self, key, value):
-        self.until(lambda: self.find(f"#{key}").get_attribute("value") == value)
+        self.until(lambda: self.field(key).get_attribute("value") == value)
 
     def click_link(self, one, other):
         """With the mouse, half way along the link on the graph's canvas."""

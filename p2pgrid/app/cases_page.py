@@ -11,8 +11,9 @@ from typing import Any
 from dash import Dash, Input, Output, State, ctx, dcc, html, no_update, set_props
 
 import p2pgrid as pg
+from p2pgrid.app.uploads import uploaded_case
 from p2pgrid.app.widgets import button, card, choice, entry, guarded, hint, parsed, row, say
-from p2pgrid.app.workspace import MOST_CASES, Workspace, uploaded_case, zipped
+from p2pgrid.app.workspace import MOST_CASES, Workspace, zipped
 
 MOST_AGENTS = 2000
 NO_CASE = "No case is open yet. Open, upload or generate one."

@@ -48,23 +48,6 @@ def remove_agent(case: pg.Case, name: str) -> pg.Case:
     )
 
 
-def set_asset(case: pg.Case, row: Mapping[str, Any]) -> pg.Case:
-    owner = dict(zip(case.assets.asset, case.assets.agent, strict=True)).get(row["asset"])
-    if not row["agent"]:
-        raise pg.InputError("an asset needs an agent. Choose one, or save a new one first.")
-    if owner not in (None, row["agent"]):
-        raise pg.InputError(
-            f"'{owner}' has an asset '{row['asset']}' already. Choose another name."
-        )
-    return pg.edit_case(case, assets=_with_row(case.assets, row, "asset"))
-
-
-def remove_asset(case: pg.Case, name: str) -> pg.Case:
-    if name not in set(case.assets.asset):
-        raise pg.InputError(f"there is no asset '{name}' to remove. Choose one from the list.")
-    return pg.edit_case(case, assets=case.assets[case.assets.asset != name])
-
-
 def _is_linked(case: pg.Case, one: str, other: str) -> bool:
     links = case.links
     return bool(((links.agent == one) & (links.partner == other)).any())

@@ -9,7 +9,7 @@ import pandas as pd
 
 import p2pgrid as pg
 
-MOST_NODES, MOST_EDGES, MOST_LABELS = 1500, 700, 80
+MOST_NODES, MOST_EDGES, MOST_LABELS = 1500, 120, 80
 STYLESHEET: list[dict[str, Any]] = [
     {
         "selector": "node",
@@ -82,7 +82,9 @@ def elements(case: pg.Case, focus: str | None) -> tuple[list[dict[str, Any]], st
     places, number = _positions(case, everyone), {name: k for k, name in enumerate(everyone)}
     # Fitting the graph to its frame shrinks the labels, so they start larger.
     heights = [place["y"] for place in places.values()]
-    scale = min(max((max(heights) - min(heights)) / 450, 1), 2.2)
+    height = max(max(heights) - min(heights), 450)
+    scale = min(height / 450, 2.2)
+    prominent = {focus, *(name for name in everyone if kinds[name] == "manager")}
     is_crowded = len(everyone) > MOST_LABELS
     # Names are users' text, so the ids are positions.
     nodes = [
@@ -91,8 +93,8 @@ def elements(case: pg.Case, focus: str | None) -> tuple[list[dict[str, Any]], st
                 "id": f"{number[name]}",
                 "name": name,
                 "size": 90 if kinds[name] == "manager" and is_crowded else 24 * scale**0.5,
-                "font": 13 * scale,
-                "label": name if len(everyone) <= MOST_LABELS or name == focus else "",
+                "font": 13 * (height / 450 if is_crowded else scale),
+                "label": name if not is_crowded or name in prominent else "",
             },
             "position": places[name],
             "classes": kinds[name],

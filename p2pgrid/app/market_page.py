@@ -1,4 +1,4 @@
-"""The page on which a market is edited: its graph, agents, assets, links and terms."""
+"""The page on which a market is edited: its agents, their equipment and their links."""
 
 from __future__ import annotations
 
@@ -9,23 +9,14 @@ import dash_cytoscape
 from dash import Dash, Input, Output, State, ctx, html, no_update, set_props
 
 import p2pgrid as pg
-from p2pgrid.app import edits, graph
-from p2pgrid.app.widgets import button, card, cell, choice, entry, guarded, hint, parsed, row, say
+from p2pgrid.app import edits, equipment, graph
+from p2pgrid.app.forms import Form
+from p2pgrid.app.widgets import button, card, cell, choice, entry, guarded, hint, row, say
 from p2pgrid.app.workspace import Workspace
-from p2pgrid.choices import GOALS, GRID_MODELS, LAYOUTS, LOSS_MODELS, POLICIES
 
 AGENT = {"agent": "Name", "community": "Its manager", "grid": "Grid", "bus": "Bus"}
-ASSET = {
-    "asset": "Name",
-    "p_min_mw": "Least MW",
-    "p_max_mw": "Most MW",
-    "cost_per_mwh": "Cost per MWh",
-    "cost_per_mw2h": "Cost per MW²h",
-}
 LINK = ("link-from", "link-to", "link-fee", "link-back")
-TERMS = ("layout", "fee", "community-fee", "policy", "losses", "grid-model", "goal")
-ACTIONS = [f"{verb}-{noun}" for noun in ("agent", "asset", "link") for verb in ("save", "remove")]
-ACTIONS.append("save-terms")
+ACTIONS = [f"{verb}-{noun}" for noun in ("agent", "link") for verb in ("save", "remove")]
 KEY = "▲ produces   ● consumes   ◆ does both   ■ manager   ┄ link with a fee"
 # Cytoscape's own `responsive` divides by the frame's size, which is zero on a hidden page.
 FOLLOW_FRAME = """() => {
@@ -48,21 +39,6 @@ def layout() -> Any:
         style={"height": "430px", "width": "100%"},
         maxZoom=1.6,
     )
-    terms = card(
-        "Terms",
-        row(
-            choice("Layout", "layout", LAYOUTS),
-            entry("Peer fee per MWh", "fee"),
-            entry("Community fee per MWh", "community-fee"),
-            choice("Every grid's model", "grid-model", GRID_MODELS, placeholder="Each grid's own"),
-        ),
-        row(
-            choice("Loss policy", "policy", POLICIES, placeholder="Each grid's own"),
-            choice("Loss model", "losses", LOSS_MODELS),
-            choice("Collective's goal", "goal", GOALS, placeholder="No collective"),
-            button("Apply", "save-terms", main=True),
-        ),
-    )
     choose = "Choose one, or type a new name below"
     forms = [
         card(
@@ -72,10 +48,16 @@ def layout() -> Any:
             row(*_buttons("agent")),
         ),
         card(
-            "Its assets",
-            row(choice(choose, "asset-choice", clearable=True)),
-            row(*(entry(title, f"asset-{key}") for key, title in ASSET.items())),
-            row(*_buttons("asset"), hint("Consumption is negative.")),
+            "Its equipment",
+            row(
+                choice(
+                    "Choose some, or add a new piece",
+                    "equipment-choice",
+                    placeholder="Choose an agent first",
+                )
+            ),
+            html.Div(id="equipment-form", className="form"),
+            row(*_buttons("equipment"), hint(id="equipment-hint")),
         ),
         card(
             "Link",
@@ -87,62 +69,28 @@ def layout() -> Any:
             row(*_buttons("link")),
         ),
     ]
-    shown = card("Market graph", hint(id="graph-note"), drawing, hint(KEY))
-    return html.Div([html.Div([shown, terms]), html.Div(forms)], className="columns")
+    frame = html.Iframe(id="case-map", sandbox="allow-scripts", title="The grid")
+    grid = html.Div(
+        card("The grid", frame, hint("Click a dot to edit who is there.")), id="grid-card"
+    )
+    links = card("Who may trade", hint(id="graph-note"), drawing, hint(KEY))
+    return html.Div([html.Div([grid, links]), html.Div(forms)], className="columns")
 
 
 def _edited(case: pg.Case, action: str, form: dict[str, Any]) -> pg.Case:
     agent, link = (form["agent-agent"] or "").strip(), [form[key] for key in LINK]
     if action == "save-agent":
-        return edits.set_agent(
-            case, {key: form[f"agent-{key}"] for key in AGENT} | {"agent": agent}
-        )
+        typed = {key: form[f"agent-{key}"] for key in AGENT}
+        return edits.set_agent(case, typed | {"agent": agent})
     if action == "remove-agent":
         return edits.remove_agent(case, agent)
-    if action == "save-asset":
-        typed = {key: (form[f"asset-{key}"] or "").strip() for key in ASSET}
-        return edits.set_asset(case, typed | {"agent": agent})
-    if action == "remove-asset":
-        return edits.remove_asset(case, form["asset-asset"])
     if action == "save-link":
         return edits.set_link(case, *link)
-    if action == "remove-link":
-        return edits.remove_link(case, *link[:2])
-    settings = {
-        "market.layout": form["layout"],
-        "market.fee_per_mwh": parsed(form["fee"]) or 0,
-        "market.community_fee_per_mwh": parsed(form["community-fee"]) or 0,
-    }
-    if case.settings.collective is not None:
-        settings["collective.goal"] = form["goal"]
-    model = None if form["grid-model"] == _grid_model(case) else form["grid-model"]
-    if model is not None:
-        settings["grids.*.model"] = model
-    policy = form["policy"] and str(form["policy"])
-    return case.with_settings(
-        settings, policy=policy, losses=form["losses"], grid_model=model and str(model)
-    )
-
-
-def _grid_model(case: pg.Case) -> str | None:
-    """The model that all grids name, if they do."""
-    grids = [grid for _, grid in case.settings.grids]
-    models = {grid.model for grid in grids}
-    models |= {grid.distribution_model for grid in grids if grid.split_below_kv}
-    return models.pop() if len(models) == 1 else None
-
-
-def _terms(case: pg.Case) -> list[Any]:
-    """The case's values for the fields in TERMS. Grids of different policies show none."""
-    market, policies = case.settings.market, {grid.policy for _, grid in case.settings.grids}
-    fees = map(cell, (market.fee_per_mwh, market.community_fee_per_mwh))
-    policy = policies.pop() if len(policies) == 1 else None
-    goal = case.settings.collective and case.settings.collective.goal
-    return [market.layout, *fees, policy, case.settings.losses.model, _grid_model(case), goal]
+    return edits.remove_link(case, *link[:2])
 
 
 def register(app: Dash, space: Workspace) -> None:
-    fields = [*(f"agent-{key}" for key in AGENT), *(f"asset-{key}" for key in ASSET), *LINK, *TERMS]
+    fields = [*(f"agent-{key}" for key in AGENT), *LINK]
     app.clientside_callback(FOLLOW_FRAME, Input("graph", "layout"), prevent_initial_call=True)
 
     @app.callback(
@@ -157,9 +105,9 @@ def register(app: Dash, space: Workspace) -> None:
         form = dict(zip(fields, given[len(ACTIONS) :], strict=True))
         space.replace(_edited(space.case, ctx.triggered_id, form))
         verb, noun = ctx.triggered_id.split("-")
-        if verb == "save" and noun in ("agent", "asset"):  # so that the forms stay with it
-            name = form[f"{noun}-{noun}"].strip()
-            set_props(f"{noun}-choice", {"options": [name], "value": name})
+        if ctx.triggered_id == "save-agent":  # so that the forms stay with it
+            name = form["agent-agent"].strip()
+            set_props("agent-choice", {"options": [name], "value": name})
         message = f"{verb.capitalize()}d the {noun}."
         if noun == "link" and space.case.settings.market.layout != before:
             message += " The layout is now custom."
@@ -168,15 +116,25 @@ def register(app: Dash, space: Workspace) -> None:
 
     @app.callback(
         [Output(key, "options") for key in ("agent-choice", *LINK[:2])],
-        [Output(key, "value") for key in TERMS],
-        Output("goal", "disabled"),
         Input("shown", "data"),
     )
     def lists(_: float) -> list[Any]:
-        if not space.cases:
-            return [[], [], [], None, "", "", None, None, None, None, True]
-        names = graph.names(space.case)
-        return [names, names, names, *_terms(space.case), not space.case.settings.collective]
+        return [graph.names(space.case) if space.cases else []] * 3
+
+    @app.callback(
+        Output("case-map", "src"),
+        Output("grid-card", "hidden"),
+        Input("shown", "data"),
+        Input("pages", "value"),
+        State("case-map", "src"),
+    )
+    def draw_grid(_: float, page: str, before: str | None) -> tuple[Any, bool]:
+        if not space.cases or not space.case.settings.grids:
+            return no_update, True
+        # The address changes with all that the map shows, so that only then it loads again.
+        shown = space.current, space.case.settings, space.case.agents.to_csv(), *space.case.kinds
+        address = f"maps/case?{hash(shown)}"
+        return no_update if page != "market" or address == before else address, False
 
     @app.callback(
         Output("graph", "elements"),
@@ -215,28 +173,54 @@ def register(app: Dash, space: Workspace) -> None:
 
     @app.callback(
         [Output(f"agent-{key}", "value") for key in AGENT],
-        Output("asset-choice", "options"),
-        Output("asset-choice", "value"),
         Input("agent-choice", "value"),
         Input("shown", "data"),
-        State("asset-choice", "value"),
     )
-    def agent_form(name: str | None, _: float, asset: str | None) -> list[Any]:
+    def agent_form(name: str | None, _: float) -> list[Any]:
         if not space.cases or name not in graph.names(space.case):
-            return [*[""] * len(AGENT), [], None]
-        agents, assets = space.case.agents, space.case.assets
+            return [""] * len(AGENT)
+        agents = space.case.agents
         agent = next(iter(agents[agents.agent == name].to_dict("records")), {"agent": name})
-        its_assets = assets.asset[assets.agent == name].tolist()
-        asset = asset if asset in its_assets else next(iter(its_assets), None)
-        return [*(cell(agent.get(key)) for key in AGENT), its_assets, asset]
+        return [cell(agent.get(key)) for key in AGENT]
 
     @app.callback(
-        [Output(f"asset-{key}", "value") for key in ASSET], Input("asset-choice", "value")
+        Output("equipment-choice", "options"),
+        Output("equipment-choice", "value"),
+        Output("equipment-form", "children"),
+        Output("equipment-hint", "children"),
+        Input("agent-choice", "value"),
+        Input("equipment-choice", "value"),
+        Input("shown", "data"),
     )
-    def asset_form(name: str | None) -> list[str]:
-        assets = space.case.assets.to_dict("records") if space.cases else []
-        chosen: Any = next((asset for asset in assets if asset["asset"] == name), {})
-        return [cell(chosen.get(key)) for key in ASSET]
+    def equipment_form(agent: str | None, chosen: str | None, _: float) -> tuple[Any, ...]:
+        if not space.cases or agent not in graph.names(space.case):
+            return [], None, None, ""
+        names = equipment.options(space.case, str(agent))
+        if chosen not in names or "agent-choice.value" in ctx.triggered_prop_ids:
+            chosen = next(iter(names))
+        options = [{"label": name, "value": value} for value, name in names.items()]
+        _noun, advice = equipment.TABLES[chosen.split()[0]]
+        return options, chosen, equipment.form(space.case, chosen).drawn(), advice
+
+    @app.callback(
+        Output("edited", "data", allow_duplicate=True),
+        [Input(f"{verb}-equipment", "n_clicks") for verb in ("save", "remove")],
+        [State(f"{noun}-choice", "value") for noun in ("agent", "equipment")],
+        *Form.state(equipment.FORM),
+        prevent_initial_call=True,
+    )
+    @guarded
+    def edit_equipment(_save: int, _remove: int, agent: str, chosen: str, *typed: Any) -> float:
+        if ctx.triggered_id == "remove-equipment":
+            space.replace(equipment.removed(space.case, chosen))
+            say("Removed the equipment.")
+        else:
+            changes = equipment.form(space.case, chosen).changes(*typed)
+            case, chosen = equipment.saved(space.case, agent, chosen, changes)
+            space.replace(case)
+            set_props("equipment-choice", {"options": [chosen], "value": chosen})
+            say("Saved the equipment.")
+        return time.time()
 
     @app.callback(
         [Output(key, "value") for key in LINK[2:]],

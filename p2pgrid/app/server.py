@@ -13,7 +13,16 @@ from flask import abort, request
 from werkzeug.serving import make_server
 
 import p2pgrid as pg
-from p2pgrid.app import cases_page, compare_page, market_page, runs_page
+from p2pgrid.app import (
+    batch_page,
+    cases_page,
+    compare_page,
+    maps,
+    market_page,
+    profiles_page,
+    runs_page,
+    settings_page,
+)
 from p2pgrid.app.widgets import choice, say
 from p2pgrid.app.workspace import Workspace
 
@@ -22,8 +31,10 @@ MOST_UPLOAD_BYTES = 200_000_000
 PAGES = {
     "cases": ("Cases", cases_page.layout),
     "market": ("Market", market_page.layout),
+    "profiles": ("Profiles", profiles_page.layout),
+    "settings": ("Settings", settings_page.layout),
     "run": ("Run", runs_page.layout),
-    "batch": ("Batch", runs_page.batch_layout),
+    "batch": ("Batch", batch_page.layout),
     "compare": ("Compare", compare_page.layout),
 }
 
@@ -67,7 +78,8 @@ def make_app(*, is_local: bool = True) -> Dash:
             abort(403)
 
     space = Workspace()
-    for page in (cases_page, market_page, runs_page, compare_page):
+    editing = cases_page, market_page, profiles_page, settings_page
+    for page in (*editing, runs_page, batch_page, compare_page, maps):
         page.register(app, space)
     return app
 

@@ -94,11 +94,6 @@ def table(titles: Sequence[str], rows: Iterable[Sequence[Any]]) -> Any:
     return html.Div(parts + rest, className="scroll")
 
 
-def money(case: pg.Case) -> str:
-    """The unit of costs and revenues: a total over time, and else a rate."""
-    return case.settings.currency + ("" if case.settings.time else "/h")
-
-
 def label(text: str) -> str:
     """Plotly reads some tags in labels."""
     return markup.escape(text, quote=False)

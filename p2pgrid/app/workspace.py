@@ -2,32 +2,19 @@
 
 from __future__ import annotations
 
-import re
 import shutil
+import statistics
 import tempfile
 import threading
-import zipfile
+import time
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import p2pgrid as pg
+from p2pgrid.app.runs import Run
+from p2pgrid.app.worker import Worker
 
 MOST_CASES, MOST_RUNS = 200, 500
-
-
-@dataclass
-class Run:
-    label: str
-    case: pg.Case
-    options: dict[str, Any]  # `method`, and arguments of `clear` or `negotiate`
-    status: str = "waiting"
-    reason: str = ""
-    result: pg.Result | None = None
-    # For each round of a negotiation: its number, and its primal and dual residuals in MW.
-    rounds: list[tuple[int, float, float]] = field(default_factory=list)
-    report: str | None = None
 
 
 class Workspace:
@@ -36,7 +23,8 @@ class Workspace:
         self.current = ""
         self.runs: list[Run] = []
         self._stop, self._worker = threading.Event(), threading.Thread()
-        self._drawing = threading.Lock()
+        self._drawing, self._turn = threading.Lock(), threading.Lock()
+        self._process, self._batch = Worker(), list[Run]()
 
     @property
     def case(self) -> pg.Case:
@@ -84,12 +72,16 @@ class Workspace:
         for number, run in enumerate(runs, start=len(self.runs) + 1):
             run.label = f"{number}. {run.label}"
         self.runs += runs
+        self._batch = list(runs)
         self._stop.clear()
         self._worker = threading.Thread(target=self._work, args=(runs,), daemon=True)
         self._worker.start()
 
     def stop(self) -> None:
-        self._stop.set()
+        with self._turn:
+            self._stop.set()
+            if self.is_busy:
+                self._process.stop()
 
     def forget(self) -> None:
         self._require_idle()
@@ -97,54 +89,40 @@ class Workspace:
 
     def _work(self, runs: Sequence[Run]) -> None:
         for run in runs:
-            if self._stop.is_set():
-                run.status = "stopped"
-                continue
-            run.status = "running"
-            try:
-                run.result = self._clear(run)
-                run.status = "cleared"
-            except Exception as error:  # the worker must live on for the next run
-                is_known = isinstance(error, pg.P2PGridError)
-                run.reason = f"error: {error}" if is_known else f"error: unexpected {error!r}"
-                run.status = "stopped" if self._stop.is_set() else "failed"
+            with self._turn:  # so that no stop falls between the look and the start
+                if self._stop.is_set():
+                    run.status = "stopped"
+                    continue
+                self._process.start()
+            run.status, run.started = "running", time.monotonic()
+            for news in self._process.clear(run.case, run.options):
+                run.hear(*news)
+            run.seconds = time.monotonic() - run.started
+            if run.result is None and self._stop.is_set():
+                run.status, run.reason = "stopped", ""
+            else:
+                run.status = "failed" if run.result is None else "cleared"
+        if self._stop.is_set():
+            self._process.wait()
 
-    def _clear(self, run: Run) -> pg.Result:
-        def watch(now: Any) -> bool:
-            run.rounds.append((len(run.rounds) + 1, now.primal_residual_mw, now.dual_residual_mw))
-            return not self._stop.is_set()
-
-        options = dict(run.options)
-        if options.pop("method") == "admm":
-            return pg.negotiate(run.case, callback=watch, progress=False, **options)
-        return pg.clear(run.case, progress=False)
+    def seconds_left(self) -> float | None:
+        """For the whole batch. A run that has not ended counts as the mean of those that have."""
+        times = [run.seconds for run in self._batch if run.status == "cleared"]
+        running = next((run for run in self._batch if run.status == "running"), None)
+        waiting = sum(run.status == "waiting" for run in self._batch)
+        if running is None:
+            return None
+        spent, left = time.monotonic() - running.started, running.seconds_left()
+        if not times and left is None:
+            return None
+        usual = statistics.mean(times) if times else spent + (left or 0)
+        return (max(usual - spent, 0) if left is None else left) + waiting * usual
 
     def report(self, run: Run) -> str:
         with self._drawing:  # matplotlib's settings are shared between threads
             if run.report is None and run.result is not None:
                 run.report = run.result.report()
         return run.report or ""
-
-
-def uploaded_case(files: Sequence[tuple[str, bytes]]) -> pg.Case:
-    """One file as it is, or several as a case folder. Only a name's last part is used."""
-    named = {
-        re.split(r"[/\\]", name)[-1].replace("\0", "")[-120:].strip(". "): data
-        for name, data in files
-    }
-    if "case.toml" not in named and len(named) != 1:
-        raise pg.InputError("several files need their case.toml. Add it, or upload one at a time.")
-    with tempfile.TemporaryDirectory() as scratch:
-        if "case.toml" not in named:
-            [(name, data)] = named.items()
-            path = Path(scratch, name or "upload")
-            path.write_bytes(data)
-        else:
-            # A zipped case may name no file outside itself, so an upload reads none of ours.
-            with zipfile.ZipFile(path := Path(scratch, "upload.zip"), "w") as packed:
-                for name, data in named.items():
-                    packed.writestr(name or "upload", data)
-        return pg.load(path)
 
 
 def zipped(write: Callable[[Path], object]) -> bytes:

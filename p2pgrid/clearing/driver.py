@@ -92,7 +92,8 @@ def run(
 
 def each_horizon(case: Case, mechanism: Mechanism, options: RunOptions) -> Iterator[Part]:
     """The horizons without their trades, for whoever only adds them up."""
-    return _in_order(case, _Work(timeline_of(case), mechanism, keeps_trades=False), options, [])
+    work = _Work(timeline_of(case), mechanism, keeps_trades=False, purpose="Clearing each alone")
+    return _in_order(case, work, options, [])
 
 
 def _in_order(case: Case, work: _Work, options: RunOptions, notes: list[str]) -> Iterator[Part]:
@@ -109,7 +110,7 @@ def _in_order(case: Case, work: _Work, options: RunOptions, notes: list[str]) ->
             False if timeline.is_snapshot else options.progress,
             total=len(timeline),
             initial=done,
-            desc="Clearing",
+            desc=work.purpose,
             unit=" periods",
         ) as bar,
         closing(Ahead(options.pool, timeline, work.cleared, left)) as ahead,
@@ -136,6 +137,7 @@ class _Work:
     timeline: Timeline
     mechanism: Mechanism
     keeps_trades: bool
+    purpose: str = "Clearing"
 
     def cleared(self, horizon: Horizon) -> Part:
         try:

@@ -12,7 +12,9 @@ from pytest import approx
 
 import p2pgrid as pg
 from p2pgrid.app import edits, graph
-from p2pgrid.app.workspace import Run, Workspace, uploaded_case
+from p2pgrid.app.runs import Run
+from p2pgrid.app.uploads import uploaded_case
+from p2pgrid.app.workspace import Workspace
 
 MARKUP = "<b>x</b>"
 
@@ -56,14 +58,18 @@ def test_end_to_end(run, folder, tmp_path):
         user.type("agent-agent", "roof")
         user.click("save-agent")
         user.reads("agent-choice", "roof")
-        user.holds("asset-asset", "")
+        user.reads("equipment-choice", "A new generator or load")
+        user.holds("equipment-asset", "")
         for key, text in {"asset": "turbine", "p_min_mw": "0", "p_max_mw": "1"}.items():
-            user.type(f"asset-{key}", text)
-        user.click("save-asset")
+            user.type(f"equipment-{key}", text)
+        user.click("save-equipment")
         user.reads("message", "'generator' has an asset 'turbine' already")
-        user.type("asset-asset", "panels")
-        user.click("save-asset")
-        user.reads("asset-choice", "panels")
+        user.type("equipment-asset", "panels")
+        user.click("save-equipment")
+        user.reads("equipment-choice", "panels")
+        with user.inside("case-map"):
+            user.reads("map", MARKUP)
+            assert not user.driver.find_elements("tag name", "b")
 
         user.click("tab-run")
         user.click("central")
@@ -82,19 +88,22 @@ def test_end_to_end(run, folder, tmp_path):
         user.click("admm")
         user.reads("status", "running, round")
         user.click("stop")
-        user.reads("status", "stopped after")
+        user.reads("status", "by ADMM: stopped")
 
         user.click("tab-batch")
-        user.choose("batch-key", "grids.*.rating_percent")
+        user.choose("batch-key", "Lines' ratings")
+        user.until(lambda: user.find("#batch-values").is_displayed())
         user.type("batch-values", "90, 10")
         user.click("batch")
         user.reads("runs", "the market is infeasible")
 
         user.click("tab-compare")
-        totals = user.reads("totals", "rating_percent = 90")
+        totals = user.reads("totals", "ratings, %: 90")
         assert "by ADMM" in totals
         user.reads("agents", MARKUP)
-        user.reads("by-agent", MARKUP)
+        user.choose("baseline", "4. ")
+        user.reads("totals", "ratings, %: 90 (baseline)")
+        user.reads("by-agent", "differs from the baseline")
         assert not user.driver.find_elements("tag name", "b")
 
         user.click("tab-cases")
@@ -110,14 +119,63 @@ def test_end_to_end(run, folder, tmp_path):
     trades = pd.read_csv(tmp_path / "out/trades.csv").set_index(["agent", "partner"])
     assert trades.fee_per_mwh["generator", MARKUP] == 2
     assert pd.read_csv(tmp_path / "out/assets.csv").set_index("asset").agent["panels"] == "roof"
-    assert totals.count(f"{pg.clear(tmp_path / 'upload.zip').total_cost:,.2f}") >= 2
+    assert f"{pg.clear(tmp_path / 'upload.zip').total_cost:,.2f}" in totals
 
 
-def test_it_uses_only_the_public_api():
+def test_a_battery_and_the_tariff_are_edited_and_the_map_slides(tmp_path):
+    pg.save_case(pg.load("village", {"time.periods": 6}), tmp_path / "case")
+    with workbench(tmp_path) as user:
+        user.reads("about", "No case is open")
+        user.upload(tmp_path / "case/agents.csv")
+        user.reads("message", "agents.csv is only part of a case")
+        user.upload(*(file for file in (tmp_path / "case").iterdir() if file.name[0] != "."))
+        user.reads("about", "27 agents")
+
+        user.click("tab-market")
+        user.choose("agent-choice", "home_2")
+        user.reads("equipment-choice", "home_2_load")
+        user.choose("equipment-choice", "home_2_battery")
+        user.holds("equipment-energy_mwh", "10")
+        assert "Capacity, kWh" in user.find("#equipment-form").text
+        user.type("equipment-energy_mwh", "-4")
+        user.click("save-equipment")
+        user.reads("message", "home_2_battery")
+        user.type("equipment-energy_mwh", "13.5")
+        user.click("save-equipment")
+        user.reads("message", "Saved the equipment")
+
+        user.click("tab-settings")
+        user.holds("setting-import_price_per_kwh", "retail")
+        user.type("setting-import_price_per_kwh", "2*retail")
+        user.click("save-section")
+        user.reads("message", "Applied the settings")
+
+        user.click("tab-run")
+        user.click("central")
+        user.reads("status", "centrally: cleared")
+        with user.inside("run-map"):
+            user.reads("when", "2025-04-07")
+            user.find("#slider").send_keys("\ue011")  # Home
+            user.reads("when", "2025-04-07 00:00")
+            user.find("#slider").send_keys("\ue014")  # the arrow to the right
+            user.reads("when", "2025-04-07 01:00")
+        user.click("tab-cases")
+        user.click("save-case")
+        user.until((tmp_path / "upload.zip").exists)
+
+    edited = pg.load(tmp_path / "upload.zip")
+    assert edited.storage.set_index("asset").energy_mwh["home_2_battery"] == approx(0.0135)
+    assert pg.clear(edited).periods.import_price_per_mwh[0] == approx(2 * 291)
+
+
+def test_it_clears_through_the_public_api_alone():
+    """Beside that, it shares only the settings' names and how things are shown."""
+    parts = "app", "case.settings", "case.profiles", "report", "results.units"
+    shared = tuple(f"p2pgrid.{part}" for part in parts)
     for path in Path(pg.__file__).parent.glob("app/*.py"):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             module = getattr(node, "module", None) or ""
-            assert not module.startswith("p2pgrid.") or module.split(".")[1] in ("app", "choices")
+            assert not module.startswith("p2pgrid.") or module.startswith(shared), module
             if isinstance(node, ast.Attribute) and node.attr.startswith("_"):
                 assert getattr(node.value, "id", "") == "self", (path.name, node.attr)
 
@@ -147,11 +205,13 @@ def test_it_answers_this_machine_only(run):
 
 
 def test_edits_of_agents_assets_managers_and_links():
+    need("dash", "app")
+    from p2pgrid.app import equipment
+
     case = pg.load("five-bus", {"market.layout": "community", "losses.model": "none"})
     case = edits.set_agent(case, {"agent": "roof", "grid": "dso", "bus": "5", "community": "hill"})
-    case = edits.set_asset(
-        case, {"asset": "pv", "agent": "roof", "p_min_mw": "0", "p_max_mw": "1,5"}
-    )
+    row = {"asset": "pv", "p_min_mw": "0", "p_max_mw": "1,5"}
+    case, choice = equipment.saved(case, "roof", "assets", row)
     assert graph.names(case)[-2:] == ["roof", "hill"]
     assert pg.clear(case).agents.p_mw[4] == approx(1.5)
     case = edits.remove_link(edits.set_link(case, "roof", "city", "1", ""), "hill", "city")
@@ -164,7 +224,7 @@ def test_edits_of_agents_assets_managers_and_links():
     assert ("hill", "city") not in links
     nodes_and_edges, _ = graph.elements(case, None)
     assert len(nodes_and_edges) == 6 + len(links) // 2
-    case = edits.remove_asset(edits.remove_agent(case, "hill"), "pv")
+    case = equipment.removed(edits.remove_agent(case, "hill"), choice)
     assert (graph.names(case)[-1], len(case.assets)) == ("roof", 4)
 
 
@@ -204,17 +264,44 @@ def test_stopping_a_batch_leaves_the_rest_unrun():
     assert [(run.status, run.result) for run in runs] == [("stopped", None)] * 2
 
 
-def test_the_terms_set_every_grids_model():
-    need("dash", "app")
-    from p2pgrid.app import market_page
+def test_a_central_solve_can_be_stopped_and_the_next_one_runs():
+    space = Workspace()
+    long, short = (
+        Run(name, pg.load(name), {"method": "central"}) for name in ("village", "five-bus")
+    )
+    space.start([long])
+    while not long.step[1]:
+        time.sleep(0.01)
+    assert space.seconds_left() > 0
+    space.stop()
+    while space.is_busy:
+        time.sleep(0.01)
+    assert (long.status, long.result) == ("stopped", None)
+    assert long.step[1] < 168
+    space.start([short])
+    while space.is_busy:
+        time.sleep(0.01)
+    assert short.result.total_cost == approx(1310.65, abs=0.01)
 
-    def applied(case, **changes):
-        form = dict.fromkeys(["agent-agent", *market_page.LINK])
-        form |= dict(zip(market_page.TERMS, market_page._terms(case), strict=True))
-        return market_page._edited(case, "save-terms", form | changes)
 
-    case = pg.load("five-bus")
-    assert applied(case).settings.grids == case.settings.grids
-    for model in ("ac", "ptdf"):
-        case = applied(case, **{"grid-model": model})
-        assert {grid.model for _, grid in case.settings.grids} == {model}
+def test_the_time_left_follows_the_periods_or_the_convergence():
+    run = Run("run", None, {}, step=("Clearing", 25, 100), step_started=time.monotonic() - 10)
+    assert run.seconds_left() == approx(30, abs=1)
+    # A tenth every ten rounds: 20 rounds in 10 s leave 41 to a millionth.
+    run.step, run.rounds = ("Clearing", 0, 1), [(k + 1, 10 ** (-k / 10), 0) for k in range(20)]
+    assert run.seconds_left() == approx(20.5, abs=1)
+    run.rounds = [(k + 1, 1.0, 0) for k in range(20)]
+    assert run.seconds_left() is None
+
+
+@pytest.mark.parametrize(
+    ("names", "lacking"),
+    [
+        (["assets.csv"], "assets.csv is only part of a case: its case.toml"),
+        (["agents.csv", "tso.json"], "are only part of a case"),
+        (["case.toml", "tso.json", "agents.csv"], "it lacks dso.json, assets.csv"),
+    ],
+)
+def test_an_upload_of_part_of_a_case_says_what_is_missing(folder, names, lacking):
+    with pytest.raises(pg.InputError, match=lacking):
+        uploaded_case([(name, (folder / name).read_bytes()) for name in names])

@@ -176,7 +176,7 @@ function nodeTraces() {
     });
     return Object.entries(KINDS).map(([kind, color]) =>
       dots(everyNode.filter((node) => kindOf[node] === kind), texts, { color }, {
-        name: kind === "none" ? "Nobody" : kind[0].toUpperCase() + kind.slice(1), showlegend: true,
+        name: kind === "none" ? "No agent" : kind[0].toUpperCase() + kind.slice(1), showlegend: true,
       }));
   }
   const key = byId("colour").value;
@@ -186,12 +186,13 @@ function nodeTraces() {
   // Without a least span, rounding in a uniform figure would fill the whole scale.
   const least = 1e-3 * (Math.max(...range(rowOf(ours, key)).map(Math.abs)) || 1);
   if (view() === "difference") {
+    if (!cmin && !cmax) title += " (there is none)";
     cmax = Math.max(-cmin, cmax, least);
     [cmin, title] = [-cmax, `Difference in ${title[0].toLowerCase()}${title.slice(1)}`];
   } else if (cmax - cmin < least) {
     [cmin, cmax] = [cmin - least, cmax + least];
   }
-  const colorbar = { title: { text: title, side: "right" }, thickness: 12, len: 0.8 };
+  const colorbar = { title: { text: title, side: "right" }, thickness: 12, exponentformat: "none" };
   const colorscale = view() === "difference" ? DIVERGING : "Viridis";
   const known = everyNode.filter((node) => !Number.isNaN(values[node]));
   return [

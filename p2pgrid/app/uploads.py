@@ -1,0 +1,80 @@
+"""Opening the files that a browser sends, and saying what is missing among them."""
+
+from __future__ import annotations
+
+import re
+import tempfile
+import tomllib
+import zipfile
+from collections.abc import Collection, Sequence
+from pathlib import Path
+
+import p2pgrid as pg
+
+SETTINGS = "case.toml"
+TABLES = ("agents", "assets", "partners", "storage", "vehicles", "profiles")
+ALL_AT_ONCE = "Choose all the files of the case's folder at once, or a zip file of it."
+
+
+def uploaded_case(files: Sequence[tuple[str, bytes]]) -> pg.Case:
+    """One file as it is, or several as a case folder. Only a name's last part is used."""
+    named = {
+        re.split(r"[/\\]", name)[-1].replace("\0", "")[-120:].strip(". "): data
+        for name, data in files
+    }
+    if SETTINGS in named:
+        _check_whole(named[SETTINGS], named)
+    else:
+        _check_alone(list(named))
+    with tempfile.TemporaryDirectory() as scratch:
+        if SETTINGS not in named:
+            [(name, data)] = named.items()
+            path = Path(scratch, name or "upload")
+            path.write_bytes(data)
+        else:
+            # A zipped case may name no file outside itself, so an upload reads none of ours.
+            with zipfile.ZipFile(path := Path(scratch, "upload.zip"), "w") as packed:
+                for name, data in named.items():
+                    packed.writestr(name or "upload", data)
+        return pg.load(path)
+
+
+def _is_table(name: str, tables: Collection[str] = TABLES) -> bool:
+    return Path(name).stem.lower() in tables and Path(name).suffix.lower() in (".csv", ".xlsx")
+
+
+def _check_alone(names: list[str]) -> None:
+    """Without the settings, only a single file that holds a whole market will do."""
+    if len(names) == 1 and not _is_table(names[0]):
+        return
+    remedy = ALL_AT_ONCE
+    if all(_is_table(name, ["profiles"]) for name in names):
+        remedy += " To give an open case new profiles, upload them under Profiles."
+    raise pg.InputError(
+        f"{', '.join(names)} {'is' if len(names) == 1 else 'are'} only part of a case: its "
+        f"{SETTINGS}, which holds the settings and names the grids, is missing. {remedy}"
+    )
+
+
+def _check_whole(settings: bytes, names: Collection[str]) -> None:
+    """Settings that cannot be read are left for `load` to explain."""
+    try:
+        content = tomllib.loads(settings.decode("utf-8-sig"))
+        grids = list(content.get("grids", {}).values())
+        wanted = [grid["source"] for grid in grids] + [content.get("time", {}).get("profiles", "")]
+        brings_agents = any(grid.get("import_agents", True) for grid in grids)
+        # What is not a plain file's name is no upload, and `load` says so.
+        files = [name for name in wanted if re.fullmatch(r"[^/\\:]+", name)]
+    except (ValueError, TypeError, LookupError, AttributeError):
+        return
+    stems = {Path(name).stem for name in names if _is_table(name)}
+    missing = [name for name in files if name not in names and Path(name).stem not in stems]
+    if not brings_agents:
+        has_equipment = stems & {"assets", "storage", "vehicles"}
+        missing += [] if "agents" in stems else ["agents.csv"]
+        missing += [] if has_equipment else ["assets.csv"]
+    if missing:
+        raise pg.InputError(
+            f"this upload is only part of a case: it lacks {', '.join(dict.fromkeys(missing))}. "
+            f"{ALL_AT_ONCE}"
+        )

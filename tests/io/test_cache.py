@@ -1,0 +1,76 @@
+"""The cache of converted grids never serves a stale one."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pandapower.networks
+import pytest
+
+import p2pgrid as pg
+from p2pgrid.case.case import market_of
+from p2pgrid.io import cache
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setenv(cache.VARIABLE, str(tmp_path))
+    return tmp_path / "grids"
+
+
+def lines_of(net):
+    lines = market_of(pg.load(net)).system.lines
+    return np.array([lines.resistance, lines.reactance, lines.tap, lines.start_conductance])
+
+
+@pytest.mark.parametrize(
+    ("table", "column", "value"),
+    [
+        ("trafo", "vk_percent", 6 + 1e-13),
+        ("trafo", "tap_pos", 1),
+        ("trafo", "pfe_kw", 2),
+        ("bus", "vn_kv", 10.5),
+    ],
+)
+def test_any_change_to_a_transformer_is_seen(monkeypatch, table, column, value):
+    net = pandapower.networks.simple_four_bus_system()
+    net.trafo["vk_percent"] = 6.0
+    before = lines_of(net)
+    net[table].loc[0, column] = value
+    cached = lines_of(net)
+    monkeypatch.setenv(cache.VARIABLE, "off")
+    assert np.array_equal(cached, lines_of(net))
+    assert not np.array_equal(cached, before)
+
+
+def test_another_version_of_a_package_or_a_damaged_file_is_not_served(folder, monkeypatch):
+    def number(value):
+        return cache.cached(lambda: {"a": np.array([value])}, "key", ["pandapower"])["a"][0]
+
+    assert (number(1), number(2)) == (1, 1)
+    [file] = folder.iterdir()
+    file.write_bytes(file.read_bytes()[:-30])
+    assert (number(3), number(4)) == (3, 3)
+    monkeypatch.setattr(cache, "_version", lambda _: "99")
+    assert number(5) == 5
+
+
+def test_it_stays_small_and_spares_other_files(folder, monkeypatch):
+    folder.mkdir()
+    (folder / "mine.npz").write_text("mine")
+    monkeypatch.setattr(cache, "MOST_FILES", 2)
+    for key in range(4):
+        cache.cached(lambda: {"a": np.zeros(1)}, key, [])
+    assert len(list(folder.iterdir())) == 3
+    assert (folder / "mine.npz").exists()
+
+
+def test_a_repeated_command_imports_nothing_that_it_does_not_need(tmp_path):
+    pg.load("rts96-ieee33")
+    code = (
+        "import sys; from p2pgrid.cli.main import main;"
+        "assert not main(['clear', 'rts96-ieee33', '--no-figures', '--out', sys.argv[1]]);"
+        "assert not {'pandapower', 'matplotlib', 'scipy.stats'} & set(sys.modules);"
+        "import scipy.stats; assert scipy.stats.norm.cdf(0) == 0.5"
+    )
+    subprocess.run([sys.executable, "-c", code, tmp_path / "out"], check=True, capture_output=True)
