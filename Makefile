@@ -14,7 +14,7 @@ OLDEST ?= .venv-minimums
 PIN_MINIMUMS := import configparser; setup = configparser.ConfigParser(); setup.read("setup.cfg"); \
 	print(setup["options"]["install_requires"].replace(">=", "=="))
 
-.PHONY: study studies test lint benchmark minimums install
+.PHONY: study studies test lint docs benchmark minimums install
 
 study: $(READY)
 	@$(BIN)/p2pgrid compare rts96-ieee33 --out out/study
@@ -32,6 +32,9 @@ lint: $(VENV)/linters
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/site-builder
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
 
 benchmark: $(READY)
 	$(BIN)/python -m pip install --quiet --editable ".[benchmark]"
@@ -56,6 +59,10 @@ $(IPOPT): $(READY)
 
 $(VENV)/linters: $(READY)
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[lint]"
+	@touch $@
+
+$(VENV)/site-builder: $(READY)
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[docs]"
 	@touch $@
 
 $(READY): setup.cfg pyproject.toml

@@ -116,11 +116,12 @@ class User:
         from selenium.webdriver import ActionChains
 
         script = """
-            const graph = document.getElementById('graph')._cyreg.cy;
+            const graph = document.getElementById('graph')._cyreg.cy.resize();
             const link = graph.edges().filter(e => e.data('ends').join() == arguments[0])[0];
             const middle = link.renderedMidpoint();
             return [middle.x - graph.width() / 2, middle.y - graph.height() / 2];
         """
+        self.driver.execute_script("document.getElementById('graph').scrollIntoView()")
         x, y = self.until(lambda: self.driver.execute_script(script, f"{one},{other}"))
         ActionChains(self.driver).move_to_element_with_offset(
             self.find("#graph"), round(x), round(y)

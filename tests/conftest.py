@@ -33,7 +33,8 @@ def own_cache(tmp_path_factory):
 @pytest.fixture(autouse=True)
 def only_bundled_pieces(monkeypatch):
     """What one test registers, the next does not find."""
-    for pieces in (registry.GRID_MODELS, registry.ASSET_TYPES, registry.POLICIES, registry.SOLVERS):
+    for kind in ("GRID_MODELS", "ASSET_TYPES", "POLICIES", "CHARGE_RULES", "SOLVERS"):
+        pieces = getattr(registry, kind)
         monkeypatch.setattr(pieces, "_pieces", dict(pieces._pieces))
 
 

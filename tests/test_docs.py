@@ -4,6 +4,7 @@ import ast
 import configparser
 import re
 import shlex
+import shutil
 from dataclasses import fields
 from pathlib import Path
 
@@ -15,6 +16,7 @@ from pyomo.core import Constraint
 import p2pgrid as pg
 from p2pgrid.case import settings
 from p2pgrid.choices import FORMS, GRID_MODELS
+from p2pgrid.report.terms import TERMS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -38,11 +40,28 @@ def pages_with(language):
 
 
 @pages_with("python")
-def test_python_examples_run(page, tmp_path, monkeypatch):
+def test_python_examples_run(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    shutil.copytree(ROOT / "docs", "docs")
     names = {}
     exec("\n".join(blocks(page, "python")), names)
     assert names["pg"] is pg
+    if page.name.startswith("tutorial"):
+        printed = [line.rstrip() for line in capsys.readouterr().out.splitlines()]
+        assert printed == "".join(blocks(page, "text")).splitlines()
+
+
+def test_a_meter_file_gives_bills_in_under_twenty_lines():
+    code = blocks(ROOT / "docs/tutorial-neighbourhood.md", "python")[0]
+    assert "result.bills" in code
+    assert len(code.splitlines()) < 20
+
+
+def test_the_glossary_and_the_reference_are_whole():
+    rows = [f"| {term} | {meaning} |" for term, (_, meaning) in TERMS.items()]
+    assert [row for row in rows if row not in text("glossary.md")] == []
+    listed = re.findall(r"^::: p2pgrid\.(\w+)$", text("api.md"), re.MULTILINE)
+    assert set(listed) == set(pg.__all__) - {"__version__"}
 
 
 @pages_with("sh")
@@ -53,8 +72,8 @@ def test_commands_run(page, run, tmp_path, monkeypatch):
         assert code == 0, printed
 
 
-def test_the_readme_shows_what_its_command_prints(run):
-    _, printed = run("compare", "rts96-ieee33")
+def test_the_readme_shows_what_its_commands_print(run):
+    printed = run("compare", "rts96-ieee33")[1] + run("clear", "village")[1]
     shown = blocks(PAGES[0], "console")[0].splitlines()
     expected = [line for line in shown if not line.startswith(("$", "Cleared", "..."))]
     assert len(expected) > 5

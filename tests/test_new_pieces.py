@@ -66,6 +66,13 @@ def test_an_asset_type(follow, method, tmp_path):
         timed(agents, {"price": [30]}, reservoir=[lake])
 
 
+def test_a_network_charge(follow):
+    follow("A network charge")
+    settings = {"charges.rule": "border", "charges.rate_per_mwh": 1, "losses.model": "none"}
+    # The two villages buy their 6 MW from the other grid, and the city buys within its own.
+    assert pg.clear("five-bus", settings=settings).agents.charges.sum() == approx(6)
+
+
 @METHODS
 def test_a_loss_policy(follow, method):
     follow("A loss policy")

@@ -7,10 +7,10 @@ from dataclasses import MISSING, dataclass, fields
 from typing import Any
 
 import p2pgrid as pg
+import p2pgrid.case.settings as kinds
 from p2pgrid.app.forms import Field, Form
 from p2pgrid.app.labels import CHOICES, titled
 from p2pgrid.app.widgets import cell, parsed
-from p2pgrid.case import settings as kinds
 from p2pgrid.results.units import Units
 
 FORM = "setting"

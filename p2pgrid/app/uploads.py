@@ -69,7 +69,7 @@ def _check_whole(settings: bytes, names: Collection[str]) -> None:
         return
     stems = {Path(name).stem for name in names if _is_table(name)}
     missing = [name for name in files if name not in names and Path(name).stem not in stems]
-    if not brings_agents:
+    if not brings_agents and len(files) == len([name for name in wanted if name]):
         has_equipment = stems & {"assets", "storage", "vehicles"}
         missing += [] if "agents" in stems else ["agents.csv"]
         missing += [] if has_equipment else ["assets.csv"]

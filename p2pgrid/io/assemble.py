@@ -170,7 +170,7 @@ def _open_sources(
     """Add each grid's net to `nets`, and return what a saved case needs of them."""
     sources: dict[str, Any] = {}
     # The case holds the profiles that it uses, so the net's are not kept a second time.
-    profiled = {grid.source for _, grid in settings.grids if grid.uses_profiles}
+    profiled = {grid.source for _, grid in settings.grids if grid.uses_profiles or grid.is_simbench}
     for name, options in settings.grids:
         if (source := options.source) in sources:
             continue
@@ -179,7 +179,7 @@ def _open_sources(
             is_given = source in nets
             if not is_given:
                 nets[source] = open_net(source, folder, notes)
-            if options.is_simbench and not is_given:
+            if options.is_simbench and FILE in nets[source]:
                 sources[source] = ".json", nets[source][FILE]
             elif source in profiled:
                 sources[source] = {k: v for k, v in nets[source].items() if k != "profiles"}

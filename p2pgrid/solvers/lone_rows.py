@@ -35,7 +35,7 @@ class LoneRows:
         lengths = np.diff(matrix.indptr)
         is_lone = (program.lower == program.upper) & ~program.is_quadratic & (lengths <= MOST_TERMS)
         rows = np.flatnonzero(is_lone & (abs(matrix) @ is_shared == 0) & (lengths > 0))
-        if program.smooth or lengths[rows].sum() < width / 4 or not matrix.data.all():
+        if program.smooth or lengths[rows].sum() <= width / 4 or not matrix.data.all():
             return None
 
         # Rows × terms, cheapest first. A row with fewer terms is filled with some that stay zero.

@@ -139,7 +139,7 @@ def test_a_battery_and_the_tariff_are_edited_and_the_map_slides(tmp_path):
         assert "Capacity, kWh" in user.find("#equipment-form").text
         user.type("equipment-energy_mwh", "-4")
         user.click("save-equipment")
-        user.reads("message", "home_2_battery")
+        user.reads("message", "cannot be negative")
         user.type("equipment-energy_mwh", "13.5")
         user.click("save-equipment")
         user.reads("message", "Saved the equipment")

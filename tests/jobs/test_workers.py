@@ -2,12 +2,18 @@
 
 import os
 import signal
+from types import SimpleNamespace
 
+import pytest
 from cases import need
 from pandas.testing import assert_frame_equal
 
 import p2pgrid as pg
-from p2pgrid.jobs.workers import open_pool
+from p2pgrid.case.case import market_of
+from p2pgrid.clearing.central import Central
+from p2pgrid.clearing.driver import RunOptions
+from p2pgrid.clearing.driver import run as run_market
+from p2pgrid.jobs.workers import Pool, open_pool
 
 
 def test_on_dask_with_a_worker_killed_midway(tmp_path):
@@ -34,6 +40,41 @@ def test_on_dask_with_a_worker_killed_midway(tmp_path):
         table = pg.sweep("five-bus", vary, measure=kill_once, scheduler=cluster.scheduler_address)
     assert (tmp_path / "killed").exists()
     assert_frame_equal(table, pg.sweep("five-bus", vary), check_exact=True)
+
+
+class EagerPool(Pool):
+    """Two workers, in this process. Their tasks finish in the wrong order."""
+
+    def __init__(self):
+        super().__init__(SimpleNamespace(nthreads=lambda: {"one": 1, "two": 1}))
+
+    def finished(self, function, tasks, *shared):
+        yield from reversed([(k, function(*shared, *task)) for k, task in enumerate(tasks)])
+
+
+@pytest.mark.parametrize(
+    ("prices", "outcome"),
+    [
+        ([10, 50] * 6, "Every guess was right"),
+        # The battery fills for free in the first horizon, and ends each later one as it began.
+        ([-5, -5] + [10, 50] * 5, "off by 2 MWh or MW, so 3 of 6 horizons were cleared again"),
+    ],
+)
+def test_linked_horizons_on_workers_give_the_result_of_a_run_in_order(prices, outcome):
+    case = pg.make_case(
+        agents={"agent": ["grid", "home"]},
+        assets=[
+            {"asset": "feed", "agent": "grid", "p_min_mw": 0, "p_max_mw": 9, "cost_per_mwh": "p"},
+            {"asset": "load", "agent": "home", "p_min_mw": -1, "p_max_mw": -1},
+        ],
+        storage=[{"asset": "battery", "agent": "home", "energy_mwh": 2, "power_mw": 1}],
+        profiles={"p": prices},
+        settings={"time.horizon": 2},
+    )
+    spread = run_market(case, Central(market_of(case)), RunOptions(pool=EagerPool()))
+    assert outcome in spread.notes[-1]
+    assert_frame_equal(spread.storage, pg.clear(case).storage)
+    assert spread.verify()
 
 
 def test_the_command_starts_its_own_workers(run, tmp_path):

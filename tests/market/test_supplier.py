@@ -126,7 +126,7 @@ def test_losses_and_congestion_by_hand():
     assert bills(full, "congestion") == pytest.approx([0.01 * 200, -0.004 * 200])
     assert bills(full, "saving_on_retail") == pytest.approx([-2, 0], abs=1e-6)
     assert full.operators.surplus.sum() == pytest.approx(0.006 * 200)
-    assert "1 of 2 agents pays more than on retail: 'house'" in str(full._repr_html_()).replace(
+    assert "1 of 2 homes pays more than on retail: 'house'" in str(full._repr_html_()).replace(
         "&#39;", "'"
     )
 
@@ -255,7 +255,7 @@ def test_on_a_congested_feeder_with_twenty_cars_the_report_names_who_pays_more()
     # Only 120 of the 200 kWh fit into the cheap hour, so all of them cost the dear hour's price.
     assert bills(result, "saving_on_retail") == pytest.approx([-1] * 20)
     page = result.report(figures=False)
-    assert "20 of 20 agents pay more than on retail" in page
+    assert "20 of 20 homes pay more than on retail" in page
     assert "12.00 stays with the grid" in page
 
 

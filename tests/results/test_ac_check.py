@@ -13,6 +13,7 @@ from cases import market, net, no_grid, random_case
 import p2pgrid as pg
 from p2pgrid.cli.main import main
 from p2pgrid.cli.text import of_ac_check
+from p2pgrid.results.units import Units
 
 FREE = {"market.grid_limits": False}
 
@@ -171,7 +172,7 @@ def test_a_collapse_in_one_period_spoils_no_other():
     result = pg.clear(town_over_time([0.5, 3, 1]))
     check = result.check_ac("all")
     assert "does not converge in 1 of 3 periods, first in 1" in repr(check)
-    assert "The other periods have 1 limit broken" in of_ac_check(check)
+    assert "The other periods have 1 limit broken" in of_ac_check(check, Units.of(result.case))
     last = check.buses[check.buses.period == 2].drop(columns="period").reset_index(drop=True)
     pd.testing.assert_frame_equal(last, result.check_ac(2).buses)
 

@@ -46,7 +46,9 @@ def test_parquet_gives_the_same_result_and_opens_again(whole, short_stretches, t
     assert isinstance(result._books["agents"]["p_mw"], parquet._Column)
     result.save(tmp_path / "out")
     assert result.verify()
-    assert_frame_equal(pd.read_parquet(tmp_path / "out/lines.parquet"), whole.lines, atol=1e-12)
+    lines = pd.read_parquet(tmp_path / "out/lines.parquet")
+    assert lines.period.tolist() == whole.lines.period.tolist()
+    assert_frame_equal(lines.iloc[:, 1:], whole.lines.iloc[:, 1:], atol=1e-12)
     assert not (tmp_path / "out/lines.csv").exists()
 
     again = pg.load_result(tmp_path / "out")
