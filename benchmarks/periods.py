@@ -29,7 +29,7 @@ def run():
         ([name, f"{took:.1f}", f"{peak:.0f}"] for name, (took, peak) in found.items()),
     )
     return [
-        target("a year in under 30 s per goal", max(took for took, _ in years.values()) < 30),
-        *(target(f"the same by the norm {norm}", took < 30) for norm, (took, _) in norms.items()),
+        target("a year in under 15 s per goal", max(took for took, _ in years.values()) < 15),
+        *(target(f"the same by the norm {norm}", took < 15) for norm, (took, _) in norms.items()),
         target("the linked day in under 30 s and 2 GB", seconds < 30 and megabytes < 2000),
     ]

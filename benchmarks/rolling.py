@@ -16,6 +16,8 @@ DAYS = 28
 WINDOW = TARIFF | {"time.start": "2016-06-19", "time.periods": DAYS * PERIODS}
 # By loss model: PyPSA's number of tangents, and the share of its time that we may take.
 RIVALS = {"quadratic": (4, 0.15), "none": (0, 0.25)}
+# The flags of each whole year, and the most seconds that it may take.
+YEARS = {("--grid-model", "linear_ac"): 120, ("--grid-model", "branch_flow", "--parquet"): 300}
 
 
 def for_pypsa(case, path):
@@ -56,9 +58,13 @@ def for_pypsa(case, path):
     path.write_bytes(pickle.dumps((tables, series, timeline.profiles.hours[0], PERIODS)))
 
 
+def _flags(settings):
+    return [part for key, value in settings.items() for part in ("--set", f"{key}={value}")]
+
+
 def run():
     source = f"simbench:{YEAR}"
-    flags = [part for key, value in WINDOW.items() for part in ("--set", f"{key}={value}")]
+    flags = _flags(WINDOW)
     rows, met = [], []
     with tempfile.TemporaryDirectory() as folder:
         tables = Path(folder, "pypsa.pickle")
@@ -78,5 +84,14 @@ def run():
                 met.append(
                     ("PyPSA gives our cost to 1e-6", abs(ours.cost / theirs.cost - 1) < 1e-6)
                 )
+        for model, most in YEARS.items():
+            year = measured(folder, "p2pgrid", source, *_flags(TARIFF), *model)
+            title = "p2pgrid, the year with " + " ".join(model)
+            rows.append(
+                [title, "quadratic", f"{year.seconds:.0f}", f"{year.peak:.0f}", f"{year.cost:,.2f}"]
+            )
+            met.append(
+                (f"{title}: under {most} s and 2 GB", year.seconds < most and year.peak < 2000)
+            )
     print_table(["Tool", "Losses", "Seconds", "Peak MB", "Cost"], rows)
     return [target(*each) for each in met]

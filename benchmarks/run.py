@@ -8,6 +8,8 @@ from common import hardware
 
 SECTIONS = (
     "peers",
+    "rolling",
+    "commands",
     "scaling",
     "forms",
     "negotiation",

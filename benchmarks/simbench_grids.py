@@ -1,10 +1,9 @@
-"""A day of each SimBench low- and medium-voltage grid beside pandapower, and a year of one."""
+"""A day of each SimBench low- and medium-voltage grid beside pandapower."""
 
 import sys
-import time
 
 import numpy as np
-from common import in_own_process, print_table, target
+from common import print_table, target
 
 import p2pgrid as pg
 from p2pgrid.io.datasets.simbench import simbench_net
@@ -124,17 +123,5 @@ def days(codes=CODES):
     return target("each day clears as runpp confirms, or is rightly infeasible", is_right)
 
 
-def year(periods=None):
-    started = time.perf_counter()
-    result = pg.clear(
-        pg.load(f"simbench:{YEAR}", TARIFF | {"time.periods": periods}), progress=True
-    )
-    print(result, end="\n\n", flush=True)
-    return time.perf_counter() - started
-
-
 def run():
-    are_days_right = days()
-    seconds, megabytes = in_own_process(year)
-    claim = f"a year of {YEAR} in under 2 GB: {megabytes:.0f} MB, {seconds:.0f} s"
-    return [are_days_right, target(claim, megabytes < 2000)]
+    return [days()]

@@ -87,7 +87,8 @@ class User:
     def type(self, key, text):
         from selenium.webdriver import Keys
 
-        self.field(key).send_keys(Keys.CONTROL, "a", Keys.NULL, Keys.DELETE, text)
+        keys = Keys.CONTROL, "a", Keys.NULL, Keys.DELETE, text
+        self.until(lambda: self.field(key).send_keys(*keys) or True)
 
     def choose(self, key, text):
         self.until(lambda: self.find(f"button#{key}, #{key} button").click() or True)
@@ -101,7 +102,7 @@ class User:
         self.until(pick)
 
     def upload(self, *paths):
-        field = self.find("#upload input")
+        field = self.until(lambda: self.find("#upload input"))
         self.driver.execute_script("arguments[0].value = ''", field)  # as a file dialog does
         field.send_keys("\n".join(map(str, paths)))
 

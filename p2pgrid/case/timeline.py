@@ -237,6 +237,11 @@ class Horizon(Frozen):
         return slice(span.start, min(span.stop + beyond, len(self.timeline)))
 
     @property
+    def start_state(self) -> Floats:
+        """All of `state` in one array."""
+        return np.concatenate([np.zeros(0), *self.state.values()], axis=None)
+
+    @property
     def is_cut(self) -> bool:
         """Whether it was solved with later periods. Then it is only optimal given how it ends."""
         is_last = self.span.stop == len(self.timeline)

@@ -53,7 +53,7 @@ class Ahead:
             self.ready |= cleared
         if horizon.number in self.ready:
             state, part = self.ready.pop(horizon.number)
-            gap = np.abs(state - _state(horizon)).max(initial=0)
+            gap = np.abs(state - horizon.start_state).max(initial=0)
             self.largest_gap = max(self.largest_gap, gap)
             if gap <= SAME * self.timeline.market.capacity.max():
                 return part
@@ -67,7 +67,7 @@ class Ahead:
         outcome = "Every guess was right."
         if self.repeated:
             outcome = (
-                f"The worst guess was off by {self.largest_gap:.3g} MWh or MW, so "
+                f"The worst guess was off by {self.largest_gap:.3g} MWh or MW, and "
                 f"{self.repeated:,} of {len(self.timeline.spans):,} horizons were cleared again."
             )
         seams = "1 seam" if len(self.runs) == 2 else f"{len(self.runs) - 1:,} seams"
@@ -105,10 +105,6 @@ def _in_a_row(timeline: Timeline, clear: Clear, numbers: range) -> Cleared:
         for number in range(first, numbers.stop):
             part = clear(horizon)
             if number in numbers:
-                cleared[number] = _state(horizon), part
+                cleared[number] = horizon.start_state, part
             horizon = next_horizon(horizon, part.books)
     return cleared
-
-
-def _state(horizon: Horizon) -> np.ndarray:
-    return np.concatenate([np.zeros(0), *horizon.state.values()], axis=None)

@@ -54,10 +54,11 @@ class Central:
         self.poser, self.limits = Poser(choose_form(form, market)), limits or Limits()
         self.remembers, self.any_optimum = remembers, any_optimum
         self._lazy = LazyLimits()
-        self._solved: dict[int, tuple[Equilibrium, Log]] = {}
+        self._solved: dict[tuple[int, bytes], tuple[Equilibrium, Log]] = {}
 
     def find(self, horizon: Horizon, allocations: Allocations) -> tuple[Equilibrium, Log]:
-        if horizon.number not in self._solved or self.poser.form.has_allocation:
+        key = horizon.number, horizon.start_state.tobytes()
+        if key not in self._solved or self.poser.form.has_allocation:
             problem = self.poser.pose(horizon, allocations)
             with explained(horizon):
                 optimum = find_optimum(
@@ -66,8 +67,8 @@ class Central:
             if not self.remembers:
                 self._solved.clear()
             equilibrium = read_equilibrium(problem, optimum.solution)
-            self._solved[horizon.number] = equilibrium, _log(optimum, self.form_name)
-        return self._solved[horizon.number]
+            self._solved[key] = equilibrium, _log(optimum, self.form_name)
+        return self._solved[key]
 
 
 class OwnModel:

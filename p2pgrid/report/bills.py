@@ -121,8 +121,9 @@ def savings(result: Result) -> Iterator[str]:
             f"{amount(-worst.saving_on_retail, 3)} {money} more."
         )
     for_grid = bills.losses.sum() + bills.congestion.sum()
-    if len(result.operators) and abs(for_grid) > noise:
-        surplus = result.operators.surplus.sum()
+    operators = result._digest.mean["operators"]
+    if len(operators) and abs(for_grid) > noise:
+        surplus = operators.surplus.sum()
         yield (
             f"The bills hold {amount(bills.losses.sum(), 3)} {money} for losses and "
             f"{amount(bills.congestion.sum(), 3)} for congestion, which a retail bill leaves out. "

@@ -103,7 +103,7 @@ def test_end_to_end(run, folder, tmp_path):
         user.reads("agents", MARKUP)
         user.choose("baseline", "4. ")
         user.reads("totals", "ratings, %: 90 (baseline)")
-        user.reads("by-agent", "differs from the baseline")
+        user.reads("by-agent", MARKUP)
         assert not user.driver.find_elements("tag name", "b")
 
         user.click("tab-cases")

@@ -57,7 +57,7 @@ class EagerPool(Pool):
     [
         ([10, 50] * 6, "Every guess was right"),
         # The battery fills for free in the first horizon, and ends each later one as it began.
-        ([-5, -5] + [10, 50] * 5, "off by 2 MWh or MW, so 3 of 6 horizons were cleared again"),
+        ([-5, -5] + [10, 50] * 5, "off by 2 MWh or MW, and 3 of 6 horizons were cleared again"),
     ],
 )
 def test_linked_horizons_on_workers_give_the_result_of_a_run_in_order(prices, outcome):
