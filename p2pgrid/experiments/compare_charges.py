@@ -86,9 +86,8 @@ def compare_charges(
     if recover is not None and not _is_amount(recover):
         raise InputError(f"the cost to recover must be a number of at least 0, not {recover!r}.")
     options: Row = {"solver": solver, "time_limit": time_limit, "max_iterations": max_iterations}
-    optimum = clear(
-        case, settings={"charges.rule": "flat", RATE: 0, "market.grid_limits": True}, **options
-    )
+    uncharged = {"charges.rule": "flat", RATE: 0, "market.grid_limits": True}
+    optimum = clear(case, settings=uncharged, progress=progress, **options)
     assessor = Assessor.of(optimum)
     blind = assessor.physical.with_settings(losses="none")
     searches = {}
