@@ -34,11 +34,27 @@ def bus_positions(grid: Grid) -> Floats:
     """The grid's own coordinates if every bus has some; else a layout of its graph."""
     coordinates = grid.buses.coordinates
     if np.isfinite(coordinates).all() and np.ptp(coordinates, axis=0).any():
-        return coordinates
+        return _with_sources_at_their_transformers(grid, coordinates)
     if grid.is_radial:
         depth, across = _tree_layout(grid)
         return np.column_stack([depth, across * max(depth.max(), 1) * 0.6])
     return _by_distance(grid)
+
+
+def _with_sources_at_their_transformers(grid: Grid, coordinates: Floats) -> Floats:
+    """A source behind a transformer may have its place on the map of the level above, as in
+    SimBench, or the very place of the other side. It is drawn just outside that side instead.
+    """
+    places, lines = coordinates.copy(), grid.lines
+    step = 0.08 * np.ptp(coordinates, axis=0).max()
+    for source in grid.sources:
+        own = np.flatnonzero((lines.start == source) | (lines.end == source))
+        if len(own) and all(lines.kind[line] == "trafo" for line in own):
+            other_side = coordinates[lines.start[own] + lines.end[own] - source].mean(axis=0)
+            outward = other_side - coordinates.mean(axis=0)
+            heading = np.arctan2(outward[1], outward[0])
+            places[source] = other_side + step * np.array([np.cos(heading), np.sin(heading)])
+    return places
 
 
 def _tree_layout(grid: Grid) -> tuple[Floats, Floats]:

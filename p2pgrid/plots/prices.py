@@ -120,6 +120,6 @@ def feeder_profile(
             ax.axhline(limit, color=PURPLE, linestyle="--", linewidth=1)
             place = {"xycoords": ("axes fraction", "data"), "textcoords": "offset points"}
             ax.annotate("Limit", (0.01, limit), (0, 3), color=PURPLE, **place)  # type: ignore[arg-type]
-    ax.set(title=f"Grid {plain(operator.name)}", ylabel="Voltage (pu)")
+    ax.set(title=f"Voltage along '{plain(operator.name)}'", ylabel="Voltage (pu)")
     ax.set_xlabel("Way from the grid's root, as impedance (Ω)")
     return ax

@@ -43,7 +43,8 @@ def ribbons(
         tops.append(np.cumsum(heights + GAP) - heights - GAP * (len(names) + 1) / 2)
         ax.bar(x, heights, 0.025, tops[-1], color="#404040", zorder=3)
         for name, middle, mw in zip(names, tops[-1] + heights / 2, flows.sum(axis), strict=True):
-            text = f"{name}\n{units.power(mw)}"
+            # Beside a thin bar, there is room for one line only.
+            text = name + ("\n" if mw > GAP * size.sum() else ", ") + units.power(mw)
             side = "left" if x else "right"
             ax.text(1.03 if x else -0.03, middle, text, ha=side, va="center", fontsize=7)
     starts = tops[0][:, None] + shares.cumsum(axis=1) - shares
@@ -53,7 +54,7 @@ def ribbons(
         edge = starts[i, j] + (ends[i, j] - starts[i, j]) * along**2 * (3 - 2 * along)
         colour = COLOURS[i] if i < len(COLOURS) - 1 else GREY
         ax.fill_between(along, edge, edge + shares[i, j], color=colour, alpha=0.45, linewidth=0)
-    ax.set(xlim=(-0.45, 1.45), title="Sellers (left) and buyers (right)")
+    ax.set(xlim=(-0.6, 1.6), title="Sellers (left) and buyers (right)")
     ax.use_sticky_edges = False
     ax.margins(y=0.06)
     ax.invert_yaxis()
@@ -66,7 +67,9 @@ def _bars(case: Case, agents: pd.DataFrame, rows: Ints, size: Floats) -> tuple[I
     totals = pd.Series(size).groupby(rows).sum().sort_values(ascending=False, kind="stable")
     names = [*(plain(name, 20) for name in agents.agent), "The supplier"]
     is_named = (np.arange(len(totals)) < MOST_NAMED) & (totals >= LEAST_SHARE * size.sum())
-    is_named |= (totals.index == len(agents)) | (len(totals) <= MOST_NAMED + 1)
+    is_named |= totals.index == len(agents)
+    if (~is_named).sum() == 1:  # a group of one is better named
+        is_named[:] = True
     groups = [([row], names[row]) for row in totals.index[is_named]]
     level, others = agents.grid.map(levels(case)).fillna("").to_numpy(), totals.index[~is_named]
     for name in sorted(set(level[others]), reverse=True):

@@ -2,6 +2,7 @@
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandapower as pp
 import pytest
 from cases import market, net, no_grid
 from matplotlib.figure import Figure
@@ -67,6 +68,19 @@ def test_a_grid_without_coordinates_gets_a_layout():
     places = bus_positions(market_of(case).operators[0].grid)
     radii = np.hypot(*(places - places.mean(axis=0)).T)
     assert radii == approx(radii.mean(), rel=0.02)
+
+
+def test_a_far_source_is_drawn_beside_its_transformer():
+    street = pp.create_empty_network()
+    source = pp.create_bus(street, 20, geodata=(500, 500))
+    buses = [pp.create_bus(street, 0.4, geodata=(x, 0)) for x in (0, 100)]
+    pp.create_ext_grid(street, source)
+    pp.create_transformer(street, source, buses[0], "0.25 MVA 20/0.4 kV")
+    pp.create_line(street, *buses, 0.1, "NAYY 4x150 SE")
+    pp.create_load(street, buses[1], 0.01)
+    places = bus_positions(market_of(pg.load(street)).operators[0].grid)
+    assert places[1:].tolist() == [[0, 0], [100, 0]]
+    assert 0 < np.hypot(*places[0]) < 50
 
 
 def test_prices_are_only_held_against_the_same_buses():

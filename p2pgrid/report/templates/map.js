@@ -139,28 +139,50 @@ function dots(chosen, texts, marker, look = {}) {
   return {
     x: chosen.map((node) => nodes.at[node][0]), y: chosen.map((node) => nodes.at[node][1]),
     hovertext: chosen.map((node) => texts[node]), customdata: chosen, hoverinfo: "text",
-    text: chosen.map((node) => labels.get(node) ?? ""), textposition: "top center", textfont: { size: 10 },
+    text: chosen.map((node) => labels.get(node)?.text ?? ""), textfont: { size: 10 },
+    textposition: chosen.map((node) => labels.get(node)?.side ?? "top center"),
     mode: "markers+text", cliponaxis: false,
     marker: { size, opacity: 1, line: { color: "#404040", width: 0.5 }, ...marker }, showlegend: false, ...look,
   };
 }
 
-// By node, as many labels as fit without touching. A crowded map has only its grids' names.
+// The words with which all agents' names begin, such as a grid's, tell none of them apart.
+const sharedStart = agents.name.length < 2 ? "" : agents.name.reduce((start, name) => {
+  while (start && !name.startsWith(start)) start = start.replace(/\S*\s*$/, "");
+  return start;
+}, agents.name[0].replace(/\S+\s*\S*$/, ""));
+
+function labelOf(node, isCrowded) {
+  if (content.hasSupplier && node === content.root) return "Supplier";
+  if (isCrowded) return content.grids?.[content.gridLabels?.indexOf(node)] ?? "";
+  const names = agentsAt[node].map((agent) => agents.name[agent].slice(sharedStart.length));
+  return names.length > 2 ? `${names.length} ${units.noun}s` : names.join(", ").slice(0, 40);
+}
+
+// By node, each label that fits on some side of its dot. A crowded map has only its grids' names.
 function spacedLabels() {
-  const [labels, boxes, everyNode] = [new Map(), [], shownNodes()];
+  const [labels, everyNode] = [new Map(), shownNodes()];
+  const isCrowded = everyNode.length > 100;
   const [across, up] = [0, 1].map((k) => axis(k).range).map(([low, high]) => high - low);
+  const pixel = (node) => [
+    (nodes.at[node][0] / across) * (byId("map").clientWidth - 110),
+    (nodes.at[node][1] / up) * (byId("map").clientHeight - 70),
+  ];
+  // What is taken, as a centre and half a width, in pixels.
+  const boxes = isCrowded ? [] : everyNode.map((node) => [...pixel(node), 7]);
   for (const node of everyNode) {
-    const names = agentsAt[node].map((agent) => agents.name[agent]);
-    let text = names.length > 2 ? `${names.length} ${units.noun}s` : names.join(", ").slice(0, 40);
-    if (everyNode.length > 100) text = content.grids?.[content.gridLabels?.indexOf(node)] ?? "";
-    if (content.hasSupplier && node === content.root) text = "Supplier";
-    const x = (nodes.at[node][0] / across) * byId("map").clientWidth;
-    const y = (nodes.at[node][1] / up) * byId("map").clientHeight;
-    const half = 3.8 * text.length;
-    const isFree = ([u, v, other]) => Math.abs(x - u) > half + other || Math.abs(y - v) > 16;
-    if (text && boxes.every(isFree)) {
-      labels.set(node, plain(text));
-      boxes.push([x, y, half]);
+    const [text, [x, y]] = [labelOf(node, isCrowded), pixel(node)];
+    const half = 3.5 * text.length + 2;
+    const sides = {
+      "middle right": [x + half + 10, y], "middle left": [x - half - 10, y],
+      "top center": [x, y + 16], "bottom center": [x, y - 16],
+    };
+    const isFree = ([u, v]) =>
+      boxes.every(([p, q, other]) => Math.abs(u - p) > half + other || Math.abs(v - q) > 13);
+    const side = text && Object.keys(sides).find((each) => isFree(sides[each]));
+    if (side) {
+      labels.set(node, { text: plain(text), side });
+      boxes.push([...sides[side], half]);
     }
   }
   return labels;
