@@ -163,26 +163,27 @@ function labelOf(node, isCrowded) {
 function spacedLabels() {
   const [labels, everyNode] = [new Map(), shownNodes()];
   const isCrowded = everyNode.length > 100;
-  const [across, up] = [0, 1].map((k) => axis(k).range).map(([low, high]) => high - low);
-  const pixel = (node) => [
-    (nodes.at[node][0] / across) * (byId("map").clientWidth - 110),
-    (nodes.at[node][1] / up) * (byId("map").clientHeight - 70),
-  ];
-  // What is taken, as a centre and half a width, in pixels.
-  const boxes = isCrowded ? [] : everyNode.map((node) => [...pixel(node), 7]);
+  // The colour bar and the legend take some of the room.
+  const room = [byId("map").clientWidth - (ours ? 110 : 20), byId("map").clientHeight - 70];
+  const ranges = [0, 1].map((k) => axis(k).range);
+  const pixel = (node) =>
+    ranges.map(([low, high], k) => (room[k] * (nodes.at[node][k] - low)) / (high - low));
+  // What is taken, each as its centre and half its width.
+  const [dotBoxes, labelBoxes] = [everyNode.map((node) => [...pixel(node), isCrowded ? 2 : 7]), []];
   for (const node of everyNode) {
-    const [text, [x, y]] = [labelOf(node, isCrowded), pixel(node)];
-    const half = 3.5 * text.length + 2;
-    const sides = {
+    const text = labelOf(node, isCrowded);
+    if (!text) continue;
+    const [[x, y], half] = [pixel(node), 3.5 * text.length + 2];
+    const hidden = (boxes, [u, v]) =>
+      boxes.filter(([p, q, other]) => Math.abs(u - p) < half + other && Math.abs(v - q) < 13).length;
+    const [best] = Object.entries({
       "middle right": [x + half + 10, y], "middle left": [x - half - 10, y],
       "top center": [x, y + 16], "bottom center": [x, y - 16],
-    };
-    const isFree = ([u, v]) =>
-      boxes.every(([p, q, other]) => Math.abs(u - p) > half + other || Math.abs(v - q) > 13);
-    const side = text && Object.keys(sides).find((each) => isFree(sides[each]));
-    if (side) {
-      labels.set(node, { text: plain(text), side });
-      boxes.push([...sides[side], half]);
+    }).filter(([, at]) => at[0] > half - 12 && at[0] < room[0] - half + 12 && !hidden(labelBoxes, at))
+      .sort(([, one], [, other]) => hidden(dotBoxes, one) - hidden(dotBoxes, other));
+    if (best && (isCrowded || !hidden(dotBoxes, best[1]))) {
+      labels.set(node, { text: plain(text), side: best[0] });
+      labelBoxes.push([...best[1], half]);
     }
   }
   return labels;
