@@ -10,6 +10,8 @@ import pandas as pd
 import p2pgrid as pg
 
 MOST_NODES, MOST_EDGES, MOST_LABELS = 1500, 120, 80
+# So many letters fit around the ring. Beyond that, only every second or third name is written.
+MOST_LETTERS = 270
 STYLESHEET: list[dict[str, Any]] = [
     {
         "selector": "node",
@@ -86,6 +88,8 @@ def elements(case: pg.Case, focus: str | None) -> tuple[list[dict[str, Any]], st
     scale = min(height / 450, 2.2)
     prominent = {focus, *(name for name in everyone if kinds[name] == "manager")}
     is_crowded = len(everyone) > MOST_LABELS
+    if not is_crowded:
+        prominent.update(everyone[:: math.ceil(sum(map(len, everyone)) / MOST_LETTERS) or 1])
     # Names are users' text, so the ids are positions.
     nodes = [
         {
@@ -94,7 +98,7 @@ def elements(case: pg.Case, focus: str | None) -> tuple[list[dict[str, Any]], st
                 "name": name,
                 "size": 90 if kinds[name] == "manager" and is_crowded else 24 * scale**0.5,
                 "font": 13 * (height / 450 if is_crowded else scale),
-                "label": name if not is_crowded or name in prominent else "",
+                "label": name if name in prominent else "",
             },
             "position": places[name],
             "classes": kinds[name],

@@ -22,7 +22,7 @@ QUANTITIES = {
     "real_losses_mw": ("Real losses", "MW"),
     "income": ("The operators' income", None),
     "mean_distance_pu": ("Mean distance of trades", "pu on 100 MVA"),
-    "traded_mw": ("Power traded", "MW"),
+    "traded_mw": ("Amount traded", "MW"),
     "limits_broken": ("Limits broken", "lines and buses"),
 }
 DRAWN = list(QUANTITIES)[:6]

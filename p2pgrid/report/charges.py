@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from itertools import combinations
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from p2pgrid.case.case import money_unit
@@ -80,7 +82,19 @@ def explanation(comparison: ChargeComparison) -> list[Block]:
         "welfare includes the real losses, at the optimum's price. One that breaks a limit can "
         "seem better than the optimum.",
         Table(["rule", "what it charges"], rules, 2),
+        *_coinciding(comparison),
     ]
+
+
+def _coinciding(comparison: ChargeComparison) -> Iterator[str]:
+    """Such as `zonal` and `flat`, on a grid of one zone."""
+    incomes = {
+        rule: rows.set_index("rate_per_mwh").income
+        for rule, rows in comparison.rates.groupby("rule", sort=False)
+    }
+    for (one, first), (other, second) in combinations(incomes.items(), 2):
+        if first.any() and first.index.equals(second.index) and np.allclose(first, second):
+            yield f"'{one}' and '{other}' earn the same here, so one's curves may hide the other's."
 
 
 def _rates(rows: pd.DataFrame, units: Units) -> pd.Series:

@@ -47,6 +47,11 @@ def findings(comparison: Comparison) -> Iterator[str]:
         yield "That is the same under every loss policy: the choice only decides who pays."
     else:
         yield f"'{costs.idxmin()}' costs least: {amount(gap)} {money} less than '{costs.idxmax()}'."
+    if no_load := first._digest.mean["buses"].no_load_loss_mw.sum():
+        yield (
+            f"{100 * no_load / first.losses_mw:.0f} % of the losses arise even when no power "
+            "flows, as in a transformer's iron. Every policy socialises those."
+        )
     rows, titles = gains(comparison)
     for key, policy in titles.items():
         gain = rows[key]

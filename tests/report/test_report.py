@@ -82,3 +82,20 @@ def test_users_text_is_never_read_as_a_template():
 
 def test_a_summary_names_the_grid_model_that_was_chosen_by_default():
     assert re.search(r"grid +linear_ac +socialized", str(pg.load("pandapower:case33bw")))
+
+
+def test_a_comparison_says_what_no_policy_can_move():
+    comparison = pg.compare(
+        "village", shares=[], settings={"time.periods": 1, "losses.no_load": True}
+    )
+    result = comparison.results["socialized"]
+    share = 1 - result.lines.loss_mw.sum() / result.losses_mw
+    assert f"{100 * share:.0f} % of the losses arise even" in " ".join(str(comparison).split())
+    assert "arise even" not in " ".join(str(pg.compare("five-bus", shares=[])).split())
+
+
+@pytest.mark.parametrize(("rule", "is_alike"), [("zonal", True), ("distance", False)])
+def test_a_report_says_which_charges_coincide(rule, is_alike, tmp_path):
+    noon = pg.load("village", {"time.start": "2025-04-07 12:00", "time.periods": 1})
+    pg.compare_charges(noon, rules=["flat", rule], rates=[0, 5]).report(tmp_path / "page.html")
+    assert ("earn the same here" in (tmp_path / "page.html").read_text("utf-8")) == is_alike
