@@ -88,13 +88,11 @@ def explanation(comparison: ChargeComparison) -> list[Block]:
 
 def _coinciding(comparison: ChargeComparison) -> Iterator[str]:
     """Such as `zonal` and `flat`, on a grid of one zone."""
-    incomes = {
-        rule: rows.set_index("rate_per_mwh").income
-        for rule, rows in comparison.rates.groupby("rule", sort=False)
-    }
-    for (one, first), (other, second) in combinations(incomes.items(), 2):
-        if first.any() and first.index.equals(second.index) and np.allclose(first, second):
-            yield f"'{one}' and '{other}' earn the same here, so one's curves may hide the other's."
+    shown = ["rate_per_mwh", "income", "welfare_lost", "mean_distance_pu"]
+    by_rule = comparison.rates.groupby("rule", sort=False)[shown]
+    for (one, first), (other, second) in combinations(by_rule, 2):
+        if first.shape == second.shape and np.allclose(first, second, equal_nan=True):
+            yield f"'{one}' and '{other}' give the same results here, so their curves coincide."
 
 
 def _rates(rows: pd.DataFrame, units: Units) -> pd.Series:

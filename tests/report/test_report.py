@@ -98,4 +98,4 @@ def test_a_comparison_says_what_no_policy_can_move():
 def test_a_report_says_which_charges_coincide(rule, is_alike, tmp_path):
     noon = pg.load("village", {"time.start": "2025-04-07 12:00", "time.periods": 1})
     pg.compare_charges(noon, rules=["flat", rule], rates=[0, 5]).report(tmp_path / "page.html")
-    assert ("earn the same here" in (tmp_path / "page.html").read_text("utf-8")) == is_alike
+    assert ("curves coincide" in (tmp_path / "page.html").read_text("utf-8")) == is_alike
