@@ -22,8 +22,8 @@ from p2pgrid.results.part import Part
 
 # The most linked horizons in one task. Each task clears one more, for its guess.
 MOST_IN_A_ROW = 16
-# States that differ by less than this share of the largest agent's capacity are the same.
-SAME = 1e-9
+# States are the same if they differ by less than this share of themselves, plus so many MWh or MW.
+SAME, NOTHING = 1e-9, 1e-12
 
 Clear = Callable[[Horizon], Part]
 # By number: the state from which a horizon was cleared, and what came of it.
@@ -55,7 +55,7 @@ class Ahead:
             state, part = self.ready.pop(horizon.number)
             gap = np.abs(state - horizon.start_state).max(initial=0)
             self.largest_gap = max(self.largest_gap, gap)
-            if gap <= SAME * self.timeline.market.capacity.max():
+            if np.allclose(state, horizon.start_state, rtol=SAME, atol=NOTHING):
                 return part
         self.repeated += 1
         return None

@@ -77,6 +77,21 @@ def test_linked_horizons_on_workers_give_the_result_of_a_run_in_order(prices, ou
     assert spread.verify()
 
 
+def test_a_small_battery_is_followed_across_a_seam_beside_a_huge_limit():
+    case = pg.make_case(
+        agents={"agent": ["grid", "home"]},
+        assets=[
+            {"asset": "feed", "agent": "grid", "p_min_kw": 0, "p_max_kw": 9e9, "cost_per_mwh": "p"},
+            {"asset": "load", "agent": "home", "p_min_kw": -1, "p_max_kw": -1},
+        ],
+        storage=[{"asset": "battery", "agent": "home", "energy_kwh": 2, "power_kw": 1}],
+        profiles={"p": [-5, -5] + [10, 50] * 5},
+        settings={"time.horizon": 2},
+    )
+    spread = run_market(case, Central(market_of(case)), RunOptions(pool=EagerPool()))
+    assert_frame_equal(spread.storage, pg.clear(case).storage)
+
+
 def test_the_command_starts_its_own_workers(run, tmp_path):
     need("distributed", "dask")
     command = "sweep", "five-bus", "--vary", "market.fee_per_mwh=0,1,2", "--out"

@@ -108,3 +108,18 @@ def test_auto_falls_back_when_a_solver_breaks_down(case, monkeypatch):
     monkeypatch.setattr(clarabel, "SOLVER", Solver(lying))
     with pytest.raises(pg.SolverError, match="optimality conditions"):
         pg.clear(case, solver="clarabel")
+
+
+def test_a_limit_that_stands_for_none_does_not_hide_a_homes_battery():
+    case = pg.make_case(
+        agents={"agent": ["grid", "home"]},
+        assets=[
+            {"asset": "feed", "agent": "grid", "p_min_kw": 0, "p_max_kw": 1e9, "cost_per_mwh": "p"},
+            {"asset": "load", "agent": "home", "p_min_kw": -2, "p_max_kw": -2},
+        ],
+        storage=[{"asset": "battery", "agent": "home", "energy_kwh": 3, "power_kw": 1}],
+        profiles={"p": [10.0, 20, 50]},
+    )
+    result = pg.clear(case)
+    result.storage.loc[0, "energy_mwh"] -= 1e-5
+    assert "its charging explains" in str(result.verify(strict=False))

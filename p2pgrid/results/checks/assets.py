@@ -14,6 +14,9 @@ from p2pgrid.results.checks.audit import Audit
 def _schedule(audit: Audit) -> Schedule:
     assets, tolerance = audit.market.assets, audit.tolerance
     size = np.abs(assets.finite_bounds).max(axis=0)
+    # A limit that stands for none, such as 999,999 MW, must not loosen the checks.
+    in_use = np.nan_to_num(np.abs(audit.assets["p_mw"])).max(initial=0)
+    scale = np.minimum(size, 1e3 * max(in_use, size[size > 0].min(initial=size.max())))
     return Schedule(
         horizon=audit.horizon,
         output=audit.assets["p_mw"],
@@ -21,7 +24,7 @@ def _schedule(audit: Audit) -> Schedule:
         tables=audit.books,
         is_free=audit.is_free[assets.agent],
         size=size,
-        power_tolerance=tolerance.power_mw + tolerance.relative * (size + 1e-3 * size.max()),
+        power_tolerance=tolerance.power_mw + tolerance.relative * (scale + 1e-3 * scale.max()),
         price_tolerance=audit.price,
     )
 

@@ -73,10 +73,10 @@ def _volumes(audit: Audit) -> Iterator[Gap]:
         agreed = trades["negotiated_mw"]
         yield audit.equal("trades", "negotiated_mw", -agreed[:, audit.pairs.reverse], audit.power)
         # With a supplier, settlement may move imports from one neighbour to another.
-        off = np.abs(audit.over_trades(agreed - trades["p_mw"])) * (
-            not audit.market.has_direct_supply
-        )
-        yield Gap(off, 2 * audit.power, audit.agent, "negotiated {} MW more or less than it trades")
+        if not audit.market.has_direct_supply:
+            off = np.abs(audit.over_trades(agreed - trades["p_mw"]))
+            fault = "negotiated {} MW more or less than it trades"
+            yield Gap(off, 2 * audit.power, audit.agent, fault)
 
 
 def money(audit: Audit) -> Iterator[Gap]:
