@@ -94,7 +94,7 @@ def choose_point(program: Program, optimum: Solution, goals: Sequence[Goal]) -> 
         if not goal.forms.nnz:
             continue
         if face is None:
-            face = _optimal_steps(stage, best)
+            face = _optimal_steps(stage, best, is_goal=stage is not program)
             # A square of several variables holds them together, but none of them alone.
             is_mixed = stage.divisors is not None or (np.diff(stage.cost_squares.indptr) > 1).any()
             if is_mixed and goal.open_part(face) is not None:
@@ -139,13 +139,15 @@ def _if_optimal(program: Program, before: Solution, after: Solution) -> Solution
     return after if Optimality(program, after).error <= ACCEPTABLE else None
 
 
-def _optimal_steps(program: Program, optimum: Solution) -> Program:
+def _optimal_steps(program: Program, optimum: Solution, *, is_goal: bool) -> Program:
     """The program whose feasible points are the steps from this optimum to any other.
 
     A row or variable with a multiplier must stay at its bound. The squared terms of the cost,
     and those of such rows, must keep their values.
     """
-    is_priced = np.abs(Optimality(program, optimum).sides.push) > ZERO
+    state = Optimality(program, optimum)
+    # A goal is often met less exactly than the cost, and its noise must hold nothing still.
+    is_priced = np.abs(state.sides.push) > (max(ZERO, 10 * state.error) if is_goal else ZERO)
     steps = program.without_smooth.centred(optimum.x)
     held = is_priced[: len(program.lower)] | (program.lower == program.upper)
     fixed = is_priced[len(program.lower) :] | (program.low == program.high)

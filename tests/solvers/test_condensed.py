@@ -17,6 +17,7 @@ from p2pgrid.solvers.lone_rows import LoneRows
 from p2pgrid.solvers.program import Program
 
 DAY = {"time.start": "2025-04-09", "time.periods": 24}
+FIRST_HOURS = {"time.start": "2025-04-07", "time.periods": 20}
 
 
 def both_ways(monkeypatch, settings):
@@ -44,6 +45,7 @@ def both_ways(monkeypatch, settings):
         ({}, True),
         ({"losses.model": "none"}, True),
         ({"grids.lv.model": "branch_flow"}, True),
+        ({"losses.model": "none", "grids.lv.rating_percent": 25} | FIRST_HOURS, True),
         ({"grids.lv.max_vm_pu": 1.048, "market.fee_per_mwh": 5}, None),
         ({"supplier.export_price_per_kwh": 0}, False),  # losses are free at noon
     ],
