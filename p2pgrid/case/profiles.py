@@ -70,6 +70,11 @@ def parse_reference(text: str, names: Collection[str]) -> tuple[float, str]:
     return factor, name if name in names else alike[0]
 
 
+def is_number(name: str) -> bool:
+    """Such a profile, as a meter's column often is, can only be named with a factor."""
+    return re.fullmatch(_NUMBER, name.replace(",", ".")) is not None
+
+
 def negated(cell: float | str, profiles: Profiles) -> float | str:
     """A number or a reference with the other sign."""
     if not isinstance(cell, str):
@@ -80,6 +85,6 @@ def negated(cell: float | str, profiles: Profiles) -> float | str:
 
 def reference(factor: float, name: str) -> str:
     """The text that `parse_reference` reads as this factor and name."""
-    if abs(factor) != 1:
+    if abs(factor) != 1 or not any(letter.isalpha() for letter in name) or is_number(name):
         return f"{factor!r}*{name}"
     return name if factor > 0 else f"-{name}"

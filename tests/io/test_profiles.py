@@ -1,6 +1,7 @@
 """Series over time. The files are synthetic, except in the tests of outside data."""
 
 import datetime
+import re
 
 import cases
 import numpy as np
@@ -8,6 +9,7 @@ import openpyxl
 import pandas as pd
 import pytest
 
+import p2pgrid as pg
 from p2pgrid.errors import InputError
 from p2pgrid.io.datasets.aemo import read_aemo
 from p2pgrid.io.datasets.ausgrid import read_ausgrid
@@ -249,3 +251,23 @@ def test_the_real_ausgrid_home():
     middle = home.index.hour + home.index.minute / 60 + 0.25
     noon = (home.solar_12 * middle).resample("MS").sum() / home.solar_12.resample("MS").sum()
     assert noon.between(12, 12.7).all()
+
+
+@pytest.mark.parametrize("name", ["14", "1.5", "1e3", "14/2"])
+def test_a_meter_named_by_a_number_is_never_read_as_that_number(name, tmp_path):
+    def case(cell):
+        return pg.make_case(
+            agents={"agent": ["home"]},
+            assets=[{"asset": "load", "agent": "home", "p_min_kw": cell, "p_max_kw": cell}],
+            profiles=pd.DataFrame({name: [2.0, 3.0]}),
+            settings={"supplier": {"import_price_per_kwh": 1, "export_price_per_kwh": 0}},
+        )
+
+    pg.save_case(case(f"-1*{name}"), tmp_path / "case")
+    assert pg.clear(tmp_path / "case").bills.bill[0] == pytest.approx(5)
+    assert pg.clear(case(-14)).bills.bill[0] == pytest.approx(28)
+    if "/" in name:
+        assert pg.clear(case(f"-{name}")).bills.bill[0] == pytest.approx(5)
+    else:
+        with pytest.raises(pg.InputError, match=re.escape(f"Write -1*{name} for the profile")):
+            case(f"-{name}")

@@ -307,3 +307,8 @@ def test_a_long_table_reads_as_its_short_pieces_do(tmp_path):
 
     pd.testing.assert_frame_equal(read(range(1200))[0][:900], read(range(900))[0])
     assert "row 1202, column p_max_mw" in read(range(1200), "last,one,0,5 MW")[1][0]
+
+
+def test_columns_of_different_lengths_are_counted():
+    with pytest.raises(pg.InputError, match="'agent' has 2, 'bus' has 3"):
+        pg.make_case(agents={"agent": ["a", "b"], "grid": "g", "bus": [1, 2, 3]})

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from p2pgrid.case.profiles import parse_reference, reference
+from p2pgrid.case.profiles import is_number, parse_reference, reference
 from p2pgrid.case.schema import EMPTY_CELL, Column, Schema
 from p2pgrid.errors import Faults, InputError, suggest
 from p2pgrid.io.escaping import unescape
@@ -98,6 +98,7 @@ def read_table(
     )
     if path.name not in writing.unedited:
         sheet = _without_total(sheet, schema, notes)
+        _check_unambiguous(sheet, schema, faults, profiles)
     return _typed(sheet, schema, faults, profiles)
 
 
@@ -124,7 +125,25 @@ def read_frame(
     body = _without_total(sheet, schema, [] if notes is None else notes)
     if notes is None and body is not sheet:
         faults.add(f"{sheet.origin(-1)} holds the columns' sums. Remove it.")
+    _check_unambiguous(body, schema, faults, profiles)
     return _typed(body, schema, faults, profiles)
+
+
+def _check_unambiguous(
+    sheet: Sheet, schema: Schema, faults: Faults, profiles: Collection[str]
+) -> None:
+    """Text such as -14 may mean a number, or the readings of the house with that number."""
+    names, known = set(filter(is_number, profiles)), _spellings(schema)
+    for position, key in enumerate(sheet.keys if names else ()):
+        if key in known and known[key][0].may_vary:
+            for row, cell in enumerate(sheet.cells(position)):
+                if isinstance(cell, str) and (name := cell.removeprefix("-")) in names:
+                    sign = cell.removesuffix(name)
+                    faults.add(
+                        f"{sheet.origin(row)}, column {sheet.header[position]}: '{cell}' is a "
+                        f"number, and also names a profile. Write {sign}1*{name} for the profile, "
+                        f"or {sign}0{name} for the number."
+                    )
 
 
 def _without_total(sheet: Sheet, schema: Schema, notes: list[str]) -> Sheet:
@@ -220,7 +239,9 @@ def _value(
     try:
         return numbers.read(cell, may_be_infinite=column.may_be_infinite) * factor
     except ValueError:
-        has_name = type(cell) is str and any(letter.isalpha() for letter in cell)
+        has_name = type(cell) is str and (
+            any(map(str.isalpha, cell)) or "*" in cell or cell.removeprefix("-") in profiles
+        )
         if not (column.may_vary and len(profiles) and has_name):
             raise
     # A saved '-load keeps its meaning when it is copied to another case, or read with pandas.

@@ -7,13 +7,14 @@ import datetime
 import io
 import re
 import unicodedata
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass
 from functools import cache
 from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from p2pgrid.errors import Faults, InputError, listing
@@ -153,6 +154,13 @@ def as_frame(source: Any, name: str) -> pd.DataFrame:
     try:
         return pd.DataFrame(source)
     except (TypeError, ValueError):
+        columns = source.items() if isinstance(source, Mapping) else ()
+        lengths = {key: len(cells) for key, cells in columns if np.ndim(cells) == 1}
+        if len(set(lengths.values())) > 1:
+            counts = ", ".join(f"'{key}' has {length:,}" for key, length in lengths.items())
+            raise InputError(
+                f"the columns of {name} differ in length: {counts}. Make them equally long."
+            ) from None
         raise InputError(f"{name} must be a DataFrame, not {source!r:.60}.") from None
 
 
