@@ -203,11 +203,17 @@ def _operators(market: Market, books: Books, flow: AcFlow, lines: pd.DataFrame) 
     at_buses = no_load.conductance * flow.vm**2 - no_load.metered
     losses = losses + sum_by(system.operator_of_bus, at_buses, count)
     imports = sum_by(lower, flow.exchange, count) - sum_by(upper, flow.exchange, count)
+    slack = sum_by(system.operator_of_bus, flow.supplied.real, count)
+    if market.supplier is not None:
+        # The slack stands in for the supplier, so only what goes beyond the cleared is its own.
+        root, agents = system.operator_of_bus[system.slack[0]], books["agents"]
+        imports[root] += slack[root]
+        slack[root] -= agents["import_mw"].sum() - agents["export_mw"].sum()
     return pd.DataFrame(
         {"grid": cleared["grid"], "model": cleared["model"]}
         | _compared("losses", "mw", cleared["losses_mw"], losses)
         | _compared("import", "mw", cleared["import_mw"], imports)
-        | {"slack_mw": sum_by(system.operator_of_bus, flow.supplied.real, count)}
+        | {"slack_mw": slack}
     )
 
 

@@ -207,3 +207,11 @@ def test_a_comparison_of_approximate_models_says_so():
     comparison = pg.compare("five-bus", policies=["socialized"], shares=())
     for shown in (str(comparison), comparison.report(figures=False)):
         assert "approximates AC power flow" in " ".join(shown.split())
+
+
+def test_a_supplier_is_an_import_and_no_error():
+    result = pg.clear("village", settings={"time.periods": 1})
+    rows = result.check_ac().operators
+    drawn = -result.agents.p_mw.sum()
+    assert rows.ac_import_mw[0] == pytest.approx(drawn + rows.ac_losses_mw[0], abs=1e-8)
+    assert rows.slack_mw[0] == pytest.approx(rows.ac_losses_mw[0] - rows.losses_mw[0], abs=1e-8)
