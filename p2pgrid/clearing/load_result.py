@@ -11,6 +11,7 @@ import pandas as pd
 from p2pgrid.case.case import timeline_of
 from p2pgrid.case.no_load import no_load_of
 from p2pgrid.clearing.assignment.matching import GAME, Matching
+from p2pgrid.io.output import digest
 from p2pgrid.results.books import Columns
 from p2pgrid.results.borne import bearer_columns
 from p2pgrid.results.parquet import open_parquet
@@ -51,12 +52,19 @@ def load_result(folder: str | os.PathLike[str]) -> Result | Matching:
             tables["trades"] = tables["trades"].drop(columns=["agent", "partner"])
         books = {name: _columns(table, len(timeline)) for name, table in tables.items()}
         if state.get("parquet"):
+            # These are read bit by bit, so damage would otherwise show late, or not at all.
+            for name, written in state["digests"].items():
+                if digest(saved.folder / Path(name).name) != written:
+                    raise ValueError(f"{name} is not as it was written")
             books = open_parquet(saved.folder, timeline, [Path(n).name for n in state["parquet"]])
         for name, hidden in state["hidden"].items() if timeline.market.operators else ():
             listed = getattr(timeline.market.system, name).listed
             books[name] = with_hidden(books[name], hidden, listed)
-        for columns in books.values():
-            columns |= {key: c[0] for key, c in columns.items() if c.dtype == object and c.ndim > 1}
+        for name, columns in books.items():
+            texts = {key: c for key, c in columns.items() if c.dtype == object and c.ndim > 1}
+            if any((column != column[0]).any() for column in texts.values()):
+                raise ValueError(f"the names in {name}.csv differ from period to period")
+            columns |= {key: column[0] for key, column in texts.items()}
         if "borne_loss_mw" not in books["agents"]:  # the first release did not write it
             books["agents"] |= bearer_columns(timeline.market, books["agents"]["allocated_loss_mw"])
         for key in ("q_mvar", "reactive_price_per_mvarh"):  # nor these, as none crossed then

@@ -5,7 +5,6 @@ from __future__ import annotations
 import importlib.metadata
 import os
 import tempfile
-import zipfile
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import cache
@@ -19,6 +18,8 @@ from p2pgrid.fingerprint import fingerprint
 Arrays = dict[str, np.ndarray]
 
 VARIABLE = "P2PGRID_CACHE"
+# The array that lists the others.
+NAMES = "all names"
 MOST_FILES, MOST_BYTES = 500, 500_000_000
 
 
@@ -30,14 +31,14 @@ def cached(make: Callable[[], Arrays], inputs: Any, packages: Iterable[str]) -> 
     if (folder := _folder()) is None:
         return make()
     path = folder / f"{fingerprint(inputs, [_version(name) for name in packages], _readers())}.npz"
-    # A zip file has checksums, so a damaged one is refused.
-    with suppress(OSError, ValueError, EOFError, zipfile.BadZipFile), np.load(path) as saved:
-        return dict(saved)
+    # Damage can raise almost any error. A zip file has checksums, but none on its list of names.
+    with suppress(Exception), np.load(path) as saved:
+        return {str(name): saved[name] for name in saved[NAMES]}
     arrays = make()
     with suppress(OSError):
         folder.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=folder) as scratch:
-            np.savez(Path(scratch, path.name), **arrays)  # type: ignore[arg-type]
+            np.savez(Path(scratch, path.name), **arrays, **{NAMES: list(arrays)})  # type: ignore[arg-type]
             Path(scratch, path.name).replace(path)
         _prune(folder)
     return arrays

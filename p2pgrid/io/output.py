@@ -63,7 +63,7 @@ def writing(folder: str | os.PathLike[str], *, kind: str = "results") -> Iterato
             names = tuple(sorted(path.name for path in new.iterdir()))
             check_target(target, names, kind=kind)
             if manifest := MANIFESTS[kind]:
-                digests = {name: _digest(new / name) for name in names}
+                digests = {name: digest(new / name) for name in names}
                 (new / manifest).write_text(json.dumps(digests), encoding="utf-8")
             if target.exists():
                 _swap(target, new, old, kind)
@@ -99,12 +99,12 @@ def written_before(target: Path, kind: str) -> set[str]:
     try:
         digests = json.loads((target / (MANIFESTS[kind] or "")).read_text(encoding="utf-8"))
         files = (path for path in target.iterdir() if path.name in digests and path.is_file())
-        return {path.name for path in files if _digest(path) == digests[path.name]}
+        return {path.name for path in files if digest(path) == digests[path.name]}
     except (OSError, ValueError, TypeError):
         return set()
 
 
-def _digest(path: Path) -> str:
+def digest(path: Path) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()
 

@@ -18,7 +18,7 @@ from p2pgrid.case.market import Market
 from p2pgrid.case.timeline import Horizon, Timeline
 from p2pgrid.errors import InputError, VerificationError
 from p2pgrid.gap import Gap
-from p2pgrid.io.output import write_json, write_tables, writing
+from p2pgrid.io.output import digest, write_json, write_tables, writing
 from p2pgrid.market.allocation.periods import Allocations
 from p2pgrid.market.allocation.table import labelled
 from p2pgrid.results.books import Books, cut, next_horizon, stacked, total_losses
@@ -43,7 +43,7 @@ if TYPE_CHECKING:
 
 TABLES = ("agents", "assets", "trades", "buses", "lines", "operators", "exchanges")
 FILES = ("summary.json", ARCHIVE, *(f"{name}.csv" for name in (*TABLES, "history", "periods")))
-PARQUET_FILES = tuple(f"{name}.parquet" for name in (*TABLES, "periods"))
+PARQUET_FILES = tuple(f"{name}.parquet" for name in (*TABLES, "periods", "storage"))
 AC_TABLES = ("buses", "lines", "violations")
 AC_FILES = tuple(f"ac_{name}.csv" for name in AC_TABLES)
 
@@ -227,20 +227,21 @@ class Result(ResultViews):
     def _over_all_periods(self) -> Iterator[tuple[str, Gap]]:
         """The checks on what belongs to no single horizon, each with its claim."""
         timeline, books = self._timeline, self._current_books()
-        for name, frame in self._frames.items():
-            table, whole = frame.sort_index(), self._frame(name)
-            for key in whole.columns.intersection(table.columns):
-                if key == "period" or whole[key].dtype.kind not in "fi":
-                    is_wrong = (table[key].to_numpy() != whole[key].to_numpy()) * 1.0
-                    yield (
-                        "case",
-                        Gap(is_wrong, 0, f"row {{}} of {name}".format, f"has another {key}"),
-                    )
+        for name, key, is_wrong in self._changed_labels():
+            yield "case", Gap(is_wrong * 1.0, 0, f"row {{}} of {name}".format, f"has another {key}")
         yield from totals_gaps(timeline, books, self._log, self.total_cost, self.losses_mw)
         if self.bills is not None:
             yield from (
                 ("money", gap) for gap in bill_gaps(timeline, books, self.bills.sort_index())
             )
+
+    def _changed_labels(self) -> Iterator[tuple[str, str, np.ndarray]]:
+        """For each DataFrame's columns of names and periods, the rows that were changed."""
+        for name, frame in self._frames.items():
+            table, whole = frame.sort_index(), self._frame(name)
+            for key in whole.columns.intersection(table.columns):
+                if key == "period" or whole[key].dtype.kind not in "fi":
+                    yield name, key, table[key].to_numpy() != whole[key].to_numpy()
 
     def _horizons(self) -> Iterator[tuple[Horizon, Books]]:
         books, horizon = self._current_books(), Horizon(self._timeline)
@@ -417,6 +418,7 @@ class Result(ResultViews):
         books = self._current_books() if is_parquet else self._books
         books, hidden = {name: books[name] for name in self._saved_names}, {}
         if is_parquet:
+            self._check_only_figures_changed()
             write_as_parquet(folder, timeline, books)
         else:
             hidden = write_csv(folder, timeline, books, self._frames)
@@ -433,10 +435,22 @@ class Result(ResultViews):
             "has_constrained_grids": self._log.has_constrained_grids,
             "hidden": hidden,
             "parquet": list(books) if is_parquet else [],
+            "digests": {path.name: digest(path) for path in sorted(folder.glob("*.parquet"))},
         }
         in_csv = {} if is_parquet else first_rows(timeline, books)
         in_csv |= {name: frame for name, frame in self._frames.items() if name in in_csv}
         write_archive(folder, self.case, in_csv | tables, state)
+
+    def _check_only_figures_changed(self) -> None:
+        """Parquet is written from the books, which have no place for other changes."""
+        changed = [(name, key) for name, key, is_wrong in self._changed_labels() if is_wrong.any()]
+        for name, frame in self._frames.items():
+            changed += [(name, key) for key in frame.columns.difference(self._frame(name).columns)]
+        for name, key in changed[:1]:
+            raise InputError(
+                f"your column '{key}' of the {name} table cannot be saved with a Parquet result. "
+                f"Make such changes in {name}.copy(), and write that with its to_parquet()."
+            )
 
     def __repr__(self) -> str:
         return (
@@ -455,5 +469,5 @@ def _as_first_written(books: Books, first: Books) -> Books:
 
 def _is_unchanged(shown: np.ndarray, column: np.ndarray) -> bool:
     """Then it needs no copy, which for a year would double the memory."""
-    is_alike = shown.shape == column.shape and shown.dtype == column.dtype == float
-    return is_alike and np.array_equal(shown, column, equal_nan=True)
+    whole = np.broadcast_to(column, shown.shape)
+    return shown.dtype == column.dtype and np.array_equal(shown, whole, equal_nan=True)

@@ -74,3 +74,15 @@ def test_a_repeated_command_imports_nothing_that_it_does_not_need(tmp_path):
         "import scipy.stats; assert scipy.stats.norm.cdf(0) == 0.5"
     )
     subprocess.run([sys.executable, "-c", code, tmp_path / "out"], check=True, capture_output=True)
+
+
+def test_no_flipped_bit_gives_other_arrays(folder):
+    def read():
+        return cache.cached(lambda: {"a": np.arange(2), "b": np.ones(1)}, "key", [])
+
+    read()
+    [path] = folder.iterdir()
+    whole = path.read_bytes()
+    for position in range(len(whole) - 200, len(whole)):  # the zip file's list of names
+        path.write_bytes(whole[:position] + bytes([whole[position] ^ 64]) + whole[position + 1 :])
+        assert {key: array.tolist() for key, array in read().items()} == {"a": [0, 1], "b": [1]}

@@ -122,3 +122,25 @@ def test_the_digest_agrees_with_pandas(whole, short_stretches):
     fed_in = periods.generation_mw + periods.discharge_mw + periods.import_mw
     used = periods.load_mw + periods.charge_mw + periods.export_mw + periods.losses_mw
     assert fed_in.to_numpy() == approx(used.to_numpy())
+
+
+def test_looking_at_a_table_changes_nothing_and_no_edit_is_dropped(tmp_path):
+    result = pg.clear("village", settings={"time.periods": 2}, parquet=True)
+    buses = result.lines.from_bus
+    result.save(tmp_path / "seen")
+    assert pd.read_parquet(tmp_path / "seen/lines.parquet").from_bus.dtype == buses.dtype == int
+    result.agents["mine"] = 1.0
+    with pytest.raises(pg.InputError, match="'mine' of the agents table"):
+        result.save(tmp_path / "added")
+    assert not (tmp_path / "added").exists()
+
+
+@pytest.mark.parametrize("is_parquet", [False, True])
+def test_a_name_that_was_changed_in_a_later_period_is_noticed(tmp_path, is_parquet):
+    pg.clear("village", settings={"time.periods": 2}, parquet=is_parquet).save(tmp_path)
+    kind = "parquet" if is_parquet else "csv"
+    agents = getattr(pd, f"read_{kind}")(tmp_path / f"agents.{kind}")
+    agents.loc[len(agents) - 1, "agent"] = "someone else"
+    getattr(agents, f"to_{kind}")(tmp_path / f"agents.{kind}", index=False)
+    with pytest.raises(pg.InputError, match="damaged or were edited"):
+        pg.load_result(tmp_path)
