@@ -12,7 +12,7 @@ from p2pgrid.report.markup import Block, Table, count
 from p2pgrid.results.bills import ITEMS
 from p2pgrid.results.result import Result
 from p2pgrid.results.sharing import SHARING_RULES
-from p2pgrid.results.units import Units, amount, number
+from p2pgrid.results.units import Units, amount, digits_for, number
 
 # A sum below this share of the largest bill is a solver's rounding.
 NOISE = 1e-6
@@ -30,10 +30,14 @@ def customer_rows(result: Result, agents: pd.DataFrame) -> tuple[pd.DataFrame, d
     noise = NOISE * rows.bill.abs().max()
     items = [item for item in ITEMS if item in rows and rows[item].abs().max() > noise]
     titles = {item: item for item in items} | {"bill": f"bill {money_unit(result.case)}"}
+    if "retail_bill" in rows:
+        titles["retail_bill"] = "retail bill"
+        rows["more_asset_cost"] = rows.asset_cost - rows.retail_asset_cost
+        if rows.more_asset_cost.abs().max() > noise:
+            titles["more_asset_cost"] = "extra running cost"
+        return rows, titles | {"saving_on_retail": "saving"}
     if rows.asset_cost.abs().max() > noise:
         titles["asset_cost"] = "own assets"
-    if "retail_bill" in rows:
-        return rows, titles | {"retail_bill": "retail bill", "saving_on_retail": "saving"}
     return rows, titles | {"cost_alone": "alone on the grid", "saving": "saving"}
 
 
@@ -44,8 +48,8 @@ def explanation(result: Result) -> list[Block]:
         return ["A saving is what an agent would pay alone, less what it pays here."]
     return [
         "A bill is the sum of the items to its left, and a negative one is money received. The "
-        "saving is against the retail bill. It counts the cost of running one's own assets, such "
-        "as a battery's wear, on both sides."
+        "saving is the retail bill less the bill, and less any extra running cost: what one's own "
+        "assets cost more than on retail, as when a battery wears faster."
     ]
 
 
@@ -73,13 +77,16 @@ def sharing_rules(result: Result) -> list[Block]:
         losers = (
             f"{len(worse):,} of {len(bills):,}" if len(worse) > 3 else listing(worse) or "nobody"
         )
-        rows.append([name, losers, *map(number, (saving.sum(), saving.min(), saving.max()))])
+        # So many decimals that the worst loss does not show as zero.
+        digits = digits_for([saving.min()], 1) if len(worse) else 2
+        least = number(saving.min(), digits)
+        rows.append([name, losers, number(saving.sum()), least, number(saving.max())])
     titles = ["priced by", "worse off than on retail", f"saving, {money}", "least", "most"]
     text = (
         "An energy community could price the same flows by a sharing rule. Under a key, the shared "
         "energy goes to the members in fixed shares or by their consumption, at the export price. "
         "The mid-market rate lies halfway between the supplier's two prices. Each rule collects "
-        "the supplier's bill and no more, so the operator gets no surplus."
+        "the supplier's bill and no more."
     )
     return [text, Table(titles, rows, 2)]
 
@@ -115,10 +122,12 @@ def savings(result: Result) -> Iterator[str]:
     else:
         worst = losers.iloc[0]
         verb = "pay" if len(losers) > 1 else "pays"
+        has_running_cost = abs(worst.asset_cost - worst.retail_asset_cost) > noise
+        running = ", with the cost of running its own assets" if has_running_cost else ""
         yield (
             f"{len(losers)} of {count(len(bills), noun)} {verb} more than on retail: "
             f"{listing(losers.agent)}. For {worst.agent} that is "
-            f"{amount(-worst.saving_on_retail, 3)} {money} more."
+            f"{amount(-worst.saving_on_retail, 3)} {money} more{running}."
         )
     for_grid = bills.losses.sum() + bills.congestion.sum()
     operators = result._digest.mean["operators"]

@@ -55,6 +55,8 @@ def of_one_period(result: Result) -> list[Block]:
             chosen.append(("The loading of each line.", "line_loading", {}))
     if "trades" in dir(result):
         caption = "Who sells to whom."
+        if (market.agents.manager >= 0).any():
+            caption += " A manager passes on what its members buy and sell."
         if market.is_frictionless:
             caption += " Without fees, many sets of trades are equally good."
         chosen.append((caption, "trade_graph", {}))

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from p2pgrid.arrays import Floats, Ints
-from p2pgrid.case.case import Case, market_of
+from p2pgrid.case.case import Case, market_of, period_hours
 from p2pgrid.case.market import Market
 from p2pgrid.case.roles import agent_kinds
 from p2pgrid.errors import InputError
@@ -119,7 +119,7 @@ def _check_alike(result: Result, against: Result) -> None:
     for part, noun in (("nodes", "buses or agents"), ("lines", "lines")):
         if ours[part]["name"] != theirs[part]["name"]:
             raise InputError(f"the other result has other {noun}. Give one on the same grids.")
-    if not result._labels.equals(against._labels):
+    if not period_hours(result.case).equals(period_hours(against.case)):
         raise InputError("the other result has other periods. Give one over the same time.")
     if result.case.settings.currency != against.case.settings.currency:
         raise InputError("the other result has another currency. Give one in the same.")

@@ -126,9 +126,10 @@ def _of_limits(result: Result) -> Iterator[str]:
 def key_figures(result: Result) -> Table:
     totals, digest, units = result.summary, result._digest, Units.of(result.case)
     lowest, highest = digest.by_period.lowest_price.min(), digest.by_period.highest_price.max()
+    prices = " to ".join(dict.fromkeys([units.price(lowest), units.price(highest)]))
     rows = {
         "Total cost": f"{amount(result.total_cost)} {units.money}",
-        "Prices": f"{units.price(lowest)} to {units.price(highest)} {units.per_energy}",
+        "Prices": f"{prices} {units.per_energy}",
     }
     if lines := len(digest.mean["lines"]):
         rows["Losses"] = units.quantity(result.losses_mw)
@@ -192,6 +193,6 @@ def payers(result: Result) -> list[Block]:
     operators, titles = operator_rows(result)
     if len(operators):
         surplus = f"{amount(operators.surplus.sum())} {units.money}"
-        blocks.append(f"What is left over stays with the operators, as a surplus of {surplus}.")
+        blocks.append(f"In this market, the operators keep what is left: a surplus of {surplus}.")
         blocks += long_table(frame(operators, titles), "grid", 4)
     return blocks

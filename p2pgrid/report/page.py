@@ -80,7 +80,11 @@ def _of_result(result: Result, draws: bool) -> Iterator[Section]:
     bills = drawings.of_bills(result) if draws else []
     yield "Who gains and who pays", [*bills, *of_result.payers(result)]
     if draws:
-        yield "The grid and the trades", drawings.of_one_period(result)
+        has_grid = len(result._digest.mean["lines"])
+        yield (
+            "The grid and the trades" if has_grid else "The trades",
+            drawings.of_one_period(result),
+        )
 
 
 def _of_comparison(comparison: Comparison, draws: bool) -> Iterator[Section]:

@@ -19,6 +19,8 @@ const KINDS = {
   generator: "#0072b2", prosumer: "#009e73", consumer: "#e69f00", manager: "#333333", none: GREY,
 };
 const MOST_LISTED = 12;
+// White around a label, which keeps it readable where a line runs through it.
+const HALO = ["2px 0", "-2px 0", "0 2px", "0 -2px"].map((to) => `${to} 1px #fff`).join(", ");
 
 function unpacked(packed) {
   const arrays = {};
@@ -139,7 +141,7 @@ function dots(chosen, texts, marker, look = {}) {
   return {
     x: chosen.map((node) => nodes.at[node][0]), y: chosen.map((node) => nodes.at[node][1]),
     hovertext: chosen.map((node) => texts[node]), customdata: chosen, hoverinfo: "text",
-    text: chosen.map((node) => labels.get(node)?.text ?? ""), textfont: { size: 10 },
+    text: chosen.map((node) => labels.get(node)?.text ?? ""), textfont: { size: 10, shadow: HALO },
     textposition: chosen.map((node) => labels.get(node)?.side ?? "top center"),
     mode: "markers+text", cliponaxis: false,
     marker: { size, opacity: 1, line: { color: "#404040", width: 0.5 }, ...marker }, showlegend: false, ...look,
@@ -305,6 +307,19 @@ function draw() {
   if (steps.length > 1) Plotly.relayout("run", { "shapes[0].x0": timeOf(step()), "shapes[0].x1": timeOf(step()) });
 }
 
+// Of a range, the end that is further from zero.
+const furthest = ([low, high]) => (-low > high ? low : high);
+
+// The step at which two results differ most: in their prices, or else in their loadings.
+function mostDifferentStep() {
+  for (const key of ["price", "loading"]) {
+    const sizes = steps.map((_, at) => Math.abs(furthest(range(figures(key, at)))) || 0);
+    const [, largest] = range(sizes);
+    if (largest > 0) return sizes.indexOf(largest);
+  }
+  return content.firstStep;
+}
+
 const timeOf = (at) => (content.hasDates ? steps[at] : at);
 
 // The whole run in one strip, in which a click moves the slider.
@@ -319,9 +334,9 @@ function drawRun() {
     { x, y: prices.map(([, high]) => high), ...line("#0072b2"), fill: "tonexty",
       name: `Range of the ${change}price, ${plain(units.price)} (left)` },
   ];
-  if (loadings.some(([, high]) => high)) {
-    const name = `Highest ${change}loading, % (right)`;
-    traces.push({ x, y: loadings.map(([, high]) => high), ...line("#e69f00"), yaxis: "y2", name });
+  if (loadings.some(furthest)) {
+    const name = `${change ? "Largest" : "Highest"} ${change}loading, % (right)`;
+    traces.push({ x, y: loadings.map(furthest), ...line("#e69f00"), yaxis: "y2", name });
   }
   const cursor = { type: "line", x0: x[step()], x1: x[step()], yref: "paper", y0: 0, y1: 1 };
   Plotly.react("run", traces, {
@@ -351,7 +366,8 @@ function start() {
   byId("hint").textContent = hints.join(" ");
   for (const name of agents.name) add(byId("agents"), "option").value = name;
   (content.grids ?? []).forEach((name, k) => (add(byId("grid"), "option", name).value = k));
-  Object.assign(byId("slider"), { max: steps.length - 1, value: content.firstStep ?? 0 });
+  const first = view() === "difference" ? mostDifferentStep() : content.firstStep;
+  Object.assign(byId("slider"), { max: steps.length - 1, value: first ?? 0 });
   byId("view-field").hidden = !theirs;
   byId("agent-field").hidden = !ours;
   byId("colour-field").hidden = !ours || ours.voltage.every(Number.isNaN);
