@@ -28,6 +28,7 @@ class Column:
     default: Any = math.nan
     may_be_infinite: bool = False
     may_vary: bool = False  # a cell may name a profile
+    remedy: str = ""  # for a cell that is no number, where the usual advice would mislead
 
     def array(self, cells: list[Any]) -> np.ndarray:
         has_text = self.is_text or (self.may_vary and any(isinstance(c, str) for c in cells))
@@ -66,7 +67,7 @@ AGENTS = Schema(
     (
         name_column("agent"),
         name_column("grid", required=False),
-        Column("bus"),
+        Column("bus", remedy="Give the bus's index in its grid, not its name."),
         name_column("community", required=False),
     ),
 )

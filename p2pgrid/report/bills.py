@@ -97,10 +97,11 @@ def findings(result: Result) -> Iterator[str]:
     units, bills = Units.of(result.case), result.bills.bill
     who, verb = count(len(bills), units.noun), "pay" if bills.sum() >= 0 else "earn"
     opening = f"Over {units.duration}, the" if units.hours else "The"
+    figures = abs(bills.sum()), abs(bills.mean()), bills.min(), bills.max()
+    total, mean, least, most = (number(figure, digits_for(bills, 3)) for figure in figures)
     yield (
-        f"{opening} {who} {verb} {amount(abs(bills.sum()))} {units.money} in all, or "
-        f"{amount(abs(bills.mean()))} each on average. Their bills run from {amount(bills.min())} "
-        f"to {amount(bills.max())} {units.money}."
+        f"{opening} {who} {verb} {total} {units.money} in all, or {mean} each on average. Their "
+        f"bills run from {least} to {most} {units.money}."
     )
     yield from savings(result)
 

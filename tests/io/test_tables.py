@@ -312,3 +312,8 @@ def test_a_long_table_reads_as_its_short_pieces_do(tmp_path):
 def test_columns_of_different_lengths_are_counted():
     with pytest.raises(pg.InputError, match="'agent' has 2, 'bus' has 3"):
         pg.make_case(agents={"agent": ["a", "b"], "grid": "g", "bus": [1, 2, 3]})
+
+
+def test_a_bus_by_its_name_is_asked_for_by_its_index():
+    with pytest.raises(pg.InputError, match="Give the bus's index"):
+        pg.make_case(agents={"agent": ["a"], "bus": ["pole 1"]})

@@ -239,6 +239,8 @@ def _value(
     try:
         return numbers.read(cell, may_be_infinite=column.may_be_infinite) * factor
     except ValueError:
+        if column.remedy and type(cell) is str and any(map(str.isalpha, cell)):
+            raise ValueError(f"'{cell}' is not a number. {column.remedy}") from None
         has_name = type(cell) is str and (
             any(map(str.isalpha, cell)) or "*" in cell or cell.removeprefix("-") in profiles
         )
