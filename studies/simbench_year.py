@@ -58,6 +58,8 @@ def main() -> None:
                 ranked = homes[column].sort_values().to_numpy()
                 ax.plot(range(1, len(ranked) + 1), ranked, marker=".", label=policy)
             ax.set(title=title, xlabel="Homes, from the least to the most", ylabel="EUR")
+        # A few large producers save a hundred times what the others lose.
+        right.set_yscale("symlog", linthresh=max(bills.saving_on_retail.abs().median(), 0.01))
         left.legend()
     print(tables["overview"].round(2).to_string(index=False))
 

@@ -22,6 +22,8 @@ BUS_PRICE_WEIGHT = 1e-3
 UNBROKEN_TIES = (
     "Ties could not be broken, so another solver may report another, equally good optimum."
 )
+# With more flexible assets than this, the grid's own sparse equations are the quicker way.
+CHOICES_PER_BUS = 0.5
 
 
 @dataclass(frozen=True)
@@ -148,7 +150,8 @@ def _in_choices_alone(
     program, periods = problem.program, len(problem.horizon)
     outputs = problem.places.columns("output", "reactive")
     choices = (program.low[outputs] < program.high[outputs]).sum() / periods
-    is_suited = periods > 1 and problem.horizon.market.operators and choices < MOST_CHOICES
+    buses = sum(len(operator.grid.buses) for operator in problem.horizon.market.operators)
+    is_suited = periods > 1 and choices < min(MOST_CHOICES, CHOICES_PER_BUS * buses)
     if not is_suited or not program.is_convex or len(program.cost) < WORTH_REDUCING:
         return None
     curves = relaxed.rows[program.is_quadratic[relaxed.rows]]

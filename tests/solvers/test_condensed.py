@@ -32,6 +32,7 @@ def both_ways(monkeypatch, settings):
         raise NotCondensed
 
     case = pg.load("village", DAY | settings)
+    monkeypatch.setattr(optimum, "CHOICES_PER_BUS", 2)
     monkeypatch.setattr(optimum, "_in_choices_alone", watched)
     quick = pg.clear(case)
     is_quick = answers[0] is not None
