@@ -184,7 +184,9 @@ def _solve_lazily(
         program, columns = replace(program, start=convex_start(program)), columns[:, :0]
 
     def solve_once(lifted: Program) -> Solution:
-        solution, used[0] = solve(lifted, solver, limits)
+        # Where the first solver fails, the missing limits are a quicker cure than a second solver.
+        is_a_try = solver == "auto" and is_long and lifted is not program
+        solution, used[0] = solve(lifted, AUTOMATIC[0] if is_a_try else solver, limits)
         return solution
 
     return lazy.solve(program, rows, columns, solve_once), used[0]
