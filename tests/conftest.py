@@ -7,11 +7,11 @@ from p2pgrid import registry
 
 matplotlib.use("agg")
 
-# These repeat whole notebooks, earlier releases or many random markets. CI runs them too.
+# These repeat notebooks, releases or many markets, or start browsers or workers. CI runs them too.
 SLOW = {
     "release", "test_notebooks.py", "test_studies.py", "test_docstrings.py", "test_stress.py",
     "test_certificate.py", "test_negotiation_options.py", "test_properties.py",
-    "test_real_losses.py",
+    "test_real_losses.py", "test_app.py", "test_truth.py", "test_workers.py",
 }  # fmt: skip
 
 
