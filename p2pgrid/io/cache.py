@@ -32,7 +32,7 @@ def cached(make: Callable[[], Arrays], inputs: Any, packages: Iterable[str]) -> 
         return make()
     path = folder / f"{fingerprint(inputs, [_version(name) for name in packages], _readers())}.npz"
     # Damage can raise almost any error. A zip file has checksums, but none on its list of names.
-    with suppress(Exception), np.load(path) as saved:
+    with suppress(Exception), path.open("rb") as file, np.load(file) as saved:
         return {str(name): saved[name] for name in saved[NAMES]}
     arrays = make()
     with suppress(OSError):
