@@ -7,11 +7,12 @@ from p2pgrid import registry
 
 matplotlib.use("agg")
 
-# These repeat notebooks, releases or many markets, or start browsers or workers. CI runs them too.
+# These run the docs, earlier releases, many markets or nets, browsers or workers. CI runs them too.
 SLOW = {
     "release", "test_notebooks.py", "test_studies.py", "test_docstrings.py", "test_stress.py",
     "test_certificate.py", "test_negotiation_options.py", "test_properties.py",
-    "test_real_losses.py", "test_app.py", "test_truth.py", "test_workers.py",
+    "test_real_losses.py", "test_app.py", "test_truth.py", "test_workers.py", "test_docs.py",
+    "test_net_profiles.py", "test_pandapower_nets.py", "test_map.py",
 }  # fmt: skip
 
 
