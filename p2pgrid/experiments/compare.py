@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from p2pgrid import choices
@@ -67,13 +67,8 @@ def compare(
         raise InputError(
             "this case's loss model is 'none'. Choose one with losses, such as 'quadratic'."
         )
-    if isinstance(policies, str) or not len(policies):
-        raise InputError(f"policies must be a list of names, such as {list(POLICIES)}.")
-    if not isinstance(policies, Mapping):
-        if not all(isinstance(name, str) for name in policies):
-            raise InputError("give your own policies a label each: policies={'mine': policy}.")
-        policies = {name: name for name in policies}
-    variants = {str(label): case.with_settings(policy=policy) for label, policy in policies.items()}
+    policies = by_label(policies, "policies", "policy", POLICIES)
+    variants = {label: case.with_settings(policy=policy) for label, policy in policies.items()}
     blended = [
         (name, share, variant.with_settings({"grids.*.socialized_share": share}))
         for name, variant in variants.items()
@@ -117,6 +112,17 @@ def compare(
         if grid.socialized_share
     ]
     return Comparison(lossless, results, blends, notes, time.perf_counter() - started)
+
+
+def by_label(given: Any, argument: str, noun: str, names: Iterable[str]) -> dict[str, Any]:
+    """What is to be compared, from a list of `names` or from a mapping with the user's labels."""
+    if isinstance(given, str) or not len(given):
+        raise InputError(f"{argument} must be a list of names, such as {list(names)}.")
+    if isinstance(given, Mapping):
+        return {str(label): each for label, each in given.items()}
+    if not all(isinstance(name, str) for name in given):
+        raise InputError(f"give your own {argument} a label each: {argument}={{'mine': {noun}}}.")
+    return {name: name for name in given}
 
 
 def _allocation_key(case: Case) -> object:

@@ -18,6 +18,7 @@ from p2pgrid.clearing.clear import clear
 from p2pgrid.errors import ClearingError, InputError
 from p2pgrid.experiments.blind import BROKEN, Assessor
 from p2pgrid.experiments.charge_comparison import ChargeComparison
+from p2pgrid.experiments.compare import by_label
 from p2pgrid.experiments.sweep import sweep
 from p2pgrid.io.load import CaseSource, load
 from p2pgrid.market.charges import measures
@@ -78,7 +79,7 @@ def compare_charges(
     started, case = time.perf_counter(), load(case).with_settings(settings)
     if not market_of(case).system.line_count:
         raise InputError("this case has no lines, so no charge can protect them. Add a grid.")
-    rules = _labelled(rules)
+    rules = by_label(rules, "rules", "rule", choices.CHARGE_RULES)
     if rates is not None and not (
         np.ndim(rates) == 1 and len(rates) and all(map(_is_amount, rates))
     ):
@@ -96,16 +97,6 @@ def compare_charges(
         search.run(_ladder(search.case, optimum) if rates is None else rates, workers, progress)
         searches[label] = search.rows, search.lowest_safe(), search.recovering(recover)
     return ChargeComparison(optimum, searches, recover, time.perf_counter() - started)
-
-
-def _labelled(rules: Any) -> Mapping[str, Any]:
-    if isinstance(rules, str) or not len(rules):
-        raise InputError(f"rules must be a list of names, such as {list(choices.CHARGE_RULES)}.")
-    if isinstance(rules, Mapping):
-        return {str(label): rule for label, rule in rules.items()}
-    if not all(isinstance(name, str) for name in rules):
-        raise InputError("give your own rules a label each: rules={'mine': rule}.")
-    return {name: name for name in rules}
 
 
 def _is_amount(value: Any) -> bool:
