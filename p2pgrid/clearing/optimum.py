@@ -205,11 +205,8 @@ def wasteful_names(problem: Problem) -> list[str]:
 
 def tie_breaks(problem: Problem, program: Program) -> TieBreaks:
     """Among equal optima: least losses, most even dispatch, least trades, lowest prices."""
-    places, wasteful, (height, width) = (
-        problem.places,
-        wasteful_names(problem),
-        program.matrix.shape,
-    )
+    places, wasteful = problem.places, wasteful_names(problem)
+    height, width = program.matrix.shape
     # With no spread in the tariff, a customer could import and export any amount at once.
     spread = (
         program.cost[places.columns("total_import")] + program.cost[places.columns("total_export")]

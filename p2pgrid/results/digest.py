@@ -94,7 +94,6 @@ def _by_period(stretch: Stretch) -> Columns:
         "losses_mw": total_losses(books),
         "stored_mwh": books.get("storage", {}).get("energy_mwh", nothing).sum(axis=1),
         "lowest_price": prices.min(axis=1),
-        "median_price": np.median(prices, axis=1),
         "highest_price": prices.max(axis=1),
         "cheapest_agent": agents["agent"][people[prices.argmin(axis=1)]],
         "dearest_agent": agents["agent"][people[prices.argmax(axis=1)]],

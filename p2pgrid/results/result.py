@@ -446,7 +446,8 @@ class Result(ResultViews):
         changed = [(name, key) for name, key, is_wrong in self._changed_labels() if is_wrong.any()]
         for name, frame in self._frames.items():
             changed += [(name, key) for key in frame.columns.difference(self._frame(name).columns)]
-        for name, key in changed[:1]:
+        if changed:
+            name, key = changed[0]
             raise InputError(
                 f"your column '{key}' of the {name} table cannot be saved with a Parquet result. "
                 f"Make such changes in {name}.copy(), and write that with its to_parquet()."
