@@ -76,5 +76,9 @@ CHARGE_RULES = Registry(
     zonal="charge_rules:ZONAL",
 )
 SOLVERS = Registry(
-    "solver", "solvers", clarabel="clarabel:SOLVER", highs="highs:SOLVER", ipopt="ipopt:SOLVER"
+    "solver",
+    "solvers.adapters",
+    clarabel="clarabel:SOLVER",
+    highs="highs:SOLVER",
+    ipopt="ipopt:SOLVER",
 )

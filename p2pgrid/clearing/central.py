@@ -23,10 +23,10 @@ from p2pgrid.market.models import WholeModel
 from p2pgrid.market.posing import SUPERVISOR, Poser, Problem, with_typical_sizes
 from p2pgrid.results.equilibrium import Equilibrium
 from p2pgrid.results.part import Log
-from p2pgrid.solvers.compile import compile_model
-from p2pgrid.solvers.lazy import LazyLimits
-from p2pgrid.solvers.places import Places
+from p2pgrid.solvers.compiling.compile import compile_model
+from p2pgrid.solvers.compiling.places import Places
 from p2pgrid.solvers.program import Limits
+from p2pgrid.solvers.reductions.lazy_limits import LazyLimits
 
 VOLUME_TOLERANCE = 1e-8
 

@@ -17,6 +17,7 @@ from p2pgrid.clearing.remedies import ADVICE, Remedy, remedies, worded
 from p2pgrid.errors import listing
 from p2pgrid.grid.sizing import most_losses, most_no_load
 from p2pgrid.market.posing import Problem
+from p2pgrid.solvers.convex_concave import StillSlack, tighten
 from p2pgrid.solvers.elastic import elastic, rays
 from p2pgrid.solvers.program import (
     Breakdown,
@@ -28,7 +29,6 @@ from p2pgrid.solvers.program import (
     Unbounded,
 )
 from p2pgrid.solvers.solve import solve
-from p2pgrid.solvers.tighten import StillSlack, tighten
 
 Needed = list[tuple[Remedy, float]]
 

@@ -10,12 +10,12 @@ from p2pgrid.arrays import Floats, Ints
 from p2pgrid.errors import InfeasibleError
 from p2pgrid.grid.models.line_limits import EXACT_RATINGS
 from p2pgrid.market.posing import Problem
-from p2pgrid.solvers.condensed import MOST_CHOICES, NotCondensed, solve_condensed
-from p2pgrid.solvers.lazy import LazyLimits
+from p2pgrid.solvers.convex_concave import Relaxed, StillSlack, tighten
 from p2pgrid.solvers.program import Breakdown, Limits, Program, Solution, Unbounded
+from p2pgrid.solvers.reductions.condensed import MOST_CHOICES, NotCondensed, solve_condensed
+from p2pgrid.solvers.reductions.lazy_limits import LazyLimits
 from p2pgrid.solvers.solve import AUTOMATIC, WORTH_REDUCING, convex_start, solve
-from p2pgrid.solvers.ties import Goal, TieBreaks
-from p2pgrid.solvers.tighten import Relaxed, StillSlack, tighten
+from p2pgrid.solvers.tie_breaking import Goal, TieBreaks
 
 # Beside the agents' own prices, the buses' only settle what those leave open.
 BUS_PRICE_WEIGHT = 1e-3

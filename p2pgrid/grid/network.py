@@ -10,8 +10,8 @@ import numpy as np
 
 from p2pgrid.case.market import Market
 from p2pgrid.grid.losses import LossCurves
-from p2pgrid.solvers.inputs import Inputs
-from p2pgrid.solvers.places import Handles
+from p2pgrid.solvers.compiling.inputs import Inputs
+from p2pgrid.solvers.compiling.places import Handles
 
 
 class Line(NamedTuple):

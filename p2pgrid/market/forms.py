@@ -25,7 +25,7 @@ from p2pgrid.market.draft import Draft
 from p2pgrid.market.routes import Routes, peer_routes
 from p2pgrid.market.supplier import add_pooled_supply
 from p2pgrid.solvers.algebra import constraints, free_variables, total, variables, weighted_sum
-from p2pgrid.solvers.places import Places
+from p2pgrid.solvers.compiling.places import Places
 
 # An agent's injections by their keys, each as a list of terms, and the fees that it pays.
 Sales = tuple[dict[Any, list[Any]], Any]

@@ -20,8 +20,8 @@ from p2pgrid.market.forms import Form
 from p2pgrid.market.goals import add_horizon_goals
 from p2pgrid.market.problem import add_market
 from p2pgrid.registry import ASSET_TYPES
-from p2pgrid.solvers.inputs import Inputs, as_numbers
-from p2pgrid.solvers.places import Handles
+from p2pgrid.solvers.compiling.inputs import Inputs, as_numbers
+from p2pgrid.solvers.compiling.places import Handles
 
 
 def period_inputs(horizon: Horizon, form: Form, shares: Any) -> dict[str, Floats]:

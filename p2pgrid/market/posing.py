@@ -20,12 +20,12 @@ from p2pgrid.market.allocation.periods import Allocations
 from p2pgrid.market.forms import Form
 from p2pgrid.market.models import add_intertemporal, add_period, horizon_inputs, period_inputs
 from p2pgrid.solvers import reuse
-from p2pgrid.solvers.compile import compile_model
-from p2pgrid.solvers.inputs import InputValues, as_parameters
-from p2pgrid.solvers.pattern import Pattern, repeated
-from p2pgrid.solvers.places import Handles, Places
+from p2pgrid.solvers.compiling.compile import compile_model
+from p2pgrid.solvers.compiling.inputs import InputValues, as_parameters
+from p2pgrid.solvers.compiling.pattern import Pattern, repeated
+from p2pgrid.solvers.compiling.places import Handles, Places
+from p2pgrid.solvers.compiling.stack import merged, side_by_side
 from p2pgrid.solvers.program import Program
-from p2pgrid.solvers.stack import merged, side_by_side
 
 # The party of a variable that no agent or operator holds, such as an account's total import.
 SUPERVISOR = -1

@@ -12,9 +12,9 @@ from p2pgrid.arrays import Floats, Ints
 from p2pgrid.case.layouts import TradeGraph
 from p2pgrid.case.limits import FEWER_TRADES, check_size
 from p2pgrid.errors import SolverError
-from p2pgrid.solvers import highs
+from p2pgrid.solvers.adapters import highs
 from p2pgrid.solvers.program import Breakdown, Infeasible, Limits, Program
-from p2pgrid.solvers.ties import Goal, choose_point
+from p2pgrid.solvers.tie_breaking import Goal, choose_point
 
 # Periods are solved together up to this many variables, as a tiny program is mostly overhead.
 BATCH = 4_000

@@ -8,7 +8,7 @@ from typing import Any
 from pyomo.core import Constraint, SetOf, Var
 from pyomo.core.expr.numeric_expr import LinearExpression, NPV_MaxExpression
 
-from p2pgrid.solvers.inputs import is_number
+from p2pgrid.solvers.compiling.inputs import is_number
 
 FREE = (None, None)
 NONCONVEX = "An equation that is not convex."

@@ -11,10 +11,7 @@ import numpy as np
 from p2pgrid.arrays import Floats
 from p2pgrid.errors import InputError, suggest
 from p2pgrid.registry import SOLVERS
-from p2pgrid.solvers.free import FreePart
-from p2pgrid.solvers.lone_rows import LoneRows
 from p2pgrid.solvers.optimality import Optimality
-from p2pgrid.solvers.polish import polish
 from p2pgrid.solvers.program import (
     Adapter,
     Breakdown,
@@ -25,8 +22,11 @@ from p2pgrid.solvers.program import (
     Stuck,
     Unbounded,
 )
-from p2pgrid.solvers.refine import ACCEPTABLE, LARGE, refined
-from p2pgrid.solvers.substitution import Substitution
+from p2pgrid.solvers.reductions.fixed_variables import FreePart
+from p2pgrid.solvers.reductions.lone_rows import LoneRows
+from p2pgrid.solvers.reductions.substitution import Substitution
+from p2pgrid.solvers.refinement.active_set import polish
+from p2pgrid.solvers.refinement.refine import ACCEPTABLE, LARGE, refined
 
 # Clarabel is the fastest on markets; HiGHS's simplex fails in other places than it does.
 AUTOMATIC = ("clarabel", "highs")

@@ -17,7 +17,7 @@ from p2pgrid.clearing.negotiation.split import Split
 from p2pgrid.market.allocation.periods import Allocations
 from p2pgrid.market.forms import NettedPeers
 from p2pgrid.market.posing import Poser
-from p2pgrid.solvers.compile import compile_model
+from p2pgrid.solvers.compiling.compile import compile_model
 from p2pgrid.solvers.solve import solve
 
 RULES = ("global", "agent", "agent_relative", "trade", "trade_relative")

@@ -11,8 +11,8 @@ from p2pgrid.clearing import driver
 from p2pgrid.market import posing, prosumer
 from p2pgrid.results.verification import Verification
 from p2pgrid.solvers import reuse
-from p2pgrid.solvers.compile import compile_model
-from p2pgrid.solvers.inputs import as_numbers, as_parameters
+from p2pgrid.solvers.compiling.compile import compile_model
+from p2pgrid.solvers.compiling.inputs import as_numbers, as_parameters
 
 METHODS = pytest.mark.parametrize("method", [pg.clear, pg.negotiate])
 

@@ -5,7 +5,7 @@ import pytest
 from cases import REFERENCE, market, net, no_grid
 
 import p2pgrid as pg
-from p2pgrid.solvers import clarabel
+from p2pgrid.solvers.adapters import clarabel
 from p2pgrid.solvers.program import Breakdown, Solution, Solver
 
 

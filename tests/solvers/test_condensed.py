@@ -11,10 +11,10 @@ from scipy.optimize import linprog
 
 import p2pgrid as pg
 from p2pgrid.clearing import optimum
-from p2pgrid.solvers import ties
-from p2pgrid.solvers.condensed import NotCondensed
-from p2pgrid.solvers.lone_rows import LoneRows
+from p2pgrid.solvers import tie_breaking as ties
 from p2pgrid.solvers.program import Program
+from p2pgrid.solvers.reductions.condensed import NotCondensed
+from p2pgrid.solvers.reductions.lone_rows import LoneRows
 
 DAY = {"time.start": "2025-04-09", "time.periods": 24}
 FIRST_HOURS = {"time.start": "2025-04-07", "time.periods": 20}

@@ -4,12 +4,12 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from p2pgrid.solvers.follow import Follower
+from p2pgrid.solvers.compiling.stack import side_by_side
+from p2pgrid.solvers.convex_concave import Relaxed, Tightener
 from p2pgrid.solvers.program import Breakdown, Program
-from p2pgrid.solvers.resolve import Resolver
 from p2pgrid.solvers.solve import solve
-from p2pgrid.solvers.stack import side_by_side
-from p2pgrid.solvers.tighten import Relaxed, Tightener
+from p2pgrid.solvers.warm_start.multiplier_method import Follower
+from p2pgrid.solvers.warm_start.resolve import Resolver
 
 
 def line(rng, kilo=1.0):

@@ -9,7 +9,7 @@ import p2pgrid as pg
 from p2pgrid.clearing import optimum
 from p2pgrid.solvers import solve
 from p2pgrid.solvers.program import Program
-from p2pgrid.solvers.substitution import Substitution
+from p2pgrid.solvers.reductions.substitution import Substitution
 
 
 @pytest.mark.parametrize("seed", range(8))

@@ -8,9 +8,9 @@ from pytest import approx
 
 import p2pgrid as pg
 from p2pgrid.solvers.algebra import nonconvex_equations
-from p2pgrid.solvers.compile import compile_model
+from p2pgrid.solvers.compiling.compile import compile_model
+from p2pgrid.solvers.compiling.stack import side_by_side
 from p2pgrid.solvers.solve import solve
-from p2pgrid.solvers.stack import side_by_side
 
 
 def curved():

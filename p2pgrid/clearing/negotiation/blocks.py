@@ -11,12 +11,12 @@ from scipy import sparse
 
 from p2pgrid.arrays import Floats, Mask
 from p2pgrid.clearing.negotiation.split import Split
-from p2pgrid.solvers.polish import polish
+from p2pgrid.solvers.compiling.stack import side_by_side
+from p2pgrid.solvers.convex_concave import Tightener
 from p2pgrid.solvers.program import Breakdown, Infeasible, Program, Solution, Unbounded
-from p2pgrid.solvers.resolve import Resolver
+from p2pgrid.solvers.refinement.active_set import polish
 from p2pgrid.solvers.solve import solve
-from p2pgrid.solvers.stack import side_by_side
-from p2pgrid.solvers.tighten import Tightener
+from p2pgrid.solvers.warm_start.resolve import Resolver
 
 TOLERANCE = 1e-9
 # The most steps of Newton's method on a block that is not convex, before Ipopt takes over.

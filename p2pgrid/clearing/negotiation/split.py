@@ -18,8 +18,8 @@ from p2pgrid.clearing.negotiation.scales import boundary_units, rough_scales
 from p2pgrid.clearing.optimum import Relaxation
 from p2pgrid.market.couplings import AT_BUSES
 from p2pgrid.market.posing import SUPERVISOR, Problem
+from p2pgrid.solvers.compiling.stack import side_by_side
 from p2pgrid.solvers.program import Program
-from p2pgrid.solvers.stack import side_by_side
 
 # Each kind of link that is a row of the model, and the name of that row.
 COUPLINGS = {

@@ -15,7 +15,7 @@ from p2pgrid.grid.models.line_limits import Flows, add_line_angle_limits, add_ra
 from p2pgrid.grid.models.ptdf import add_angles
 from p2pgrid.grid.network import Line, Network
 from p2pgrid.solvers.algebra import FREE, constraints, free_variables, variables
-from p2pgrid.solvers.inputs import is_number
+from p2pgrid.solvers.compiling.inputs import is_number
 
 
 class LinearAc(GridModel):

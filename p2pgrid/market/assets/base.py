@@ -15,8 +15,8 @@ from p2pgrid.case.timeline import Horizon, Timeline
 from p2pgrid.case.traits import AssetTraits
 from p2pgrid.gap import Gap
 from p2pgrid.market.draft import HorizonDraft
-from p2pgrid.solvers import highs
-from p2pgrid.solvers.places import Places
+from p2pgrid.solvers.adapters import highs
+from p2pgrid.solvers.compiling.places import Places
 from p2pgrid.solvers.program import Limits, Program
 
 Columns = Mapping[str, Floats]

@@ -21,7 +21,7 @@ from p2pgrid.market.assets.stores import END, STORAGE, Stores, discharge_limits
 from p2pgrid.market.assets.vehicles import VEHICLES, with_vehicles
 from p2pgrid.market.draft import HorizonDraft
 from p2pgrid.solvers.algebra import constraints, free_variables, total, variables
-from p2pgrid.solvers.places import Places
+from p2pgrid.solvers.compiling.places import Places
 
 # The inputs that are plain numbers in the model, unless one of these columns varies.
 VARIES_WITH = {

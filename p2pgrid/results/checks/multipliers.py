@@ -10,8 +10,8 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from p2pgrid.arrays import Floats, Ints, Mask
-from p2pgrid.solvers import highs
-from p2pgrid.solvers.pattern import repeated
+from p2pgrid.solvers.adapters import highs
+from p2pgrid.solvers.compiling.pattern import repeated
 from p2pgrid.solvers.program import Breakdown, Infeasible, Limits, Program
 
 # Keeps multipliers finite where nothing settles them, such as on a closed switch.

@@ -12,7 +12,7 @@ from scipy import sparse
 from p2pgrid.arrays import Floats, Ints, Mask, components
 from p2pgrid.solvers.optimality import Optimality
 from p2pgrid.solvers.program import Breakdown, Infeasible, Program, Solution, Unbounded
-from p2pgrid.solvers.refine import ACCEPTABLE
+from p2pgrid.solvers.refinement.refine import ACCEPTABLE
 from p2pgrid.solvers.solve import solve, solve_from_zero
 
 # A relative multiplier or slack below this counts as zero.

@@ -17,13 +17,13 @@ from scipy import sparse
 from p2pgrid.arrays import Ints, Mask, components
 from p2pgrid.fingerprint import fingerprint
 from p2pgrid.solvers import reuse
-from p2pgrid.solvers.free import FreePart
 from p2pgrid.solvers.optimality import Optimality
-from p2pgrid.solvers.polish import polish
 from p2pgrid.solvers.program import Breakdown, Infeasible, Program, Solution, Unbounded
+from p2pgrid.solvers.reductions.fixed_variables import FreePart
+from p2pgrid.solvers.reductions.substitution import eliminate, factorised
+from p2pgrid.solvers.refinement.active_set import polish
 from p2pgrid.solvers.solve import AUTOMATIC, solve
-from p2pgrid.solvers.substitution import eliminate, factorised
-from p2pgrid.solvers.ties import ZERO, TieBreaks
+from p2pgrid.solvers.tie_breaking import ZERO, TieBreaks
 
 MOST_STEPS, EXACT = 12, 1e-10
 # A step that leaves more than this share of the error calls for new slopes.

@@ -27,8 +27,8 @@ from pyomo.repn import generate_standard_repn
 from p2pgrid.arrays import Floats
 from p2pgrid.errors import Faults, InputError
 from p2pgrid.solvers.algebra import NONCONVEX
-from p2pgrid.solvers.inputs import InputTable, InputValues, Numbers, is_number
-from p2pgrid.solvers.pattern import MatrixPattern, Pattern, TermsPattern
+from p2pgrid.solvers.compiling.inputs import InputTable, InputValues, Numbers, is_number
+from p2pgrid.solvers.compiling.pattern import MatrixPattern, Pattern, TermsPattern
 from p2pgrid.solvers.program import Program, Solution
 from p2pgrid.solvers.smooth import OPERATIONS
 

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from p2pgrid.solvers.clarabel import Session
-from p2pgrid.solvers.polish import MOST_STEPS, polish
+from p2pgrid.solvers.adapters.clarabel import Session
 from p2pgrid.solvers.program import Breakdown, Infeasible, Limits, Program, Solution, Unbounded
+from p2pgrid.solvers.refinement.active_set import MOST_STEPS, polish
 
 # The largest optimality error that counts as solved, whatever the solver itself says.
 ACCEPTABLE = 1e-7

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from p2pgrid.arrays import Floats, Ints
 from p2pgrid.errors import InputError
-from p2pgrid.solvers.inputs import InputTable, InputValues, Numbers
+from p2pgrid.solvers.compiling.inputs import InputTable, InputValues, Numbers
 from p2pgrid.solvers.program import Program
 from p2pgrid.solvers.smooth import Smooth, Terms
 

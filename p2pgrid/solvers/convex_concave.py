@@ -14,9 +14,9 @@ import numpy as np
 
 from p2pgrid.arrays import Floats, Ints, Mask, sum_by
 from p2pgrid.solvers.optimality import Optimality
-from p2pgrid.solvers.polish import polish
 from p2pgrid.solvers.program import Breakdown, Program, Solution, Unbounded
-from p2pgrid.solvers.refine import ACCEPTABLE, LARGE
+from p2pgrid.solvers.refinement.active_set import polish
+from p2pgrid.solvers.refinement.refine import ACCEPTABLE, LARGE
 
 # A row is slack beyond SLACK. Newton's method is tried from an optimality error below NEAR, and has
 # succeeded below EXACT. All three are relative to a row's size.

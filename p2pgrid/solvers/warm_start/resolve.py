@@ -6,11 +6,11 @@ from contextlib import suppress
 from dataclasses import replace
 
 from p2pgrid.arrays import Floats
-from p2pgrid.solvers.clarabel import Session
-from p2pgrid.solvers.follow import Follower
-from p2pgrid.solvers.polish import polish
+from p2pgrid.solvers.adapters.clarabel import Session
 from p2pgrid.solvers.program import Breakdown, Infeasible, Limits, Program, Solution, Unbounded
+from p2pgrid.solvers.refinement.active_set import polish
 from p2pgrid.solvers.solve import NEARLY_EXACT, solve
+from p2pgrid.solvers.warm_start.multiplier_method import Follower
 
 TOLERANCE = 1e-9
 # With fewer variables than this, a fresh solve is as quick as following the last optimum.

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from p2pgrid.arrays import Floats, Ints
-from p2pgrid.solvers.compile import Compiled
+from p2pgrid.solvers.compiling.compile import Compiled
 
 # Some elements' positions, and for each period their columns or rows.
 Place = tuple[Ints, Ints]

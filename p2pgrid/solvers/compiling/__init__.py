@@ -1,0 +1,1 @@
+"""From a Pyomo model to sparse matrices, with its inputs left open for reuse."""

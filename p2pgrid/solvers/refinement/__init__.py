@@ -1,0 +1,1 @@
+"""From a solver's answer to one that meets the optimality conditions to many digits."""
