@@ -28,5 +28,5 @@ def progress_bar(wanted: bool | None, **options: Any) -> Any:
 
         return Told(file=io.StringIO(), **options)
     if wanted is None:
-        return tqdm(disable=not is_watched, delay=1, leave=False, **options)
+        return tqdm(disable=not is_watched, **{"delay": 1, "leave": False, **options})
     return tqdm(disable=not wanted, **options)

@@ -16,6 +16,8 @@ MOST = {
 }
 # A table of trades with more rows than this is only kept on request.
 MOST_TRADE_ROWS = 1_000_000
+# With a supplier there are usually many periods, so sums over pairs are avoided much sooner.
+MOST_PAIRS_WITH_SUPPLIER = 500
 FEWER_TRADES = "Use the layout 'pool' or 'community', which have few trades."
 PRO_RATA = "Each trade is its seller's sale times its buyer's purchase, over their island's sales."
 

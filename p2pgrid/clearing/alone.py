@@ -12,6 +12,7 @@ from p2pgrid.case.settings import ChargeSettings, CollectiveSettings, MarketSett
 from p2pgrid.clearing.central import Central
 from p2pgrid.clearing.driver import RunOptions, each_horizon
 from p2pgrid.errors import ClearingError
+from p2pgrid.monitor import OutOfTime
 from p2pgrid.results.bills import Costs, bills
 from p2pgrid.results.result import Result
 from p2pgrid.results.stretches import stretches
@@ -59,6 +60,8 @@ def _costs(result: Result, apart: Case, options: RunOptions) -> Costs:
     mechanism, costs = Central(timeline.market, any_optimum=any_optimum), np.zeros((2, len(names)))
     try:
         apart_costs = Costs.over(part.books for part in each_horizon(apart, mechanism, options))
+    except OutOfTime:
+        raise
     except ClearingError as error:
         result.notes += (f"Savings are left empty, as the agents could not clear alone: {error}",)
         return Costs(*(costs + np.nan))

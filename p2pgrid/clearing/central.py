@@ -17,10 +17,11 @@ from p2pgrid.clearing.optimum import Optimum, find_optimum
 from p2pgrid.clearing.reading import read_equilibrium
 from p2pgrid.errors import InputError, listing
 from p2pgrid.market.allocation.periods import Allocations
+from p2pgrid.market.building import SUPERVISOR, Problem, ProblemBuilder, with_sizes
 from p2pgrid.market.extensions import Extensions, fixed_as_bounds
 from p2pgrid.market.forms import choose_form
 from p2pgrid.market.models import WholeModel
-from p2pgrid.market.posing import SUPERVISOR, Poser, Problem, with_typical_sizes
+from p2pgrid.monitor import step
 from p2pgrid.results.equilibrium import Equilibrium
 from p2pgrid.results.part import Log
 from p2pgrid.solvers.compiling.compile import compile_model
@@ -51,19 +52,27 @@ class Central:
         any_optimum: bool = False,
     ) -> None:
         self.form_name, self.solver, self.options = form, solver, (form, solver, any_optimum)
-        self.poser, self.limits = Poser(choose_form(form, market)), limits or Limits()
+        self.builder, self.limits = ProblemBuilder(choose_form(form, market)), limits or Limits()
         self.remembers, self.any_optimum = remembers, any_optimum
         self._lazy = LazyLimits()
+        self._last_optimum: dict[tuple[int, bytes], Optimum] = {}
         self._solved: dict[tuple[int, bytes], tuple[Equilibrium, Log]] = {}
 
     def find(self, horizon: Horizon, allocations: Allocations) -> tuple[Equilibrium, Log]:
         key = horizon.number, horizon.start_state.tobytes()
-        if key not in self._solved or self.poser.form.has_allocation:
-            problem = self.poser.pose(horizon, allocations)
+        if key not in self._solved or self.builder.form.has_allocation:
+            with step("building the model"):
+                problem = self.builder.build(horizon, allocations)
             with explained(horizon):
                 optimum = find_optimum(
-                    problem, self.solver, self.limits, any_optimum=self.any_optimum, lazy=self._lazy
+                    problem,
+                    self.solver,
+                    self.limits,
+                    any_optimum=self.any_optimum,
+                    lazy=self._lazy,
+                    earlier=self._last_optimum.get(key),
                 )
+            self._last_optimum = {key: optimum} if allocations.needs_volumes else {}
             if not self.remembers:
                 self._solved.clear()
             equilibrium = read_equilibrium(problem, optimum.solution)
@@ -104,7 +113,7 @@ class OwnModel:
         program = compiled.with_current_bounds()
         problem = Problem(whole.horizon, whole.form, program, places, row_hours, party)
         with explained(whole.horizon, added.names):
-            optimum = find_optimum(with_typical_sizes(problem), self.solver, self.limits)
+            optimum = find_optimum(with_sizes(problem), self.solver, self.limits)
         compiled.store(model, optimum.solution)
 
         added_rows = [compiled.row[id(constraint)] for constraint in added.constraints]
@@ -124,7 +133,7 @@ class OwnModel:
 
 
 def _log(optimum: Optimum, form: str) -> Log:
-    facts = {"solver": optimum.solver, "form": form, "repaired": optimum.is_repaired}
+    facts = {"solver": optimum.solver, "form": form, "repaired": bool(optimum.repaired)}
     return Log({"method": "central", **facts}, optimum.notes)
 
 

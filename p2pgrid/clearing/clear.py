@@ -23,6 +23,7 @@ from p2pgrid.market.allocation.periods import Allocations
 from p2pgrid.market.extensions import hand_out, take_back
 from p2pgrid.market.forms import choose_form
 from p2pgrid.market.models import whole_model
+from p2pgrid.monitor import heartbeat, time_limited
 from p2pgrid.results.result import Result
 
 
@@ -117,14 +118,16 @@ def clear(
     form
         "compact" (the default), "per_agent" or "literal". Likewise.
     time_limit, max_iterations
-        For the solver, in seconds and iterations. Reaching one raises SolverError.
+        The seconds for the whole clearing, and the iterations for each call of the solver.
+        Reaching one raises SolverError.
     trades
         Whether to save the table of trades, and over time whether to keep it at all. By default,
         unless it has over a million rows.
     checkpoint
         A folder for finished horizons, from which an interrupted run goes on.
     progress
-        Whether to show a progress bar over time. By default, where someone is watching.
+        Whether to show a progress bar over time, and which step is under way. By default, where
+        someone is watching. The logger `p2pgrid` has every step, at the level INFO.
     workers
         Spreads the horizons over Dask: a number of workers to start, a scheduler's address or a
         client. Where stores link the horizons, a note says how the workers' guesses fared.
@@ -157,20 +160,21 @@ def clear(
         started, options = time.perf_counter(), replace(options, checkpoint=None)
         whole, extensions = take_back(case)
         mechanism = OwnModel(whole, extensions, solver, limits)
-        result = run(whole.case, mechanism, options, whole.horizon.timeline)
-        result.seconds = time.perf_counter() - started
-        result.notes += tuple(
-            f"A built model is solved in one piece, so {name}= has no effect."
-            for name, value in unused.items()
-            if value is not None
-        )
-        return with_bills(result, options)
+        with time_limited(limits.seconds), heartbeat(progress):
+            result = run(whole.case, mechanism, options, whole.horizon.timeline)
+            result.seconds = time.perf_counter() - started
+            result.notes += tuple(
+                f"A built model is solved in one piece, so {name}= has no effect."
+                for name, value in unused.items()
+                if value is not None
+            )
+            return with_bills(result, options)
     case = load(case).with_settings(settings, policy=policy, losses=losses, grid_model=grid_model)
     timeline = timeline_of(case)
     if workers is not None and timeline.is_snapshot:
         raise InputError("a single period is cleared in one process. Leave out the workers.")
     central = Central(timeline.market, form or "compact", solver, limits)
-    with open_pool(workers) as pool:
+    with time_limited(limits.seconds), heartbeat(progress), open_pool(workers) as pool:
         options = replace(options, pool=pool)
         result = with_bills(run(case, central, options), options)
     if timeline.market.collective and form not in (None, "compact"):

@@ -16,14 +16,14 @@ from p2pgrid.clearing.optimum import Relaxation
 from p2pgrid.clearing.remedies import ADVICE, Remedy, remedies, worded
 from p2pgrid.errors import listing
 from p2pgrid.grid.sizing import most_losses, most_no_load
-from p2pgrid.market.posing import Problem
-from p2pgrid.solvers.convex_concave import StillSlack, tighten
+from p2pgrid.market.building import Problem
+from p2pgrid.monitor import OutOfTime, check_time, ending_at, time_limited
+from p2pgrid.solvers.convex_concave import Start, StillSlack, close_slack
 from p2pgrid.solvers.elastic import elastic, rays
+from p2pgrid.solvers.optimality import Optimality
 from p2pgrid.solvers.program import (
     Breakdown,
     Infeasible,
-    LimitReached,
-    Limits,
     Program,
     Solution,
     Unbounded,
@@ -150,7 +150,7 @@ def _beyond_arithmetic(market: Market, needed: Needed) -> str:
 
 class _Search:
     def __init__(self, problem: Problem) -> None:
-        self.program, self.deadline = problem.program, time.monotonic() + MOST_SECONDS
+        self.program, self.deadline = problem.program, time.time() + MOST_SECONDS
         self.remedies = [
             remedy for k in range(len(problem.horizon)) for remedy in remedies(problem, k)
         ]
@@ -158,10 +158,9 @@ class _Search:
         self.relaxed = Relaxation(problem).relaxed
 
     def solve(self, program: Program) -> Solution:
-        left = self.deadline - time.monotonic()
-        if left <= 0:
-            raise LimitReached("time")
-        return solve(program, "auto", Limits(seconds=left))[0]
+        with ending_at(self.deadline):
+            check_time()
+            return solve(program).solution
 
     def least(self, *kinds: str) -> Needed:
         """The least change to limits of these kinds, with real losses. Empty if none will do."""
@@ -172,17 +171,18 @@ class _Search:
         program.cost[self.losses] = LOSS_WEIGHT
         real: list[Floats] = []
 
-        def step(penalised: Program) -> Solution:
+        def step(penalised: Program, *_: Floats) -> Solution:
             solution = self.solve(penalised)
-            if not len(self.relaxed.loose(program, solution)):
+            if not len(self.relaxed.loose(program, Optimality(program, solution))):
                 real.append(solution.x)
             return solution
 
         # Any point with real losses gives amounts that suffice, even if the search breaks off.
-        with suppress(Infeasible, Unbounded, Breakdown, LimitReached, StillSlack):
+        with suppress(Infeasible, Unbounded, Breakdown, OutOfTime, StillSlack):
             step(program)
             if not real:
-                real.append(tighten(program, self.relaxed, step).solution.x)
+                start = Start.from_no_flow(program, self.relaxed)
+                real.append(close_slack(program, self.relaxed, step, start).solution.x)
         if not real:
             return []
         slacks = min(real, key=program.objective)[-len(chosen) :]
@@ -192,7 +192,8 @@ class _Search:
 
 def is_feasible(program: Program) -> bool:
     try:
-        solve(elastic(program, []), "auto", Limits(seconds=MOST_SECONDS))
+        with time_limited(MOST_SECONDS):
+            solve(elastic(program, []))
     except Infeasible:
         return False
     return True
@@ -208,9 +209,11 @@ def endless_assets(problem: Problem) -> list[str]:
     # A curved loss cannot grow along a ray, except by burning power.
     losses = problem.places.columns("loss", "series_loss")
     curved = np.intersect1d(losses, program.matrix[program.is_quadratic].indices)
-    endless, deadline = outputs[:0], time.monotonic() + MOST_SECONDS
-    while (left := deadline - time.monotonic()) > 0:
-        ray = solve(rays(program, outputs, np.append(curved, endless)), "auto", Limits(left))[0]
+    endless = outputs[:0]
+    deadline = time.time() + MOST_SECONDS
+    while time.time() < deadline:
+        with ending_at(deadline):
+            ray = solve(rays(program, outputs, np.append(curved, endless))).solution
         speed = np.abs(ray.x[outputs])
         moving = outputs[speed > max(1e-7, 1e-4 * speed.max())]
         if not len(moving):

@@ -20,6 +20,7 @@ from p2pgrid.errors import ClearingError
 from p2pgrid.jobs.checkpoint import Checkpoint
 from p2pgrid.jobs.workers import Pool
 from p2pgrid.market.trades import skips_pairs
+from p2pgrid.monitor import deadline, ending_at, step
 from p2pgrid.progress import progress_bar
 from p2pgrid.results.books import cut, next_horizon, stacked
 from p2pgrid.results.checks.claims import verify
@@ -44,14 +45,16 @@ class RunOptions:
     parquet: bool = False
 
 
-def clear_horizon(horizon: Horizon, mechanism: Mechanism) -> Part:
+def clear_horizon(horizon: Horizon, mechanism: Mechanism, keeps_trades: bool) -> Part:
     allocations, equilibrium, log = at_fixed_point(horizon, mechanism)
-    books = settle(horizon, allocations, equilibrium)
+    with step("settling"):
+        books = settle(horizon, allocations, equilibrium, keeps_trades=keeps_trades)
     if "trades" not in books:
         log = replace(log, facts=log.facts | {"unlisted_trades": True})
     if equilibrium.has_fixed_trades:
         log = replace(log, notes=[*log.notes, *unused_trade_rule(horizon.market)])
-    verify([(horizon, books)], log).raise_if_failed()
+    with step("verifying"):
+        verify([(horizon, books)], log).raise_if_failed()
     return Part(books, replace(log, notes=[*log.notes, *remarks(horizon, books)]))
 
 
@@ -65,7 +68,8 @@ def run(
     rows = len(timeline) * len(timeline.market.graph)
     saves_trades = rows <= MOST_TRADE_ROWS if options.trades is None else options.trades
     if saves_trades and skips_pairs(timeline.market):
-        check_trade_rows(rows)
+        # With a supplier they are listed horizon by horizon, and else all at once.
+        check_trade_rows(len(timeline.market.graph) if timeline.market.supplier else rows)
     # One period's trades are in memory anyway; over time, those that will not be saved are dropped.
     work = _Work(timeline, mechanism, keeps_trades=saves_trades or timeline.is_snapshot)
     notes: list[str] = []
@@ -83,7 +87,8 @@ def run(
         result._list_trades()
     if options.trades is None and not saves_trades:
         remedy = " Ask for it with --trades, or trades=True."
-        if result._log.has_unlisted_trades and rows > MOST["directed trades"]:
+        listed_at_once = len(timeline.market.graph) if timeline.market.supplier else rows
+        if result._log.has_unlisted_trades and listed_at_once > MOST["directed trades"]:
             remedy = f" {PRO_RATA}"
         result.notes += (f"trades.csv is left out, as it would have {rows:,} rows.{remedy}",)
     result.seconds = time.perf_counter() - started
@@ -92,7 +97,7 @@ def run(
 
 def each_horizon(case: Case, mechanism: Mechanism, options: RunOptions) -> Iterator[Part]:
     """The horizons without their trades, for whoever only adds them up."""
-    work = _Work(timeline_of(case), mechanism, keeps_trades=False, purpose="Clearing each alone")
+    work = _Work(timeline_of(case), mechanism, keeps_trades=False, purpose="Clearing alone")
     return _in_order(case, work, options, [])
 
 
@@ -138,10 +143,15 @@ class _Work:
     mechanism: Mechanism
     keeps_trades: bool
     purpose: str = "Clearing"
+    deadline: float = field(default_factory=deadline)  # which a worker would not know otherwise
 
     def cleared(self, horizon: Horizon) -> Part:
+        name = f"{self.purpose.lower()} horizon {horizon.number + 1} of {len(self.timeline.spans)}"
         try:
-            part = clear_horizon(replace(horizon, looks_ahead=True), self.mechanism)
+            with ending_at(self.deadline), step(name):
+                part = clear_horizon(
+                    replace(horizon, looks_ahead=True), self.mechanism, self.keeps_trades
+                )
         except ClearingError as error:
             if len(self.timeline.spans) > 1:
                 where = "in" if len(horizon) == 1 else "in the horizon that begins with"

@@ -17,8 +17,8 @@ from p2pgrid.clearing.diagnosis import (
 )
 from p2pgrid.errors import InfeasibleError, SolverError, UnboundedError, listing
 from p2pgrid.market.allocation.periods import Allocations
+from p2pgrid.market.building import Problem, ProblemBuilder
 from p2pgrid.market.forms import choose_form
-from p2pgrid.market.posing import Poser, Problem
 from p2pgrid.solvers.program import Breakdown, Infeasible, LimitReached, Stuck, Unbounded
 
 
@@ -75,7 +75,9 @@ def _unsolved(error: Breakdown) -> SolverError:
 
 def _plain_problem(horizon: Horizon) -> Problem:
     """The whole horizon, without a user's additions."""
-    return Poser(choose_form("compact", horizon.market)).pose(horizon, Allocations.of(horizon))
+    return ProblemBuilder(choose_form("compact", horizon.market)).build(
+        horizon, Allocations.of(horizon)
+    )
 
 
 def _cause(horizon: Horizon, extensions: Sequence[str]) -> str:

@@ -1,4 +1,10 @@
-"""The one optimum that we report: its losses real, and its ties broken."""
+"""The one optimum that we report: its losses real, and its ties broken.
+
+1. The program is solved for the optimum that wastes least, by the route of `route.py`.
+2. If that still burns power, which only a negative price can cause, the convex-concave procedure
+   finds a local optimum with real losses.
+3. Any ties that are left are broken, so that every solver gives the same answer.
+"""
 
 from __future__ import annotations
 
@@ -6,24 +12,31 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from p2pgrid.arrays import Floats, Ints
+from p2pgrid.arrays import Floats, Ints, Mask
+from p2pgrid.clearing.route import Route
 from p2pgrid.errors import InfeasibleError
-from p2pgrid.grid.models.line_limits import EXACT_RATINGS
-from p2pgrid.market.posing import Problem
-from p2pgrid.solvers.convex_concave import Relaxed, StillSlack, tighten
+from p2pgrid.market.building import Problem
+from p2pgrid.monitor import log, step
+from p2pgrid.solvers.convex_concave import LocalOptimum, Start, StillSlack, close_slack
+from p2pgrid.solvers.least_waste import (
+    has_free_waste,
+    start_without_waste_cost,
+    wastes_as_little,
+    with_cost_on_waste,
+)
+from p2pgrid.solvers.optimality import Optimality
 from p2pgrid.solvers.program import Breakdown, Limits, Program, Solution, Unbounded
-from p2pgrid.solvers.reductions.condensed import MOST_CHOICES, NotCondensed, solve_condensed
 from p2pgrid.solvers.reductions.lazy_limits import LazyLimits
-from p2pgrid.solvers.solve import AUTOMATIC, WORTH_REDUCING, convex_start, solve
-from p2pgrid.solvers.tie_breaking import Goal, TieBreaks
+from p2pgrid.solvers.relaxation import Relaxed
+from p2pgrid.solvers.solve import DEFAULT, Solved
+from p2pgrid.solvers.tie_breaking import Goal, TieBreaks, has_multiplier
 
 # Beside the agents' own prices, the buses' only settle what those leave open.
 BUS_PRICE_WEIGHT = 1e-3
 UNBROKEN_TIES = (
     "Ties could not be broken, so another solver may report another, equally good optimum."
 )
-# With more flexible assets than this, the grid's own sparse equations are the quicker way.
-CHOICES_PER_BUS = 0.5
+MOST_NAMED = 3
 
 
 @dataclass(frozen=True)
@@ -31,47 +44,13 @@ class Optimum:
     solution: Solution
     solver: str
     notes: list[str]
-    is_repaired: bool = False
-
-
-class Relaxation:
-    """The rows through which a problem could burn power, in groups of which one row must bind.
-
-    A group is a line's loss curve in one period, or an asset's choice of direction.
-    """
-
-    def __init__(self, problem: Problem) -> None:
-        self.horizon = problem.horizon
-        table = [np.zeros((4, 0), dtype=np.int64)]
-        for name, (positions, rows) in problem.places.relaxed.items():
-            period = np.arange(len(rows))[:, None]
-            columns = np.broadcast_arrays(name != "loss_curve", period, positions, rows)
-            table.append(np.reshape(columns, (4, -1)))
-        is_asset, period, position, rows = np.hstack(table)
-        key = (is_asset * len(self.horizon) + period) * (position.max(initial=0) + 1) + position
-        _, first, group = np.unique(key, return_index=True, return_inverse=True)
-        self.relaxed = Relaxed(rows, group)
-        self.is_asset, self.position = is_asset[first] > 0, position[first]
-
-    def first_shares(self, activity: Floats) -> Floats:
-        """How the repair first spreads a group's penalty. An asset keeps the way it mostly goes."""
-        relaxed = self.relaxed
-        shares = 1 / np.bincount(relaxed.group)[relaxed.group]
-        is_least = np.isin(np.arange(len(shares)), relaxed.least(activity[relaxed.rows]))
-        return np.where(self.is_asset[relaxed.group], is_least, shares)
-
-    def named(self, groups: Ints) -> str:
-        market, kinds = self.horizon.market, self.horizon.timeline.asset_types.values()
-        assets, lines = (
-            np.unique(self.position[groups][self.is_asset[groups] == k]) for k in (1, 0)
-        )
-        noun = {
-            asset: kind.noun for kind in kinds if kind.wasteful for asset in kind.assets.tolist()
-        }
-        names = [f"{noun.get(k, 'asset')} '{market.assets.name[k]}'" for k in assets[:3]]
-        names += [market.system.describe_line(line) for line in lines[: 3 - len(names)]]
-        rest = len(assets) + len(lines) - len(names)
-        return ", ".join(names) + (f" and {rest} more" if rest else "")
+    # Where the relaxed program burnt power, in words. Empty if nothing had to be repaired.
+    repaired: str = ""
+    # To solve the same horizon again with slightly other numbers: a guess, and for a repair the
+    # penalties to go on from.
+    guess: Solved | None = None
+    restart: Start | None = None
+    held: Mask | None = None  # the constraints that keep its waste least, if they are known
 
 
 def find_optimum(
@@ -81,151 +60,250 @@ def find_optimum(
     *,
     any_optimum: bool = False,
     lazy: LazyLimits | None = None,
+    earlier: Optimum | None = None,
 ) -> Optimum:
-    """`lazy` knows which of the grids' limits mattered in earlier horizons."""
-    program, relaxation, first = problem.program, Relaxation(problem), None
-    relaxed, lazy = relaxation.relaxed, lazy or LazyLimits()
-    notes: list[str] = []
-    try:
-        solution, used = None, AUTOMATIC[0]
-        if solver in ("auto", used) and limits == Limits():
-            solution = _in_choices_alone(problem, relaxed, lazy, any_optimum=any_optimum)
-        if solution is None:
-            solution, used = _solve_lazily(problem, solver, limits, lazy)
-            solution = solution if any_optimum else break_ties(problem, program, solution, notes)
-        if not len(loose := relaxed.loose(program, solution)):
-            return Optimum(solution, used, notes)
-        where, first = (
-            relaxation.named(loose),
-            relaxation.first_shares(program.activity(solution.x)),
-        )
-    except (Unbounded, Breakdown):
-        # Burning power without limit looks the same to a solver.
-        if not relaxed.count or program.cost.min() >= 0:
-            raise
-        used, where = solver, "the lines without limit"
+    """`lazy` knows which of the grids' limits mattered in earlier horizons.
 
-    start: Floats | None = None
-
-    def step(penalised: Program) -> Solution:
-        nonlocal used, start
-        if penalised.is_convex:
-            solution, used = _solve_lazily(
-                replace(problem, program=penalised), solver, limits, lazy
-            )
-        else:
-            solution, used = solve(replace(penalised, start=start), solver, limits)
-        start = solution.x
-        return solution
-
-    try:
-        tight = tighten(program, relaxed, step, first)
-    except StillSlack as slack:
-        raise InfeasibleError(
-            "no dispatch with real losses was found: the market only balances by burning power in "
-            f"{relaxation.named(slack.groups)}. Let output that must run fall, add a buyer, or "
-            "widen the limits around it."
-        ) from None
-    notes = [
-        f"The relaxed model burnt power in {where}. That was repaired: every loss is real, "
-        "and the prices are those of a local optimum of the exact problem."
-    ]
-    solution = break_ties(problem, tight.program, tight.solution, notes)
-    if len(relaxed.loose(program, solution)):
-        solution = tight.solution
-    return Optimum(Solution(solution.x, solution.duals + tight.shift), used, notes, True)
-
-
-def _grid_limits(problem: Problem) -> tuple[Ints, Ints]:
-    """Periods × the rows, and the columns, that hold a grid's limits."""
-    places = problem.places
-    rows = np.hstack([places.constraint(name)[1] for name in ("rating", *EXACT_RATINGS)])
-    return rows, np.hstack([places.variable(name)[1] for name in ("voltage", "flow")])
-
-
-def _in_choices_alone(
-    problem: Problem, relaxed: Relaxed, lazy: LazyLimits, *, any_optimum: bool
-) -> Solution | None:
-    """The quick way over many periods of a grid with few flexible assets. None if it fails."""
-    program, periods = problem.program, len(problem.horizon)
-    outputs = problem.places.columns("output", "reactive")
-    choices = (program.low[outputs] < program.high[outputs]).sum() / periods
-    buses = sum(len(operator.grid.buses) for operator in problem.horizon.market.operators)
-    is_suited = periods > 1 and choices < min(MOST_CHOICES, CHOICES_PER_BUS * buses)
-    if not is_suited or not program.is_convex or len(program.cost) < WORTH_REDUCING:
-        return None
-    curves = relaxed.rows[program.is_quadratic[relaxed.rows]]
-    ties = None if any_optimum else tie_breaks(problem, program)
-    try:
-        return lazy.solve(
-            program, *_grid_limits(problem), lambda lifted: solve_condensed(lifted, curves, ties)
-        )
-    except NotCondensed:
-        return None
-
-
-def _solve_lazily(
-    problem: Problem, solver: str, limits: Limits, lazy: LazyLimits
-) -> tuple[Solution, str]:
-    """Most of a grid's limits are far from binding. Leaving them out may cost a second solve.
-
-    That pays over many periods, and where a convex start shows which limits are near.
+    `earlier` is the optimum of the same horizon under another matrix A.
     """
-    program, used = problem.program, [solver]
-    is_long = len(problem.horizon) > 1 and program.is_convex
-    if (
-        len(program.cost) < WORTH_REDUCING
-        or limits != Limits()
-        or (program.is_convex and not is_long)
-    ):
-        return solve(program, solver, limits)
-    rows, columns = _grid_limits(problem)
-    if not is_long:  # the band keeps a local solver away from voltages near zero
-        program, columns = replace(program, start=convex_start(program)), columns[:, :0]
+    route = Route.of(problem, solver, limits, lazy or LazyLimits())
+    search = _Search(problem, route, None if any_optimum else tie_breaks(problem))
+    if earlier is None or not search.fits(earlier):
+        return search.condensed() or search.sparse(None)
+    if earlier.restart is None:
+        return search.sparse(earlier.guess)
+    return search.repaired(earlier.repaired, earlier.restart, earlier.guess, earlier.held)
 
-    def solve_once(lifted: Program) -> Solution:
-        # Where the first solver fails, the missing limits are a quicker cure than a second solver.
-        is_a_try = solver == "auto" and is_long and lifted is not program
-        solution, used[0] = solve(lifted, AUTOMATIC[0] if is_a_try else solver, limits)
-        return solution
 
-    return lazy.solve(program, rows, columns, solve_once), used[0]
+class _Search:
+    def __init__(self, problem: Problem, route: Route, ties: TieBreaks | None) -> None:
+        self.program = problem.program
+        self.route = route
+        self.ties = ties
+        self.relaxation = Relaxation(problem)
+        self.relaxed = self.relaxation.relaxed.with_curved_equations(self.program)
+        self.curves = self.relaxed.rows[self.program.is_quadratic[self.relaxed.rows]]
+        self.waste = problem.places.columns(*wasteful_names(problem))
+        # The last optimum, with the true duals. The next solve starts from it.
+        self.last: Solved | None = None
+
+    def fits(self, earlier: Optimum) -> bool:
+        """Another matrix A may have other bundles, and so another shape."""
+        if earlier.guess is None:
+            return False
+        solution = earlier.guess.solution
+        return (len(solution.duals), len(solution.x)) == self.program.matrix.shape
+
+    def condensed(self) -> Optimum | None:
+        solution = self.route.condensed(self.program, self.curves, self.ties)
+        if solution is None:
+            return None
+        if len(self._loose(solution)):
+            log("falling back to the sparse route, as some losses are not real")
+            return None
+        return Optimum(solution, DEFAULT, [])
+
+    def sparse(self, guess: Solved | None) -> Optimum:
+        program = self.program
+        perturbed = with_cost_on_waste(program, self.waste)
+        try:
+            with step("solving"):
+                solved = self.route.solve(perturbed, guess, roughly=True)
+                priced = self._if_all_losses_are_priced(solved)
+                self.last = solved = priced or self._refined(perturbed, solved)
+        except (Unbounded, Breakdown) as failure:
+            # Burning power without limit looks the same to a solver. Only a negative cost pays.
+            if not self.relaxation.relaxed.count or program.cost.min() >= 0:
+                raise
+            log("the relaxed program has no optimum (%r), so losses are made real first", failure)
+            start = Start.from_no_flow(program, self.relaxed)
+            return self.repaired("the lines without limit", start)
+
+        if priced is not None:
+            optimum = LocalOptimum(program, priced.solution, np.zeros(len(program.lower)))
+            return replace(self._chosen(optimum, None), guess=priced)
+        state = Optimality(perturbed, solved.solution)
+        if len(loose := self.relaxed.loose(program, state)):
+            shares = self.relaxed.equal_shares()
+            shares[: len(self.relaxation.relaxed.rows)] = self.relaxation.first_shares(
+                state.activity
+            )
+            start = Start.from_no_flow(program, self.relaxed, shares)
+            return self.repaired(self.relaxation.named(loose), start)
+        return self._without_waste_cost(solved, state, is_warm=guess is not None)
+
+    def _if_all_losses_are_priced(self, perturbed: Solved) -> Solved | None:
+        """Then no line can burn power for free, and the answer is refined without that cost."""
+        if not len(self.curves):
+            return None
+        if has_free_waste(self.program, self.relaxed, perturbed.solution).any():
+            return None
+        solved = self.route.solve(self.program, perturbed, settles_for_guess=True)
+        if solved is perturbed or len(self._loose(solved.solution)):
+            log("falling back to the cost on waste, as that gave no optimum with real losses")
+            return None
+        return solved
+
+    def _refined(self, program: Program, solved: Solved) -> Solved:
+        """An answer that plainly burns power may stay rough.
+
+        Where burning just breaks even, the optima form a face on which refinement stalls. But such
+        an answer only has to show where penalties must rise.
+        """
+        if not solved.is_rough:
+            return solved
+        burns = self.relaxed.is_plainly_loose(program, solved.solution)
+        return self.route.solve(program, solved, settles_for_guess=burns)
+
+    def _without_waste_cost(
+        self, solved: Solved, perturbed: Optimality, *, is_warm: bool
+    ) -> Optimum:
+        start = start_without_waste_cost(self.program, self.relaxed, perturbed)
+        with step("taking the cost on waste out of the prices"):
+            optimum = self._with_real_losses(start)
+        is_least = wastes_as_little(optimum.solution, perturbed.point, self.waste)
+        chosen = self._chosen(optimum, has_multiplier(perturbed) if is_least else None)
+        # Under yet another matrix A, going on from here is quicker than through the cost on waste.
+        # It also keeps the dispatch from drifting among all but equal optima.
+        if is_warm or optimum.steps > 1:
+            return replace(chosen, guess=self.last, restart=optimum.restart)
+        return replace(chosen, guess=solved)
+
+    def repaired(
+        self, where: str, start: Start, guess: Solved | None = None, held: Mask | None = None
+    ) -> Optimum:
+        """`where` names the places at which the relaxed program burnt power, if it did."""
+        self.last = guess
+        self.route.lazy.enforces_implied = True
+        with step("making losses real"):
+            local = self._with_real_losses(start)
+        if guess is None or not wastes_as_little(local.solution, guess.solution, self.waste):
+            held = None
+        optimum = self._chosen(local, held)
+        note = (
+            f"The relaxed model burnt power in {where}. That was repaired: every loss is real, "
+            "and the prices are those of a local optimum of the exact problem."
+        )
+        notes = [note, *optimum.notes] if where else optimum.notes
+        return replace(optimum, notes=notes, repaired=where, guess=self.last, restart=local.restart)
+
+    def _with_real_losses(self, start: Start) -> LocalOptimum:
+        try:
+            return close_slack(self.program, self.relaxed, self._solve_penalised, start)
+        except StillSlack as slack:
+            raise InfeasibleError(
+                "no dispatch with real losses was found: the market only balances by burning power "
+                f"in {self.relaxation.named(slack.groups)}. Let output that must run fall, add a "
+                "buyer, or widen the limits around it."
+            ) from None
+
+    def _solve_penalised(self, penalised: Program, dual_shift: Floats) -> Solution:
+        guess = None
+        if self.last is not None and not self.last.is_rough:
+            guess = _with_duals_shifted(self.last, -dual_shift)
+        solved = self._refined(penalised, self.route.solve(penalised, guess, roughly=True))
+        self.last = _with_duals_shifted(solved, dual_shift)
+        return solved.solution
+
+    def _chosen(self, optimum: LocalOptimum, held: Mask | None) -> Optimum:
+        """With its ties broken, and its true duals."""
+        assert self.last is not None
+        solution = optimum.solution
+        is_complete = True
+        if (ties := self.ties) is not None:
+            if held is not None:  # then the first goal, least waste, is met already
+                ties = replace(ties, of_point=ties.of_point[1:])
+            with step("breaking ties"):
+                solution, is_complete = ties.chosen(optimum.program, solution, held)
+            if solution.x is not optimum.solution.x and len(self._loose(solution)):
+                log("breaking ties burnt power, so it is undone")
+                solution = optimum.solution
+        solution = Solution(solution.x, solution.duals + optimum.dual_shift)
+        notes = [] if is_complete else [UNBROKEN_TIES]
+        return Optimum(solution, self.last.solver, notes, held=held)
+
+    def _loose(self, solution: Solution) -> Ints:
+        if not self.relaxed.count:
+            return self.relaxed.group
+        return self.relaxed.loose(self.program, Optimality(self.program, solution))
+
+
+def _with_duals_shifted(solved: Solved, shift: Floats) -> Solved:
+    return replace(solved, solution=Solution(solved.solution.x, solved.solution.duals + shift))
 
 
 def wasteful_names(problem: Problem) -> list[str]:
-    """The variables whose sum is least where least power is lost."""
-    kinds = problem.horizon.timeline.asset_types.values()
-    return [
-        "loss",
-        "series_loss",
-        "no_load_loss",
-        *(name for kind in kinds for name in kind.wasteful),
-    ]
-
-
-def tie_breaks(problem: Problem, program: Program) -> TieBreaks:
-    """Among equal optima: least losses, most even dispatch, least trades, lowest prices."""
-    places, wasteful = problem.places, wasteful_names(problem)
-    height, width = program.matrix.shape
+    """The variables whose sum is least where least power is lost or sent in circles."""
+    names = ["loss", "series_loss", "no_load_loss"]
+    for kind in problem.horizon.timeline.asset_types.values():
+        names += kind.wasteful
     # With no spread in the tariff, a customer could import and export any amount at once.
-    spread = (
-        program.cost[places.columns("total_import")] + program.cost[places.columns("total_export")]
-    )
-    if (spread <= 0).any():
-        wasteful += ["imports", "exports"]
-    goals = (
-        Goal.of(places.columns(*wasteful), width, squared=False),
+    cost = problem.program.cost
+    columns = problem.places.columns
+    if (cost[columns("total_import")] + cost[columns("total_export")] <= 0).any():
+        names += ["imports", "exports"]
+    return names
+
+
+def tie_breaks(problem: Problem) -> TieBreaks:
+    """Among equal optima: least waste, most even dispatch, flows and trades, and lowest prices."""
+    places = problem.places
+    height, width = problem.program.matrix.shape
+    of_point = (
+        Goal.of(places.columns(*wasteful_names(problem)), width, squared=False),
         Goal.of(places.columns("output", "reactive"), width),
         Goal.of(places.columns("flow", "reactive_flow"), width),
         Goal.of(places.columns("trade", "peer_trade", "sale"), width),
     )
-    agents, buses = places.rows("balance"), places.rows("bus_balance", "reactive_balance")
+    agents = places.rows("balance")
+    buses = places.rows("bus_balance", "reactive_balance")
     weights = np.append(np.ones(len(agents)), np.full(len(buses), BUS_PRICE_WEIGHT))
-    return TieBreaks(goals, Goal.of(np.append(agents, buses), height, weights))
+    return TieBreaks(of_point, Goal.of(np.append(agents, buses), height, weights))
 
 
-def break_ties(problem: Problem, program: Program, optimum: Solution, notes: list[str]) -> Solution:
-    chosen, is_complete = tie_breaks(problem, program).chosen(program, optimum)
-    if not is_complete:
-        notes.append(UNBROKEN_TIES)
-    return chosen
+class Relaxation:
+    """The rows through which a problem could burn power, and whose they are.
+
+    A group is a line's loss curve in one period, or an asset's choice of direction in one period.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.horizon = problem.horizon
+        # For each relaxed row: whether it is an asset's, its period, that asset or line, the row.
+        records = [np.zeros((4, 0), dtype=np.int64)]
+        for name, (positions, rows) in problem.places.relaxed.items():
+            periods = np.arange(len(rows))[:, None]
+            fields = np.broadcast_arrays(name != "loss_curve", periods, positions, rows)
+            records.append(np.reshape(fields, (4, -1)))
+        is_asset, period, position, rows = np.hstack(records)
+
+        shape = 2, len(self.horizon), position.max(initial=0) + 1
+        key = np.ravel_multi_index((is_asset, period, position), shape)
+        _, first_row, group = np.unique(key, return_index=True, return_inverse=True)
+        self.relaxed = Relaxed(rows, group)
+        self.is_asset = is_asset[first_row] > 0
+        self.position = position[first_row]
+
+    def first_shares(self, activity: Floats) -> Floats:
+        """How the repair first spreads a group's penalty over its rows.
+
+        A line's is spread equally. An asset's goes to the direction that it uses less, so that it
+        keeps the way it mostly goes.
+        """
+        relaxed = self.relaxed
+        is_used_less = np.zeros(len(relaxed.rows))
+        is_used_less[relaxed.least(activity[relaxed.rows])] = 1
+        return np.where(self.is_asset[relaxed.group], is_used_less, relaxed.equal_shares())
+
+    def named(self, groups: Ints) -> str:
+        market = self.horizon.market
+        assets = np.unique(self.position[groups][self.is_asset[groups]])
+        lines = np.unique(self.position[groups][~self.is_asset[groups]])
+        noun = {}
+        for kind in self.horizon.timeline.asset_types.values():
+            if kind.wasteful:
+                noun |= dict.fromkeys(kind.assets.tolist(), kind.noun)
+        names = [f"{noun.get(k, 'asset')} '{market.assets.name[k]}'" for k in assets[:MOST_NAMED]]
+        names += [market.system.describe_line(line) for line in lines[: MOST_NAMED - len(names)]]
+        rest = len(assets) + len(lines) - len(names)
+        return ", ".join(names) + (f" and {rest} more" if rest else "")

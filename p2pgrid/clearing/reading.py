@@ -10,7 +10,7 @@ import numpy as np
 from p2pgrid.arrays import Floats
 from p2pgrid.grid.losses import loss_curves, sent_per_flow
 from p2pgrid.grid.models.line_limits import EXACT_RATINGS, LINE_ANGLES
-from p2pgrid.market.posing import Problem
+from p2pgrid.market.building import Problem
 from p2pgrid.results.equilibrium import Equilibrium
 from p2pgrid.solvers.program import Solution
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from p2pgrid.grid.losses import loss_curves, sent_per_flow
 from p2pgrid.grid.models.line_limits import EXACT_RATINGS, LINE_ANGLES
-from p2pgrid.market.posing import Problem
+from p2pgrid.market.building import Problem
 from p2pgrid.solvers.compiling.places import Place
 from p2pgrid.solvers.elastic import Slack
 from p2pgrid.solvers.program import Program

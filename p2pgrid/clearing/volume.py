@@ -14,9 +14,12 @@ from p2pgrid.grid.laws import no_load_losses
 from p2pgrid.market.allocation.periods import Allocations
 from p2pgrid.results.equilibrium import Equilibrium
 from p2pgrid.results.part import Log
-from p2pgrid.results.settlement import chosen_trades, has_unlisted_trades, with_shared_supply
+from p2pgrid.results.settlement import are_pro_rata, chosen_trades, with_shared_supply
 
 MOST_ITERATIONS = 60
+# A gap below this share of all losses counts as settled after so many iterations without gain.
+NOISE = 1e-6
+IDLE_ITERATIONS = 3
 # Plain steps go on while each leaves less than this share of the last one's change.
 FAST = 0.2
 # After that, Anderson acceleration mixes so many steps, each at least this share of a plain one.
@@ -31,24 +34,27 @@ def at_fixed_point(horizon: Horizon, mechanism: Mechanism) -> tuple[Allocations,
         return allocations, equilibrium, log
 
     stepping = [_Stepping() for _ in range(len(horizon))]
+    gaps: list[float] = []
     for count in range(1, MOST_ITERATIONS + 1):
         of_lines = allocations.agent_losses(equilibrium.loss)
         no_load = allocations.agent_no_load(no_load_losses(market, equilibrium.voltage))
         allocated = of_lines + no_load
         net_sales = market.per_agent(equilibrium.output) - allocated
-        is_listed = not has_unlisted_trades(market, equilibrium)
         shared = with_shared_supply(horizon, equilibrium, allocated)
+        is_listed = not are_pro_rata(market, shared)
+        net_exports = shared.exports - shared.imports
         trades = chosen_trades(horizon, shared, allocated) if is_listed else None
-        implied = Allocations.following(horizon, net_sales, trades, equilibrium.loss)
+        implied = Allocations.following(horizon, net_sales, trades, equilibrium.loss, net_exports)
         moved = np.abs(implied.agent_losses(equilibrium.loss) - of_lines).sum()
         gap = float(moved / (np.abs(equilibrium.loss).sum() or 1))
-        is_settled = gap <= mechanism.volume_tolerance
+        gaps.append(gap)
+        is_settled = gap <= mechanism.volume_tolerance or _has_reached_noise(gaps)
         if (is_settled and count > 1) or count == MOST_ITERATIONS:
             break
         outcome = [
             net_sales,
             equilibrium.loss,
-            np.zeros((len(horizon), 0)) if trades is None else trades,
+            net_exports if trades is None else trades,
         ]
         rows = np.hstack(outcome)
         guess = np.array([each.next(row) for each, row in zip(stepping, rows, strict=True)])
@@ -57,7 +63,11 @@ def at_fixed_point(horizon: Horizon, mechanism: Mechanism) -> tuple[Allocations,
             ends = np.cumsum([part.shape[1] for part in outcome[:-1]])
             net_sales, losses, mixed = np.split(guess, ends, axis=1)
             allocations = Allocations.following(
-                horizon, net_sales, mixed if is_listed else None, losses
+                horizon,
+                net_sales,
+                mixed if is_listed else None,
+                losses,
+                0.0 if is_listed else mixed,
             )
         equilibrium, log = mechanism.find(horizon, allocations)
 
@@ -73,6 +83,15 @@ def at_fixed_point(horizon: Horizon, mechanism: Mechanism) -> tuple[Allocations,
     facts = {"volume_converged": is_settled, "volume_iterations": count, "volume_residual": gap}
     log = replace(log, tolerance=replace(log.tolerance, unsettled_share=gap))
     return allocations, equilibrium, replace(log, facts=log.facts | facts, notes=notes)
+
+
+def _has_reached_noise(gaps: list[float]) -> bool:
+    """Whether the gap is tiny, and the last iterations have not halved it.
+
+    Where power is worth nothing, the dispatch is only fixed to so many digits.
+    """
+    before = min(gaps[:-IDLE_ITERATIONS], default=np.inf)
+    return gaps[-1] <= NOISE and min(gaps[-IDLE_ITERATIONS:]) > before / 2
 
 
 class _Stepping:

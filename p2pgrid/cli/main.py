@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import logging
 import os
 import sys
 from argparse import ArgumentTypeError
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
 from p2pgrid.cli.parser import make_parser
 from p2pgrid.cli.startup import import_commands
@@ -20,7 +22,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="replace")
     arguments = make_parser().parse_args(argv)
     try:
-        getattr(import_commands(), arguments.command)(arguments)
+        with _logging_to_stderr(getattr(arguments, "verbose", False)):
+            getattr(import_commands(), arguments.command)(arguments)
         sys.stdout.flush()
     except (InputError, ArgumentTypeError) as error:
         return _fail(str(error), BAD_INPUT)
@@ -44,6 +47,26 @@ def main(argv: Sequence[str] | None = None) -> int:
             BUG,
         )
     return 0
+
+
+@contextmanager
+def _logging_to_stderr(is_verbose: bool) -> Iterator[None]:
+    """Every step if verbose. Otherwise only signs of life, where no status line would show."""
+    if not is_verbose and sys.stderr.isatty():
+        yield
+        return
+    logger = logging.getLogger("p2pgrid" if is_verbose else "p2pgrid.heartbeat")
+    handler = logging.StreamHandler(sys.stderr)
+    level, propagates = logger.level, logger.propagate
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    logger.propagate = False
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+        logger.propagate = propagates
 
 
 def _fail(message: str, code: int) -> int:

@@ -172,8 +172,9 @@ def _add_settings(parser: argparse.ArgumentParser) -> None:
 def _add_solving(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", metavar="DIR", help="where to write the results")
     parser.add_argument("--solver", choices=choices.SOLVERS, help="(default: auto)")
-    parser.add_argument("--time-limit", type=float, metavar="SECONDS", help="for the solver")
+    parser.add_argument("--time-limit", type=float, metavar="SECONDS", help="for a whole clearing")
     parser.add_argument("--max-iterations", type=int, metavar="N", help="for the solver")
+    parser.add_argument("--verbose", action="store_true", help="log each step of the solve")
 
 
 def _assignment(text: str) -> tuple[str, Any]:

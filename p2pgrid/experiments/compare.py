@@ -15,6 +15,7 @@ from p2pgrid.errors import ClearingError, InputError
 from p2pgrid.experiments.comparison import BLEND_COLUMNS, Comparison, payments
 from p2pgrid.io.load import CaseSource, load
 from p2pgrid.market.trades import skips_pairs
+from p2pgrid.monitor import heartbeat, time_limited
 from p2pgrid.registry import POLICIES
 from p2pgrid.results.result import Result
 
@@ -84,8 +85,11 @@ def compare(
         key = _allocation_key(variant)
         if key not in known or not is_blend:
             mechanism = Central(market_of(variant), "compact", solver, limits)
+            if market.is_frictionless:
+                mechanism = shared
             try:
-                known[key] = run(variant, shared if market.is_frictionless else mechanism, options)
+                with time_limited(limits.seconds), heartbeat(None):
+                    known[key] = run(variant, mechanism, options)
             except ClearingError as error:
                 error.args = (f"under the policy {label}, {error}",)
                 raise

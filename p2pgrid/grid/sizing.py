@@ -33,6 +33,24 @@ def plausible_flows(market: Market) -> Floats:
     return flows
 
 
+def largest_flows(market: Market, asset_power: Floats) -> Floats:
+    """Each line's flow if all assets sent this power to the reference bus, and all shunts theirs.
+
+    On a radial grid no flow can be larger. On a meshed one, flows may cancel.
+    """
+    system = market.system
+    flows = np.zeros(system.line_count)
+    bus = market.agents.bus[market.assets.agent]
+    shunts = np.abs(system.buses.susceptance) + np.abs(system.buses.stub_susceptance)
+    for zone in system.zones:
+        entry = zone.entry(len(system.buses))
+        injections = sum_by(entry[bus], asset_power, len(zone.buses))
+        injections += sum_by(entry, shunts, len(zone.buses))
+        of_zone, _ = transfer_flow(zone.grid).solve(injections)
+        flows[zone.lines] = np.abs(of_zone[: len(zone.lines)])
+    return flows
+
+
 def most_losses(market: Market) -> float:
     """The most MW that one exactly modelled feeder can lose; infinite for any other system.
 

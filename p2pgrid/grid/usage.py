@@ -6,14 +6,14 @@ power transfer distribution factor (PTDF). Weighted by resistance, that is their
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from p2pgrid.arrays import Floats, Ints, sum_by
+from p2pgrid.arrays import Floats, Ints
 from p2pgrid.case.layouts import TradeGraph
 from p2pgrid.case.market import Market
 from p2pgrid.case.zones import Zone
@@ -24,8 +24,6 @@ BASE_MVA = 100.0
 # The most numbers held at once, so that neither a large PTDF nor trades × lines is formed whole.
 CHUNK = 1_000_000
 LINES_AT_ONCE = 256
-# The most lines × buses for which the peers' usage stays in memory: about 400 MB.
-MOST_KEPT = 12_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,12 +58,12 @@ class Usage:
         route_count, line_count, grid = self.ends.shape[1], len(self.zone.lines), self.zone.grid
         if route_count * line_count > CHUNK and route_count < line_count:
             # With fewer routes than lines, one solve per route is the least work.
-            for routes in _slices(route_count, CHUNK // (line_count + len(grid.buses))):
+            for routes in slices(route_count, CHUNK // (line_count + len(grid.buses))):
                 flows = transfer_flow(grid).transfer_factors(*self.buses[self.ends[:, routes]])
                 yield routes, self.zone.lines, np.abs(flows[:line_count].T)
             return
         for lines, factors in self._by_lines():
-            for routes in _slices(route_count, CHUNK // 8 // len(lines)):
+            for routes in slices(route_count, CHUNK // 8 // len(lines)):
                 usage = np.abs(factors[self.ends[0, routes]] - factors[self.ends[1, routes]])
                 usage[usage < NOISE] = 0
                 yield routes, lines, usage
@@ -94,26 +92,7 @@ class Usage:
         return by_route[..., self.route]
 
 
-@dataclass(frozen=True, eq=False)
-class PeerUsage:
-    """How much each peer's trades use some lines, once for each row of weights on its partners."""
-
-    peers: Ints
-    bus_of_peer: Ints  # as positions along the last axis of `used`
-    lines: Ints
-    used: Floats  # rows × `lines` × buses
-
-    def by_peer(self, per_line: Floats) -> Floats:
-        """Rows × peers: summed over the lines, with a weight for each of the system's lines."""
-        return (per_line[self.lines] @ self.used)[:, self.bus_of_peer]
-
-    def by_line(self, per_agent: Floats) -> Floats:
-        """For each of `lines`: summed over the rows and peers, with weights of rows × agents."""
-        at_buses = sum_by(self.bus_of_peer, per_agent[:, self.peers], self.used.shape[2])
-        return np.einsum("klb,kb->l", self.used, at_buses)
-
-
-def _slices(count: int, step: int) -> Iterator[slice]:
+def slices(count: int, step: int) -> Iterator[slice]:
     return (slice(first, first + max(step, 1)) for first in range(0, count, max(step, 1)))
 
 
@@ -176,83 +155,3 @@ def trade_distances(market: Market) -> Floats:
         distance.setflags(write=False)
         _distances[market.graph] = distance
     return _distances[market.graph]
-
-
-@dataclass(frozen=True, eq=False)
-class _Ranking:
-    """For some lines, the buses of one clique's peers in the order of their factors."""
-
-    peers: Ints
-    bus_of_peer: Ints
-    lines: Ints
-    order: Ints  # lines × buses
-    steps: Floats  # from each factor in that order to the next
-
-    def usage(self, partner_weights: Floats) -> PeerUsage:
-        """Σ_j weights[k, j]·|factors[l, i] − factors[l, j]|, as k × l × i.
-
-        Each step between neighbours counts for all the weight on its far side. Every term is
-        positive, so a line that nobody uses sums to exactly zero.
-        """
-        order, steps = self.order, self.steps
-        weights = sum_by(self.bus_of_peer, partner_weights[:, self.peers], order.shape[1])
-        flat_order = order + order.shape[1] * np.arange(len(order))[:, None]
-        sums = np.empty((len(weights), order.size))
-        for row, weight in zip(sums, weights, strict=True):
-            in_order, total = weight[order], np.zeros(order.shape)
-            np.cumsum(steps * np.cumsum(in_order[:, :-1], axis=1), axis=1, out=total[:, 1:])
-            above = np.cumsum(in_order[:, :0:-1], axis=1)
-            total[:, -2::-1] += np.cumsum(steps[:, ::-1] * above, axis=1)
-            row[flat_order] = total
-        return PeerUsage(self.peers, self.bus_of_peer, self.lines, sums.reshape(-1, *order.shape))
-
-
-_rankings: WeakKeyDictionary[TradeGraph, list[_Ranking]] = WeakKeyDictionary()
-_peer_usages: WeakKeyDictionary[TradeGraph, dict[bytes, list[PeerUsage]]] = WeakKeyDictionary()
-
-
-def peer_usage(market: Market, partner_weights: Floats) -> Iterable[PeerUsage]:
-    """Each peer's usage, summed over its trades with weights by partner, without visiting pairs.
-
-    `partner_weights` is some rows × agents. This gives some of the lines at a time. Settling and
-    checking ask for the same again and again, so the last two answers are kept if they fit.
-    """
-    system, graph = market.system, market.graph
-    if system.line_count * len(np.unique(market.agents.bus)) > MOST_KEPT:
-        return (ranking.usage(partner_weights) for ranking in _ranked(market))
-    if graph not in _rankings:
-        _rankings[graph], _peer_usages[graph] = list(_ranked(market)), {}
-    known, key = _peer_usages[graph], partner_weights.tobytes()
-    usage = known.pop(key, None) or [ranking.usage(partner_weights) for ranking in _rankings[graph]]
-    _peer_usages[graph] = dict([*known.items()][-1:]) | {key: usage}
-    return usage
-
-
-def _ranked(market: Market) -> Iterator[_Ranking]:
-    system = market.system
-    for zone in system.zones:
-        entry = zone.entry(len(system.buses))[market.agents.bus]
-        for peers in market.graph.cliques if len(zone.lines) else ():
-            island = market.agents.island[peers[0]]
-            reached = np.flatnonzero(system.island[system.lines.start[zone.lines]] == island)
-            buses, bus_of_peer = np.unique(entry[peers], return_inverse=True)
-            for part in _slices(len(reached), CHUNK // (len(zone.lines) + len(zone.grid.buses))):
-                factors = transfer_flow(zone.grid).line_factors(reached[part])[buses].T.copy()
-                order = np.argsort(factors, axis=1)
-                steps = np.diff(np.take_along_axis(factors, order, axis=1), axis=1)
-                steps[steps < NOISE] = 0
-                lines = zone.lines[reached[part]]
-                yield _Ranking(peers, bus_of_peer, lines, order.astype(np.int32), steps)
-
-
-def pro_rata_distances(market: Market, sold: Floats) -> Floats:
-    """Each peer's mean distance to those on the other side, by their volume. Rows are periods."""
-    distance = np.zeros(sold.shape)
-    if not market.system.line_count:
-        return distance
-    resistance = np.abs(market.system.lines.resistance) * BASE_MVA
-    for mean, net_sales in zip(distance, sold, strict=True):
-        for usage in peer_usage(market, market.graph.shares_of_sides(net_sales)):
-            to_sellers, to_buyers = usage.by_peer(resistance)
-            mean[usage.peers] += np.where(net_sales[usage.peers] > 0, to_buyers, to_sellers)
-    return distance

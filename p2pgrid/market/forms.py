@@ -20,9 +20,9 @@ from p2pgrid.choices import FORMS
 from p2pgrid.errors import InputError, suggest
 from p2pgrid.market.allocation.periods import Allocations
 from p2pgrid.market.allocation.shares import shares_by_agent, shares_by_trade
+from p2pgrid.market.charge_hubs import Routes, peer_routes
 from p2pgrid.market.charges import measures
 from p2pgrid.market.draft import Draft
-from p2pgrid.market.routes import Routes, peer_routes
 from p2pgrid.market.supplier import add_pooled_supply
 from p2pgrid.solvers.algebra import constraints, free_variables, total, variables, weighted_sum
 from p2pgrid.solvers.compiling.places import Places

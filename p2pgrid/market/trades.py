@@ -20,7 +20,7 @@ from p2pgrid.case.market import Market
 from p2pgrid.case.timeline import Horizon
 from p2pgrid.grid.usage import trade_distances
 from p2pgrid.market.charges import are_even, measures, side_costs
-from p2pgrid.market.routing import cheapest_trades, incidence, largest_traders
+from p2pgrid.market.min_cost_flow import cheapest_trades, incidence, largest_traders
 
 # From the net sales of peers who may all trade, a table of what each sells to each.
 PeerSales = Callable[[Floats], Floats]
@@ -45,16 +45,17 @@ def choose_trades(market: Market, sold: Floats, rates: Floats | None = None) -> 
 
 
 def skips_pairs(market: Market) -> bool:
-    """Whether the trades are too many to keep, and all follow pro rata from the net sales."""
-    graph, shares = market.graph, market.own_shares
-    return (
-        len(graph) > limits.MOST_TRADE_ROWS
-        and market.settings.market.trade_rule == "direct"
-        and not len(graph.partnerships)
-        and market.is_frictionless
-        and market.supplier is None
-        and (shares is None or shares.by_agent)
-    )
+    """Whether the trades are many, and all follow pro rata from the net sales.
+
+    Sums over them are then worked out from the agents' own figures, and not pair by pair.
+    """
+    graph = market.graph
+    is_pro_rata = market.settings.market.trade_rule == "direct" and not len(graph.partnerships)
+    if not is_pro_rata or (market.own_shares is not None and not market.own_shares.by_agent):
+        return False
+    if market.has_direct_supply:
+        return len(graph) > limits.MOST_PAIRS_WITH_SUPPLIER and not market.charges_trades
+    return len(graph) > limits.MOST_TRADE_ROWS and market.is_frictionless
 
 
 def _direct(market: Market, sold: Floats, costs: Costs) -> Floats:

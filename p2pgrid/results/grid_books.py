@@ -67,8 +67,10 @@ def grid_books(
 def energy_prices(market: Market, agents: Columns, trades: Columns | None) -> Floats:
     """By bus, its island's mean trade price by volume; without trades, its agents' own mean."""
     count, island = len(market.system.slack), market.agents.island
-    if trades is None:  # they are pro rata, and each has its two agents' energy price
-        of_trade, size, price = island, agents["traded_mw"], agents["loss_price_per_mwh"]
+    if trades is None:  # they are pro rata, at the mean of their two agents' energy prices
+        of_trade = island
+        size = np.abs(agents.get("community_mw", agents["traded_mw"]))
+        price = agents["loss_price_per_mwh"]
     else:
         of_trade, size = island[market.graph.trades.agent], np.abs(trades["p_mw"])
         price = trades["trade_price_per_mwh"]

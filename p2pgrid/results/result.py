@@ -121,7 +121,7 @@ class Result(ResultViews):
 
     def __getattr__(self, name: str) -> pd.DataFrame:
         """A table becomes a DataFrame when someone first asks for it."""
-        if name == "trades" and "_log" in vars(self) and self._log.has_unlisted_trades:
+        if name == "trades" and "_log" in vars(self) and self._can_list_trades:
             self._list_trades()
         if name not in vars(self).get("_books", ()):
             hint = " Clear with trades=True to keep it." if name == "trades" else ""
@@ -147,7 +147,7 @@ class Result(ResultViews):
 
     def _table_at(self, name: str, position: int) -> pd.DataFrame:
         """One period's rows, without the whole table."""
-        if name == "trades" and self._log.has_unlisted_trades:
+        if name == "trades" and self._can_list_trades:
             self._list_trades()
         span = slice(position, position + 1)
         [columns] = cut({name: self._current_books()[name]}, span).values()
@@ -155,7 +155,12 @@ class Result(ResultViews):
 
     @property
     def _has_trades(self) -> bool:
-        return "trades" in self._books or self._log.has_unlisted_trades
+        return "trades" in self._books or self._can_list_trades
+
+    @property
+    def _can_list_trades(self) -> bool:
+        """With a supplier, only the clearing itself lists the trades."""
+        return self._log.has_unlisted_trades and self._timeline.market.supplier is None
 
     @property
     def _frames(self) -> dict[str, pd.DataFrame]:
@@ -358,8 +363,9 @@ class Result(ResultViews):
         if "trades" in books or horizon.market.collective or self._log.has_unlisted_trades:
             net_sales = agents["p_mw"] - agents["allocated_loss_mw"]
             trades = books.get("trades", {}).get("p_mw")
+            net_exports = agents.get("export_mw", 0.0) - agents.get("import_mw", 0.0)
             allocations = Allocations.following(
-                horizon, net_sales, trades, books["lines"]["loss_mw"]
+                horizon, net_sales, trades, books["lines"]["loss_mw"], net_exports
             )
         return labelled(allocations.at(position), by)
 

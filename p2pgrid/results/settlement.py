@@ -12,11 +12,12 @@ from p2pgrid.arrays import Floats, ratio, sum_by
 from p2pgrid.case.market import Market
 from p2pgrid.case.timeline import Horizon
 from p2pgrid.grid.laws import no_load_losses
-from p2pgrid.grid.usage import pro_rata_distances, trade_distances
+from p2pgrid.grid.peer_usage import pro_rata_distances
+from p2pgrid.grid.usage import trade_distances
 from p2pgrid.market.allocation.periods import Allocations
 from p2pgrid.market.assets.base import running_costs
 from p2pgrid.market.charges import measure_parts, side_charges
-from p2pgrid.market.supply import shared_supply
+from p2pgrid.market.import_sharing import shared_supply
 from p2pgrid.market.trades import choose_trades, skips_pairs, trade_prices
 from p2pgrid.registry import ASSET_TYPES
 from p2pgrid.results.books import Books, Columns, labels, with_money_times
@@ -26,7 +27,9 @@ from p2pgrid.results.grid_books import grid_books
 from p2pgrid.results.periods import period_table
 
 
-def settle(horizon: Horizon, allocations: Allocations, equilibrium: Equilibrium) -> Books:
+def settle(
+    horizon: Horizon, allocations: Allocations, equilibrium: Equilibrium, *, keeps_trades: bool
+) -> Books:
     market, owners = horizon.market, labels(horizon.market.agents.name)[horizon.market.assets.agent]
     no_load = allocations.agent_no_load(no_load_losses(market, equilibrium.voltage))
     allocated = allocations.agent_losses(equilibrium.loss) + no_load
@@ -39,7 +42,9 @@ def settle(horizon: Horizon, allocations: Allocations, equilibrium: Equilibrium)
         "cost": horizon.assets.cost(equilibrium.output)
         + running_costs(horizon, equilibrium.output),
     }
-    if has_unlisted_trades(market, equilibrium):
+    # Without a supplier, a result can list pro rata trades later.
+    is_wanted_now = keeps_trades and market.supplier is not None
+    if are_pro_rata(market, equilibrium) and not is_wanted_now:
         sums = _pro_rata_sums(market, equilibrium, allocated)
         books = {"agents": _agents(market, equilibrium, assets, sums, allocated), "assets": assets}
     else:
@@ -75,8 +80,8 @@ def _add_charges(horizon: Horizon, books: Books) -> None:
     agents["charges"], books["operators"]["charges"] = paid, received
 
 
-def has_unlisted_trades(market: Market, equilibrium: Equilibrium) -> bool:
-    """Whether the books go without a table of trades, which `pro_rata_trades` can form later."""
+def are_pro_rata(market: Market, equilibrium: Equilibrium) -> bool:
+    """Whether the books can go without a table of trades. Imports must be shared out already."""
     return equilibrium.trade is None and not equilibrium.has_fixed_trades and skips_pairs(market)
 
 
@@ -180,13 +185,22 @@ def _sums(market: Market, trades: Columns) -> TradeSums:
 
 
 def _pro_rata_sums(market: Market, equilibrium: Equilibrium, allocated: Floats) -> TradeSums:
-    """Nobody resells or pays a fee, and all of an island's trades have one price."""
+    """Nobody resells, and each trade's price lies midway between its two agents' energy prices."""
     sold = market.per_agent(equilibrium.output) - allocated
+    sold -= equilibrium.exports - equilibrium.imports
+    energy_price = equilibrium.price - equilibrium.grid_price
+    partners_price = np.zeros(sold.shape)
+    for peers in market.graph.cliques:
+        sides = np.maximum([sold[:, peers], -sold[:, peers]], 0)
+        volume = sides.sum(axis=2, keepdims=True)
+        value = (sides * energy_price[:, peers]).sum(axis=2, keepdims=True)
+        of_sellers, of_buyers = ratio(value, volume, volume > 0, energy_price[:, peers[:1]])
+        partners_price[:, peers] = np.where(sold[:, peers] > 0, of_buyers, of_sellers)
     return TradeSums(
         sold=sold,
         traded=np.abs(sold),
-        revenue=sold * equilibrium.price,
-        fees=np.zeros(sold.shape),
+        revenue=sold * ((energy_price + partners_price) / 2 + equilibrium.grid_price),
+        fees=np.abs(sold) * market.graph.peer_fee,
         mileage=np.abs(sold) * pro_rata_distances(market, sold),
     )
 

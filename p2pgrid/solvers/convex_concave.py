@@ -1,8 +1,19 @@
-"""Making relaxed constraints hold with equality, where the optimum leaves them slack.
+"""The penalty convex-concave procedure: making relaxed rows bind where burning power pays.
 
-The exact problem is not convex. A penalty on each slack, linearised at the last point, keeps every
-step convex and feasible (the convex-concave procedure). At its fixed point the linearisation is
-exact, so the point and its duals meet the exact problem's optimality conditions.
+At a negative price, the convex optimum burns power in lines and batteries. The exact problem, in
+which a row of each group of `relaxation.py` binds, is not convex. It is approached by convex steps:
+
+    x[k+1] = argmin  f(x) + Σ p·(the slack of each group's chosen row, linearised at x[k])
+
+If each penalty p exceeds what its slack would earn, x[k+1] has no slack, and its true cost is no
+higher than that of x[k]. At a fixed point the linearisation is exact, so the point and its duals
+meet the exact problem's KKT conditions: it is a local optimum.
+
+A penalty that is larger than needed shortens the steps. So each is kept a margin above what its
+group earned in the last step, and the margin grows when slack comes back. The steps converge only
+linearly, so near the end Newton's method on the exact problem takes over.
+
+Penalties are relative to the largest cost, and residuals are as in `optimality.py`.
 """
 
 from __future__ import annotations
@@ -12,275 +23,264 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from p2pgrid.arrays import Floats, Ints, Mask, sum_by
+from p2pgrid.arrays import Floats, Ints
+from p2pgrid.monitor import log
 from p2pgrid.solvers.optimality import Optimality
 from p2pgrid.solvers.program import Breakdown, Program, Solution, Unbounded
 from p2pgrid.solvers.refinement.active_set import polish
-from p2pgrid.solvers.refinement.refine import ACCEPTABLE, LARGE
+from p2pgrid.solvers.relaxation import HOPELESS, SLACK, Relaxed, SlackPenalty
 
-# A row is slack beyond SLACK. Newton's method is tried from an optimality error below NEAR, and has
-# succeeded below EXACT. All three are relative to a row's size.
-SLACK, NEAR, EXACT = 1e-8, 1e-2, 1e-9
-MOST_SOLVES = 120
-# A penalty this many times the largest cost that still leaves slack means that slack is needed.
-HOPELESS = 1e5
-# A penalty exceeds what would just close its slack by at least this share.
+MOST_STEPS = 120
+# Newton's method is tried from a KKT residual below the first, and has succeeded below the second.
+NEAR = 1e-2
+EXACT = 1e-9
+NEWTON_STEPS = 8
+# A step is a fixed point if anchoring it anew would change no variable's cost by more than this
+# share of the largest. It is a fifth of what `verify` allows a price. Where power is worth nothing,
+# cables' capacitance leaves gains below it, which the steps would take for ever to collect.
+FIXED_POINT = 2e-7
+# The range of the share by which a penalty exceeds what its slack would earn.
 LEAST_MARGIN = 0.05
+MOST_MARGIN = 3.0
 # Where many lines could burn power, a penalty on some only moves it to others. After so many
-# solves in a row that end slack again, all penalties get a floor.
-MOST_MISSES = 3
-# For a `Tightener`: the most solves for one cost, and the slack that it lets pass in a rough and
-# in an exact answer, as a share of the largest variable.
-MOST_RETRIES, ROUGH_SLACK, FINE_SLACK = 12, 1e-5, 1e-8
-# A row binds if its multiplier is this many times its slack, each as a share of its usual size.
-LOAD_PER_SLACK = 100.0
+# steps in a row that end slack again, all penalties get a floor.
+MOST_RELAPSES = 3
+# A penalty of this many times the largest cost has not closed its group from the present anchor.
+STUBBORN = 100
+
+# Solves a penalised program. Its second argument turns that program's duals into the true ones.
+Solve = Callable[[Program, Floats], Solution]
 
 
 @dataclass(frozen=True)
-class Relaxed:
-    """One-sided rows in groups, numbered from zero. In each group at least one row should bind."""
+class Start:
+    """The first step's penalty: a weight for each group, shared among that group's rows."""
 
-    rows: Ints
-    group: Ints
+    anchor: Floats
+    shares: Floats
+    weights: Floats
+    is_tight: bool = True  # whether a row of each group binds at the anchor
 
-    @property
-    def count(self) -> int:
-        return int(self.group.max(initial=-1)) + 1
-
-    def restricted(self, rows: Mask) -> Relaxed:
-        """The groups among some of a program's rows, numbered as in `Program.restricted`."""
-        kept = rows[self.rows]
-        _, group = np.unique(self.group[kept], return_inverse=True)
-        return Relaxed((np.cumsum(rows) - 1)[self.rows[kept]], group)
-
-    def slack(self, program: Program, point: Solution) -> Floats:
-        sides = Optimality(program, point).sides
-        return np.minimum(sides.above_lower, sides.below_upper)[self.rows]
-
-    def loose(self, program: Program, point: Solution) -> Ints:
-        """The groups in which no row binds, or in which one binds too far up its curve."""
-        if not len(self.rows):
-            return self.rows
-        slack = self.slack(program, point)
-        is_loose = slack[self.least(slack)] > SLACK
-        is_loose[self._runaway(program, point.x)] = True
-        return np.flatnonzero(is_loose)
-
-    def _runaway(self, program: Program, x: Floats) -> Ints:
-        """The groups so far up their curve that it rises faster than what drives it.
-
-        Where slack pays, the relaxation can bind out there: a line that loses half its flow.
-        """
-        curved = program.is_quadratic[self.rows]
-        if not curved.any() or program.cost.min() >= 0:
-            return self.group[:0]
-        slopes = (program.jacobian(x) - program.matrix)[self.rows[curved]]
-        return self.group[curved][slopes.power(2) @ (abs(program.squares).sum(axis=0) > 0) > 1]
-
-    def least(self, *keys: np.ndarray) -> Ints:
-        """For each group, the position among `rows` with the least keys; the last key leads."""
-        order = np.lexsort((*keys, self.group))
-        return order[np.searchsorted(self.group[order], np.arange(self.count))]
+    @classmethod
+    def from_no_flow(
+        cls, program: Program, relaxed: Relaxed, shares: Floats | None = None
+    ) -> Start:
+        """Slack is dear everywhere, so the outcome does not depend on where power was burnt."""
+        weights = np.full(relaxed.count, 2 * _largest_cost(program))
+        shares = relaxed.equal_shares() if shares is None else shares
+        return cls(program.origin(), shares, weights, is_tight=False)
 
 
 @dataclass(frozen=True)
-class Tight:
-    """`solution` is optimal for the convex `program`; adding `shift` gives the exact duals."""
+class LocalOptimum:
+    """`solution` is optimal for the convex `program`. Adding `dual_shift` gives the true duals."""
 
     program: Program
     solution: Solution
-    shift: Floats
+    dual_shift: Floats
+    # From which a slightly different program finds the same local optimum.
+    restart: Start | None = None
+    steps: int = 1
 
 
 class StillSlack(Exception):
     """No penalty makes these groups bind. `point` is the last solution that was tried."""
 
     def __init__(self, groups: Ints, point: Solution) -> None:
-        self.groups, self.point = groups, point
+        self.groups = groups
+        self.point = point
 
 
-def tighten(
-    program: Program,
-    relaxed: Relaxed,
-    solve: Callable[[Program], Solution],
-    first: Floats | None = None,
-) -> Tight:
-    """Raise a penalty on each group's slack until one of its rows binds, and then polish.
-
-    `first` says how each group's first penalty is shared among its rows; by default, equally.
-    """
-    search = _Search(program, relaxed)
-    scale = float(np.abs(program.cost).max(initial=0)) or 1.0
-    # Start from making slack dear everywhere, which does not depend on the relaxed optimum.
-    weight = np.full(relaxed.count, 2 * scale)
-    share, anchor = 1 / np.bincount(relaxed.group)[relaxed.group], program.origin()
-    share = share if first is None else first
-    margin, cost, was_tight = LEAST_MARGIN, np.inf, False
-    misses, floor = 0, 0.0
-    for _ in range(MOST_SOLVES):
-        penalty = share * weight[relaxed.group]
+def close_slack(program: Program, relaxed: Relaxed, solve: Solve, start: Start) -> LocalOptimum:
+    penalties = SlackPenalty(program, relaxed)
+    weights = _Weights(start, _largest_cost(program))
+    anchor = start.anchor
+    shares = start.shares
+    last_cost = np.inf
+    for number in range(1, MOST_STEPS + 1):
+        penalty = shares * weights.by_group[relaxed.group]
         try:
-            point = solve(search.penalised(penalty, anchor))
+            point = solve(penalties.penalised(penalty, anchor), penalties.dual_shift(penalty))
         except Unbounded:
-            if weight.max() > HOPELESS * scale:
+            if not relaxed.count or weights.by_group.max() > HOPELESS * weights.scale:
                 raise
-            weight = 30 * np.maximum(weight, scale / 30)
+            weights.raise_all()
             continue
-        force = search.force(point, penalty)
-        needed = np.maximum(-sum_by(relaxed.group, force, relaxed.count), 0)
-        loose = relaxed.loose(program, point)
-        if len(loose):
-            if weight[loose].min() > HOPELESS * scale:
-                raise StillSlack(loose, point)
-            margin = min(3 * margin, 3.0) if was_tight else 3.0
-            weight = np.maximum(weight, needed * (1 + margin))
-            weight[loose] += margin * 1e-2 * scale
-            misses += was_tight
-            if misses > MOST_MISSES:
-                floor = max(4 * floor, 1e-3 * scale)
-                weight = np.maximum(weight, floor)
-            if was_tight or weight.max() < 100 * scale:
+        step = _Step(penalties, penalty, anchor, point)
+        cost = program.objective(point.x)
+        log("convex-concave step %d: cost %.10g, %d groups loose", number, cost, len(step.loose))
+
+        if len(step.loose):
+            if weights.by_group[step.loose].min() > HOPELESS * weights.scale:
+                raise StillSlack(step.loose, point)
+            weights.after_slack(step.earnings, step.loose)
+            if not weights.needs_new_anchor:
                 continue
-        # Where two rows bind, hold the one that resists, so that the other may open.
-        chosen = relaxed.least(-force, np.maximum(relaxed.slack(program, point), SLACK))
-        share, anchor = np.isin(np.arange(len(force)), chosen).astype(float), point.x
-        if len(loose):
-            continue
-        before, cost, was_tight = cost, program.objective(anchor), True
-        has_stalled = abs(before - cost) <= 1e-13 * abs(cost)
-        if exact := search.finish(point, force, chosen, may_straddle=has_stalled):
-            return exact
-        margin = max(0.7 * margin, LEAST_MARGIN)
-        misses, floor = 0, floor / 2
-        weight = np.maximum(needed * (1 + margin), floor)
-        # A row that barely binds by itself keeps a small penalty, so that it does not open again.
-        weight[force[chosen] < 1e-3 * scale] += margin * 1e-3 * scale
+        else:
+            has_stalled = abs(last_cost - cost) <= 1e-13 * abs(cost)
+            last_cost = cost
+            optimum = step.at_fixed_point(has_stalled) or step.finished_by_newton(has_stalled)
+            if optimum is not None:
+                return replace(optimum, steps=number)
+            weights.after_no_slack(step.earnings, step.multipliers[step.chosen])
+        anchor = point.x
+        shares = step.chosen_shares
     raise Breakdown("the repair of its relaxed constraints did not settle")
 
 
-class Tightener:
-    """Keeps the rows of one program binding while its linear cost changes from solve to solve.
+def chosen_rows(relaxed: Relaxed, slack: Floats, multipliers: Floats) -> Ints:
+    """For each group, the row that should bear its penalty: that with the least slack.
 
-    Each answer is one step of the procedure from the answer before, so it usually takes one solve.
-    A group has no penalty until it has been slack. `scale` is a typical cost of a unit of slack.
+    Where two rows bind, as for an idle battery, it is the one with the larger multiplier. The other
+    is then free to become slack.
     """
-
-    def __init__(self, program: Program, relaxed: Relaxed, scale: float) -> None:
-        self.search, self.scale = _Search(program, relaxed), scale
-        self.anchor, self.weight = program.origin(), np.zeros(relaxed.count)
-        self.margin = 0.5  # by which a penalty exceeds what slack would earn, as a share of `scale`
-        self.chosen = relaxed.least(relaxed.rows)
-        self.has_been_loose = np.zeros(relaxed.count, dtype=bool)
-
-    def start_at(self, point: Solution) -> None:
-        """Go on from an answer with the exact problem's duals, as if it had been the last."""
-        search, relaxed = self.search, self.search.relaxed
-        force = search.force(point, np.zeros(len(relaxed.rows)))
-        self.anchor, self.chosen = point.x, relaxed.least(-np.abs(force))
-        by_group = sum_by(relaxed.group, force, relaxed.count)
-        self.has_been_loose = by_group < 0
-        self._reweigh(by_group, np.zeros(relaxed.count, dtype=bool))
-
-    def solve(self, solve: Callable[[Floats], Solution], cost: Floats, exactly: bool) -> Solution:
-        """An answer with the exact problem's duals. `solve` answers for a given linear cost.
-
-        With `exactly`, the steps go on until the answer stands still.
-        """
-        search, program, relaxed = self.search, self.search.program, self.search.relaxed
-        if not relaxed.count:
-            return solve(cost)
-        bound = np.where(search.sign > 0, program.upper[relaxed.rows], program.lower[relaxed.rows])
-        for _ in range(MOST_RETRIES):
-            penalty = sum_by(self.chosen, self.weight, len(relaxed.rows))
-            point = solve(cost - search.slope(penalty, self.anchor) if penalty.any() else cost)
-            size = np.abs(point.x).max(initial=program.least_size)
-            allowed = size * (FINE_SLACK if exactly else ROUGH_SLACK)
-            slack = search.sign * (bound - program.activity(point.x)[relaxed.rows])
-            force = search.force(point, penalty)
-            # A row that is only near its bound, as the next piece of a curve is, bears no load.
-            load = np.maximum(force + penalty, 0) / self.scale
-            binds = slack <= np.minimum(allowed, size * load / LOAD_PER_SLACK)
-            # Where two rows bind, hold the one that resists, so that the other may open.
-            self.chosen = relaxed.least(-force, np.where(binds, 0, slack))
-            is_loose = slack[self.chosen] > allowed
-            self._reweigh(sum_by(relaxed.group, force, relaxed.count), is_loose)
-            if is_loose.any():
-                continue
-            moved, self.anchor = np.abs(point.x - self.anchor).max(), point.x
-            if not (exactly and penalty.any()) or moved <= 10 * allowed:
-                break
-        return Solution(point.x, point.duals + search.shift(penalty))
-
-    def _reweigh(self, force: Floats, is_loose: Mask) -> None:
-        """A penalty stays a margin above what slack would earn, since more would slow the steps."""
-        self.has_been_loose |= is_loose
-        enough = np.maximum(self.margin * self.scale - force - np.minimum(force, 0) / 2, 0)
-        weight = np.where(self.has_been_loose, np.maximum(enough, self.weight / 2), 0)
-        weight[weight < 1e-3 * self.scale] = 0
-        weight[is_loose] = 4 * self.weight[is_loose] + self.scale
-        self.weight = np.minimum(weight, HOPELESS * self.scale)
+    return relaxed.least(np.maximum(slack, SLACK), -multipliers)
 
 
-class _Search:
-    """The penalised and the exact program. `sign` is +1 for an upper bound, -1 for a lower."""
+def _largest_cost(program: Program) -> float:
+    return float(np.abs(program.cost).max(initial=0)) or 1.0
 
-    def __init__(self, program: Program, relaxed: Relaxed) -> None:
-        self.program, self.relaxed = program, relaxed
-        self.sign = np.where(np.isfinite(program.upper[relaxed.rows]), 1.0, -1.0)
 
-    def shift(self, penalty: Floats) -> Floats:
-        return sum_by(self.relaxed.rows, self.sign * penalty, len(self.program.lower))
+class _Weights:
+    """Each group's penalty, and how it changes from step to step. `scale` is the largest cost."""
 
-    def slope(self, penalty: Floats, anchor: Floats) -> Floats:
-        """How fast each variable lowers the cost of the rows' slack, at `anchor`."""
-        return self.program.jacobian(anchor).T @ self.shift(penalty)
+    def __init__(self, start: Start, scale: float) -> None:
+        self.scale = scale
+        self.by_group = start.weights
+        self._margin = LEAST_MARGIN
+        self._floor = 0.0
+        self._relapses = 0
+        self._has_been_tight = start.is_tight
 
-    def penalised(self, penalty: Floats, anchor: Floats) -> Program:
-        """The program with a cost on each row's slack, linearised at `anchor`."""
-        return replace(self.program, cost=self.program.cost - self.slope(penalty, anchor))
+    @property
+    def needs_new_anchor(self) -> bool:
+        """Whether higher penalties alone have failed to give a first point without slack."""
+        return not self._has_been_tight and self.by_group.max() >= STUBBORN * self.scale
 
-    def force(self, point: Solution, penalty: Floats) -> Floats:
-        """Each row's multiplier without its penalty. It is negative where slack would pay."""
-        return -self.sign * point.duals[self.relaxed.rows] - penalty
+    def raise_all(self) -> None:
+        self.by_group = np.maximum(30 * self.by_group, self.scale)
 
-    def finish(
-        self, point: Solution, force: Floats, chosen: Ints, *, may_straddle: bool
-    ) -> Tight | None:
-        """Newton's method on the exact problem, if that leads to a minimum near the point.
+    def after_slack(self, earnings: Floats, loose: Ints) -> None:
+        self._margin = min(3 * self._margin, MOST_MARGIN) if self._has_been_tight else MOST_MARGIN
+        self.by_group = np.maximum(self.by_group, earnings * (1 + self._margin))
+        self.by_group[loose] += self._margin * 1e-2 * self.scale
+        self._relapses += self._has_been_tight
+        if self._relapses > MOST_RELAPSES:
+            self._floor = max(4 * self._floor, 1e-3 * self.scale)
+            self.by_group = np.maximum(self.by_group, self._floor)
 
-        Unless `may_straddle`, a point at which one row of a group pulls and another pushes is
-        refused, because moving on to the other row may still lower the cost.
-        """
-        program, (rows, group) = self.program, (self.relaxed.rows, self.relaxed.group)
-        slack = self.relaxed.slack(program, point)
-        # A slack row that was penalised passes its penalty on to the one that binds.
-        spare = sum_by(group, np.where(slack > SLACK, force, 0), len(chosen))
-        force = np.where(slack > SLACK, 0, force)
-        force[chosen] += spare
-        is_pulled = sum_by(group, np.minimum(force, 0), len(chosen)) < 0
-        held = rows[self.relaxed.least(force, slack > SLACK)[is_pulled | (np.bincount(group) == 1)]]
-        lower, upper, duals = program.lower.copy(), program.upper.copy(), point.duals.copy()
-        lower[held] = upper[held] = np.where(np.isfinite(upper[held]), upper[held], lower[held])
-        duals[rows] = -self.sign * force
-        exact = replace(program, lower=lower, upper=upper)
-        start = Solution(point.x, duals)
-        if Optimality(exact, start).error > NEAR:
+    def after_no_slack(self, earnings: Floats, multipliers: Floats) -> None:
+        """`multipliers` are those of the chosen rows."""
+        self._has_been_tight = True
+        self._margin = max(0.7 * self._margin, LEAST_MARGIN)
+        self._relapses = 0
+        self._floor /= 2
+        self.by_group = np.maximum(earnings * (1 + self._margin), self._floor)
+        # A row that barely binds by itself keeps a small penalty, so that it does not open again.
+        self.by_group[multipliers < 1e-3 * self.scale] += self._margin * 1e-3 * self.scale
+
+
+class _Step:
+    """The optimum `point` of the program with a `penalty` that is linearised at `anchor`."""
+
+    def __init__(
+        self, penalties: SlackPenalty, penalty: Floats, anchor: Floats, point: Solution
+    ) -> None:
+        self.penalties = penalties
+        self.program = penalties.program
+        self.relaxed = penalties.relaxed
+        self.penalty = penalty
+        self.anchor = anchor
+        self.point = point
+
+        state = Optimality(self.program, point)
+        self.slack = self.relaxed.slack(state)
+        self.loose = self.relaxed.loose(self.program, state)
+        self.multipliers = penalties.true_multipliers(point, penalty)
+        self.chosen = chosen_rows(self.relaxed, self.slack, self.multipliers)
+        self.chosen_shares = np.zeros(len(self.relaxed.rows))
+        self.chosen_shares[self.chosen] = 1
+        # What a unit of slack would earn in each group.
+        self.earnings = np.maximum(-self.relaxed.by_group(self.multipliers), 0)
+
+    def at_fixed_point(self, has_stalled: bool) -> LocalOptimum | None:
+        """The point itself, if linearising there instead would change no cost that matters."""
+        penalties = self.penalties
+        program = self.program
+        x = self.point.x
+        scale = np.abs([program.cost, program.gradient(x)]).max() or 1.0
+        change = penalties.cost(self.penalty, x) - penalties.cost(self.penalty, self.anchor)
+        if np.abs(change).max() > FIXED_POINT * scale:
             return None
-        polished, error = polish(exact, start)
-
-        # Among very many rows that barely bind, Newton's method stalls short of the last digits.
-        allowed = ACCEPTABLE if len(program.cost) > 5 * LARGE else EXACT
-        push = -self.sign * Optimality(exact, polished).sides.push[rows]
-        pulls, pushes = (sum_by(group, side * push > allowed, len(chosen)) > 0 for side in (-1, 1))
-        cost = program.objective(point.x)
-        if (
-            error > allowed
-            or len(self.relaxed.loose(program, polished))
-            or program.objective(polished.x) > cost + 1e-9 * abs(cost)
-            or ((pulls & pushes).any() and not may_straddle)
-        ):
+        if self._is_at_kink(self.multipliers / scale, FIXED_POINT) and not has_stalled:
             return None
-        penalty = 2 * np.maximum(self.sign * polished.duals[rows], 0)
-        shift = self.shift(penalty)
-        x = np.clip(polished.x, program.low, program.high)
-        return Tight(self.penalised(penalty, x), Solution(x, polished.duals - shift), shift)
+        # A straight row keeps only the penalty that it needs, so that ties stay open.
+        needed = np.minimum(self.penalty, 2 * np.maximum(-self.multipliers, 0))
+        penalty = np.where(program.is_quadratic[self.relaxed.rows], self.penalty, needed)
+        true_duals = self.point.duals + penalties.dual_shift(self.penalty)
+        return self._local_optimum(penalty, self.anchor, Solution(x, true_duals))
+
+    def finished_by_newton(self, has_stalled: bool) -> LocalOptimum | None:
+        """Newton's method on the exact problem. None unless it ends at a minimum near the point."""
+        program = self.program
+        relaxed = self.relaxed
+        exact, start = self._exact_problem()
+        state = Optimality(exact, start)
+        if state.error > NEAR:
+            return None
+        state = polish(exact, state, NEWTON_STEPS)
+        optimum = state.point
+
+        cost = program.objective(self.point.x)
+        is_dearer = program.objective(optimum.x) > cost + 1e-9 * abs(cost)
+        if state.error > EXACT or is_dearer:
+            return None
+        if len(relaxed.loose(program, Optimality(program, optimum))):
+            return None
+        multipliers = -self.penalties.sign * state.sides.multiplier[relaxed.rows]
+        if self._is_at_kink(multipliers, EXACT) and not has_stalled:
+            return None
+        # Under twice the penalty that it needs, the point is the optimum of a convex program.
+        penalty = 2 * np.maximum(self.penalties.sign * optimum.duals[relaxed.rows], 0)
+        x = np.clip(optimum.x, program.low, program.high)
+        return self._local_optimum(penalty, x, Solution(x, optimum.duals))
+
+    def _is_at_kink(self, multipliers: Floats, zero: float) -> bool:
+        """Whether some group has a row with a negative multiplier, and one with a positive.
+
+        Going on along the second row could lower the cost, so the steps continue while they gain.
+        """
+        has_negative = self.relaxed.by_group(multipliers < -zero) > 0
+        has_positive = self.relaxed.by_group(multipliers > zero) > 0
+        return bool((has_negative & has_positive).any())
+
+    def _local_optimum(self, penalty: Floats, anchor: Floats, optimum: Solution) -> LocalOptimum:
+        shift = self.penalties.dual_shift(penalty)
+        penalised = self.penalties.penalised(penalty, anchor)
+        restart = Start(anchor, self.chosen_shares, self.relaxed.by_group(self.penalty))
+        return LocalOptimum(penalised, Solution(optimum.x, optimum.duals - shift), shift, restart)
+
+    def _exact_problem(self) -> tuple[Program, Solution]:
+        """The program with one row as an equation wherever a group needs that, and a start."""
+        program = self.program
+        relaxed = self.relaxed
+
+        # A slack row has no multiplier, so any penalty that it had passes to the chosen row.
+        is_slack = self.slack > SLACK
+        multipliers = np.where(is_slack, 0, self.multipliers)
+        multipliers[self.chosen] += relaxed.by_group(np.where(is_slack, self.multipliers, 0))
+
+        # A group of one row is an equation anyway. In the others, a row becomes one only if slack
+        # would pay: the binding row with the lowest multiplier.
+        would_open = relaxed.by_group(np.minimum(multipliers, 0)) < 0
+        is_single = np.bincount(relaxed.group) == 1
+        lowest = relaxed.least(is_slack, multipliers)
+        equations = relaxed.rows[lowest[would_open | is_single]]
+
+        bound = np.where(np.isfinite(program.upper), program.upper, program.lower)[equations]
+        lower = program.lower.copy()
+        upper = program.upper.copy()
+        lower[equations] = upper[equations] = bound
+        duals = self.point.duals.copy()
+        duals[relaxed.rows] = -self.penalties.sign * multipliers
+        return replace(program, lower=lower, upper=upper), Solution(self.point.x, duals)

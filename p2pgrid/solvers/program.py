@@ -1,4 +1,19 @@
-"""The one problem shape that every solver adapter takes, and how to judge an answer to it."""
+"""The one shape of problem that every solver takes, and the shapes of its answers and failures.
+
+A `Program` is a quadratically constrained quadratic program (QCQP):
+
+    minimise    cost·x + |cost_squares·x|²
+    subject to  lower ≤ g(x) ≤ upper,    low ≤ x ≤ high
+
+    where       g(x) = matrix·x + Σ u²/d + smooth terms
+
+Each square u = (a row of `squares`)·x is added to the row that `square_row` names. Its divisor
+d = (the same row of `divisors`)·x + `divisor_constant` is positive, and is the same for all squares
+of a row. A divisor that varies makes the row a rotated cone, as `branch_flow` needs.
+
+Writing quadratics as sums of squares makes convexity plain to see: a program is convex unless a row
+with squares has a lower bound, or there are smooth terms.
+"""
 
 from __future__ import annotations
 
@@ -12,20 +27,12 @@ from scipy import sparse
 from p2pgrid.arrays import Floats, Ints, Mask, sum_by
 from p2pgrid.solvers.smooth import Smooth
 
+# A divisor is kept above this, so that a solver's trial point never divides by zero.
+LEAST_DIVISOR = 1e-12
+
 
 @dataclass(frozen=True, eq=False)
 class Program:
-    """An optimisation problem, with every quadratic written as a sum of squares.
-
-    minimise    cost·x + |cost_squares·x|²
-    subject to  lower ≤ matrix·x + (the squares of each row's rows of squares·x) ≤ upper
-                low ≤ x ≤ high
-
-    With `divisors`, each of a row's squares is divided by the same positive divisors·x +
-    divisor_constant, which makes the row a rotated cone. The problem is convex unless a row with
-    squares has a lower bound, or rows have `smooth` terms too.
-    """
-
     cost: Floats
     cost_squares: sparse.csr_array
     matrix: sparse.csr_array
@@ -35,8 +42,8 @@ class Program:
     square_row: Ints  # sorted
     low: Floats
     high: Floats
-    typical: Floats  # rough size of each variable
-    # Errors are measured against at least these, for optima at or near zero.
+    typical: Floats  # each variable's size, for scaling; always positive
+    # Where the optimum or its cost's gradient is near zero, errors are measured against these.
     least_size: float = 1.0
     least_gradient: float = 0.0
     divisors: sparse.csr_array | None = None  # one row per square
@@ -50,126 +57,158 @@ class Program:
         cls, matrix: sparse.csr_array, lower: Floats, upper: Floats, low: Floats, high: Floats
     ) -> Program:
         """Linear constraints, and no cost yet."""
-        count = len(low)
-        none, rows = sparse.csr_array((0, count)), np.zeros(0, dtype=np.int64)
+        width = len(low)
+        no_squares = sparse.csr_array((0, width))
         return cls(
-            np.zeros(count), none, matrix, lower, upper, none, rows, low, high, np.ones(count)
+            cost=np.zeros(width),
+            cost_squares=no_squares,
+            matrix=matrix,
+            lower=lower,
+            upper=upper,
+            squares=no_squares,
+            square_row=np.zeros(0, dtype=np.int64),
+            low=low,
+            high=high,
+            typical=np.ones(width),
         )
 
     @cached_property
     def is_quadratic(self) -> Mask:
+        """For each row, whether it has squares."""
         return np.bincount(self.square_row, minlength=len(self.lower)) > 0
 
     @cached_property
     def is_convex(self) -> bool:
         return not self.smooth and not np.isfinite(self.lower[self.is_quadratic]).any()
 
-    def relaxed(self) -> Program:
-        """A convex program that allows all that this one does, so its infeasibility is proof."""
-        lower, upper = np.where(self.is_quadratic, -np.inf, self.lower), self.upper.copy()
-        lower[self.smooth.rows], upper[self.smooth.rows] = -np.inf, np.inf
-        return replace(self, lower=lower, upper=upper, smooth=Smooth())
+    def objective(self, x: Floats) -> float:
+        return float(self.cost @ x + np.sum((self.cost_squares @ x) ** 2))
 
-    def linearised(self, x: Floats) -> Program:
-        """A convex program that is near this one: its smooth terms give way to their tangents."""
-        slopes = sparse.csr_array(self.smooth.jacobian(x, len(self.lower)))
-        level = self.smooth.activity(x, len(self.lower)) - slopes @ x
-        lower, upper = np.where(self.is_quadratic, -np.inf, self.lower - level), self.upper - level
-        return replace(self, matrix=self.matrix + slopes, lower=lower, upper=upper, smooth=Smooth())
-
-    def with_tangents(self, point: Solution, rows: Mask) -> Program:
-        """In the step from a point, with the squares of `rows` moved into the cost.
-
-        There they count by their rows' multipliers, as in sequential quadratic programming.
-        """
-        steps, is_moved = self.centred(point.x), rows[self.square_row]
-        force = np.maximum(-point.duals, 0)[self.square_row] / self.divisor(point.x)
-        is_priced = is_moved & (force > 0)
-        curvature = _scaled(steps.squares[is_priced], np.sqrt(force[is_priced]))
-        return replace(
-            steps.with_squares(~is_moved),
-            cost_squares=sparse.vstack([steps.cost_squares, curvature], format="csr"),
-        )
-
-    @cached_property
-    def _summing(self) -> sparse.csr_array:
-        """Rows × squares: adds up each row's own."""
-        count = len(self.square_row)
-        entries = np.ones(count), (self.square_row, np.arange(count))
-        return sparse.csr_array(entries, shape=(len(self.lower), count))
+    def gradient(self, x: Floats) -> Floats:
+        if not self.cost_squares.nnz:
+            return self.cost.copy()
+        return self.cost + 2 * ((self.cost_squares @ x) @ self.cost_squares)
 
     @cached_property
     def cost_hessian(self) -> sparse.csr_array:
         return sparse.csr_array(2 * self.cost_squares.T @ self.cost_squares)
 
-    def objective(self, x: Floats) -> float:
-        return float(self.cost @ x + np.sum((self.cost_squares @ x) ** 2))
-
-    def gradient(self, x: Floats) -> Floats:
-        return self.cost + 2 * ((self.cost_squares @ x) @ self.cost_squares)
-
-    def origin(self) -> Floats:
-        """Fixed variables at their values, and the others at zero unless they may divide."""
-        x = np.where(self.low < self.high, 0, self.low)
-        if self.divisors is not None:
-            dividing = self.divisors[self.divisor(x) <= 1e-9].indices
-            x[dividing] = np.clip(1, self.low, self.high)[dividing]
-        positive = self.smooth.columns[self.low[self.smooth.columns] > 0]
-        x[positive] = np.clip(1, self.low[positive], self.high[positive])
-        return x
-
     def divisor(self, x: Floats) -> Floats:
+        """The d of each square."""
         varying = np.zeros(len(self.square_row)) if self.divisors is None else self.divisors @ x
-        return np.maximum(varying + self.divisor_constant, 1e-12)
+        return np.maximum(varying + self.divisor_constant, LEAST_DIVISOR)
 
     def activity(self, x: Floats) -> Floats:
+        """The rows' values, g(x)."""
+        height = len(self.lower)
         terms = (self.squares @ x) ** 2 / self.divisor(x)
-        quadratic = self.matrix @ x + sum_by(self.square_row, terms, len(self.lower))
-        return quadratic + self.smooth.activity(x, len(self.lower)) if self.smooth else quadratic
+        values = self.matrix @ x + sum_by(self.square_row, terms, height)
+        if self.smooth:
+            values += self.smooth.activity(x, height)
+        return values
 
     def jacobian(self, x: Floats) -> sparse.csr_array:
+        """With u = F·x and r = u/d, a square's gradient is 2·r·(F − r·D/2), for the divisors D."""
         if self.smooth:
             return self.without_smooth.jacobian(x) + self.smooth.jacobian(x, len(self.lower))
         if not len(self.square_row):
             return self.matrix
-        slopes = 2 * (self.squares @ x) / self.divisor(x)
-        return self.matrix + self._summing @ _scaled(self._bent(x, 0.5), slopes)
-
-    def _bent(self, x: Floats, share: float = 1.0) -> sparse.csr_array:
-        """The squares' linear forms, less what the divisors' own change accounts for."""
-        if self.divisors is None:
-            return self.squares
-        ratio = share * (self.squares @ x) / self.divisor(x)
-        return self.squares - _scaled(self.divisors, ratio)
+        ratio = (self.squares @ x) / self.divisor(x)
+        gradients = rows_times(self._forms_less_divisors(ratio / 2), 2 * ratio)
+        return self.matrix + self._sum_by_row @ gradients
 
     def hessian(self, x: Floats, duals: Floats) -> sparse.csr_array:
-        """Of the Lagrangian."""
+        """Of the Lagrangian f(x) − y·g(x). A square's Hessian is (2/d)·b·bᵀ, with b = F − r·D."""
         if self.smooth:
             return self.without_smooth.hessian(x, duals) + self.smooth.hessian(x, -duals)
         if not len(self.square_row):
             return self.cost_hessian
-        # A multiplier of the wrong sign on an inequality is a solver's noise.
-        force = np.where(np.isfinite(self.lower), -duals, np.maximum(-duals, 0))
-        weights = 2 * force[self.square_row] / self.divisor(x)
-        bent = self._bent(x)
-        return self.cost_hessian + bent.T @ _scaled(bent, weights)
+        # On a convex row, a multiplier of the wrong sign is a solver's rounding.
+        multiplier = np.where(np.isfinite(self.lower), -duals, np.maximum(-duals, 0))
+        divisor = self.divisor(x)
+        b = self._forms_less_divisors((self.squares @ x) / divisor)
+        return self.cost_hessian + b.T @ rows_times(b, 2 * multiplier[self.square_row] / divisor)
+
+    def _forms_less_divisors(self, ratio: Floats) -> sparse.csr_array:
+        """F − ratio·D, square by square."""
+        if self.divisors is None:
+            return self.squares
+        return self.squares - rows_times(self.divisors, ratio)
+
+    @cached_property
+    def _sum_by_row(self) -> sparse.csr_array:
+        """Rows × squares: 1 where the square belongs to the row."""
+        count = len(self.square_row)
+        entries = np.ones(count), (self.square_row, np.arange(count))
+        return sparse.csr_array(entries, shape=(len(self.lower), count))
+
+    def origin(self) -> Floats:
+        """A point at which all terms are defined.
+
+        Fixed variables have their values. The others are zero, but for voltages, which divide or
+        stand under a root and so are as near to 1 as their bounds allow.
+        """
+        x = np.where(self.low < self.high, 0, self.low)
+        near_one = np.clip(1, self.low, self.high)
+        if self.divisors is not None:
+            dividing = self.divisors[self.divisor(x) <= 1e-9].indices
+            x[dividing] = near_one[dividing]
+        positive = self.smooth.columns[self.low[self.smooth.columns] > 0]
+        x[positive] = near_one[positive]
+        return x
 
     @cached_property
     def without_smooth(self) -> Program:
         return replace(self, smooth=Smooth()) if self.smooth else self
 
-    def with_squares(self, terms: Mask) -> Program:
+    def relaxed(self) -> Program:
+        """A convex program that allows all that this one does, so its infeasibility is proof."""
+        lower = np.where(self.is_quadratic, -np.inf, self.lower)
+        upper = self.upper.copy()
+        lower[self.smooth.rows] = -np.inf
+        upper[self.smooth.rows] = np.inf
+        return replace(self, lower=lower, upper=upper, smooth=Smooth())
+
+    def linearised(self, x: Floats) -> Program:
+        """A convex program that is near this one: its smooth terms give way to their tangents."""
+        slopes = sparse.csr_array(self.smooth.jacobian(x, len(self.lower)))
+        intercept = self.smooth.activity(x, len(self.lower)) - slopes @ x
         return replace(
             self,
-            squares=self.squares[terms],
-            square_row=self.square_row[terms],
-            divisors=None if self.divisors is None else self.divisors[terms],
-            divisor_constant=np.broadcast_to(self.divisor_constant, len(terms))[terms],
+            matrix=self.matrix + slopes,
+            lower=np.where(self.is_quadratic, -np.inf, self.lower - intercept),
+            upper=self.upper - intercept,
+            smooth=Smooth(),
+        )
+
+    def with_tangents(self, point: Solution, rows: Mask) -> Program:
+        """The subproblem of sequential quadratic programming, in the step from a point.
+
+        Each of `rows` is replaced by its tangent, and its curvature moves into the cost, weighted
+        by its multiplier.
+        """
+        steps = self.centred(point.x)
+        is_moved = rows[self.square_row]
+        weight = np.maximum(-point.duals, 0)[self.square_row] / self.divisor(point.x)
+        counts = is_moved & (weight > 0)
+        curvature = rows_times(steps.squares[counts], np.sqrt(weight[counts]))
+        cost_squares = sparse.vstack([steps.cost_squares, curvature], format="csr")
+        return replace(steps.with_squares(~is_moved), cost_squares=cost_squares)
+
+    def with_squares(self, kept: Mask) -> Program:
+        """With only some of the rows' squares."""
+        return replace(
+            self,
+            squares=self.squares[kept],
+            square_row=self.square_row[kept],
+            divisors=None if self.divisors is None else self.divisors[kept],
+            divisor_constant=np.broadcast_to(self.divisor_constant, len(kept))[kept],
         )
 
     def restricted(self, rows: Mask, columns: Mask) -> Program:
         """Some rows and columns, as if the other variables were zero."""
         kept = self.with_squares(rows[self.square_row])
+        new_row = _new_positions(rows)
         return replace(
             kept,
             cost=self.cost[columns],
@@ -178,24 +217,28 @@ class Program:
             lower=self.lower[rows],
             upper=self.upper[rows],
             squares=kept.squares[:, columns],
-            square_row=(np.cumsum(rows) - 1)[kept.square_row],
+            square_row=new_row[kept.square_row],
             divisors=None if kept.divisors is None else kept.divisors[:, columns],
             low=self.low[columns],
             high=self.high[columns],
             typical=self.typical[columns],
-            smooth=self.smooth.renumbered(_places(rows), _places(columns)),
+            smooth=self.smooth.renumbered(new_row, _new_positions(columns)),
             start=None if self.start is None else self.start[columns],
         )
 
     def centred(self, x: Floats) -> Program:
-        """The same problem in the step from `x`."""
+        """The same problem in the step from `x`. This is exact, and no approximation.
+
+        A square u²/d is its value at x, plus its tangent, plus (b·Δx)²/d with b as in `hessian`.
+        """
         activity = self.without_smooth.activity(x)
+        divisor = self.divisor(x)
         return replace(
             self,
             cost=self.gradient(x),
             matrix=self.without_smooth.jacobian(x),
-            squares=self._bent(x),
-            divisor_constant=self.divisor(x),
+            squares=self._forms_less_divisors((self.squares @ x) / divisor),
+            divisor_constant=divisor,
             lower=self.lower - activity,
             upper=self.upper - activity,
             low=self.low - x,
@@ -205,11 +248,12 @@ class Program:
         )
 
 
-def _places(kept: Mask) -> Ints:
+def _new_positions(kept: Mask) -> Ints:
+    """Each item's position among those that are kept; -1 for the others."""
     return np.where(kept, np.cumsum(kept) - 1, -1)
 
 
-def _scaled(matrix: sparse.csr_array, weights: Floats) -> sparse.csr_array:
+def rows_times(matrix: sparse.csr_array, weights: Floats) -> sparse.csr_array:
     """Each row times its weight, faster than by a product with a diagonal matrix."""
     values = matrix.data * np.repeat(weights, np.diff(matrix.indptr))
     return sparse.csr_array((values, matrix.indices.copy(), matrix.indptr.copy()), matrix.shape)
@@ -225,6 +269,8 @@ class Solution:
 
 @dataclass(frozen=True)
 class Limits:
+    """What a solver may spend on one program. `seconds` is what is left of the time limit."""
+
     seconds: float | None = None
     iterations: int | None = None
 
@@ -237,7 +283,7 @@ class Solver:
     """What a solver's module declares. Its answers are refined and checked afterwards."""
 
     solve: Adapter
-    # A faster first try, which counts only if it comes out nearly exact.
+    # A faster and rougher first try. Only an optimum from it is believed.
     solve_quickly: Adapter | None = None
     # Whether it takes programs that are not convex, and finds a local optimum near their `start`.
     is_local: bool = False
@@ -252,7 +298,7 @@ class Breakdown(Exception):
 
 
 class Infeasible(Exception):
-    pass
+    """No point meets all the constraints."""
 
 
 class Stuck(Breakdown):
@@ -260,4 +306,4 @@ class Stuck(Breakdown):
 
 
 class Unbounded(Exception):
-    pass
+    """There is a direction along which the cost falls for ever."""

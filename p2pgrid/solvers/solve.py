@@ -1,15 +1,24 @@
-"""Solving a `Program` with a named solver, to an optimum that has been checked."""
+"""Solving a `Program` to an optimum whose KKT residual has been checked.
+
+`_attempts` lists the ways that are tried, in order. Each takes the same steps:
+
+1. Fixed variables are taken out, and in a large program some others are substituted away.
+2. A solver, or the caller's guess, gives an answer with a few good digits.
+3. That answer is refined, carried back to the whole program, and checked there.
+
+Nearly always the first attempt succeeds. Whenever one does not, the log says why.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from p2pgrid.arrays import Floats
 from p2pgrid.errors import InputError, suggest
+from p2pgrid.monitor import log, seconds_left
 from p2pgrid.registry import SOLVERS
 from p2pgrid.solvers.optimality import Optimality
 from p2pgrid.solvers.program import (
@@ -23,144 +32,170 @@ from p2pgrid.solvers.program import (
     Unbounded,
 )
 from p2pgrid.solvers.reductions.fixed_variables import FreePart
-from p2pgrid.solvers.reductions.lone_rows import LoneRows
 from p2pgrid.solvers.reductions.substitution import Substitution
-from p2pgrid.solvers.refinement.active_set import polish
-from p2pgrid.solvers.refinement.refine import ACCEPTABLE, LARGE, refined
+from p2pgrid.solvers.refinement.refine import NEARLY_EXACT, refined
 
-# Clarabel is the fastest on markets; HiGHS's simplex fails in other places than it does.
-AUTOMATIC = ("clarabel", "highs")
+# Clarabel is the fastest on markets. HiGHS's simplex method fails in other places than it does.
+DEFAULT = "clarabel"
+FALLBACK = "highs"
 LOCAL = "ipopt"
-NEARLY_EXACT = 1e-9
-# With fewer variables, substituting some of them takes longer than it saves.
+# With fewer variables, reducing a program takes longer than it saves.
 WORTH_REDUCING = 3000
 
 
+@dataclass(frozen=True)
+class Solved:
+    solution: Solution
+    solver: str
+    is_rough: bool = False  # whether it is a solver's own answer, neither refined nor checked
+
+
+@dataclass(frozen=True)
+class _Attempt:
+    solver: str
+    description: str  # for the log
+    adapter: Adapter | None = None  # None where the guess takes a solver's place
+    guess: Solved | None = None
+    start: Floats | None = None  # for a solver of local optima
+    substitutes: bool = True
+    # Whether "infeasible" or "unbounded" is believed. Rounding in a rough solve, or in a row
+    # that substitution leaves empty, can make a sound program look so.
+    is_conclusive: bool = False
+
+
 def solve(
-    program: Program, solver: str = "auto", limits: Limits | None = None
-) -> tuple[Solution, str]:
-    """An optimum, and the name of the solver that found it."""
+    program: Program,
+    solver: str = "auto",
+    limits: Limits | None = None,
+    guess: Solved | None = None,
+    *,
+    roughly: bool = False,
+    settles_for_guess: bool = False,
+) -> Solved:
+    """An optimum. A `guess` is that of a program which differs from this one only a little.
+
+    With `roughly`, a solver's answer is not refined, and is only good as a later solve's guess.
+    With `settles_for_guess`, a guess that cannot be refined is returned as it is.
+    """
+    free = FreePart.of(program)
+    failures: dict[str, Breakdown] = {}
+    is_stuck = True
+    for attempt in _attempts(program, solver, guess):
+        is_rough = roughly and attempt.guess is None
+        try:
+            solution = _run(attempt, free, limits or Limits(), refines=not is_rough)
+        except (Infeasible, Unbounded) as verdict:
+            if attempt.is_conclusive:
+                raise
+            log("%s ended as %s, which is no proof", attempt.description, type(verdict).__name__)
+        except Breakdown as failure:
+            log("%s failed: %s", attempt.description, failure)
+            if settles_for_guess and attempt.guess is not None:
+                return attempt.guess
+            failures[attempt.solver] = failure
+            is_stuck &= isinstance(failure, Stuck) or attempt.guess is not None
+        else:
+            return Solved(solution, attempt.solver, is_rough)
+    reasons = "; ".join(f"{name}: {failure}" for name, failure in failures.items())
+    raise Stuck(reasons) if is_stuck else Breakdown(reasons)
+
+
+def _attempts(program: Program, solver: str, guess: Solved | None) -> Iterator[_Attempt]:
     if solver != "auto" and solver not in SOLVERS:
         raise InputError(f"there is no solver {solver!r}. {suggest(solver, ['auto', *SOLVERS])}")
+    if guess is not None:
+        yield _Attempt(guess.solver, "the warm start", guess=guess)
     if not program.is_convex:
-        return _solve_locally(program, solver, limits or Limits())
-    failures = []
-    for name in AUTOMATIC if solver == "auto" else (solver,):
-        if SOLVERS[name].solve_quickly and limits in (None, Limits()):
-            with suppress(Breakdown):
-                return _solve_with(
-                    SOLVERS[name].solve_quickly, program, Limits(), NEARLY_EXACT
-                ), name
-        try:
-            return _solve_with(SOLVERS[name].solve, program, limits or Limits()), name
-        except Breakdown as error:
-            failures.append(f"{name}: {error}")
-    raise Breakdown("; ".join(failures))
+        yield from _local_attempts(program, LOCAL if solver == "auto" else solver)
+        return
+    name = DEFAULT if solver == "auto" else solver
+    chosen = SOLVERS[name]
+    if chosen.solve_quickly or len(program.cost) > WORTH_REDUCING:
+        yield _Attempt(name, f"the quick solve by {name}", chosen.solve_quickly or chosen.solve)
+    for careful in (DEFAULT, FALLBACK) if solver == "auto" else (solver,):
+        description = f"the careful solve by {careful}"
+        adapter = SOLVERS[careful].solve
+        yield _Attempt(careful, description, adapter, substitutes=False, is_conclusive=True)
 
 
-def _solve_locally(program: Program, solver: str, limits: Limits) -> tuple[Solution, str]:
-    """A local optimum, from the program's own start, else the convex optimum, else the origin."""
-    name = LOCAL if solver == "auto" else solver
+def _local_attempts(program: Program, name: str) -> Iterator[_Attempt]:
+    """From the program's own start, then from a convex optimum nearby, and then from no flow."""
     if not SOLVERS[name].is_local:
         raise InputError(
             f"the solver '{name}' takes convex problems only, and this is none. Choose '{LOCAL}'."
         )
-    failures = []
-    for start in _starts(program):
-        try:
-            return _solve_with(SOLVERS[name].solve, replace(program, start=start), limits), name
-        except Breakdown as error:
-            failures.append(error)
-    kind = Stuck if all(isinstance(error, Stuck) for error in failures) else Breakdown
-    raise kind(f"{name}: {failures[-1]}")
 
+    def starting_at(start: Floats, where: str) -> _Attempt:
+        description = f"{name} from {where}"
+        return _Attempt(name, description, SOLVERS[name].solve, start=start, is_conclusive=True)
 
-def _starts(program: Program) -> Iterator[Floats]:
     if program.start is not None:
-        yield program.start
+        yield starting_at(program.start, "the given start")
     if (start := convex_start(program)) is not None:
-        yield start
-    # Before a slower try: an infeasible relaxation settles the matter.
-    with suppress(Breakdown, Unbounded):
-        _solve_with(SOLVERS[AUTOMATIC[0]].solve, program.relaxed(), Limits(), None)
-    yield program.origin()
+        yield starting_at(start, "a convex optimum")
+    _raise_if_relaxation_is_infeasible(program)
+    yield starting_at(program.origin(), "the origin")
 
 
 def convex_start(program: Program) -> Floats | None:
-    """Roughly, the optimum of a convex program that is near this one."""
-    roughly = SOLVERS[AUTOMATIC[0]].solve_quickly
-    with suppress(Breakdown, Infeasible):
-        return _solve_with(roughly, program.linearised(program.origin()), Limits(), None).x
-    return None
-
-
-def solve_from_zero(program: Program) -> Solution:
-    """For a program whose optimum is likely at or near zero, where Newton's method alone does."""
-
-    def guess(inner: Program, _: Limits) -> Solution:
-        found, error = polish(
-            inner, Solution(np.zeros(len(inner.cost)), np.zeros(len(inner.lower))), 2
-        )
-        if error > NEARLY_EXACT:
-            raise Breakdown
-        return found
-
+    """Roughly, the optimum of the convex program that has tangents for this one's smooth terms."""
+    free = FreePart.of(program.linearised(program.origin()))
+    attempt = _Attempt(DEFAULT, "the convex start", SOLVERS[DEFAULT].solve_quickly)
     try:
-        return _solve_with(guess, program, Limits(), NEARLY_EXACT)
-    except Breakdown:
-        return solve(program)[0]
+        return _run(attempt, free, Limits(), refines=False).x
+    except (Breakdown, Infeasible, Unbounded) as failure:
+        log("there is no convex start: %r", failure)
+        return None
 
 
-def _solve_with(
-    adapter: Adapter,
-    program: Program,
-    limits: Limits,
-    acceptable: float | None = ACCEPTABLE,
-    *,
-    reduces: bool = True,
-) -> Solution:
-    """With no error `acceptable`, the answer is neither refined nor checked."""
-    free, answer = FreePart.of(program), None
-    if reduces and free.columns.sum() > WORTH_REDUCING:
-        # Only an optimum is believed, as rounding can spoil a row that others imply.
-        with suppress(Infeasible, Unbounded):
-            answer = _by_substitution(adapter, free.program, limits, acceptable)
-    if answer is None and free.columns.any():
-        answer = _answer(adapter, free.program, limits, acceptable)
+def _raise_if_relaxation_is_infeasible(program: Program) -> None:
+    """A local solver cannot prove infeasibility, and takes long to give up. A relaxation can."""
+    attempt = _Attempt(DEFAULT, "the relaxation", SOLVERS[DEFAULT].solve, substitutes=False)
+    try:
+        _run(attempt, FreePart.of(program.relaxed()), Limits(), refines=False)
+    except (Breakdown, Unbounded) as failure:
+        log("the convex relaxation proves nothing: %r", failure)
+
+
+def _run(attempt: _Attempt, free: FreePart, limits: Limits, *, refines: bool = True) -> Solution:
+    if not free.columns.any():
+        return free.restored(None)
+    program = free.program
+    if attempt.start is not None:
+        program = replace(program, start=(attempt.start - free.origin)[free.columns])
+    guess = None if attempt.guess is None else free.reduced(attempt.guess.solution)
+
+    is_worth_it = attempt.substitutes and len(program.cost) > WORTH_REDUCING
+    substitution = Substitution.of(program) if is_worth_it else None
+    if substitution is None:
+        return free.restored(_answer(attempt, program, guess, limits, refines=refines))
+
+    smaller = FreePart.of(substitution.reduced(program))
+    if guess is not None:
+        guess = smaller.reduced(substitution.kept_part(guess))
+    answer = None
+    if smaller.columns.any():
+        answer = _answer(attempt, smaller.program, guess, limits, refines=refines)
+    answer = substitution.restored(program, smaller.restored(answer))
+    if refines and Optimality(program, answer).error > NEARLY_EXACT:
+        answer = refined(program, answer, was_exact=True)
     return free.restored(answer)
 
 
-def _by_substitution(
-    adapter: Adapter, program: Program, limits: Limits, acceptable: float | None
-) -> Solution | None:
-    if (substitution := Substitution.of(program)) is None:
-        return None
-    try:
-        reduced = substitution.reduced(program)
-        lone = LoneRows.of(reduced)
-        rest = lone.rest(reduced) if lone else reduced
-        answer = _solve_with(adapter, rest, limits, acceptable, reduces=False)
-        answer = lone.restored(answer) if lone else answer
-        answer = substitution.restored(program, answer)
-        if acceptable is None or Optimality(program, answer).error <= NEARLY_EXACT / 10:
-            return answer
-        # The smaller program has had all the care that a large one can get.
-        is_large = len(rest.cost) > LARGE
-        return refined(program, answer, ACCEPTABLE if is_large else acceptable)
-    except Breakdown:
-        # A quick try has a careful one behind it, and a local solver has other starts.
-        if acceptable != ACCEPTABLE or not program.is_convex:
-            raise
-        return None
-
-
 def _answer(
-    adapter: Adapter, program: Program, limits: Limits, acceptable: float | None
+    attempt: _Attempt, program: Program, guess: Solution | None, limits: Limits, *, refines: bool
 ) -> Solution:
+    log("%s: %d variables, %d rows", attempt.description, len(program.cost), len(program.lower))
+    if guess is not None and attempt.guess is not None:
+        return refined(program, guess, was_exact=not attempt.guess.is_rough)
+    assert attempt.adapter is not None
+    limits = replace(limits, seconds=seconds_left())
     try:
-        answer = adapter(program, limits)
+        answer = attempt.adapter(program, limits)
     except Unbounded:
-        # That only says that cost can fall for ever; there may be no point to fall from.
-        adapter(replace(program, cost=np.zeros_like(program.cost)), limits)
+        # That only says that the cost can fall for ever. There may be no point to fall from, and
+        # then this solve without a cost raises Infeasible.
+        if attempt.is_conclusive:
+            attempt.adapter(replace(program, cost=np.zeros_like(program.cost)), limits)
         raise
-    return answer if acceptable is None else refined(program, answer, acceptable)
+    return refined(program, answer) if refines else answer

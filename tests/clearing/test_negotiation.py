@@ -15,8 +15,8 @@ from p2pgrid.case.timeline import Horizon
 from p2pgrid.clearing.negotiation.parties import Parties
 from p2pgrid.clearing.negotiation.split import Split
 from p2pgrid.market.allocation.periods import Allocations
+from p2pgrid.market.building import ProblemBuilder
 from p2pgrid.market.forms import NettedPeers
-from p2pgrid.market.posing import Poser
 from p2pgrid.solvers.compiling.compile import compile_model
 from p2pgrid.solvers.solve import solve
 
@@ -101,7 +101,7 @@ def test_the_vectorised_step_solves_each_prosumers_pyomo_block(seed):
         else random_case(seed, fees=True, linear=0.5)
     )
     horizon = Horizon(timeline_of(case))
-    problem = Poser(NettedPeers(horizon.market)).pose(horizon, Allocations.of(horizon))
+    problem = ProblemBuilder(NettedPeers(horizon.market)).build(horizon, Allocations.of(horizon))
     parties = Parties(Split(problem), supervisor_waits=False)
     links, rng = parties.links, np.random.default_rng(seed)
     rho = rng.uniform(5, 50, len(links)) / links.size
@@ -125,7 +125,9 @@ def test_the_vectorised_step_solves_each_prosumers_pyomo_block(seed):
                     )
         penalty = sum(rho[end[1]] / 2 * (value - target[end]) ** 2 for end, value in ends.items())
         compiled = compile_model(block, block.cost + penalty)
-        for variable, value in zip(compiled.variables, solve(compiled.program)[0].x, strict=True):
+        for variable, value in zip(
+            compiled.variables, solve(compiled.program).solution.x, strict=True
+        ):
             variable.value = value
         assert [found[end] for end in ends] == approx(
             [pyo.value(value) for value in ends.values()], abs=1e-6

@@ -17,8 +17,8 @@ from p2pgrid.clearing.negotiation.prosumers import plain_agents
 from p2pgrid.clearing.negotiation.split import Split
 from p2pgrid.market import prosumer
 from p2pgrid.market.allocation.periods import Allocations
+from p2pgrid.market.building import ProblemBuilder
 from p2pgrid.market.forms import NettedPeers
-from p2pgrid.market.posing import Poser
 from p2pgrid.solvers import reuse
 
 ASSETS = {
@@ -175,7 +175,9 @@ def test_workers_change_nothing(case, negotiated):
 
 def split_of(case):
     horizon = Horizon(timeline_of(case))
-    return Split(Poser(NettedPeers(horizon.market)).pose(horizon, Allocations.of(horizon)))
+    return Split(
+        ProblemBuilder(NettedPeers(horizon.market)).build(horizon, Allocations.of(horizon))
+    )
 
 
 @pytest.mark.parametrize("sign_limits", [False, True])

@@ -15,7 +15,7 @@ from p2pgrid.case.case import market_of
 from p2pgrid.clearing import driver
 from p2pgrid.experiments import sweep as sweeps
 from p2pgrid.grid import flows, usage
-from p2pgrid.market import posing
+from p2pgrid.market import building
 from p2pgrid.market.allocation.matrix import Allocation
 from p2pgrid.solvers import reuse
 
@@ -147,7 +147,7 @@ def test_a_reused_model_gives_a_new_ones_result(seed, monkeypatch):
     fresh = pg.clear(changed)
     reuse.forget()
     pg.clear(case)
-    monkeypatch.setattr(posing, "compile_model", None)
+    monkeypatch.setattr(building, "compile_model", None)
     reused = pg.clear(changed)
     assert_frame_equal(reused.agents, fresh.agents, check_exact=True)
     assert_same(reused, pg.clear(pg.build(changed)))

@@ -9,7 +9,7 @@ from cases import REFERENCE, assert_same, by_agent, market, net, no_grid, random
 
 import p2pgrid as pg
 from p2pgrid.case.case import market_of
-from p2pgrid.market.routes import peer_routes
+from p2pgrid.market.charge_hubs import peer_routes
 
 RULES = ("flat", "distance", "zonal")
 

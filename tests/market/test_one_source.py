@@ -8,7 +8,7 @@ from pytest import approx
 
 import p2pgrid as pg
 from p2pgrid.clearing import driver
-from p2pgrid.market import posing, prosumer
+from p2pgrid.market import building, prosumer
 from p2pgrid.results.verification import Verification
 from p2pgrid.solvers import reuse
 from p2pgrid.solvers.compiling.compile import compile_model
@@ -48,7 +48,7 @@ def market(cost):
 def test_a_changed_cost_moves_the_price_again_and_again(change, method, monkeypatch):
     change(hundredfold)
     assert method(market(10)).agents.price_per_mwh.tolist() == approx([100 * (10 + 50)] * 3)
-    monkeypatch.setattr(posing, "compile_model", None)
+    monkeypatch.setattr(building, "compile_model", None)
     assert method(market(20)).agents.price_per_mwh.tolist() == approx([100 * (20 + 50)] * 3)
 
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from p2pgrid.solvers.reductions.lone_rows import LoneRows
 from pandas.testing import assert_frame_equal
 from pytest import approx
 from scipy import sparse
@@ -14,7 +15,6 @@ from p2pgrid.clearing import optimum
 from p2pgrid.solvers import tie_breaking as ties
 from p2pgrid.solvers.program import Program
 from p2pgrid.solvers.reductions.condensed import NotCondensed
-from p2pgrid.solvers.reductions.lone_rows import LoneRows
 
 DAY = {"time.start": "2025-04-09", "time.periods": 24}
 FIRST_HOURS = {"time.start": "2025-04-07", "time.periods": 20}

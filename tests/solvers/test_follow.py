@@ -5,11 +5,12 @@ import pytest
 from scipy import sparse
 
 from p2pgrid.solvers.compiling.stack import side_by_side
-from p2pgrid.solvers.convex_concave import Relaxed, Tightener
 from p2pgrid.solvers.program import Breakdown, Program
+from p2pgrid.solvers.relaxation import Relaxed
 from p2pgrid.solvers.solve import solve
 from p2pgrid.solvers.warm_start.multiplier_method import Follower
 from p2pgrid.solvers.warm_start.resolve import Resolver
+from p2pgrid.solvers.warm_start.running_penalty import RunningPenalty
 
 
 def line(rng, kilo=1.0):
@@ -37,11 +38,14 @@ def test_following_finds_what_a_fresh_solve_does_as_limits_come_and_go(kilo):
     rng = np.random.default_rng(0)
     program = side_by_side([line(rng, kilo) for _ in range(10)])
     follower, usual = Follower(program, kilo, 1.0), np.tile([-1.0, 2, 0, 0.5], 10)
-    last, cost, limits = solve(replace(program, cost=usual))[0], usual, set()
+    last, cost, limits = solve(replace(program, cost=usual)).solution, usual, set()
     for _ in range(8):
         gradient = cost + program.cost_hessian @ last.x
         cost = usual + np.tile([1, 0, 0, 0], 10) * rng.normal(0, 1, 40)
-        last, fresh = follower.solve(cost, last, gradient), solve(replace(program, cost=cost))[0]
+        last, fresh = (
+            follower.solve(cost, last, gradient),
+            solve(replace(program, cost=cost)).solution,
+        )
         assert last.x == pytest.approx(fresh.x, abs=1e-7 * kilo)
         assert last.duals == pytest.approx(fresh.duals, abs=1e-6)
         limits.add(tuple(np.isclose(last.x, program.high)))
@@ -51,7 +55,7 @@ def test_following_finds_what_a_fresh_solve_does_as_limits_come_and_go(kilo):
 def test_following_gives_up_where_the_cost_can_fall_for_ever():
     none = sparse.csr_array((0, 1))
     program = Program.linear(none, np.zeros(0), np.zeros(0), np.zeros(1), np.full(1, np.inf))
-    last = solve(replace(program, cost=np.ones(1)))[0]
+    last = solve(replace(program, cost=np.ones(1))).solution
     with pytest.raises(Breakdown):
         Follower(program, 1.0, 1.0).solve(-np.ones(1), last, np.ones(1))
 
@@ -74,10 +78,10 @@ def test_a_flow_near_a_kink_of_its_loss_curve_stays_on_its_own_piece():
     free = np.full(2, np.inf)
     program = Program.linear(pieces, -free, np.array([0, 1.0]), -free, np.array([np.inf, 50]))
     program = replace(program, cost_squares=sparse.csr_array([[np.sqrt(0.5), 0]]))
-    tightener = Tightener(program, Relaxed(np.arange(2), np.zeros(2, dtype=int)), 1.0)
+    penalty = RunningPenalty(program, Relaxed(np.arange(2), np.zeros(2, dtype=int)), 1.0)
 
     def answer(cost):
-        return solve(replace(program, cost=cost))[0]
+        return solve(replace(program, cost=cost)).solution
 
-    flows = [tightener.solve(answer, np.array([-998, -1.0]), False).x[0] for _ in range(6)]
+    flows = [penalty.solve(answer, np.array([-998, -1.0]), False).x[0] for _ in range(6)]
     assert flows[2:] == pytest.approx([998.001] * 4, abs=1e-6)

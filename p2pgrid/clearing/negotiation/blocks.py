@@ -12,11 +12,12 @@ from scipy import sparse
 from p2pgrid.arrays import Floats, Mask
 from p2pgrid.clearing.negotiation.split import Split
 from p2pgrid.solvers.compiling.stack import side_by_side
-from p2pgrid.solvers.convex_concave import Tightener
+from p2pgrid.solvers.optimality import Optimality
 from p2pgrid.solvers.program import Breakdown, Infeasible, Program, Solution, Unbounded
 from p2pgrid.solvers.refinement.active_set import polish
 from p2pgrid.solvers.solve import solve
 from p2pgrid.solvers.warm_start.resolve import Resolver
+from p2pgrid.solvers.warm_start.running_penalty import RunningPenalty
 
 TOLERANCE = 1e-9
 # The most steps of Newton's method on a block that is not convex, before Ipopt takes over.
@@ -44,7 +45,7 @@ class BlockStep:
         self.end_matrix = split.ends[self.ends][:, columns]
         self._add_trades(split)
         scale = split.links.price * float(split.links.hours.mean())
-        self._tightener = Tightener(self.program, split.relaxed.restricted(rows), scale)
+        self._penalty = RunningPenalty(self.program, split.relaxed.restricted(rows), scale)
         self._usual_rho = split.links.price / split.links.size[self.link]
         self._posed: tuple[Floats, Callable[[bool, Floats], Solution]] | None = None
         self._last_optimum: Solution | None = None
@@ -83,7 +84,7 @@ class BlockStep:
         x, duals = self.program.origin(), np.zeros(len(self.program.lower))
         x[: len(self.columns)] = plan.x[self.columns]
         duals[: len(self.rows)] = plan.duals[self.rows]
-        self._tightener.start_at(Solution(x, duals))
+        self._penalty.start_at(Solution(x, duals))
 
     def step(
         self, target: Floats, rho: Floats, frozen: Mask, exactly: bool
@@ -103,8 +104,8 @@ class BlockStep:
                 self._posed = weight, partial(self._solve_locally, posed)
             # A penalty on slack holds a plan back as ρ does, so it softens when ρ does.
             softest = float((rho / self._usual_rho).min(initial=1))
-            self._tightener.margin = max(softest, SOFTEST) / 2
-        plan = self._tightener.solve(partial(self._posed[1], exactly), cost, exactly)
+            self._penalty.margin = max(softest, SOFTEST) / 2
+        plan = self._penalty.solve(partial(self._posed[1], exactly), cost, exactly)
         self._proposals = np.where(frozen, self._proposals, self.end_matrix @ plan.x)
         self._prices = np.where(frozen, self._prices, rho * (target - self._proposals))
         return self._proposals, Solution(plan.x[: len(self.columns)], plan.duals[: len(self.rows)])
@@ -114,12 +115,14 @@ class BlockStep:
         program, last = replace(program, cost=cost), self._last_optimum
         if last is not None and not exactly:
             # Terms change little from round to round, so Newton's method alone usually does.
-            quick, error = polish(program, last, NEWTON_STEPS)
-            if error <= TOLERANCE:
-                self._last_optimum = quick
-                return quick
+            quick = polish(program, Optimality(program, last), NEWTON_STEPS)
+            if quick.error <= TOLERANCE:
+                self._last_optimum = quick.point
+                return quick.point
         try:
-            self._last_optimum = solve(replace(program, start=None if last is None else last.x))[0]
+            self._last_optimum = solve(
+                replace(program, start=None if last is None else last.x)
+            ).solution
         except (Breakdown, Infeasible, Unbounded) as failure:
             if isinstance(failure, Infeasible) and last is None:
                 raise  # The block's convex relaxation has no solution, which is proof.

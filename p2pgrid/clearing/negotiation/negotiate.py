@@ -16,6 +16,7 @@ from p2pgrid.clearing.negotiation.options import Options
 from p2pgrid.clearing.negotiation.rounds import Round
 from p2pgrid.io.load import CaseSource, load
 from p2pgrid.jobs.workers import Pool, Workers, open_pool
+from p2pgrid.monitor import heartbeat
 from p2pgrid.results.result import Result
 
 
@@ -124,7 +125,7 @@ def negotiate(
         timeline, options, algorithm, warm_start, callback, False if is_long else progress
     )
     spreads = is_long and not (timeline.has_memory or negotiation.follows_on or callback)
-    with open_pool(workers) as pool:
+    with heartbeat(progress), open_pool(workers) as pool:
         negotiation.client = None if spreads else pool.client
         shown = progress if is_long else False
         run_options = RunOptions(trades, checkpoint, shown, pool if spreads else Pool(), parquet)

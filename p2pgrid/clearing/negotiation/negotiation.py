@@ -28,8 +28,8 @@ from p2pgrid.clearing.negotiation.ties import (
 from p2pgrid.clearing.negotiation.warm import flat_start, from_agreement, from_result
 from p2pgrid.errors import InputError
 from p2pgrid.market.allocation.periods import Allocations
+from p2pgrid.market.building import ProblemBuilder
 from p2pgrid.market.forms import NettedPeers, PerAgent, can_net_peers
-from p2pgrid.market.posing import Poser
 from p2pgrid.results.equilibrium import Equilibrium
 from p2pgrid.results.part import Log
 from p2pgrid.results.result import Result
@@ -60,12 +60,12 @@ class Negotiation:
         self.algorithm = choices.algorithm(self.users_algorithm)
         self.is_scaled = choices.rho is None and self.users_algorithm is None
         if market.collective:  # whose goal may bar single trades among peers
-            self.poser = Poser(PerAgent(market))
+            self.builder = ProblemBuilder(PerAgent(market))
         else:
             # A supplier's injection is in no bus's balance.
             balances = self.is_scaled and choices.stop in ("auto", "global") and not market.supplier
             form = NettedPeers if can_net_peers(market, has_hubs=False) else PerAgent
-            self.poser = Poser(form(market, balances_reference_bus=balances))
+            self.builder = ProblemBuilder(form(market, balances_reference_bus=balances))
         self._horizon: Horizon | None = None
         self._agreement: Agreement | None = None
         self._has_chosen: bool | None = None  # among this horizon's ties; None until it has tried
@@ -92,7 +92,7 @@ class Negotiation:
         else:  # For the new matrix A, each agent has told each operator its volumes.
             self._rounds.coordination += len(market.agents) * len(market.operators)
         rounds, last_round = self._rounds, len(self._rounds.rows) + choices.max_rounds
-        problem = self.poser.pose(horizon, allocations)
+        problem = self.builder.build(horizon, allocations)
         with explained(horizon):
             split = Split(problem, sign_limits=choices.sign_limits)
             parties = Parties(split, supervisor_waits=choices.is_in_step, client=self.client)

@@ -8,7 +8,7 @@ import numpy as np
 
 from p2pgrid.arrays import Floats, sum_by
 from p2pgrid.case.market import Market
-from p2pgrid.market.posing import Problem
+from p2pgrid.market.building import Problem
 
 
 def rough_scales(problem: Problem) -> tuple[Floats, float]:

@@ -16,8 +16,8 @@ from p2pgrid.arrays import Floats, Ints, Mask, sum_by
 from p2pgrid.clearing.negotiation.links import Links
 from p2pgrid.clearing.negotiation.scales import boundary_units, rough_scales
 from p2pgrid.clearing.optimum import Relaxation
+from p2pgrid.market.building import SUPERVISOR, Problem
 from p2pgrid.market.couplings import AT_BUSES
-from p2pgrid.market.posing import SUPERVISOR, Problem
 from p2pgrid.solvers.compiling.stack import side_by_side
 from p2pgrid.solvers.program import Program
 

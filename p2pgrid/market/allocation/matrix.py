@@ -12,7 +12,8 @@ from scipy import sparse
 from p2pgrid.arrays import Floats, Ints, Mask, positions_by, ratio, sum_by
 from p2pgrid.case.market import Market
 from p2pgrid.case.no_load import no_load_of
-from p2pgrid.grid.usage import Usage, peer_usage, supply_usages, usages
+from p2pgrid.grid.peer_usage import peer_usage
+from p2pgrid.grid.usage import Usage, supply_usages, usages
 from p2pgrid.market.trades import choose_trades, skips_pairs
 from p2pgrid.registry import POLICIES
 
@@ -21,7 +22,7 @@ from p2pgrid.registry import POLICIES
 class Traffic:
     """What a policy that follows the trades goes by, in one period."""
 
-    net_sales: Floats  # by agent
+    net_sales: Floats  # by agent, to its peers
     volumes: Floats | None  # by directed trade; None for pro rata trades that are not listed
     line_losses: Floats
     supplied: Floats  # by agent: what it imports or exports
@@ -73,7 +74,14 @@ class Allocation:
     def _factors(self) -> dict[str, tuple[Floats, Floats]]:
         """By policy, the weights as factors by agent and by partner."""
         makers = {name: POLICIES[name].factors for name in self._policy_lines}
-        return {name: make(self.market, self._net_sales) for name, make in makers.items() if make}
+        # A customer also bears the side of a partner who bears no losses.
+        bears = self.market.bears_losses
+        factors = {}
+        for name, make in makers.items():
+            if make is not None:
+                by_agent, by_partner = make(self.market, self._net_sales)
+                factors[name] = by_agent * bears, by_partner * (2 - bears)
+        return factors
 
     @cached_property
     def _weights(self) -> dict[str, Floats]:
@@ -141,9 +149,7 @@ class Allocation:
         if not line_losses.any():
             return np.zeros((*line_losses.shape[:-1], len(trades)))
         per_trade = self._pooled(self._shared * line_losses)
-        for usage, weight, lines in self._supply:
-            owed = weight[usage.trades] * usage.weighted(self._scale * line_losses * lines)
-            per_trade[..., usage.trades] += owed / market.graph.partner_count[usage.trades].clip(1)
+        per_trade += self._supply_losses(line_losses) / market.graph.partner_count.clip(1)
         losses = per_trade[..., trades.agent]
         for name, weight in self._weights.items():
             per_line = self._scale * line_losses * self._policy_lines[name]
@@ -165,10 +171,19 @@ class Allocation:
             return self._peer_losses(line_losses)
         return sum_by(market.graph.trades.agent, self.trade_losses(line_losses), len(market.agents))
 
+    def _supply_losses(self, line_losses: Floats) -> Floats:
+        """What each agent owes for its imports and exports."""
+        owed = np.zeros((*line_losses.shape[:-1], len(self.market.agents)))
+        for usage, weight, lines in self._supply:
+            per_line = self._scale * line_losses * lines
+            owed[..., usage.trades] += weight[usage.trades] * usage.weighted(per_line)
+        return owed
+
     def _peer_losses(self, line_losses: Floats) -> Floats:
         """The sums by agent of `trade_losses`, without visiting the trades."""
         market = self.market
         losses = self._pooled(self._shared * line_losses) * market.graph.partner_count
+        losses += self._supply_losses(line_losses)
         for name, (first, second) in self._factors.items():
             per_line = self._scale * line_losses * self._policy_lines[name]
             for usage in peer_usage(market, second):
@@ -284,6 +299,8 @@ class Allocation:
     def _used(self, per_agent: Floats) -> Floats:
         """Per line: its usage summed over the trades, by weight times their agent's value."""
         total = np.zeros((*per_agent.shape[:-1], self.market.system.line_count))
+        # Each use of the grid, with its weights, its policy's lines and the agent of each trade.
+        uses = [(usage, weight, lines, usage.trades) for usage, weight, lines in self._supply]
         if self._skips_pairs:
             for name, (first, second) in self._factors.items():
                 for peers in peer_usage(self.market, second):
@@ -292,14 +309,11 @@ class Allocation:
                         total[period][peers.lines] += applies * peers.by_line(
                             first * per_agent[period]
                         )
-            return total
-        # Each use of the grid, with its weights, its policy's lines and the agent of each trade.
-        uses = [(usage, weight, lines, usage.trades) for usage, weight, lines in self._supply]
-        uses += [
-            (usage, weight, self._policy_lines[name], self.market.graph.trades.agent[usage.trades])
-            for name, weight in self._weights.items()
-            for usage in usages(self.market)
-        ]
+        else:
+            for name, weight in self._weights.items():
+                for usage in usages(self.market):
+                    agents = self.market.graph.trades.agent[usage.trades]
+                    uses.append((usage, weight, self._policy_lines[name], agents))
         for usage, weight, applies, agents in uses:
             if applies[usage.zone.lines].any():
                 weighted = weight[usage.trades] * per_agent[..., agents]

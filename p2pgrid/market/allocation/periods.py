@@ -29,20 +29,29 @@ class Allocations:
 
     @classmethod
     def following(
-        cls, horizon: Horizon, net_sales: Floats, trades: Floats | None, line_losses: Floats
+        cls,
+        horizon: Horizon,
+        net_sales: Floats,
+        trades: Floats | None,
+        line_losses: Floats,
+        net_exports: Floats | float = 0.0,
     ) -> Allocations:
-        """The matrix that these trades give. Without `trades`, they are pro rata and not listed."""
+        """The matrix that these trades give.
+
+        Without `trades`, they follow pro rata from the net sales less the `net_exports`.
+        """
+        market = horizon.market
         if not _usual(horizon.timeline).needs_volumes:
             return cls.of(horizon)
-        if horizon.market.collective:  # imports and exports take the way of a member's trades
-            trades = net_sales[:, horizon.market.graph.trades.agent]
+        if market.collective:  # imports and exports take the way of a member's trades
+            trades = net_sales[:, market.graph.trades.agent]
+        to_peers = net_sales
+        if market.has_direct_supply and trades is None:
+            to_peers = net_sales - net_exports
+        elif market.has_direct_supply and trades is not None:
+            to_peers = sum_by(market.graph.trades.agent, trades, len(market.agents))
         volumes = [None] * len(horizon) if trades is None else np.abs(trades)
-        supplied = np.zeros(net_sales.shape)
-        if horizon.market.has_direct_supply:
-            assert trades is not None
-            sellers = horizon.market.graph.trades.agent
-            supplied = np.abs(net_sales - sum_by(sellers, trades, net_sales.shape[1]))
-        traffic = map(Traffic, net_sales, volumes, line_losses, supplied)
+        traffic = map(Traffic, to_peers, volumes, line_losses, np.abs(net_sales - to_peers))
         return cls(tuple(Allocation(horizon.market_in(k), each) for k, each in enumerate(traffic)))
 
     @property

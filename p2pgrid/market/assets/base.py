@@ -73,6 +73,8 @@ class AssetType(AssetTraits, ABC):
     result_columns: ClassVar[tuple[str, ...]] = ()
     # The handles of its variables that waste energy. Among equal optima, their sum is least.
     wasteful: ClassVar[tuple[str, ...]] = ()
+    # The handles of rows that only an asset which burns power can break. Solvers may omit them.
+    implied: ClassVar[tuple[str, ...]] = ()
     noun: ClassVar[str] = "asset"  # for messages
 
     def notes(self, timeline: Timeline) -> Iterator[str]:

@@ -40,6 +40,7 @@ class Storage(AssetType):
     stores_energy = True
     result_columns = ("charge_mw", "discharge_mw", "energy_mwh")
     wasteful = ("charge", "discharge")
+    implied = ("power", "fill", "drain")
     noun = "battery"
 
     def __init__(self, assets: Ints, rows: pd.DataFrame, profiles: Profiles) -> None:
@@ -179,6 +180,8 @@ class Storage(AssetType):
                     handles.variables[quantity][asset] = block.component(quantity)[name, period]
                 for way in self.wasteful if loses else ():
                     handles.relaxed["one_way"].append((asset, block.one_way[name, period, way]))
+                for limit in self.implied if loses else ():
+                    handles.constraints[limit][asset] = block.storage_room[name, period, limit]
         return total(wear)
 
     def read(self, places: Places, x: Floats) -> Columns:

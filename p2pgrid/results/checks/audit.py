@@ -91,7 +91,8 @@ class Audit:
             return None
         trades = np.nan_to_num(self.trades["p_mw"]) if self.trades else None
         net_sales, losses = np.nan_to_num(self.net_sales), np.nan_to_num(self.lines["loss_mw"])
-        return Allocations.following(self.horizon, net_sales, trades, losses)
+        net_exports = np.nan_to_num(self.exports - self.imports)
+        return Allocations.following(self.horizon, net_sales, trades, losses, net_exports)
 
     @cached_property
     def unsettled_mw(self) -> float:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from p2pgrid.arrays import ratio, sum_by
+from p2pgrid.arrays import Floats, ratio, sum_by
 from p2pgrid.case.supplier import SIDES
 from p2pgrid.gap import Gap, gain, outside
 from p2pgrid.market.assets.base import running_costs
@@ -80,7 +80,7 @@ def _volumes(audit: Audit) -> Iterator[Gap]:
 
 
 def money(audit: Audit) -> Iterator[Gap]:
-    agents, trades, supplier = audit.agents, audit.trades, audit.market.supplier
+    agents, trades = audit.agents, audit.trades
     traded = np.fmax(agents["traded_mw"], np.abs(audit.net_sales))
     allowed = audit.money + audit.price * traded
     assets, output = audit.horizon.assets, audit.assets["p_mw"]
@@ -100,10 +100,9 @@ def money(audit: Audit) -> Iterator[Gap]:
         price = trades["trade_price_per_mwh"] + trades["grid_price_per_mwh"]
         revenue = audit.over_trades(trades["p_mw"] * price)
         fees = audit.over_trades(np.abs(trades["p_mw"]) * audit.pairs.fee)
-        for side, sign, fee in zip(SIDES, (-1, 1), supplier.fees, strict=True) if supplier else ():
-            price = agents[f"{side}_price_per_mwh"] + agents["grid_price_per_mwh"]
-            revenue += sign * agents[f"{side}_mw"] * price
-            fees += agents[f"{side}_mw"] * fee
+        from_supplier, supplier_fees = supplier_money(audit)
+        revenue += from_supplier
+        fees += supplier_fees
         off = np.abs(agents["revenue"] - revenue)
         yield Gap(off, allowed, audit.agent, "has a revenue {} off its trades'")
         yield Gap(
@@ -113,6 +112,19 @@ def money(audit: Audit) -> Iterator[Gap]:
     off = np.abs(earned - agents["price_per_mwh"] * audit.net_sales)
     yield Gap(off * audit.is_free, allowed, audit.agent, "earns {} off its price times its sales")
     yield from _cash(audit)
+
+
+def supplier_money(audit: Audit) -> tuple[Floats, Floats]:
+    """What each agent earns from its exports less its imports, and the fees that it pays on them."""
+    agents = audit.agents
+    revenue = np.zeros(audit.net_sales.shape)
+    fees = np.zeros(audit.net_sales.shape)
+    if audit.market.supplier is not None:
+        for side, sign, fee in zip(SIDES, (-1, 1), audit.market.supplier.fees, strict=True):
+            price = agents[f"{side}_price_per_mwh"] + agents["grid_price_per_mwh"]
+            revenue += sign * agents[f"{side}_mw"] * price
+            fees += agents[f"{side}_mw"] * fee
+    return revenue, fees
 
 
 def charges(audit: Audit) -> Iterator[Gap]:

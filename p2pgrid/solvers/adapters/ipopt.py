@@ -1,16 +1,15 @@
-"""Ipopt, through cyipopt, with exact derivatives."""
+"""Ipopt, through cyipopt: an interior-point solver for local optima, given exact derivatives."""
 
 from __future__ import annotations
 
-import time
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
-from p2pgrid.arrays import Floats, Ints, sum_by
+from p2pgrid.arrays import Floats, Ints
 from p2pgrid.errors import InputError
+from p2pgrid.monitor import Interruption, log
+from p2pgrid.solvers.derivatives import Derivatives
 from p2pgrid.solvers.program import (
     Breakdown,
     Infeasible,
@@ -22,10 +21,29 @@ from p2pgrid.solvers.program import (
     Stuck,
     Unbounded,
 )
+from p2pgrid.solvers.reductions.scaling import cost_size, row_sizes
 
 # Ipopt's return codes.
-INFEASIBLE, DIVERGING, STOPPED_BY_US, OUT_OF_ITERATIONS = 2, 4, 5, -1
+INFEASIBLE = 2
+DIVERGING = 4
+OUT_OF_ITERATIONS = -1
+# Solved; solved to its looser tolerance; and three ways to stall, which refinement may mend.
 NEAR_AN_OPTIMUM = (0, 1, 3, -2, -3)
+
+OPTIONS: dict[str, Any] = {
+    "print_level": 0,
+    "sb": "yes",  # no banner
+    "option_file_name": "",
+    "tol": 1e-9,
+    "bound_relax_factor": 1e-11,
+    "diverging_iterates_tol": 1e12,
+    "max_iter": 1000,
+    "nlp_scaling_method": "user-scaling",
+}
+# The size of the largest scaled cost. Ipopt's first barrier is 0.1, which is then small enough to
+# leave a good start nearly where it is.
+SCALED_COST = 1e3
+CONVEX_OPTIONS: dict[str, Any] = {"mu_strategy": "adaptive", "jac_c_constant": "yes"}
 # Measured on pglib's cases. The ordering QAMD copes best with the one long row that sums all
 # injections, and from a convex optimum the plain barrier needs the fewest iterations.
 LOCAL_OPTIONS: dict[str, Any] = {
@@ -36,131 +54,100 @@ LOCAL_OPTIONS: dict[str, Any] = {
 
 
 def solve(program: Program, limits: Limits) -> Solution:
-    try:
-        import cyipopt
-    except ImportError:
-        what = (
-            "the solver 'ipopt' is"
-            if program.is_convex
-            else "the grid model 'ac' needs Ipopt, which is"
-        )
-        raise InputError(
-            f"{what} not installed. Install p2pgrid with its extra, as in pip install '.[ipopt]', "
-            "or choose another."
-        ) from None
-
-    row_count, count = program.matrix.shape
+    cyipopt = _cyipopt(program)
+    height, width = program.matrix.shape
     # Ipopt gives up on redundant equations that leave it no freedom, but not on idle variables.
-    idle = max(0, int((program.lower == program.upper).sum()) + 1 - count)
-    problem = cyipopt.Problem(
-        n=count + idle,
-        m=row_count,
-        problem_obj=_Callbacks(program, limits),
-        lb=np.append(program.low, np.full(idle, -1.0)),
-        ub=np.append(program.high, np.ones(idle)),
-        cl=program.lower,
-        cu=program.upper,
-    )
-    options = {
-        "print_level": 0,
-        "sb": "yes",
-        "option_file_name": "",
-        "tol": 1e-9,
-        "bound_relax_factor": 1e-11,
-        "mu_strategy": "adaptive",
-        "jac_c_constant": "yes" if program.is_convex else "no",
-        "diverging_iterates_tol": 1e12,
-        "max_iter": 1000 if limits.iterations is None else limits.iterations,
-    }
-    if not program.is_convex:
-        options |= LOCAL_OPTIONS
-    for name, value in options.items():
-        problem.add_option(name, value)
+    equations = int((program.lower == program.upper).sum())
+    idle = max(0, equations + 1 - width)
+    options = OPTIONS | (CONVEX_OPTIONS if program.is_convex else LOCAL_OPTIONS)
+    if limits.iterations is not None:
+        options["max_iter"] = limits.iterations
     start = np.clip(0 if program.start is None else program.start, program.low, program.high)
-    x, answer = problem.solve(np.append(start, np.zeros(idle)))
+
+    with Interruption() as interruption:
+        callbacks = _Callbacks(program, interruption)
+        problem = cyipopt.Problem(
+            n=width + idle,
+            m=height,
+            problem_obj=callbacks,
+            lb=np.append(program.low, np.full(idle, -1.0)),
+            ub=np.append(program.high, np.ones(idle)),
+            cl=program.lower,
+            cu=program.upper,
+        )
+        for name, value in options.items():
+            problem.add_option(name, value)
+        problem.set_problem_scaling(
+            obj_scaling=SCALED_COST / cost_size(program),
+            x_scaling=np.append(1 / program.typical, np.ones(idle)),
+            g_scaling=1 / row_sizes(program),
+        )
+        x, answer = problem.solve(np.append(start, np.zeros(idle)))
 
     status = answer["status"]
-    if status == STOPPED_BY_US or (status == OUT_OF_ITERATIONS and limits.iterations is not None):
-        raise LimitReached("time" if status == STOPPED_BY_US else "iteration")
+    log("Ipopt: return code %d after %d iterations", status, callbacks.iterations)
+    if status == OUT_OF_ITERATIONS and limits.iterations is not None:
+        raise LimitReached("iteration")
     if status == INFEASIBLE:
         raise Infeasible if program.is_convex else Stuck("it found no feasible point")
     if status == DIVERGING:
         raise Unbounded
     if status not in NEAR_AN_OPTIMUM:
         raise Breakdown(answer["status_msg"].decode().rstrip("."))
-    return Solution(x[:count], -answer["mult_g"])
+    return Solution(x[:width], -answer["mult_g"])
+
+
+def _cyipopt(program: Program) -> Any:
+    try:
+        import cyipopt
+    except ImportError:
+        what = "the grid model 'ac' needs Ipopt, which is"
+        if program.is_convex:
+            what = "the solver 'ipopt' is"
+        raise InputError(
+            f"{what} not installed. Install p2pgrid with its extra, as in pip install '.[ipopt]', "
+            "or choose another."
+        ) from None
+    return cyipopt
 
 
 class _Callbacks:
-    def __init__(self, program: Program, limits: Limits) -> None:
-        self.program, self.count = program, len(program.low)
-        self.deadline = time.perf_counter() + (np.inf if limits.seconds is None else limits.seconds)
-        # With every coefficient positive, nothing cancels and the patterns are complete.
-        positive = replace(
-            program.without_smooth,
-            matrix=abs(program.matrix),
-            squares=abs(program.squares),
-            cost_squares=abs(program.cost_squares),
-        )
-        ones = np.ones(self.count)
-        if program.divisors is not None:
-            size = abs(program.divisors)
-            positive = replace(positive, divisors=-size, divisor_constant=1 + size @ ones)
-        weights, smooth = np.ones(len(program.lower)), program.smooth
-        self.slopes = _Structure(positive.jacobian(ones), smooth.jacobian(ones, len(weights)))
-        curvatures = positive.hessian(ones, -weights), smooth.hessian(ones, weights)
-        self.curvatures = _Structure(*map(sparse.tril, curvatures))
+    """The methods that cyipopt calls, by its names. Its `x` ends with any idle variables."""
+
+    def __init__(self, program: Program, interruption: Interruption) -> None:
+        self.program = program
+        self.width = len(program.cost)
+        self.derivatives = Derivatives(program)
+        self.interruption = interruption
+        self.iterations = 0
 
     def objective(self, x: Floats) -> float:
-        return self.program.objective(x[: self.count])
+        return self.program.objective(x[: self.width])
 
     def gradient(self, x: Floats) -> Floats:
-        return np.append(self.program.gradient(x[: self.count]), np.zeros(len(x) - self.count))
+        return np.append(self.program.gradient(x[: self.width]), np.zeros(len(x) - self.width))
 
     def constraints(self, x: Floats) -> Floats:
-        return self.program.activity(x[: self.count])
+        return self.program.activity(x[: self.width])
 
-    def jacobianstructure(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.slopes.places
+    def jacobianstructure(self) -> tuple[Ints, Ints]:
+        return self.derivatives.jacobian_places
 
     def jacobian(self, x: Floats) -> Floats:
-        program, x = self.program, x[: self.count]
-        smooth = program.smooth.jacobian(x, len(program.lower))
-        return self.slopes.entries(program.without_smooth.jacobian(x), smooth)
+        return self.derivatives.jacobian(x[: self.width])
 
-    def hessianstructure(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.curvatures.places
+    def hessianstructure(self) -> tuple[Ints, Ints]:
+        """Ipopt takes the lower triangle."""
+        first, second = self.derivatives.hessian_places
+        return second, first
 
     def hessian(self, x: Floats, multipliers: Floats, cost_weight: float) -> Floats:
-        program, x = self.program, x[: self.count]
-        quadratic = program.without_smooth.hessian(x, -multipliers)
-        quadratic = quadratic + (cost_weight - 1) * program.cost_hessian
-        smooth = program.smooth.hessian(x, multipliers)
-        return self.curvatures.entries(sparse.tril(quadratic), sparse.tril(smooth))
+        return self.derivatives.hessian(x[: self.width], multipliers, cost_weight)
 
-    def intermediate(self, *progress: float) -> bool:
-        return time.perf_counter() < self.deadline
-
-
-class _Structure:
-    """The entries of a matrix in the fixed order in which Ipopt takes them. It adds up repeats.
-
-    The quadratic part's entries come and go, so they are looked up. The smooth part's never move.
-    """
-
-    def __init__(self, quadratic: Any, smooth: sparse.coo_array) -> None:
-        self.width = quadratic.shape[1]
-        self.keys = np.unique(self._keys(quadratic.tocoo()))
-        rows, columns = np.divmod(self.keys, self.width)
-        self.places = np.append(rows, smooth.row), np.append(columns, smooth.col)
-
-    def _keys(self, matrix: sparse.coo_array) -> Ints:
-        return matrix.row.astype(np.int64) * self.width + matrix.col
-
-    def entries(self, quadratic: Any, smooth: sparse.coo_array) -> Floats:
-        listed = quadratic.tocoo()
-        place = np.searchsorted(self.keys, self._keys(listed))
-        return np.append(sum_by(place, listed.data, len(self.keys)), smooth.data)
+    def intermediate(self, _mode: int, iteration: int, *_: float) -> bool:
+        """Called after each iteration. Returns whether to go on."""
+        self.iterations = iteration
+        return not self.interruption.should_stop()
 
 
 SOLVER = Solver(solve, is_local=True)

@@ -97,7 +97,7 @@ class Places:
         return np.hstack([self.variable(name)[1] for name in names]).ravel()
 
     def rows(self, *names: str) -> Ints:
-        return np.hstack([self.constraint(name)[1] for name in names]).ravel()
+        return np.hstack([self._nowhere[1], *(self.constraint(name)[1] for name in names)]).ravel()
 
     def values(self, name: str, x: Floats, size: int, default: Any = 0.0) -> Floats:
         """Periods × `size`, with `default` at the positions that have no such variable."""

@@ -1,9 +1,18 @@
-"""Solving a large program that has few real choices, in those choices alone.
+"""Reduced-space sequential quadratic programming (SQP), for a program with few real choices.
 
 On a feeder, a few batteries and solar plants settle every flow, voltage and loss. So each loss
-curve is taken to bind and gives way to its tangent, and the equations are solved for all variables
-that have no bounds. What is left is a small quadratic program, and a few of those in a row reach
-the optimum. The answer counts only if it meets the whole program's optimality conditions.
+curve is taken to bind, and is replaced by its tangent at the current point. The variables then
+fall into the *basic* ones, which have no bounds and follow from the equations, and the *choices*.
+With B and N for the equations' columns of each, and r for what the equations still miss,
+
+    Δx_basic = B⁻¹·(r − N·Δx_choices).
+
+What is left is a small quadratic program in the choices, with the curves' curvature in its cost.
+A few of those in a row converge as Newton's method does. The duals of the equations follow from the
+stationarity of the basic variables.
+
+The method applies where every loss has a positive price, so that the curves really bind. Its answer
+counts only if the whole program's KKT residual, as in `optimality.py`, is below `EXACT`.
 """
 
 from __future__ import annotations
@@ -16,224 +25,264 @@ from scipy import sparse
 
 from p2pgrid.arrays import Ints, Mask, components
 from p2pgrid.fingerprint import fingerprint
+from p2pgrid.monitor import log
 from p2pgrid.solvers import reuse
 from p2pgrid.solvers.optimality import Optimality
 from p2pgrid.solvers.program import Breakdown, Infeasible, Program, Solution, Unbounded
+from p2pgrid.solvers.reductions.elimination import eliminate, factorised
 from p2pgrid.solvers.reductions.fixed_variables import FreePart
-from p2pgrid.solvers.reductions.substitution import eliminate, factorised
 from p2pgrid.solvers.refinement.active_set import polish
-from p2pgrid.solvers.solve import AUTOMATIC, solve
+from p2pgrid.solvers.solve import DEFAULT, solve
 from p2pgrid.solvers.tie_breaking import ZERO, TieBreaks
 
-MOST_STEPS, EXACT = 12, 1e-10
-# A step that leaves more than this share of the error calls for new slopes.
+MOST_STEPS = 12
+EXACT = 1e-10
+# B is factorised again after a step that leaves more than this share of the KKT residual.
 SLOW = 0.01
-# The small program is dense among the choices that meet in one part, such as a period.
+# The small program is dense among the choices that meet in one block, such as a period.
 MOST_CHOICES = 64
-# So many of Newton's steps on the small program take as long as a fresh solve.
+# So many active-set steps on the small program take as long as a fresh solve.
 FEW_STEPS = 4
-# Beside the largest slope of its kind, one this small is what rounding left of a zero.
+# Beside the largest entry of a right-hand side, one this small is what rounding left of a zero.
 CANCELLED = 1e-15
 
 
 class NotCondensed(Exception):
-    """The program has too many choices, a curve need not bind, or the steps do not settle."""
+    """The method does not apply to this program. The text says why."""
 
 
 def solve_condensed(program: Program, curves: Ints, ties: TieBreaks | None) -> Solution:
     """The optimum that `ties` chooses. `curves` are rows with squares that should all bind."""
+    is_curve = np.zeros(len(program.lower), dtype=bool)
+    is_curve[curves] = True
     try:
         free = FreePart.of(program)
-        is_curve = np.zeros(len(program.lower), dtype=bool)
-        is_curve[curves] = True
         if ties is not None:
-            of_columns, of_rows = (_selection(kept) for kept in (free.columns, free.rows))
+            of_columns = _selection(free.columns)
             ties = TieBreaks(
-                [goal.through(of_columns, free.origin) for goal in ties.of_point],
-                ties.of_duals.through(of_rows, np.zeros(len(free.rows))),
+                [goal.substituted(of_columns, free.origin) for goal in ties.of_point],
+                ties.of_duals.substituted(_selection(free.rows), np.zeros(len(free.rows))),
             )
-        return free.restored(_by_steps(free.program, is_curve[free.rows], ties))
-    except (Breakdown, Infeasible, Unbounded):  # of tangents, which proves nothing
-        raise NotCondensed from None
+        return free.restored(_iterate(free.program, is_curve[free.rows], ties))
+    except (Breakdown, Infeasible, Unbounded) as failure:  # of tangents, which proves nothing
+        raise NotCondensed(f"a step ended in {failure!r}") from None
 
 
-def _by_steps(program: Program, is_curve: Mask, ties: TieBreaks | None) -> Solution:
+def _iterate(program: Program, is_curve: Mask, ties: TieBreaks | None) -> Solution:
     basis = _Basis.of(program, is_curve)
     point = Solution(np.zeros(len(program.cost)), np.zeros(len(is_curve)))
-    slopes, error = None, np.inf
+    linearisation = None
+    last_error = np.inf
     for step in range(MOST_STEPS):
         tangents = program.with_tangents(point, is_curve)
-        slopes = slopes or _Slopes.of(tangents, basis)
-        small = _Small(tangents, is_curve, slopes, point)
-        answer = small.optimum(is_near=step > 1)
-        point = small.restored(answer)
-        if is_curve.any() and not step:  # which only finds out what losses cost
+        linearisation = linearisation or _Linearisation.of(tangents, basis)
+        subproblem = _Subproblem(tangents, is_curve, linearisation, point)
+        answer = subproblem.optimum(is_near=step > 1)
+        point = subproblem.restored(answer)
+        # The first step has no multipliers, and so no curvature. It only finds what losses cost.
+        if step == 0 and is_curve.any():
             continue
-        before, state = error, Optimality(program, point)
+
+        state = Optimality(program, point)
         if state.error <= EXACT and ties is not None:
-            chosen, is_complete = small.through(ties, answer).chosen(small.program, answer)
-            if not is_complete:
-                break
-            if chosen is not answer:
-                point = small.restored(chosen)
-                state = Optimality(program, point)
-        # Where losses cost nothing, the optima include points off the curves.
-        if (state.sides.push[: len(is_curve)][is_curve] > -ZERO).any():
-            break
-        if (error := state.error) <= EXACT:
+            point = subproblem.with_ties_broken(ties, answer, point)
+            state = state if point is state.point else Optimality(program, point)
+        if (state.sides.multiplier[: len(is_curve)][is_curve] > -ZERO).any():
+            raise NotCondensed("some losses cost nothing, so that their curves need not bind")
+        if state.error <= EXACT:
+            log("solved in %d choices, by %d steps", len(answer.x), step + 1)
             return point
-        if step == 1 or error > SLOW * before:
-            slopes = None
-    raise NotCondensed
+        if step == 1 or state.error > SLOW * last_error:
+            linearisation = None
+        last_error = state.error
+    raise NotCondensed("its steps do not settle")
 
 
 @dataclass(frozen=True, eq=False)
 class _Basis:
-    """Each of `rows` gives one of `columns`. Pivots in different parts have nothing in common."""
+    """Each of `rows` is solved for one of `columns`. B is block diagonal, by `block`."""
 
     rows: Ints
     columns: Ints
-    part: Ints
+    block: Ints
 
     @classmethod
     def of(cls, program: Program, is_curve: Mask) -> _Basis:
         """A run's horizons mostly have the same, whichever of their choices are fixed."""
-        rows = np.flatnonzero(is_curve | ((program.lower == program.upper) & ~program.is_quadratic))
+        is_linear_equation = (program.lower == program.upper) & ~program.is_quadratic
+        rows = np.flatnonzero(is_curve | is_linear_equation)
         can_go = np.isinf(program.low) & np.isinf(program.high)
         columns = np.flatnonzero(can_go)
-        shape = program.matrix[rows][:, columns]
-        key = fingerprint(shape.indptr, shape.indices, is_curve[rows])
-        if (known := reuse.bases.recall(key)) is None:
-            # Just off the origin, the curves have all their slopes, but none fit to be a pivot.
+        pattern = program.matrix[rows][:, columns]
+        key = fingerprint(pattern.indptr, pattern.indices, is_curve[rows])
+
+        # What is kept counts among `rows` and `columns` only, so that it fits other horizons.
+        known = reuse.bases.recall(key)
+        if known is None:
+            # Just off the origin, a curve's slopes in the flows are all there, but too small to
+            # be a pivot. So each curve is solved for its loss.
             equations = program.jacobian(1e-6 * program.typical)[rows]
-            used, solved, _ = eliminate(equations, np.ones(len(rows), bool), can_go, wholly=True)
-            pivots = equations[used][:, solved].tocoo()
-            part = components(pivots.row, pivots.col, len(used))
-            known = cls(used, np.searchsorted(columns, solved), part)
+            pivots = eliminate(equations, np.ones(len(rows), bool), can_go, allows_fill=True)
+            entries = equations[pivots.rows][:, pivots.columns].tocoo()
+            block = components(entries.row, entries.col, len(pivots.rows))
+            known = cls(pivots.rows, np.searchsorted(columns, pivots.columns), block)
             reuse.bases.keep(key, known, equations.nnz)
         if not len(known.rows):
-            raise NotCondensed
-        return cls(rows[known.rows], columns[known.columns], known.part)
+            raise NotCondensed("no equation can be solved for a variable")
+        return cls(rows[known.rows], columns[known.columns], known.block)
 
     def solved(self, factors: Any, right: sparse.csr_array, trans: str = "N") -> sparse.csr_array:
-        """The solution for many sparse columns. One solve serves a column of every part."""
-        entries, width = right.tocoo(), right.shape[1]
-        pairs, pair = np.unique(self.part[entries.row] * width + entries.col, return_inverse=True)
-        part, column = np.divmod(pairs, width)
-        slot = np.arange(len(pairs)) - np.searchsorted(part, part)
-        if (count := slot.max(initial=0) + 1) > MOST_CHOICES:
-            raise NotCondensed
-        column_in = np.zeros((self.part.max() + 1, count), dtype=np.int32)
-        column_in[part, slot] = column
-        dense = np.zeros((len(self.part), count), order="F")
-        dense[entries.row, slot[pair]] = entries.data
-        dense = np.ascontiguousarray(factors.solve(dense, trans))
-        is_kept = np.abs(dense) > CANCELLED * np.abs(entries.data).max(initial=0)
-        starts = np.append(0, np.cumsum(is_kept.sum(axis=1)))
-        return sparse.csr_array(
-            (dense[is_kept], column_in[self.part][is_kept], starts), right.shape
+        """B⁻¹·right, or with "T" the same for Bᵀ, where `right` has many sparse columns.
+
+        Columns that touch different blocks do not disturb each other, so they share a *slot*: one
+        column of a narrow dense matrix. A day then needs as many solves as one period has choices.
+        """
+        entries = right.tocoo()
+        width = right.shape[1]
+        keys, key_of_entry = np.unique(
+            self.block[entries.row] * width + entries.col, return_inverse=True
         )
+        block, column = np.divmod(keys, width)
+        slot = np.arange(len(keys)) - np.searchsorted(block, block)
+        slots = slot.max(initial=0) + 1
+        if slots > MOST_CHOICES:
+            raise NotCondensed("too many choices meet in one period")
+        column_in_slot = np.zeros((self.block.max() + 1, slots), dtype=np.int32)
+        column_in_slot[block, slot] = column
+
+        packed = np.zeros((len(self.block), slots), order="F")
+        packed[entries.row, slot[key_of_entry]] = entries.data
+        solution = np.ascontiguousarray(factors.solve(packed, trans))
+        is_kept = np.abs(solution) > CANCELLED * np.abs(entries.data).max(initial=0)
+        row_starts = np.append(0, np.cumsum(is_kept.sum(axis=1)))
+        unpacked = solution[is_kept], column_in_slot[self.block][is_kept], row_starts
+        return sparse.csr_array(unpacked, right.shape)
 
 
 @dataclass(frozen=True, eq=False)
-class _Slopes:
-    """The basis's equations at some point. `spread` says how each choice moves every variable."""
+class _Linearisation:
+    """The basis's equations at some point, factorised."""
 
     basis: _Basis
     choices: Ints
-    equations: sparse.csr_array
-    factors: Any
-    spread: sparse.csr_array
+    equations: sparse.csr_array  # B and N together
+    factors: Any  # of B
+    null_space: sparse.csr_array  # all variables × choices: how each choice moves the others
 
     @classmethod
-    def of(cls, tangents: Program, basis: _Basis) -> _Slopes:
+    def of(cls, tangents: Program, basis: _Basis) -> _Linearisation:
         equations = tangents.matrix[basis.rows]
         choices = np.delete(np.arange(len(tangents.cost)), basis.columns)
-        if (factors := factorised(equations[:, basis.columns])) is None:
-            raise NotCondensed
-        solved = basis.solved(factors, -equations[:, choices])
-        return cls(basis, choices, equations, factors, _interleaved(solved, basis.columns, choices))
+        factors = factorised(equations[:, basis.columns])
+        if factors is None:
+            raise NotCondensed("its equations are singular")
+        of_basic = basis.solved(factors, -equations[:, choices])
+        null_space = _with_identity(of_basic, basis.columns, choices)
+        return cls(basis, choices, equations, factors, null_space)
 
 
-class _Small:
-    """The program near a point, in its choices.
+class _Subproblem:
+    """The quadratic program at a point, whose variables are the choices' new values.
 
-    The slopes may be those of an earlier point. Then the cost makes up for the difference, so that
-    only the true optimum is left where it is.
+    Factorising takes most of the time, so the linearisation may be that of an earlier point. The
+    cost then gets the term yᵀ(old Jacobian − new Jacobian). With it, a point from which the step is
+    zero still meets the true optimality conditions.
     """
 
-    def __init__(self, tangents: Program, is_curve: Mask, slopes: _Slopes, point: Solution) -> None:
-        basis, spread = slopes.basis, slopes.spread
-        self.slopes, self.point = slopes, point
-        self.rows = rows = np.delete(np.arange(len(is_curve)), basis.rows)
+    def __init__(
+        self, tangents: Program, is_curve: Mask, linearisation: _Linearisation, point: Solution
+    ) -> None:
+        basis = linearisation.basis
+        self.linearisation = linearisation
+        self.point = point
+        self.other_rows = np.delete(np.arange(len(is_curve)), basis.rows)
+
         duals = point.duals.copy()
-        duals[rows] = 0
-        # The tangents without the basis's equations.
-        self.others = replace(
+        duals[self.other_rows] = 0
+        correction = duals[basis.rows] @ linearisation.equations - duals @ tangents.matrix
+        # The tangents without the basis's equations, and with every curve as an equation.
+        self.remainder = replace(
             tangents,
-            cost=tangents.cost + duals[basis.rows] @ slopes.equations - duals @ tangents.matrix,
-            matrix=tangents.matrix[rows],
-            lower=np.where(is_curve, tangents.upper, tangents.lower)[rows],
-            upper=tangents.upper[rows],
-            square_row=np.searchsorted(rows, tangents.square_row),
+            cost=tangents.cost + correction,
+            matrix=tangents.matrix[self.other_rows],
+            lower=np.where(is_curve, tangents.upper, tangents.lower)[self.other_rows],
+            upper=tangents.upper[self.other_rows],
+            square_row=np.searchsorted(self.other_rows, tangents.square_row),
         )
-        # The step that meets the equations with every choice at zero.
-        self.first = -point.x
-        self.first[basis.columns] = 0
-        gaps = tangents.upper[basis.rows] - slopes.equations @ self.first
-        self.first[basis.columns] = slopes.factors.solve(gaps)
-        rest = self.others.centred(self.first)
+
+        # The step that takes every choice to zero, and meets the equations.
+        self.base_step = -point.x
+        self.base_step[basis.columns] = 0
+        missing = tangents.upper[basis.rows] - linearisation.equations @ self.base_step
+        self.base_step[basis.columns] = linearisation.factors.solve(missing)
+
+        centred = self.remainder.centred(self.base_step)
+        null_space = linearisation.null_space
         self.program = replace(
-            rest,
-            cost=rest.cost @ spread,
-            cost_squares=rest.cost_squares @ spread,
-            matrix=rest.matrix @ spread,
-            squares=rest.squares @ spread,
-            divisors=None if rest.divisors is None else rest.divisors @ spread,
-            **{name: getattr(rest, name)[slopes.choices] for name in ("low", "high", "typical")},
+            centred,
+            cost=centred.cost @ null_space,
+            cost_squares=centred.cost_squares @ null_space,
+            matrix=centred.matrix @ null_space,
+            squares=centred.squares @ null_space,
+            divisors=None if centred.divisors is None else centred.divisors @ null_space,
+            low=centred.low[linearisation.choices],
+            high=centred.high[linearisation.choices],
+            typical=centred.typical[linearisation.choices],
         )
 
     def optimum(self, *, is_near: bool) -> Solution:
+        """If the last step's answer `is_near`, its active set is tried first."""
         if is_near:
-            start = Solution(self.point.x[self.slopes.choices], self.point.duals[self.rows])
-            answer, error = polish(self.program, start, FEW_STEPS)
-            if error < EXACT:
-                return answer
-        return solve(self.program, AUTOMATIC[0])[0]
+            choices = self.point.x[self.linearisation.choices]
+            last = Solution(choices, self.point.duals[self.other_rows])
+            polished = polish(self.program, Optimality(self.program, last), FEW_STEPS)
+            if polished.error < EXACT:
+                return polished.point
+        return solve(self.program, DEFAULT).solution
 
     def restored(self, answer: Solution) -> Solution:
-        """The duals of the equations are those that balance the forces on their variables."""
-        slopes, duals = self.slopes, np.zeros(len(self.point.duals))
-        step = self.first + slopes.spread @ answer.x
-        force = self.others.gradient(step) - answer.duals @ self.others.jacobian(step)
-        duals[self.rows] = answer.duals
-        duals[slopes.basis.rows] = slopes.factors.solve(force[slopes.basis.columns], "T")
+        """The whole program's point and duals."""
+        linearisation = self.linearisation
+        basis = linearisation.basis
+        step = self.base_step + linearisation.null_space @ answer.x
         x = self.point.x + step
-        x[slopes.choices] = answer.x
+        x[linearisation.choices] = answer.x
+
+        reduced_cost = self.remainder.gradient(step) - answer.duals @ self.remainder.jacobian(step)
+        duals = np.zeros(len(self.point.duals))
+        duals[self.other_rows] = answer.duals
+        duals[basis.rows] = linearisation.factors.solve(reduced_cost[basis.columns], "T")
         return Solution(x, duals)
 
-    def through(self, ties: TieBreaks, answer: Solution) -> TieBreaks:
-        """The same goals, on the choices and on the small program's duals."""
-        slopes, basis, point = self.slopes, self.slopes.basis, self.restored(answer)
-        forces = self.others.jacobian(point.x - self.point.x)[:, basis.columns]
-        solved = basis.solved(slopes.factors, -sparse.csr_array(forces.T), "T")
-        of_duals = _interleaved(solved, basis.rows, self.rows)
-        return TieBreaks(
-            [goal.through(slopes.spread, self.point.x + self.first) for goal in ties.of_point],
-            ties.of_duals.through(of_duals, point.duals - of_duals @ answer.duals),
-        )
+    def with_ties_broken(self, ties: TieBreaks, answer: Solution, restored: Solution) -> Solution:
+        """Ties are broken in the small program, with the goals written in its terms."""
+        linearisation = self.linearisation
+        basis = linearisation.basis
+        at_zero = self.point.x + self.base_step
+        of_point = [goal.substituted(linearisation.null_space, at_zero) for goal in ties.of_point]
+
+        # How each of the small program's duals moves those of the basis's equations.
+        slopes = self.remainder.jacobian(restored.x - self.point.x)[:, basis.columns]
+        of_basis = basis.solved(linearisation.factors, -sparse.csr_array(slopes.T), "T")
+        all_duals = _with_identity(of_basis, basis.rows, self.other_rows)
+        of_duals = ties.of_duals.substituted(all_duals, restored.duals - all_duals @ answer.duals)
+
+        chosen, is_complete = TieBreaks(of_point, of_duals).chosen(self.program, answer)
+        if not is_complete:
+            raise NotCondensed("its ties could not be broken")
+        return restored if chosen is answer else self.restored(chosen)
 
 
 def _selection(kept: Mask) -> sparse.csr_array:
     """All × those kept: 1 where they are the same."""
     count = int(kept.sum())
-    starts = np.append(0, np.cumsum(kept))
-    return sparse.csr_array((np.ones(count), np.arange(count), starts), (len(kept), count))
+    row_starts = np.append(0, np.cumsum(kept))
+    return sparse.csr_array((np.ones(count), np.arange(count), row_starts), (len(kept), count))
 
 
-def _interleaved(solved: sparse.csr_array, positions: Ints, others: Ints) -> sparse.csr_array:
-    """The rows of `solved` at `positions`, and those of the identity at the `others`."""
-    both = sparse.vstack([solved, sparse.eye_array(len(others), format="csr")], format="csr")
+def _with_identity(rows: sparse.csr_array, positions: Ints, others: Ints) -> sparse.csr_array:
+    """A matrix that has these `rows` at `positions`, and those of the identity at the `others`."""
+    both = sparse.vstack([rows, sparse.eye_array(len(others), format="csr")], format="csr")
     order = np.empty(both.shape[0], dtype=np.int64)
     order[np.append(positions, others)] = np.arange(len(order))
     return both[order]

@@ -1,4 +1,4 @@
-"""The part of a program that a solver has to see."""
+"""Presolve: taking out the variables whose two bounds are equal, and the rows that they settle."""
 
 from __future__ import annotations
 
@@ -9,13 +9,13 @@ import numpy as np
 from p2pgrid.arrays import Floats, Mask
 from p2pgrid.solvers.program import Infeasible, Program, Solution
 
+# A row of fixed variables may miss its bounds by this share of the sum of its terms.
+ROUNDING = 1e-9
+
 
 @dataclass(frozen=True, eq=False)
 class FreePart:
-    """A program without its fixed variables, and without the rows that hold nothing else.
-
-    `program` is in the step from `origin`. `rows` and `columns` say what it keeps of the whole.
-    """
+    """`program` is the `whole` in the step from `origin`, with only some rows and columns."""
 
     whole: Program
     program: Program
@@ -28,23 +28,40 @@ class FreePart:
         """Raises Infeasible if the fixed variables alone break a constraint."""
         if (whole.low > whole.high).any() or (whole.lower > whole.upper).any():
             raise Infeasible
-        free, origin = whole.low < whole.high, whole.origin()
+        is_free = whole.low < whole.high
+        origin = whole.origin()
         centred = whole.centred(origin)
-        used = abs(centred.matrix) @ free > 0
-        used[whole.square_row[abs(centred.squares) @ free > 0]] = True
-        for terms in whole.smooth.groups:
-            used[terms.rows[np.append(free, False)[terms.columns].any(axis=0)]] = True
-        margin = 1e-9 * (abs(whole.matrix) @ np.abs(origin))
-        left = whole.smooth.activity(origin, len(used))
-        if (~used & ((centred.lower - left > margin) | (centred.upper - left < -margin))).any():
+        can_move = _rows_with_any(centred, is_free)
+
+        margin = ROUNDING * (abs(whole.matrix) @ np.abs(origin))
+        level = whole.smooth.activity(origin, len(can_move))
+        is_broken = (centred.lower - level > margin) | (level - centred.upper > margin)
+        if (is_broken & ~can_move).any():
             raise Infeasible
-        used &= np.isfinite(whole.lower) | np.isfinite(whole.upper)
-        return cls(whole, centred.restricted(used, free), origin, used, free)
+
+        is_bounded = np.isfinite(whole.lower) | np.isfinite(whole.upper)
+        rows = can_move & is_bounded
+        return cls(whole, centred.restricted(rows, is_free), origin, rows, is_free)
+
+    def reduced(self, point: Solution) -> Solution:
+        return Solution((point.x - self.origin)[self.columns], point.duals[self.rows])
 
     def restored(self, answer: Solution | None) -> Solution:
         """There is no `answer` if no variable is free."""
-        x, duals = self.origin.copy(), np.zeros(len(self.rows))
+        x = self.origin.copy()
+        duals = np.zeros(len(self.rows))
         if answer is not None:
             x[self.columns] += answer.x
             duals[self.rows] = answer.duals
         return Solution(np.clip(x, self.whole.low, self.whole.high), duals)
+
+
+def _rows_with_any(program: Program, variables: Mask) -> Mask:
+    """The rows in which some of these variables appear: in a linear, squared or smooth term."""
+    rows = abs(program.matrix) @ variables > 0
+    rows[program.square_row[abs(program.squares) @ variables > 0]] = True
+    # A smooth term's argument that is a plain number has the column -1.
+    is_chosen = np.append(variables, False)
+    for terms in program.smooth.groups:
+        rows[terms.rows[is_chosen[terms.columns].any(axis=0)]] = True
+    return rows

@@ -1,49 +1,69 @@
-"""From a solver's answer to an optimum that has been checked."""
+"""From a solver's answer to an optimum whose KKT residual has been checked."""
 
 from __future__ import annotations
 
-from p2pgrid.solvers.adapters.clarabel import Session
-from p2pgrid.solvers.program import Breakdown, Infeasible, Limits, Program, Solution, Unbounded
-from p2pgrid.solvers.refinement.active_set import MOST_STEPS, polish
+from collections.abc import Callable
+from functools import partial
 
-# The largest optimality error that counts as solved, whatever the solver itself says.
+import numpy as np
+
+from p2pgrid.monitor import log
+from p2pgrid.solvers.optimality import Optimality
+from p2pgrid.solvers.program import Breakdown, Program, Solution
+from p2pgrid.solvers.refinement.active_set import TARGET, polish
+from p2pgrid.solvers.refinement.central_path import follow_central_path
+
+Method = Callable[[Optimality], Optimality]
+
+# The largest KKT residual that counts as solved, whatever the solver itself says.
 ACCEPTABLE = 1e-7
-# From so many variables on, Newton's method gets only a few steps before a second solve.
-LARGE, FEW_STEPS = 20_000, 5
-# The step's cost is near zero, so this tolerance is absolute.
-STEP_TOLERANCE = 1e-13
-MOST_SOLVES = 3
+# Below this residual, an answer is not worth a second method.
+NEARLY_EXACT = 5e-9
+# If the active set is not found in so many steps, another method is quicker.
+FEW_STEPS = 4
+CAUTIOUS_STEPS = 25
+# From a residual below this, the active set is nearly right.
+NEAR = 1e-2
+# With more variables, one step of the active-set method takes as long as several on the path.
+LARGE = 20_000
 
 
-def refined(program: Program, answer: Solution, acceptable: float) -> Solution:
-    """Raises Breakdown unless the optimality error comes down to `acceptable`.
+def refined(program: Program, answer: Solution, *, was_exact: bool = False) -> Solution:
+    """Raises Breakdown unless the residual comes down to `ACCEPTABLE`.
 
-    Newton's method must know which constraints bind. Where many barely do, as for batteries that
-    only the losses tell when to charge, a solver's answer is too rough to show that. Then a second
-    solve, for the step from that answer, finds the digits that the first spent on the total cost.
+    With `was_exact`, the answer is the refined optimum of a program much like this one. The
+    program must have no fixed variables.
     """
-    is_large = program.is_convex and len(program.cost) > LARGE
-    best, error = polish(program, answer, FEW_STEPS if is_large else MOST_STEPS)
-    for _ in range(MOST_SOLVES if is_large else 0):
-        if error <= acceptable:
+    best = Optimality(program, answer)
+    if not np.isfinite(best.error):
+        raise Breakdown("its answer misses the optimality conditions, as it is not a number")
+    residuals = [f"{best.error:.0e}"]
+    for name, method in _methods(program, was_exact):
+        if best.error <= (NEARLY_EXACT if len(residuals) > 1 else TARGET):
             break
-        try:
-            answer = _quadratic_step(program, answer)
-        except (Breakdown, Infeasible, Unbounded):
-            break
-        trial, trial_error = polish(program, answer, 2 * FEW_STEPS)
-        if trial_error < error:
-            best, error = trial, trial_error
-        acceptable = max(acceptable, ACCEPTABLE)  # Starting afresh would do no better now.
-    if is_large and error > acceptable:
-        best, error = polish(program, best)
-    if error > acceptable:
-        raise Breakdown(f"its answer misses the optimality conditions by {error:.0e}")
-    return best
+        best = min(best, method(best), key=lambda state: state.error)
+        residuals.append(f"{best.error:.0e} by the {name}")
+    log("KKT residual %s", ", ".join(residuals))
+    if best.error > ACCEPTABLE:
+        raise Breakdown(f"its answer misses the optimality conditions by {best.error:.0e}")
+    return best.point
 
 
-def _quadratic_step(program: Program, point: Solution) -> Solution:
-    """One step of sequential quadratic programming: curved rows give way to tangents and a cost."""
-    tangents = program.with_tangents(point, program.is_quadratic)
-    step = Session(tangents, Limits(), STEP_TOLERANCE, refine=False).solve()
-    return Solution(point.x + step.x, step.duals)
+def _methods(program: Program, was_exact: bool) -> list[tuple[str, Method]]:
+    """The methods to try in turn, each from the best point so far."""
+
+    def along_path(state: Optimality) -> Optimality:
+        reached = follow_central_path(program, state)
+        # The path nears a constraint that binds without a multiplier only slowly.
+        return polish(program, reached) if reached.error <= NEAR else reached
+
+    methods: list[tuple[str, Method]] = [
+        ("active set", partial(polish, program, steps=FEW_STEPS, is_cautious=False)),
+        ("central path", along_path),
+        ("cautious active set", partial(polish, program, steps=CAUTIOUS_STEPS)),
+    ]
+    # An interior-point solver's answer to a program with cones seldom shows the active set.
+    has_cones = program.is_convex and bool(program.is_quadratic.any())
+    if has_cones and (not was_exact or len(program.cost) > LARGE):
+        return methods[1:]
+    return methods

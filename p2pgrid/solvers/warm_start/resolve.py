@@ -7,9 +7,9 @@ from dataclasses import replace
 
 from p2pgrid.arrays import Floats
 from p2pgrid.solvers.adapters.clarabel import Session
+from p2pgrid.solvers.optimality import Optimality
 from p2pgrid.solvers.program import Breakdown, Infeasible, Limits, Program, Solution, Unbounded
-from p2pgrid.solvers.refinement.active_set import polish
-from p2pgrid.solvers.solve import NEARLY_EXACT, solve
+from p2pgrid.solvers.solve import solve
 from p2pgrid.solvers.warm_start.multiplier_method import Follower
 
 TOLERANCE = 1e-9
@@ -46,8 +46,8 @@ class Resolver:
             return None
         if not exactly:
             return optimum
-        optimum, error = polish(replace(program, cost=cost), optimum, steps=0)
-        return optimum if error <= NEARLY_EXACT else None
+        error = Optimality(replace(program, cost=cost), optimum).error
+        return optimum if error <= TOLERANCE else None
 
     def _afresh(self, program: Program, exactly: bool, cost: Floats) -> Solution:
         if not exactly:
@@ -56,4 +56,4 @@ class Resolver:
                 quick = self._session.solve(cost)
                 if self._session.is_accurate:
                     return quick
-        return solve(replace(program, cost=cost))[0]
+        return solve(replace(program, cost=cost)).solution

@@ -9,8 +9,8 @@ import numpy as np
 from p2pgrid.arrays import Floats, Ints, once_per, ratio
 from p2pgrid.case.market import Market
 from p2pgrid.case.timeline import Horizon
+from p2pgrid.market.charge_hubs import peer_routes
 from p2pgrid.market.charges import are_even, measures
-from p2pgrid.market.routes import peer_routes
 
 
 class Group(NamedTuple):
@@ -63,6 +63,8 @@ def _charged_groups(market: Market) -> list[Group]:
 def _groups(market: Market, *, is_charged: bool) -> list[Group]:
     """Outside these groups, the fees and charges decide who imports."""
     graph, groups = market.graph, []
+    if not is_charged and not len(graph.partnerships):  # so that the pairs need not be listed
+        return [Group(peers[market.bears_losses[peers]], graph.has_fees) for peers in graph.cliques]
     trades = graph.trades
     by_side = [trades.fee, *([measures(market)] if is_charged else [])]
     costs = [cost + cost[trades.reverse] for cost in by_side]

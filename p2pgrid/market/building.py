@@ -11,7 +11,6 @@ from pyomo.core import ConcreteModel, VarList
 
 from p2pgrid.arrays import Floats, Ints, components
 from p2pgrid.case.limits import check_size
-from p2pgrid.case.market import UNLIMITED_MW
 from p2pgrid.case.no_load import no_load_of
 from p2pgrid.case.timeline import Horizon
 from p2pgrid.fingerprint import fingerprint
@@ -19,6 +18,7 @@ from p2pgrid.grid.losses import loss_curves
 from p2pgrid.market.allocation.periods import Allocations
 from p2pgrid.market.forms import Form
 from p2pgrid.market.models import add_intertemporal, add_period, horizon_inputs, period_inputs
+from p2pgrid.market.sizes import with_typical_sizes
 from p2pgrid.solvers import reuse
 from p2pgrid.solvers.compiling.compile import compile_model
 from p2pgrid.solvers.compiling.inputs import InputValues, as_parameters
@@ -52,7 +52,7 @@ class _Template:
     party: Ints
 
 
-class Poser:
+class ProblemBuilder:
     """Poses one market's horizons in one form, and compiles only what it has not seen before."""
 
     def __init__(self, form: Form) -> None:
@@ -61,7 +61,7 @@ class Poser:
         self._key: Any = None
         self._joint_key: Any = None
 
-    def pose(self, horizon: Horizon, allocations: Allocations) -> Problem:
+    def build(self, horizon: Horizon, allocations: Allocations) -> Problem:
         for kind in horizon.timeline.asset_types.values():
             kind.check_feasible(horizon)
         template, values = self._period(horizon, allocations)
@@ -85,7 +85,7 @@ class Poser:
             if key != self._joint_key:
                 self._joint_key, self._joint = key, _Intertemporal(problem)
             problem = self._joint.join(problem)
-        return with_typical_sizes(problem)
+        return with_sizes(problem)
 
     def _period(self, horizon: Horizon, allocations: Allocations) -> tuple[_Template, InputValues]:
         form, is_new = self.form, allocations is not self._allocations
@@ -165,7 +165,6 @@ class _Intertemporal:
     def join(self, periods: Problem) -> Problem:
         height, width = periods.program.matrix.shape
         ties = self.pattern.over(horizon_inputs(periods.horizon), np.ones(1))
-        ties.typical[:] = periods.horizon.market.capacity.mean() or 1
         both = side_by_side([periods.program, ties])
         program, position = merged(both, width + self.stand_ins, self.originals)
         places = self.places.moved(lambda at: position[width + at], lambda at: height + at)
@@ -178,19 +177,7 @@ class _Intertemporal:
         )
 
 
-def with_typical_sizes(problem: Problem) -> Problem:
-    """With rough magnitudes of the variables that get squared, for the solvers' scaling."""
-    market, assets = problem.horizon.market, problem.horizon.assets
-    flow, typical = loss_curves(market).typical_flow, problem.program.typical.copy()
-    output = np.abs(market.assets.finite_bounds).max(axis=0)
-    sizes = {"flow": flow, "reactive_flow": flow, "output": output, "series_loss": flow / 100}
-    least = 1.0
-    for name, size in sizes.items():
-        positions, columns = problem.places.variable(name)
-        typical[columns] = np.where(size[positions] > 0, size[positions], 1)
-        least = typical[columns].min(initial=least)
-    # Where a period has limits of its own, those say more.
-    positions, columns = problem.places.variable("output")
-    size = np.maximum(np.abs(assets.p_min), np.abs(assets.p_max))[:, positions]
-    typical[columns] = np.where((size > 0) & (size < UNLIMITED_MW), size, typical[columns])
-    return replace(problem, program=replace(problem.program, typical=typical, least_size=least))
+def with_sizes(problem: Problem) -> Problem:
+    """With a typical size for each variable, which the solvers need."""
+    program = with_typical_sizes(problem.program, problem.places, problem.horizon.market)
+    return replace(problem, program=program)
