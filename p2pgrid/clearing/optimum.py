@@ -8,6 +8,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -75,6 +77,10 @@ def find_optimum(
     return search.repaired(earlier.repaired, earlier.restart, earlier.guess, earlier.held)
 
 
+class _NoRelaxedOptimum(Exception):
+    pass
+
+
 class _Search:
     def __init__(self, problem: Problem, route: Route, ties: TieBreaks | None) -> None:
         self.program = problem.program
@@ -104,38 +110,53 @@ class _Search:
         return Optimum(solution, DEFAULT, [])
 
     def sparse(self, guess: Solved | None) -> Optimum:
-        program = self.program
-        perturbed = with_cost_on_waste(program, self.waste)
+        try:
+            # Without loss curves the optima form a polyhedron, on which nothing stalls.
+            optimum = self._by_cost_on_waste(guess) if len(self.curves) else self._directly(guess)
+        except _NoRelaxedOptimum:
+            start = Start.from_no_flow(self.program, self.relaxed)
+            return self.repaired("the lines without limit", start)
+        if not len(loose := self._loose(optimum.solution)):
+            return optimum
+        shares = self.relaxed.equal_shares()
+        first_shares = self.relaxation.first_shares(self.program.activity(optimum.solution.x))
+        shares[: len(first_shares)] = first_shares
+        start = Start.from_no_flow(self.program, self.relaxed, shares)
+        return self.repaired(self.relaxation.named(loose), start)
+
+    @contextmanager
+    def _solving(self) -> Iterator[None]:
         try:
             with step("solving"):
-                solved = self.route.solve(perturbed, guess, roughly=True)
-                priced = self._if_all_losses_are_priced(solved)
-                self.last = solved = priced or self._refined(perturbed, solved)
+                yield
         except (Unbounded, Breakdown) as failure:
             # Burning power without limit looks the same to a solver. Only a negative cost pays.
-            if not self.relaxation.relaxed.count or program.cost.min() >= 0:
+            if not self.relaxation.relaxed.count or self.program.cost.min() >= 0:
                 raise
             log("the relaxed program has no optimum (%r), so losses are made real first", failure)
-            start = Start.from_no_flow(program, self.relaxed)
-            return self.repaired("the lines without limit", start)
+            raise _NoRelaxedOptimum from None
 
+    def _directly(self, guess: Solved | None) -> Optimum:
+        with self._solving():
+            solved = self.route.solve(self.program, guess)
+        return self._chosen_as_it_is(solved)
+
+    def _by_cost_on_waste(self, guess: Solved | None) -> Optimum:
+        """As `least_waste.py` describes. If the answer still burns power, it is left as it is."""
+        perturbed = with_cost_on_waste(self.program, self.waste)
+        with self._solving():
+            solved = self.route.solve(perturbed, guess, roughly=True)
+            priced = self._if_all_losses_are_priced(solved)
+            self.last = solved = priced or self._refined(perturbed, solved)
         if priced is not None:
-            optimum = LocalOptimum(program, priced.solution, np.zeros(len(program.lower)))
-            return replace(self._chosen(optimum, None), guess=priced)
+            return self._chosen_as_it_is(priced)
         state = Optimality(perturbed, solved.solution)
-        if len(loose := self.relaxed.loose(program, state)):
-            shares = self.relaxed.equal_shares()
-            shares[: len(self.relaxation.relaxed.rows)] = self.relaxation.first_shares(
-                state.activity
-            )
-            start = Start.from_no_flow(program, self.relaxed, shares)
-            return self.repaired(self.relaxation.named(loose), start)
+        if len(self.relaxed.loose(self.program, state)):
+            return Optimum(solved.solution, solved.solver, [])
         return self._without_waste_cost(solved, state, is_warm=guess is not None)
 
     def _if_all_losses_are_priced(self, perturbed: Solved) -> Solved | None:
         """Then no line can burn power for free, and the answer is refined without that cost."""
-        if not len(self.curves):
-            return None
         if has_free_waste(self.program, self.relaxed, perturbed.solution).any():
             return None
         solved = self.route.solve(self.program, perturbed, settles_for_guess=True)
@@ -205,6 +226,12 @@ class _Search:
         self.last = _with_duals_shifted(solved, dual_shift)
         return solved.solution
 
+    def _chosen_as_it_is(self, solved: Solved) -> Optimum:
+        """For an optimum of the problem's own program, found without any penalty."""
+        self.last = solved
+        optimum = LocalOptimum(self.program, solved.solution, np.zeros(len(self.program.lower)))
+        return replace(self._chosen(optimum, None), guess=solved)
+
     def _chosen(self, optimum: LocalOptimum, held: Mask | None) -> Optimum:
         """With its ties broken, and its true duals."""
         assert self.last is not None
@@ -215,7 +242,8 @@ class _Search:
                 ties = replace(ties, of_point=ties.of_point[1:])
             with step("breaking ties"):
                 solution, is_complete = ties.chosen(optimum.program, solution, held)
-            if solution.x is not optimum.solution.x and len(self._loose(solution)):
+            has_moved = solution.x is not optimum.solution.x
+            if has_moved and len(self._loose(solution)) and not len(self._loose(optimum.solution)):
                 log("breaking ties burnt power, so it is undone")
                 solution = optimum.solution
         solution = Solution(solution.x, solution.duals + optimum.dual_shift)

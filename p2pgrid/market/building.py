@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -29,6 +30,8 @@ from p2pgrid.solvers.program import Program
 
 # The party of a variable that no agent or operator holds, such as an account's total import.
 SUPERVISOR = -1
+# A Pyomo model is full of cycles. With more rows, it is freed before the solver needs the memory.
+WORTH_COLLECTING = 100_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +86,10 @@ class ProblemBuilder:
         if horizon.timeline.is_intertemporal:
             key = template, horizon.hours.tolist(), horizon.day.tolist()
             if key != self._joint_key:
-                self._joint_key, self._joint = key, _Intertemporal(problem)
+                self._joint_key = key
+                self._joint = _Intertemporal(problem)
+                if self._joint.pattern.height > WORTH_COLLECTING:
+                    gc.collect()
             problem = self._joint.join(problem)
         return with_sizes(problem)
 

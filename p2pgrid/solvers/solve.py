@@ -2,7 +2,7 @@
 
 `_attempts` lists the ways that are tried, in order. Each takes the same steps:
 
-1. Fixed variables are taken out, and in a large program some others are substituted away.
+1. Fixed variables are taken out, and a large program is presolved.
 2. A solver, or the caller's guess, gives an answer with a few good digits.
 3. That answer is refined, carried back to the whole program, and checked there.
 
@@ -32,7 +32,7 @@ from p2pgrid.solvers.program import (
     Unbounded,
 )
 from p2pgrid.solvers.reductions.fixed_variables import FreePart
-from p2pgrid.solvers.reductions.substitution import Substitution
+from p2pgrid.solvers.reductions.presolve import Presolved
 from p2pgrid.solvers.refinement.refine import NEARLY_EXACT, refined
 
 # Clarabel is the fastest on markets. HiGHS's simplex method fails in other places than it does.
@@ -57,7 +57,7 @@ class _Attempt:
     adapter: Adapter | None = None  # None where the guess takes a solver's place
     guess: Solved | None = None
     start: Floats | None = None  # for a solver of local optima
-    substitutes: bool = True
+    presolves: bool = True
     # Whether "infeasible" or "unbounded" is believed. Rounding in a rough solve, or in a row
     # that substitution leaves empty, can make a sound program look so.
     is_conclusive: bool = False
@@ -115,7 +115,7 @@ def _attempts(program: Program, solver: str, guess: Solved | None) -> Iterator[_
     for careful in (DEFAULT, FALLBACK) if solver == "auto" else (solver,):
         description = f"the careful solve by {careful}"
         adapter = SOLVERS[careful].solve
-        yield _Attempt(careful, description, adapter, substitutes=False, is_conclusive=True)
+        yield _Attempt(careful, description, adapter, presolves=False, is_conclusive=True)
 
 
 def _local_attempts(program: Program, name: str) -> Iterator[_Attempt]:
@@ -150,7 +150,7 @@ def convex_start(program: Program) -> Floats | None:
 
 def _raise_if_relaxation_is_infeasible(program: Program) -> None:
     """A local solver cannot prove infeasibility, and takes long to give up. A relaxation can."""
-    attempt = _Attempt(DEFAULT, "the relaxation", SOLVERS[DEFAULT].solve, substitutes=False)
+    attempt = _Attempt(DEFAULT, "the relaxation", SOLVERS[DEFAULT].solve, presolves=False)
     try:
         _run(attempt, FreePart.of(program.relaxed()), Limits(), refines=False)
     except (Breakdown, Unbounded) as failure:
@@ -158,44 +158,37 @@ def _raise_if_relaxation_is_infeasible(program: Program) -> None:
 
 
 def _run(attempt: _Attempt, free: FreePart, limits: Limits, *, refines: bool = True) -> Solution:
-    if not free.columns.any():
-        return free.restored(None)
     program = free.program
     if attempt.start is not None:
         program = replace(program, start=(attempt.start - free.origin)[free.columns])
-    guess = None if attempt.guess is None else free.reduced(attempt.guess.solution)
+    is_worth_it = attempt.presolves and len(program.cost) > WORTH_REDUCING
+    presolved = Presolved.of(program) if is_worth_it else Presolved(program)
+    smaller = presolved.program
+    log("%s: %d variables, %d rows", attempt.description, len(smaller.cost), len(smaller.lower))
 
-    is_worth_it = attempt.substitutes and len(program.cost) > WORTH_REDUCING
-    substitution = Substitution.of(program) if is_worth_it else None
-    if substitution is None:
-        return free.restored(_answer(attempt, program, guess, limits, refines=refines))
+    if not len(smaller.cost):
+        answer = Solution(np.zeros(0), np.zeros(len(smaller.lower)))
+    elif attempt.guess is not None:
+        guess = presolved.reduced(free.reduced(attempt.guess.solution))
+        answer = refined(smaller, guess, was_exact=not attempt.guess.is_rough)
+    else:
+        answer = _solvers_answer(attempt, smaller, limits)
+        answer = refined(smaller, answer) if refines else answer
 
-    smaller = FreePart.of(substitution.reduced(program))
-    if guess is not None:
-        guess = smaller.reduced(substitution.kept_part(guess))
-    answer = None
-    if smaller.columns.any():
-        answer = _answer(attempt, smaller.program, guess, limits, refines=refines)
-    answer = substitution.restored(program, smaller.restored(answer))
-    if refines and Optimality(program, answer).error > NEARLY_EXACT:
+    answer = presolved.restored(answer)
+    if refines and presolved.is_reduced and Optimality(program, answer).error > NEARLY_EXACT:
         answer = refined(program, answer, was_exact=True)
     return free.restored(answer)
 
 
-def _answer(
-    attempt: _Attempt, program: Program, guess: Solution | None, limits: Limits, *, refines: bool
-) -> Solution:
-    log("%s: %d variables, %d rows", attempt.description, len(program.cost), len(program.lower))
-    if guess is not None and attempt.guess is not None:
-        return refined(program, guess, was_exact=not attempt.guess.is_rough)
+def _solvers_answer(attempt: _Attempt, program: Program, limits: Limits) -> Solution:
     assert attempt.adapter is not None
     limits = replace(limits, seconds=seconds_left())
     try:
-        answer = attempt.adapter(program, limits)
+        return attempt.adapter(program, limits)
     except Unbounded:
         # That only says that the cost can fall for ever. There may be no point to fall from, and
         # then this solve without a cost raises Infeasible.
         if attempt.is_conclusive:
             attempt.adapter(replace(program, cost=np.zeros_like(program.cost)), limits)
         raise
-    return refined(program, answer) if refines else answer

@@ -33,9 +33,10 @@ from p2pgrid.solvers.program import (
     Unbounded,
     rows_times,
 )
+from p2pgrid.solvers.reductions.fixed_variables import FreePart
 from p2pgrid.solvers.refinement.active_set import polish
 from p2pgrid.solvers.refinement.refine import ACCEPTABLE, FEW_STEPS, NEAR
-from p2pgrid.solvers.solve import DEFAULT, Solved, solve
+from p2pgrid.solvers.solve import solve
 
 # A multiplier or a slack below this counts as zero.
 ZERO = 1e-9
@@ -167,15 +168,23 @@ def choose_duals(program: Program, optimum: Solution, goal: Goal) -> Solution | 
     movable = goal.movable_part(face)
     if movable is None or not _can_change(movable, face):
         return optimum
-    # Usually the duals at hand are the best already, so no step at all is a good guess.
-    no_step = Solution(np.zeros(len(face.cost)), np.zeros(len(face.lower)))
-    stage = movable.minimised_on(face, optimum.duals)
     try:
-        step = solve(stage, guess=Solved(no_step, DEFAULT)).solution.x
+        step = _best_small_step(movable.minimised_on(face, optimum.duals))
     except (Breakdown, Infeasible, Unbounded) as failure:
         log("the lowest of the equally good prices were not found: %r", failure)
         return None
     return _if_optimal(program, optimum, Solution(optimum.x, optimum.duals + step))
+
+
+def _best_small_step(stage: Program) -> Floats:
+    """Usually the duals at hand are the best or nearly so, and Newton's method alone finds it."""
+    free = FreePart.of(stage)
+    height, width = free.program.matrix.shape
+    no_step = Optimality(free.program, Solution(np.zeros(width), np.zeros(height)))
+    polished = polish(free.program, no_step, steps=2)
+    if polished.error <= ZERO:
+        return free.restored(polished.point).x
+    return solve(stage).solution.x
 
 
 def _if_optimal(program: Program, before: Solution, after: Solution) -> Solution | None:

@@ -4,17 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from p2pgrid.solvers.reductions.lone_rows import LoneRows
 from pandas.testing import assert_frame_equal
 from pytest import approx
 from scipy import sparse
 from scipy.optimize import linprog
 
 import p2pgrid as pg
-from p2pgrid.clearing import optimum
+from p2pgrid.clearing import route
 from p2pgrid.solvers import tie_breaking as ties
 from p2pgrid.solvers.program import Program
 from p2pgrid.solvers.reductions.condensed import NotCondensed
+from p2pgrid.solvers.reductions.merit_order import MeritOrder
 
 DAY = {"time.start": "2025-04-09", "time.periods": 24}
 FIRST_HOURS = {"time.start": "2025-04-07", "time.periods": 20}
@@ -22,7 +22,7 @@ FIRST_HOURS = {"time.start": "2025-04-07", "time.periods": 20}
 
 def both_ways(monkeypatch, settings):
     """The results with and without the condensed solver, and whether that gave the first."""
-    answers, solve = [], optimum._in_choices_alone
+    answers, solve = [], route.Route.condensed
 
     def watched(*arguments, **options):
         answers.append(solve(*arguments, **options))
@@ -32,11 +32,11 @@ def both_ways(monkeypatch, settings):
         raise NotCondensed
 
     case = pg.load("village", DAY | settings)
-    monkeypatch.setattr(optimum, "CHOICES_PER_BUS", 2)
-    monkeypatch.setattr(optimum, "_in_choices_alone", watched)
+    monkeypatch.setattr(route, "CHOICES_PER_BUS", 2)
+    monkeypatch.setattr(route.Route, "condensed", watched)
     quick = pg.clear(case)
     is_quick = answers[0] is not None
-    monkeypatch.setattr(optimum, "solve_condensed", refuse)
+    monkeypatch.setattr(route, "solve_condensed", refuse)
     return quick, pg.clear(case), is_quick
 
 
@@ -66,7 +66,7 @@ def test_condensing_changes_no_figure(monkeypatch, settings, is_suited):
 
 
 @pytest.mark.parametrize("seed", range(5))
-def test_lone_rows_agree_with_the_simplex_method(seed):
+def test_the_merit_order_agrees_with_the_simplex_method(seed):
     random = np.random.default_rng(seed)
     rows = np.repeat(np.arange(40), random.integers(1, 5, 40))
     count = len(rows)
@@ -75,19 +75,19 @@ def test_lone_rows_agree_with_the_simplex_method(seed):
     low, high, cost = -random.random(count), random.random(count), random.normal(size=count)
     high[(cost > 1.5) & (weights > 0)] = np.inf
     right = matrix @ random.uniform(low, np.minimum(high, 1))
-    lone = LoneRows.of(replace(Program.linear(matrix, right, right, low, high), cost=cost))
+    lone = MeritOrder.of(replace(Program.linear(matrix, right, right, low, high), cost=cost))
     expected = linprog(cost, A_eq=matrix, b_eq=right, bounds=np.c_[low, high])
     assert lone.rows.all()
     assert lone.answer.x == approx(expected.x)
     assert lone.answer.duals == approx(expected.eqlin.marginals)
 
 
-def test_a_lone_row_without_a_solution_is_left_to_the_solver():
+def test_a_separate_row_without_a_solution_is_left_to_the_solver():
     right = np.array([0.5, 2.0])
     program = Program.linear(
         sparse.eye_array(2, format="csr"), right, right, np.zeros(2), np.ones(2)
     )
-    assert LoneRows.of(program).rows.tolist() == [True, False]
+    assert MeritOrder.of(program).rows.tolist() == [True, False]
 
 
 def test_only_variables_that_cannot_move_are_fixed():

@@ -68,7 +68,7 @@ def test_a_large_program_is_solved_afresh_only_once(monkeypatch):
     monkeypatch.delattr(Resolver, "_afresh")
     stiffer = replace(program, cost_squares=2 * program.cost_squares, cost=1.1 * cost)
     followed = resolver.solve(stiffer, True, stiffer.cost)
-    assert followed.x == pytest.approx(solve(stiffer)[0].x, abs=1e-8)
+    assert followed.x == pytest.approx(solve(stiffer).solution.x, abs=1e-8)
 
 
 def test_a_flow_near_a_kink_of_its_loss_curve_stays_on_its_own_piece():

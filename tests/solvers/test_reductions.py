@@ -6,7 +6,7 @@ from cases import assert_same, random_case
 from scipy import sparse
 
 import p2pgrid as pg
-from p2pgrid.clearing import optimum
+from p2pgrid.clearing import route
 from p2pgrid.solvers import solve
 from p2pgrid.solvers.program import Program
 from p2pgrid.solvers.reductions.substitution import Substitution
@@ -20,7 +20,7 @@ def test_substitution_and_lazy_limits_give_the_whole_programs_answer(seed, monke
         losses=("quadratic", "none")[seed // 4], grid_model="branch_flow" if seed == 2 else None
     )
     whole = pg.clear(case)
-    for module in (solve, optimum):
+    for module in (solve, route):
         monkeypatch.setattr(module, "WORTH_REDUCING", 0)
     assert_same(whole, pg.clear(case), tolerance=1e-5)
 
@@ -31,4 +31,4 @@ def test_a_chain_of_copies_vanishes_and_an_implied_row_is_no_pivot():
     low, zeros = np.append(np.full(9, -np.inf), 0), np.zeros(10)
     program = Program.linear(matrix, zeros, zeros, low, np.full(10, np.inf))
     substitution = Substitution.of(program)
-    assert substitution.spread.toarray()[:, 0] == pytest.approx(3.0 ** np.arange(-9, 1))
+    assert substitution.null_space.toarray()[:, 0] == pytest.approx(3.0 ** np.arange(-9, 1))

@@ -55,7 +55,8 @@ def test_a_local_optimum_by_hand():
     model.angle, model.height = pyo.Var(bounds=(0, 3)), pyo.Var()
     model.arch = nonconvex_equations({0: model.height - pyo.sin(model.angle) == 0})
     program = compile_model(model, model.angle - 2 * model.height).program
-    solution, solver = solve(program)
+    solved = solve(program)
+    solution, solver = solved.solution, solved.solver
     assert (solver, solution.x[0], solution.duals[0]) == ("ipopt", approx(np.pi / 3), approx(-2))
     with pytest.raises(pg.InputError, match="convex problems only"):
         solve(program, "clarabel")

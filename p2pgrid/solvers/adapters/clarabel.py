@@ -5,8 +5,8 @@ Its standard form is
     minimise ½·xᵀPx + qᵀx    subject to    b − A·x ∈ K,
 
 where K is a product of cones: here zeros for the equations, then nonnegative numbers for the upper
-and the lower bounds, and then a second-order cone for each row with squares. The program is scaled
-first, so Clarabel's tolerances are relative to the variables' typical sizes.
+and the lower bounds, and then a second-order cone for each row with squares. A program with cones
+is scaled first, so that Clarabel's tolerances are relative to the variables' typical sizes.
 """
 
 from __future__ import annotations
@@ -33,7 +33,7 @@ from p2pgrid.solvers.program import (
 from p2pgrid.solvers.reductions.scaling import Scaling
 
 TOLERANCE = 1e-10
-QUICK_TOLERANCE = 1e-8
+QUICK_TOLERANCE = 1e-9
 # On cones its last iterations gain little, and `refinement/central_path.py` takes over sooner.
 QUICK_TOLERANCE_ON_CONES = 1e-5
 # A bound beyond this is none.
@@ -59,7 +59,8 @@ class Session:
         import clarabel
 
         self.limits = limits
-        self.scaling = Scaling.of(program)
+        # Clarabel equilibrates linear rows by itself. It cannot do that within a cone.
+        self.scaling = Scaling.of(program) if len(program.square_row) else Scaling.none(program)
         scaled = self.scaling.program
         self.linear = _LinearRows(scaled)
         self.cones = _Cones(scaled)

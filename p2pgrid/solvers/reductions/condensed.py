@@ -235,7 +235,8 @@ class _Subproblem:
         if is_near:
             choices = self.point.x[self.linearisation.choices]
             last = Solution(choices, self.point.duals[self.other_rows])
-            polished = polish(self.program, Optimality(self.program, last), FEW_STEPS)
+            # The small program's residual is measured against larger sizes than the whole one's.
+            polished = polish(self.program, Optimality(self.program, last), FEW_STEPS, target=1e-13)
             if polished.error < EXACT:
                 return polished.point
         return solve(self.program, DEFAULT).solution

@@ -23,7 +23,7 @@ from p2pgrid.solvers.reductions.scaling import largest_in_rows
 LEAST_PIVOT = 0.1
 # Beside the entries that a row began with, one this small is what rounding left of a zero.
 CANCELLED = 1e-9
-# A round that would remove less than this share of the variables is not worth its time.
+# A round whose pivots' rows hold less than this share of the entries is not worth its time.
 LEAST_PROGRESS = 0.005
 MOST_ROUNDS = 40
 # With (m − 2)·(n − 2) at most this, a pivot adds no entries.
@@ -62,8 +62,8 @@ def eliminate(
         if allows_fill and not len(rows) and most_fill == NO_FILL:
             most_fill = np.inf
             continue
-        too_few = 0 if allows_fill else LEAST_PROGRESS * is_left.sum()
-        if len(rows) <= too_few:
+        too_few = 0 if allows_fill else LEAST_PROGRESS * matrix.nnz
+        if np.diff(matrix.indptr)[rows].sum() <= too_few:
             break
         pivot_rows.append(original_row[rows])
         pivot_columns.append(columns)
@@ -104,9 +104,10 @@ def _independent_pivots(
     is_large = np.abs(matrix.data) > np.maximum(LEAST_PIVOT * largest_in_rows(matrix), noise)[row]
     candidates = np.flatnonzero(is_equation[row] & can_go[column] & is_large & (fill <= most_fill))
 
-    # The least fill ranks first. Equals are ranked in a fixed random order, since in their own
-    # order a chain of equations would lose only its first link in each round.
-    rank = fill[candidates] * len(row) + np.random.default_rng(0).permutation(len(candidates))
+    # The least fill ranks first, and then the shortest row, as a long one meets many rivals. Equals
+    # go in a fixed random order. In their own, a chain would lose only one link in each round.
+    shuffled = np.random.default_rng(0).random(len(candidates))
+    rank = (fill * (width + 1.0) + row_length[row])[candidates] + shuffled
     best_in_row = _least_by(row[candidates], rank, height)
     is_best = rank == best_in_row[row[candidates]]
     candidates = candidates[is_best]

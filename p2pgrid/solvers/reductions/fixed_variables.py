@@ -46,13 +46,11 @@ class FreePart:
     def reduced(self, point: Solution) -> Solution:
         return Solution((point.x - self.origin)[self.columns], point.duals[self.rows])
 
-    def restored(self, answer: Solution | None) -> Solution:
-        """There is no `answer` if no variable is free."""
+    def restored(self, answer: Solution) -> Solution:
         x = self.origin.copy()
+        x[self.columns] += answer.x
         duals = np.zeros(len(self.rows))
-        if answer is not None:
-            x[self.columns] += answer.x
-            duals[self.rows] = answer.duals
+        duals[self.rows] = answer.duals
         return Solution(np.clip(x, self.whole.low, self.whole.high), duals)
 
 

@@ -62,6 +62,11 @@ class Scaling:
         )
         return cls(scaled, of_columns, of_rows, of_cost)
 
+    @classmethod
+    def none(cls, program: Program) -> Scaling:
+        height, width = program.matrix.shape
+        return cls(program, np.ones(width), np.ones(height), 1.0)
+
     def scaled_cost(self, cost: Floats) -> Floats:
         return cost * self.of_columns / self.of_cost
 
@@ -96,7 +101,6 @@ def completed_sizes(program: Program, known: Floats) -> Floats:
     column, slope = entries.indices, entries.data
     bounds = np.abs([program.lower, program.upper])
     constant = np.where(np.isfinite(bounds), bounds, 0).max(axis=0)
-    squares = abs(program.squares)
     is_known = np.isfinite(known) & (known > 0)
     usual = float(np.median(known[is_known])) if is_known.any() else 1.0
 
@@ -105,11 +109,11 @@ def completed_sizes(program: Program, known: Floats) -> Floats:
         is_open = is_unknown[column]
         row, column, slope = row[is_open], column[is_open], slope[is_open]
         finite = np.where(is_unknown, 0, size)
-        total = constant + entries @ finite
-        total += sum_by(program.square_row, (squares @ finite) ** 2, len(total))
+        of_squares = _size_of_squares(program, size)
+        total = constant + entries @ finite + of_squares
         # Only a loss is rightly tiny. In a linear row that is rounding, or an empty battery.
         least = np.where(program.is_quadratic[row], 0, SMALLEST * usual)
-        is_sized = (slope > 0) & (total[row] > least * slope)
+        is_sized = (slope > 0) & np.isfinite(total[row]) & (total[row] > least * slope)
         is_alone = is_sized & (np.bincount(row, minlength=len(total))[row] == 1)
         chosen = is_alone if is_alone.any() else is_sized
         if not chosen.any():
@@ -119,6 +123,19 @@ def completed_sizes(program: Program, known: Floats) -> Floats:
 
     is_usable = np.isfinite(size) & (size > np.where(is_known, SMALLEST * usual, 0))
     return np.where(is_usable, size, usual)
+
+
+def _size_of_squares(program: Program, size: Floats) -> Floats:
+    """For each row, Σ u²/d at these sizes. It is infinite while some u has none."""
+    height = len(program.lower)
+    of_squares = sum_by(program.square_row, (abs(program.squares) @ size) ** 2, height)
+    if program.divisors is None:
+        return of_squares
+    # A divisor with a size is a voltage, about 1. One without is as large as the row's linear
+    # term, as in a norm's cone u² ≤ t·t.
+    has_open_divisor = np.zeros(height, dtype=bool)
+    has_open_divisor[program.square_row] = np.isinf(abs(program.divisors) @ size)
+    return np.where(has_open_divisor, np.sqrt(of_squares), of_squares)
 
 
 def largest_in_rows(matrix: sparse.csr_array) -> Floats:

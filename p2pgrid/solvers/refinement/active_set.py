@@ -42,7 +42,12 @@ AT_LOWER, INACTIVE, AT_UPPER = -1, 0, 1
 
 
 def polish(
-    program: Program, start: Optimality, steps: int = MOST_STEPS, *, is_cautious: bool = True
+    program: Program,
+    start: Optimality,
+    steps: int = MOST_STEPS,
+    *,
+    target: float = TARGET,
+    is_cautious: bool = True,
 ) -> Optimality:
     """The point with the least KKT residual that up to `steps` steps reach."""
     is_equality = np.append(program.lower == program.upper, program.low == program.high)
@@ -54,7 +59,7 @@ def polish(
         check_time()
         # The same active set at the same point would only go round in a circle.
         key = active_set.astype(np.int8).tobytes()
-        if best.error < TARGET or idle_steps >= MOST_IDLE_STEPS or key in tried:
+        if best.error < target or idle_steps >= MOST_IDLE_STEPS or key in tried:
             break
         tried.add(key)
         try:
