@@ -99,7 +99,8 @@ def batch(
 def _runs_table(runs: list[Run]) -> Any:
     rows = []
     for run in reversed(runs):
-        totals, units = ["", ""], Units.of(run.case)
+        totals = ["", ""]
+        units = Units.of(run.case)
         if run.result is not None:
             cost = f"{run.result.total_cost:,.2f} {units.money}"
             totals = [cost, units.quantity(run.result.losses_mw)]
@@ -117,7 +118,8 @@ def register(app: Dash, space: Workspace) -> None:
         Input("batch-key", "value"),
     )
     def ask(key: str | None) -> tuple[Any, ...]:
-        names, (_, example) = _choices(key), VARIED.get(str(key), ("", ""))
+        names = _choices(key)
+        (_, example) = VARIED.get(str(key), ("", ""))
         return not example, not names, f"Such as {example}", _options(names), list(names)
 
     @app.callback(

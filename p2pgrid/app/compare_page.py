@@ -22,7 +22,8 @@ MEASURES = {
     "allocated_loss_mw": "Allocated loss",
 }
 # Up to so many agents get bars, and so many runs are chosen at first.
-FEW_AGENTS, FIRST_RUNS = 45, 4
+FEW_AGENTS = 45
+FIRST_RUNS = 4
 NOTHING = "Run a case, then choose its runs here"
 
 
@@ -46,7 +47,8 @@ def layout() -> Any:
 
 def _totals(result: pg.Result, units: Units) -> dict[str, float]:
     """All runs are shown in the baseline's `units`."""
-    agents, money = result.agents, Units.of(result.case).money
+    agents = result.agents
+    money = Units.of(result.case).money
     prices = units.price_factor * agents.price_per_mwh[agents.kind != "manager"]
     totals = {f"Total cost, {money}": result.total_cost}
     if result.bills is not None:
@@ -77,7 +79,8 @@ def _with_differences(figures: pd.DataFrame, base: str, first: str) -> Any:
 
 def _by_agent(result: pg.Result, measure: str) -> pd.Series:
     """Over time, revenue is summed, and the others are means by the periods' lengths."""
-    rows, weight = result.agents, 1.0
+    rows = result.agents
+    weight = 1.0
     if "period" in rows and measure != "revenue":
         hours = result.periods.hours
         weight = (hours / hours.sum()).repeat(len(rows) // len(hours)).to_numpy()
@@ -97,9 +100,11 @@ def _agents(results: dict[str, pg.Result], base: str, measure: str) -> tuple[pd.
 
 def _chart(agents: pd.DataFrame, base: str, title: str) -> tuple[dict[str, Any], str]:
     """The differences from the baseline, and a word on them. A single run shows its own figures."""
-    change, note = differences(agents, base), "Each agent's difference from the baseline."
+    change = differences(agents, base)
+    note = "Each agent's difference from the baseline."
     if change.columns.empty:
-        change, note = agents, "Choose another run too, to see the differences."
+        change = agents
+        note = "Choose another run too, to see the differences."
     elif not change.fillna(0).to_numpy().any():
         return chart([], {}, {}, "No agent's figure differs from the baseline's"), ""
     else:
@@ -172,7 +177,8 @@ def register(app: Dash, space: Workspace) -> None:
                 True,
             )
         base = base if base in results else next(iter(results))
-        units, others = Units.of(runs[base].case), [name for name in results if name != base]
+        units = Units.of(runs[base].case)
+        others = [name for name in results if name != base]
         totals = pd.DataFrame({name: _totals(each, units) for name, each in results.items()})
         agents, unit = _agents(results, base, measure)
         title = f"{MEASURES[measure]}, {unit}"

@@ -27,12 +27,16 @@ def set_agent(case: pg.Case, row: Mapping[str, Any]) -> pg.Case:
 
 def remove_agent(case: pg.Case, name: str) -> pg.Case:
     """With its assets, links and share of the key. A manager's members leave its community."""
-    agents, assets, partners, storage = case.agents, case.assets, case.partners, case.storage
+    agents = case.agents
+    assets = case.assets
+    partners = case.partners
+    storage = case.storage
     if name not in {*agents.agent, *agents.community} - {""}:
         if name in set(case.links.agent):
             raise pg.InputError(f"'{name}' comes with the layout. Choose another layout instead.")
         raise pg.InputError(f"there is no agent '{name}' to remove. Choose one on the graph.")
-    supplier, settings = case.settings.supplier, None
+    supplier = case.settings.supplier
+    settings = None
     if supplier and name in (key := dict(supplier.sharing_key)):
         del key[name]
         # A table is merged into the one that is there, so the old key is unset first.

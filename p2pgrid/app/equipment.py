@@ -44,7 +44,8 @@ def _chosen(case: pg.Case, choice: str | None) -> tuple[str, list[dict[str, Any]
 
 
 def form(case: pg.Case, choice: str | None) -> Form:
-    (table, rows, position), fields = _chosen(case, choice), []
+    (table, rows, position) = _chosen(case, choice)
+    fields = []
     is_household = Units.of(case).is_household
     for key in getattr(case, table).columns.drop("agent"):
         title, factor = titled(key, is_household=is_household)
@@ -62,7 +63,8 @@ def saved(
         position = len(rows)
         rows.append({"agent": agent})
     rows[position] |= changes
-    name, assets = rows[position].get("asset"), case.assets
+    name = rows[position].get("asset")
+    assets = case.assets
     owners = assets.agent[
         (assets.asset == name) & ((assets.index != position) | (table != "assets"))
     ]

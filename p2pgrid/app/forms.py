@@ -30,7 +30,8 @@ class Field:
 
 class Form:
     def __init__(self, name: str, fields: Sequence[Field], case: pg.Case) -> None:
-        self.name, self.fields = name, fields
+        self.name = name
+        self.fields = fields
         self.profiles = [] if (profiles := case.profiles) is None else list(profiles)
 
     @staticmethod
@@ -42,7 +43,8 @@ class Form:
         return [self._control(each) for each in self.fields]
 
     def _control(self, each: Field) -> Any:
-        key, shown = {"form": self.name, "key": each.key}, self._shown(each)
+        key = {"form": self.name, "key": each.key}
+        shown = self._shown(each)
         if each.choices:
             options = [{"label": name, "value": value} for value, name in each.choices.items()]
             control: Any = dcc.Dropdown(

@@ -9,7 +9,9 @@ import pandas as pd
 
 import p2pgrid as pg
 
-MOST_NODES, MOST_EDGES, MOST_LABELS = 1500, 120, 80
+MOST_NODES = 1500
+MOST_EDGES = 120
+MOST_LABELS = 80
 # So many letters fit around the ring. Beyond that, only every second or third name is written.
 MOST_LETTERS = 270
 STYLESHEET: list[dict[str, Any]] = [
@@ -51,7 +53,8 @@ def _on_ellipse(centre: tuple[float, float], radius: float, angle: float) -> tup
 def _positions(case: pg.Case, everyone: list[str]) -> dict[str, dict[str, float]]:
     """Members on a ring around their manager; those groups and all other agents on one ring."""
     community = dict(zip(case.agents.agent, case.agents.community, strict=True))
-    managers, groups = set(community.values()), dict[str, list[str]]()
+    managers = set(community.values())
+    groups = dict[str, list[str]]()
     for name in everyone:
         if name not in managers and community.get(name) in everyone:
             groups.setdefault(community[name], []).append(name)
@@ -64,7 +67,9 @@ def _positions(case: pg.Case, everyone: list[str]) -> dict[str, dict[str, float]
         for name in ring
     }
     widths = [2 * radii[name] + spacing for name in ring]
-    reach, turned, places = max(sum(widths) / 5.2, 150), 0.0, dict.fromkeys(hubs, (0.0, 0.0))
+    reach = max(sum(widths) / 5.2, 150)
+    turned = 0.0
+    places = dict.fromkeys(hubs, (0.0, 0.0))
     for name, width in zip(ring, widths, strict=True):
         angle = 2 * math.pi * (turned + width / 2) / sum(widths)
         places[name] = _on_ellipse((0, 0), reach, angle)
@@ -78,10 +83,13 @@ def _positions(case: pg.Case, everyone: list[str]) -> dict[str, dict[str, float]
 
 def elements(case: pg.Case, focus: str | None) -> tuple[list[dict[str, Any]], str]:
     """The nodes and edges, and a line on what is left out. `focus` gets all its links."""
-    everyone, links, kinds = names(case), case.links, case.kinds.to_dict()
+    everyone = names(case)
+    links = case.links
+    kinds = case.kinds.to_dict()
     if len(everyone) > MOST_NODES:
         return [], f"{len(everyone):,} agents are too many to draw. Choose them from the lists."
-    places, number = _positions(case, everyone), {name: k for k, name in enumerate(everyone)}
+    places = _positions(case, everyone)
+    number = {name: k for k, name in enumerate(everyone)}
     # Fitting the graph to its frame shrinks the labels, so they start larger.
     heights = [place["y"] for place in places.values()]
     height = max(max(heights) - min(heights), 450)
@@ -107,7 +115,8 @@ def elements(case: pg.Case, focus: str | None) -> tuple[list[dict[str, Any]], st
     ]
     ends = pd.DataFrame({"one": links.agent.map(number), "other": links.partner.map(number)})
     pairs = links.fee_per_mwh.groupby([ends.min(axis=1), ends.max(axis=1)]).sum()
-    total, note = len(pairs), ""
+    total = len(pairs)
+    note = ""
     if total > MOST_EDGES:
         community = dict(zip(case.agents.agent, case.agents.community, strict=True))
         named = [(everyone[a], everyone[b]) for a, b in pairs.index]

@@ -78,7 +78,8 @@ def layout() -> Any:
 
 
 def _edited(case: pg.Case, action: str, form: dict[str, Any]) -> pg.Case:
-    agent, link = (form["agent-agent"] or "").strip(), [form[key] for key in LINK]
+    agent = (form["agent-agent"] or "").strip()
+    link = [form[key] for key in LINK]
     if action == "save-agent":
         typed = {key: form[f"agent-{key}"] for key in AGENT}
         return edits.set_agent(case, typed | {"agent": agent})
@@ -147,7 +148,8 @@ def register(app: Dash, space: Workspace) -> None:
     def draw(_: float, focus: str | None, page: str) -> tuple[Any, ...]:
         if page != "market":
             return no_update, no_update, no_update
-        elements, note = list[dict[str, Any]](), "No case is open. Open one under Cases."
+        elements = list[dict[str, Any]]()
+        note = "No case is open. Open one under Cases."
         if space.cases:
             elements, note = graph.elements(space.case, focus)
         places = {node["data"]["id"]: node["position"] for node in elements if "position" in node}

@@ -43,7 +43,8 @@ def layout() -> Any:
 
 
 def with_profile(case: pg.Case, name: str, text: str) -> pg.Case:
-    values, table = [part for part in re.split(r"[\s;]+", text) if part], case.profiles
+    values = [part for part in re.split(r"[\s;]+", text) if part]
+    table = case.profiles
     if not name or not values:
         raise pg.InputError("a profile needs a name and values. Fill in both.")
     if table is not None and len(values) != len(table):

@@ -82,7 +82,8 @@ def _status(run: Run | None, seconds_left: float | None) -> str:
 
 def _convergence(run: Run | None) -> dict[str, Any]:
     rounds = list(run.rounds) if run else []
-    traces, units = [], Units.of(run.case) if run else None
+    traces = []
+    units = Units.of(run.case) if run else None
     if units and rounds:
         # At most 1,000 rounds are sent to the browser, which redraws twice a second.
         numbers, primal, dual = zip(*rounds[:: len(rounds) // 1000 + 1], strict=True)

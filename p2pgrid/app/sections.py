@@ -71,7 +71,8 @@ def _as_item(key: str, items: list[Changes], position: int) -> Callable[[Changes
 
 def sections(case: pg.Case) -> dict[str, Section]:
     """By a name that is no user's text."""
-    raw, by_name = case.settings.to_dict(), {}
+    raw = case.settings.to_dict()
+    by_name = {}
     for name, (title, kind) in TOP.items():
         can_go = name in raw and name not in ("market", "losses")
         by_name[name] = Section(
@@ -83,7 +84,8 @@ def sections(case: pg.Case) -> dict[str, Section]:
             {name: None} if can_go else None,
         )
     by_name["currency"] = Section("Currency", "", {"currency": "EUR"}, raw, dict)
-    grids, defaults = raw.get("grids", {}), _defaults(kinds.GridSettings)
+    grids = raw.get("grids", {})
+    defaults = _defaults(kinds.GridSettings)
     if len(grids) > 1:
         first, *others = grids.values()
         shared = {
@@ -126,18 +128,21 @@ def section(case: pg.Case, name: str | None) -> Section:
 
 
 def form(case: pg.Case, chosen: Section) -> Form:
-    is_household, values = Units.of(case).is_household, dict(chosen.values)
+    is_household = Units.of(case).is_household
+    values = dict(chosen.values)
     keys = list(chosen.defaults)
     if chosen.group == "supplier":  # whose prices may be in either unit, and are shown in one
         shown, other = ("_kwh", "_mwh") if is_household else ("_mwh", "_kwh")
-        scaled, factor = Form(FORM, [], case).scaled, 1e-3 if is_household else 1e3
+        scaled = Form(FORM, [], case).scaled
+        factor = 1e-3 if is_household else 1e3
         for key in [key for key in keys if key.endswith(other)]:
             keys.remove(key)
             values.setdefault(key.replace(other, shown), scaled(values.get(key), factor))
     listed = []
     for key in keys:
         title, factor = titled(key, is_household=is_household)
-        value, choices = values.get(key), CHOICES.get(f"{chosen.group}.{key}", {})
+        value = values.get(key)
+        choices = CHOICES.get(f"{chosen.group}.{key}", {})
         if isinstance(value, dict):
             value = "; ".join(f"{name} = {cell(each)}" for name, each in value.items())
         elif isinstance(value, list):

@@ -14,7 +14,8 @@ import p2pgrid as pg
 from p2pgrid.app.runs import Run
 from p2pgrid.app.worker import Worker
 
-MOST_CASES, MOST_RUNS = 200, 500
+MOST_CASES = 200
+MOST_RUNS = 500
 
 
 class Workspace:
@@ -22,9 +23,12 @@ class Workspace:
         self.cases: dict[str, pg.Case] = {}
         self.current = ""
         self.runs: list[Run] = []
-        self._stop, self._worker = threading.Event(), threading.Thread()
-        self._drawing, self._turn = threading.Lock(), threading.Lock()
-        self._process, self._batch = Worker(), list[Run]()
+        self._stop = threading.Event()
+        self._worker = threading.Thread()
+        self._drawing = threading.Lock()
+        self._turn = threading.Lock()
+        self._process = Worker()
+        self._batch = list[Run]()
 
     @property
     def case(self) -> pg.Case:
@@ -37,7 +41,8 @@ class Workspace:
         if len(self.cases) + len(cases) > MOST_CASES:
             raise pg.InputError(f"at most {MOST_CASES} cases can be open. Close some.")
         for position, case in enumerate(cases):
-            name, count = case.name, 1
+            name = case.name
+            count = 1
             while name in self.cases:
                 name = f"{case.name} ({(count := count + 1)})"
             self.cases[name] = case if name == case.name else pg.edit_case(case, name=name)
@@ -94,12 +99,14 @@ class Workspace:
                     run.status = "stopped"
                     continue
                 self._process.start()
-            run.status, run.started = "running", time.monotonic()
+            run.status = "running"
+            run.started = time.monotonic()
             for news in self._process.clear(run.case, run.options):
                 run.hear(*news)
             run.seconds = time.monotonic() - run.started
             if run.result is None and self._stop.is_set():
-                run.status, run.reason = "stopped", ""
+                run.status = "stopped"
+                run.reason = ""
             else:
                 run.status = "failed" if run.result is None else "cleared"
         if self._stop.is_set():
@@ -112,7 +119,8 @@ class Workspace:
         waiting = sum(run.status == "waiting" for run in self._batch)
         if running is None:
             return None
-        spent, left = time.monotonic() - running.started, running.seconds_left()
+        spent = time.monotonic() - running.started
+        left = running.seconds_left()
         if not times and left is None:
             return None
         usual = statistics.mean(times) if times else spent + (left or 0)

@@ -54,7 +54,8 @@ def make_boundaries(
     """
     grids = {name: loaded[name] for name, _ in settings.grids}
     order = {name: index for index, name in enumerate(grids)}
-    faults, boundaries = Faults(), []
+    faults = Faults()
+    boundaries = []
     for name, grid_settings in settings.grids:
         with faults.collect():
             buses = connection_buses(name, grid_settings, grids[name])
@@ -72,7 +73,8 @@ def make_boundaries(
             owner = _with_tie(key, count, tie, grids[tie.from_grid], near, grids[tie.to_grid], far)
             grids[tie.from_grid] = owner
             tip = len(owner.buses) - 1
-            upper, lower = order[tie.from_grid], order[tie.to_grid]
+            upper = order[tie.from_grid]
+            lower = order[tie.to_grid]
             boundaries.append(Boundary(key, upper, tip, lower, far, is_tie=True, is_wired=True))
     faults.raise_any()
     _check_no_loop(settings)

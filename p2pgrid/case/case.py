@@ -51,34 +51,46 @@ class Origin:
     profiles: tuple[str, ...] = ()  # the series that the grids' units follow
 
 
+@dataclass(frozen=True, eq=False)
+class Contents:
+    """A case's data as it was read, beside its settings. `contents_of` gives it to the package."""
+
+    grids: Mapping[str, Grid]
+    # The index of each table says where its rows came from, for messages.
+    agents: pd.DataFrame
+    assets: pd.DataFrame
+    partners: pd.DataFrame
+    asset_tables: Mapping[str, pd.DataFrame]  # of the asset types that have their own
+    profiles: Profiles | None
+    notes: tuple[str, ...]
+    origin: Origin
+    policy: Any = None  # a user's own: a matrix, or a function from a case to one
+    charge_rule: Any = None  # likewise: each trade's measure, or a function from a case to those
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Case(Frozen, Summarised):
     """A validated market that never changes. Get one from `p2pgrid.load`."""
 
     name: str
     settings: Settings
-    _grids: Mapping[str, Grid]
-    _agents: pd.DataFrame
-    _assets: pd.DataFrame
-    _partners: pd.DataFrame
-    _asset_tables: Mapping[str, pd.DataFrame]  # of the asset types that have their own
-    _profiles: Profiles | None
-    _notes: tuple[str, ...]
-    _origin: Origin
-    _policy: Any = None  # a user's own: a matrix, or a function from a case to one
-    _charge_rule: Any = None  # likewise: each trade's measure, or a function from a case to those
+    _contents: Contents
     # The case that this one was copied from, if only its assets' numbers may have changed.
     _like: InitVar[Case | None] = None
     _market: Market = field(init=False)
     _timeline: Timeline = field(init=False)
 
     def __post_init__(self, _like: Case | None) -> None:
-        check_size("agents", len(self._agents))
-        check_size("assets", len(self._assets))
-        check_size("buses", sum(len(self._grids[name].buses) for name, _ in self.settings.grids))
+        check_size("agents", len(self._contents.agents))
+        check_size("assets", len(self._contents.assets))
+        check_size(
+            "buses", sum(len(self._contents.grids[name].buses) for name, _ in self.settings.grids)
+        )
         tables, profiles, notes = self._own_tables()
         check_size(
-            "periods times agents", len(profiles.hours) * len(self._agents), "Keep fewer periods."
+            "periods times agents",
+            len(profiles.hours) * len(self._contents.agents),
+            "Keep fewer periods.",
         )
         listed, first_asset = self._all_assets(tables, profiles)
         series = asset_series(listed, profiles)
@@ -88,9 +100,15 @@ class Case(Frozen, Summarised):
             numbers = replace(_like._market.assets, **asset_numbers(assets))
             market = replace(_like._market, assets=numbers, own_shares=None)
         else:
-            market = make_market(self.settings, self._grids, self._agents, assets, self._partners)
-        if (given := self._policy) is not None:
-            matrix = given(replace(self, _policy=None)) if callable(given) else given
+            market = make_market(
+                self.settings,
+                self._contents.grids,
+                self._contents.agents,
+                assets,
+                self._contents.partners,
+            )
+        if (given := self._contents.policy) is not None:
+            matrix = given(revised(self, policy=None)) if callable(given) else given
             market = replace(market, own_shares=own_shares(market, matrix))
         if self.settings.charges and self.settings.charges.rule == OWN_RULE:
             market = replace(market, own_measures=self._own_measures(len(market.graph)))
@@ -107,19 +125,20 @@ class Case(Frozen, Summarised):
         object.__setattr__(self, "_timeline", timeline)
 
     def _own_measures(self, count: int) -> Floats:
-        if (rule := self._charge_rule) is None:
+        if (rule := self._contents.charge_rule) is None:
             raise InputError(f"charges.rule '{OWN_RULE}' needs a function. Give that in its place.")
         if callable(rule):
             rule = rule(
-                replace(self, settings=replace(self.settings, charges=None), _charge_rule=None)
+                revised(self, settings=replace(self.settings, charges=None), charge_rule=None)
             )
         return own_measures(rule, count)
 
     def _has_same_parties(self, other: Case, assets: pd.DataFrame) -> bool:
         """Then the grids and the trade graph are shared, with all that was worked out from them."""
-        market, names = other._market, np.array(other._market.agents.name, dtype=object)
+        market = other._market
+        names = np.array(other._market.agents.name, dtype=object)
         return (
-            all(grid is other._grids[name] for name, grid in self._grids.items())
+            all(grid is other._contents.grids[name] for name, grid in self._contents.grids.items())
             and tuple(assets.asset) == market.assets.name
             and (assets.agent.to_numpy() == names[market.assets.agent]).all()
         )
@@ -127,12 +146,13 @@ class Case(Frozen, Summarised):
     def _own_tables(self) -> tuple[dict[str, pd.DataFrame], Profiles, tuple[str, ...]]:
         """By asset type with a table of its own, its rows; then the periods, and any notes."""
         time = self.settings.time or TimeSettings()
-        profiles = window(self._profiles if self.settings.time else None, time)
-        tables, notes = {}, list[str]()
+        profiles = window(self._contents.profiles if self.settings.time else None, time)
+        tables = {}
+        notes = list[str]()
         for name, kind in ASSET_TYPES.items():
             if kind.schema is not None:
                 clock = Clock(profiles, time.date_order)
-                tables[name], profiles, more = kind.written_out(self._asset_tables, clock)
+                tables[name], profiles, more = kind.written_out(self._contents.asset_tables, clock)
                 notes += more
         return tables, profiles, tuple(notes)
 
@@ -140,7 +160,8 @@ class Case(Frozen, Summarised):
         self, tables: Mapping[str, pd.DataFrame], profiles: Profiles
     ) -> tuple[pd.DataFrame, dict[str, int]]:
         """The listed assets, then those of each type's own table; and where each type's begin."""
-        parts, first = [self._assets], {}
+        parts = [self._contents.assets]
+        first = {}
         for name, table in tables.items():
             if len(table):
                 first[name] = sum(map(len, parts))
@@ -151,19 +172,24 @@ class Case(Frozen, Summarised):
 
     def _content(self) -> tuple[Any, ...]:
         """All that decides the case's results, for its fingerprint."""
-        tables = [self._agents, self._assets, self._partners, *self._asset_tables.values()]
+        tables = [
+            self._contents.agents,
+            self._contents.assets,
+            self._contents.partners,
+            *self._contents.asset_tables.values(),
+        ]
         unlabelled = [table.reset_index(drop=True) for table in tables]
         own = self._market.own_shares, self._market.own_measures
-        return self.settings, unlabelled, self._profiles, self._grids, own
+        return self.settings, unlabelled, self._contents.profiles, self._contents.grids, own
 
     def _check(self, assets: pd.DataFrame, tables: Mapping[str, pd.DataFrame]) -> None:
         faults = Faults()
-        schema.check_agents(self._agents, self._grids, faults)
-        schema.check_assets(assets, self._agents, faults)
+        schema.check_agents(self._contents.agents, self._contents.grids, faults)
+        schema.check_assets(assets, self._contents.agents, faults)
         for name, kind in ASSET_TYPES.items():
             kind.check_table(tables.get(name, assets), faults)
         implied = (COLLECTIVE, *SIDES) if self.settings.collective else ("pool",)
-        schema.check_partners(self._partners, self._agents, faults, implied)
+        schema.check_partners(self._contents.partners, self._contents.agents, faults, implied)
         if assets.empty:
             faults.add("the case has no assets. List some in assets.csv, or import a grid's.")
         faults.raise_any()
@@ -171,22 +197,25 @@ class Case(Frozen, Summarised):
     @property
     def agents(self) -> pd.DataFrame:
         """A copy of the agents table, imported agents included."""
-        return self._agents.reset_index(drop=True).astype({"bus": "Int64"}, errors="ignore")
+        return self._contents.agents.reset_index(drop=True).astype(
+            {"bus": "Int64"}, errors="ignore"
+        )
 
     @property
     def assets(self) -> pd.DataFrame:
         """A copy of the assets table."""
-        return self._assets.reset_index(drop=True)
+        return self._contents.assets.reset_index(drop=True)
 
     @property
     def partners(self) -> pd.DataFrame:
         """A copy of the listed partnerships."""
-        return self._partners.reset_index(drop=True)
+        return self._contents.partners.reset_index(drop=True)
 
     @property
     def links(self) -> pd.DataFrame:
         """Every directed trade that the layout allows, managers' too, with the agent's fee."""
-        names, pairs = np.array(self._market.agents.name, dtype=object), self._market.graph.trades
+        names = np.array(self._market.agents.name, dtype=object)
+        pairs = self._market.graph.trades
         return pd.DataFrame(
             {"agent": names[pairs.agent], "partner": names[pairs.partner], "fee_per_mwh": pairs.fee}
         )
@@ -201,19 +230,20 @@ class Case(Frozen, Summarised):
     @property
     def storage(self) -> pd.DataFrame:
         """A copy of the stores: batteries, and whatever else holds energy."""
-        return self._asset_tables["storage"].reset_index(drop=True)
+        return self._contents.asset_tables["storage"].reset_index(drop=True)
 
     @property
     def vehicles(self) -> pd.DataFrame:
         """A copy of the vehicles' stays."""
-        return self._asset_tables["vehicles"].reset_index(drop=True)
+        return self._contents.asset_tables["vehicles"].reset_index(drop=True)
 
     @property
     def profiles(self) -> pd.DataFrame | None:
         """A copy of the series over time, by period. With a column `hours`, if they had one."""
-        if self._profiles is None:
+        if self._contents.profiles is None:
             return None
-        table, hours = self._profiles.table, self._profiles.hours
+        table = self._contents.profiles.table
+        hours = self._contents.profiles.hours
         is_plain = np.isnan(hours).all() or (
             isinstance(table.index, pd.DatetimeIndex) and len(table) > 1 and not np.ptp(hours)
         )
@@ -222,7 +252,7 @@ class Case(Frozen, Summarised):
     @property
     def notes(self) -> tuple[str, ...]:
         """What loading assumed or left out."""
-        return self._notes + self._market.notes + self._timeline.notes
+        return self._contents.notes + self._market.notes + self._timeline.notes
 
     def with_settings(
         self,
@@ -262,11 +292,11 @@ class Case(Frozen, Summarised):
         settings, own_rule = split_own_rule(settings)
         if losses is not None:
             changes["losses.model"] = losses
-        own_policy = self._policy
+        own_policy = self._contents.policy
         if isinstance(policy, str):
             changes |= {"grids.*.policy": policy, "grids.*.distribution_policy": None}
             own_policy = None
-        elif policy is not None and policy is not self._policy:
+        elif policy is not None and policy is not self._contents.policy:
             own_policy = copy.copy(policy)
         if grid_model is not None:
             is_for_all = grid_model in GRID_MODELS and GRID_MODELS[grid_model].is_full_ac
@@ -278,33 +308,12 @@ class Case(Frozen, Summarised):
                 ):
                     changes[f"grids.{name}.model"] = grid_model
         changed = changed_settings(self.settings.changed(changes), settings)
-        if changed == self.settings and own_policy is self._policy and own_rule is None:
+        if changed == self.settings and own_policy is self._contents.policy and own_rule is None:
             return self
-        parts = self._without_ext_grids() if changed.has_supplier else {}
+        parts = without_ext_grids(self._contents) if changed.has_supplier else {}
         if own_rule is not None:
-            parts["_charge_rule"] = own_rule
-        return replace(self, settings=changed, _policy=own_policy, **parts)
-
-    def _without_ext_grids(self) -> dict[str, Any]:
-        """The fields that change when a supplier takes the place of the grids' ext_grids."""
-        origin = self._origin
-        if not origin.ext_grids:
-            return {}
-        agents = self._agents[~self._agents.agent.isin(origin.ext_grids)]
-        assets = self._assets[~self._assets.agent.isin(origin.ext_grids)]
-        is_imported = self._assets.agent[: origin.assets].isin(origin.ext_grids)
-        return {
-            "_agents": agents,
-            "_assets": assets,
-            "_notes": tuple(note for note in self._notes if note not in origin.ext_grid_notes),
-            "_origin": replace(
-                origin,
-                agents=origin.agents - len(origin.ext_grids),
-                assets=origin.assets - int(is_imported.sum()),
-                ext_grids=(),
-                ext_grid_notes=(),
-            ),
-        }
+            parts["charge_rule"] = own_rule
+        return revised(self, settings=changed, policy=own_policy, **parts)
 
     def __repr__(self) -> str:
         market = self._market
@@ -314,15 +323,64 @@ class Case(Frozen, Summarised):
         )
 
 
+# The functions below are a case's inner interface. They may change between releases.
+
+
+def contents_of(case: Case) -> Contents:
+    return case._contents
+
+
+def revised(
+    case: Case,
+    *,
+    name: str | None = None,
+    settings: Settings | None = None,
+    has_same_parties: bool = False,
+    **contents: Any,
+) -> Case:
+    """A validated copy with another name, other settings, or other fields of its `Contents`.
+
+    With `has_same_parties`, only its assets' numbers may differ, which saves most of the work.
+    """
+    return Case(
+        case.name if name is None else name,
+        case.settings if settings is None else settings,
+        replace(case._contents, **contents),
+        case if has_same_parties else None,
+    )
+
+
+def without_ext_grids(contents: Contents) -> dict[str, Any]:
+    """The contents that change when a supplier takes the place of the grids' ext_grids."""
+    origin = contents.origin
+    if not origin.ext_grids:
+        return {}
+    agents = contents.agents[~contents.agents.agent.isin(origin.ext_grids)]
+    assets = contents.assets[~contents.assets.agent.isin(origin.ext_grids)]
+    is_imported = contents.assets.agent[: origin.assets].isin(origin.ext_grids)
+    return {
+        "agents": agents,
+        "assets": assets,
+        "notes": tuple(note for note in contents.notes if note not in origin.ext_grid_notes),
+        "origin": replace(
+            origin,
+            agents=origin.agents - len(origin.ext_grids),
+            assets=origin.assets - int(is_imported.sum()),
+            ext_grids=(),
+            ext_grid_notes=(),
+        ),
+    }
+
+
 def market_of(case: Case) -> Market:
-    """The case as arrays. Internal: its shape may change between releases."""
+    """The case as arrays."""
     if not isinstance(case, Case):
         raise InputError(f"expected a case from p2pgrid.load, not a {type(case).__name__}.")
     return case._market
 
 
 def timeline_of(case: Case) -> Timeline:
-    """The case over time; without [time] it has one period. Internal too."""
+    """The case over time; without [time] it has one period."""
     return case._timeline
 
 

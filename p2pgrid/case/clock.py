@@ -54,7 +54,8 @@ class Clock:
             if np.isfinite(number):
                 # A count goes on beyond both ends, at the pace of the nearest period.
                 step = labels[-1] - labels[-2] if len(labels) > 1 else 1
-                before, after = min(number - labels[0], 0), max(number - labels[-1], 0)
+                before = min(number - labels[0], 0)
+                after = max(number - labels[-1], 0)
                 beyond = (before * self.profiles.hours[0] + after * self.profiles.hours[-1]) / step
                 return float(np.interp(number, labels, self.edges[:-1]) + beyond)
         raise InputError(

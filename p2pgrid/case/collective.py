@@ -50,11 +50,23 @@ GOALS: dict[str, Callable[[CollectiveSettings], Goal]] = {
 
 @dataclass(frozen=True, eq=False)
 class Collective(Frozen):
-    """Its members are the supplier's customers, and each of their accounts has one goal."""
+    """Its members are the supplier's customers, and each of their accounts has one goal.
+
+    Any other market has `Collective.none`, which is false. It has no managers, and its one goal
+    adds nothing to the supplier's prices and bars no trade.
+    """
 
     supplier: Supplier
     manager: Ints  # by agent; -1 at the top
     goals: tuple[Goal, ...]  # by account
+    exists: bool = True
+
+    @classmethod
+    def none(cls, supplier: Supplier) -> Collective:
+        return cls(supplier, np.full(len(supplier.account), -1), (Goal(),), exists=False)
+
+    def __bool__(self) -> bool:
+        return self.exists
 
     @property
     def is_alone(self) -> Mask:

@@ -144,7 +144,8 @@ def _readings(text: str) -> dict[str, Day]:
         year, month, day = (int(part or 1) for part in match.groups() if part is not None)
         return {"": (year, month, day)} if 1900 <= year < 2200 and month <= 12 else {}
     if match := _NUMERIC.fullmatch(text):
-        one, two = int(match[1]), int(match[3])
+        one = int(match[1])
+        two = int(match[3])
         if len(match[1]) == 4:
             return {"": (one, two, int(match[4]))}
         year = _year(match[4])
@@ -229,6 +230,7 @@ def _offset(text: str) -> int | None:
     match = re.search(r"([+-])(\d\d?):?(\d\d)?$", text)
     if not match:
         return 0
-    hours, minutes = int(match[2]), int(match[3] or 0)
+    hours = int(match[2])
+    minutes = int(match[3] or 0)
     sign = -1 if match[1] == "-" else 1
     return sign * (3600 * hours + 60 * minutes) if hours <= 14 and minutes < 60 else None

@@ -154,7 +154,8 @@ def _wording(fault: Any, kind: Any) -> tuple[str, ...]:
         return (" is missing. Add it.",)
     if fault["type"] == "value_error":
         return fault["ctx"]["error"].faults
-    name, known = fault["loc"][0], [setting.name for setting in fields(kind)]
+    name = fault["loc"][0]
+    known = [setting.name for setting in fields(kind)]
     advice = suggest(name, known)
     if name.replace("_kwh", "_mwh") in known:
         advice += " Multiply a price per kWh by 1,000."

@@ -157,7 +157,8 @@ class Grid(Frozen):
     @cached_property
     def no_load_conductance(self) -> Floats:
         """By bus, the MW that branches lose there at 1 pu without carrying anything."""
-        lines, count = self.lines, len(self.buses)
+        lines = self.lines
+        count = len(self.buses)
         at_starts = sum_by(lines.start, lines.start_conductance, count)
         at_ends = sum_by(lines.end, lines.end_conductance, count)
         return self.buses.stub_conductance + at_starts + at_ends

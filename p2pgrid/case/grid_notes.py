@@ -56,7 +56,8 @@ def _on_voltages(system: System, index: int, options: GridSettings) -> Iterator[
     operator = system.operators[index]
     if operator.has_voltages or not system.has_limits:
         return
-    lines, is_low = operator.grid.lines, operator.grid.buses.voltage_kv < DISTRIBUTION_KV
+    lines = operator.grid.lines
+    is_low = operator.grid.buses.voltage_kv < DISTRIBUTION_KV
     is_distribution = (is_low[lines.start] & is_low[lines.end] & ~lines.is_ideal).any()
     ignored = _given(options, *ANGLE_AND_BAND)
     if not (ignored or is_distribution):

@@ -15,7 +15,8 @@ from p2pgrid.case.settings import MarketSettings
 from p2pgrid.errors import InputError, listing
 from p2pgrid.fingerprint import varying
 
-POOL, COLLECTIVE = "pool", "collective"
+POOL = "pool"
+COLLECTIVE = "collective"
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,7 +88,8 @@ class TradeGraph(Frozen):
 
     def shares_of_sides(self, sold: Floats) -> Floats:
         """Two rows: each peer's share of its clique's sales, and of its purchases."""
-        sides, shares = np.maximum([sold, -sold], 0), np.zeros((2, self.size))
+        sides = np.maximum([sold, -sold], 0)
+        shares = np.zeros((2, self.size))
         for peers in self.cliques:
             totals = sides[:, peers].sum(axis=1, keepdims=True)
             shares[:, peers] = sides[:, peers] / np.where(totals > 0, totals, 1)
@@ -206,7 +208,8 @@ def make_graph(
     for one, other in layout.pairs:
         managed = layout.manager.get(one) == other or layout.manager.get(other) == one
         fee = settings.community_fee_per_mwh if managed else settings.fee_per_mwh
-        fees[one, other], fees[other, one] = fee, fee * layout.managers_pay
+        fees[one, other] = fee
+        fees[other, one] = fee * layout.managers_pay
         has_peer_trades |= not managed
 
     notes = []
@@ -218,7 +221,8 @@ def make_graph(
     if settings.community_fee_per_mwh and not layout.manager:
         notes.append("market.community_fee_per_mwh has no effect, as there is no manager.")
 
-    listed, closed = {}, 0
+    listed = {}
+    closed = 0
     for _, one, other, fee in partners.itertuples():
         if (one, other) not in fees and peers.get(one, -1) != peers.get(other, -2):
             closed += 1

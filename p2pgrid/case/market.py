@@ -107,11 +107,14 @@ class Market(Frozen):
     assets: Assets
     system: System
     graph: TradeGraph
+    collective: Collective
     notes: tuple[str, ...] = field(metadata=varying())
     own_shares: OwnShares | None = field(default=None, metadata=varying())
     own_measures: Floats | None = field(default=None, metadata=varying())  # by directed trade
-    supplier: Supplier | None = None
-    collective: Collective | None = None
+
+    @property
+    def supplier(self) -> Supplier:
+        return self.collective.supplier
 
     @property
     def operators(self) -> tuple[Operator, ...]:
@@ -134,7 +137,7 @@ class Market(Frozen):
         Then neither the layout nor the loss policy can move dispatch or prices.
         """
         groups = self.graph.component.max() + 1
-        is_free = self.collective is None and not (self.graph.has_fees or self.charges_trades)
+        is_free = not self.collective and not (self.graph.has_fees or self.charges_trades)
         return bool(is_free and groups == len(np.unique(self.agents.island)))
 
     @property
@@ -145,19 +148,19 @@ class Market(Frozen):
     @property
     def has_direct_supply(self) -> bool:
         """Whether imports and exports take their own way, and not that of a member's trades."""
-        return self.supplier is not None and self.collective is None
+        return bool(self.supplier) and not self.collective
 
     @property
     def sets_inside_price(self) -> Mask:
         """The agents whose mean energy price is that of trade inside a market with a supplier."""
-        if self.collective is None:
+        if not self.collective:
             return self.bears_losses
         return (self.collective.manager < 0) & ~self.collective.is_alone
 
     @cached_property
     def may_trade(self) -> Mask:
         """For each directed trade, whether it is open. A collective's goal can close some."""
-        if self.collective is None:
+        if not self.collective:
             return np.broadcast_to(True, len(self.graph))
         return self.collective.may_trade(self.graph.trades.agent, self.graph.trades.partner)
 
@@ -199,27 +202,27 @@ def make_market(
     partners: pd.DataFrame,
 ) -> Market:
     split = split_grids(settings, grids)
-    settings, system = (
-        split.settings,
-        make_system(split.settings, split.grids, set(split.moved.values())),
-    )
+    settings = split.settings
+    system = make_system(split.settings, split.grids, set(split.moved.values()))
     bus = _buses_of(agents, system, split)
     island = system.island[bus] if system.operators else np.zeros(len(agents), dtype=np.int64)
     notes: list[str] = []
     if settings.collective is None:
-        terms, is_outside = settings.market, np.zeros(len(partners), dtype=bool)
+        terms = settings.market
+        is_outside = np.zeros(len(partners), dtype=bool)
         if settings.supplier and len(agents) == 1:
             # Losses and prices are booked on trades, so a lone customer gets a manager's idle one.
             terms = replace(terms, layout=POOL)
         layout = LAYOUTS[terms.layout](agents.assign(island=island), partners)
     else:
-        layout, is_outside = collective_layout(agents), partners.partner.isin(SIDES)
+        layout = collective_layout(agents)
+        is_outside = partners.partner.isin(SIDES)
         terms, notes = _collective_terms(settings.market, settings.collective, layout)
     everyone = _with_managers(agents, bus, layout, system, terms.layout in (POOL, COLLECTIVE))
     graph, unused = make_graph(
         layout, list(everyone.name), everyone.island, partners[~is_outside], terms
     )
-    supplier = None
+    supplier = Supplier.none(len(everyone))
     if settings.has_supplier:
         has_assets = np.isin(everyone.name, assets.agent)
         supplier = make_supplier(settings, everyone.name, has_assets, island)
@@ -232,21 +235,24 @@ def make_market(
     position = {name: index for index, name in enumerate(everyone.name)}
     owners = np.array([position[name] for name in assets.agent], dtype=np.int64)
     arrays = Assets(tuple(assets.asset), owners, **asset_numbers(assets))
-    market = Market(settings, everyone, arrays, system, graph, (*unused, *notes))
-    if supplier is None:
+    market = Market(
+        settings, everyone, arrays, system, graph, Collective.none(supplier), (*unused, *notes)
+    )
+    if not supplier:
         return market
     market = replace(market, notes=(*market.notes, *_second_suppliers(market)))
     if settings.collective is None:
-        return replace(market, supplier=supplier)
+        return market
     collective = make_collective(
         settings.collective, everyone.name, layout.manager, supplier, partners[is_outside]
     )
-    return replace(market, supplier=collective.supplier, collective=collective)
+    return replace(market, collective=collective)
 
 
 def _second_suppliers(market: Market) -> list[str]:
     """Notes on assets that may be a listed ext_grid. One that surely is a supplier is refused."""
-    assets, settings = market.assets, market.settings
+    assets = market.assets
+    settings = market.settings
     is_at_root = np.ones(len(assets), dtype=bool)
     if market.operators:
         is_at_root = market.agents.bus[assets.agent] == market.system.slack[0]
@@ -276,7 +282,8 @@ def asset_numbers(assets: pd.DataFrame) -> dict[str, Any]:
 
 
 def _charge_notes(settings: Settings) -> list[str]:
-    charges, notes = settings.charges or ChargeSettings(), []
+    charges = settings.charges or ChargeSettings()
+    notes = []
     if (
         not settings.grids
         and charges.rule in CHARGE_RULES
@@ -297,10 +304,8 @@ def _collective_terms(
     terms: MarketSettings, settings: CollectiveSettings, layout: Layout
 ) -> tuple[MarketSettings, list[str]]:
     """The market's settings as a collective applies them, and notes on what has no effect."""
-    terms, fee = (
-        replace(terms, layout=COLLECTIVE),
-        GOALS[settings.goal](settings).fee_between_communities,
-    )
+    terms = replace(terms, layout=COLLECTIVE)
+    fee = GOALS[settings.goal](settings).fee_between_communities
     if fee is None:
         return terms, []
     if len(layout.peers) > 1:
@@ -338,7 +343,8 @@ def _with_managers(
             place[manager] = int(system.slack[system.island[place[member]]])
         else:
             operator = system.operators[system.operator_of_bus[place[member]]]
-            grid, first = operator.grid, operator.buses.start
+            grid = operator.grid
+            first = operator.buses.start
             place[manager] = first + int(
                 grid.references(grid.island)[grid.island[place[member] - first]]
             )

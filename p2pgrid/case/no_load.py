@@ -40,7 +40,8 @@ def no_load_of(market: Market) -> NoLoad:
     counts &= np.isin(system.island, market.agents.island[is_trading])
     metered = system.buses.load_conductance * (counts & system.has_voltage)
     conductance = counts * np.concatenate([o.grid.no_load_conductance for o in system.operators])
-    buses, islands = np.flatnonzero((conductance != 0) | (metered != 0)), len(system.slack)
+    buses = np.flatnonzero((conductance != 0) | (metered != 0))
+    islands = len(system.slack)
     keys = (system.operator_of_bus * islands + system.island)[buses]
     pools, pool = np.unique(keys, return_inverse=True)
     return NoLoad(conductance + metered, metered, buses, pool, *np.divmod(pools, islands))

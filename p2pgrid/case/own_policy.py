@@ -37,7 +37,8 @@ def line_labels(market: Market) -> pd.MultiIndex:
 def own_shares(market: Market, given: Any) -> OwnShares:
     if isinstance(given, OwnShares):
         given = _as_table(market, given)
-    labels, listed = line_labels(market), np.flatnonzero(market.system.lines.listed)
+    labels = line_labels(market)
+    listed = np.flatnonzero(market.system.lines.listed)
     try:
         values = sparse.coo_array(given if sparse.issparse(given) else np.array(given, dtype=float))
     except (TypeError, ValueError):
@@ -56,9 +57,11 @@ def own_shares(market: Market, given: Any) -> OwnShares:
                 f"or {shapes[1]}, agents by lines. {LIKE}"
             )
         by_agent = values.shape != shapes[0]
-        rows, columns = np.arange(values.shape[0]), np.arange(len(labels))
+        rows = np.arange(values.shape[0])
+        columns = np.arange(len(labels))
 
-    row, line = rows[values.row], listed[columns[values.col]]
+    row = rows[values.row]
+    line = listed[columns[values.col]]
     agent = row if by_agent else market.graph.trades.agent[row]
     sums = np.bincount(values.col, values.data, len(columns))
     _check(market, agent, line, values.data, dict(zip(listed[columns].tolist(), sums, strict=True)))
@@ -68,7 +71,8 @@ def own_shares(market: Market, given: Any) -> OwnShares:
 
 
 def _as_table(market: Market, shares: OwnShares) -> pd.DataFrame:
-    rows, listed = row_labels(market, by_agent=shares.by_agent), market.system.lines.listed
+    rows = row_labels(market, by_agent=shares.by_agent)
+    listed = market.system.lines.listed
     if shares.matrix.shape != (len(rows), len(listed)):
         raise InputError("the saved policy does not fit this layout. Give a policy again.")
     columns = line_labels(market)[shares.lines[listed]]
@@ -87,7 +91,8 @@ def _positions(known: pd.Index, given: pd.Index, what: str) -> Ints:
 def _check(
     market: Market, agent: Ints, line: Ints, share: np.ndarray, sums: dict[int, Any]
 ) -> None:
-    system, faults = market.system, Faults()
+    system = market.system
+    faults = Faults()
     is_elsewhere = market.agents.island[agent] != system.island[system.lines.start[line]]
     for wrong, fault in (
         (~(share >= 0), "Shares must be numbers of zero or more."),

@@ -58,11 +58,14 @@ def parse_reference(text: str, names: Collection[str]) -> tuple[float, str]:
         return 1.0, text
     plain = text.replace("−", "-").replace("×", "*")
     if match := re.fullmatch(rf"({_NUMBER})\s*\*\s*(.+)", plain):
-        factor, name = float(match[1]), match[2]
+        factor = float(match[1])
+        name = match[2]
     elif match := re.fullmatch(rf"(-?)\s*(.+?)\s*\*\s*({_NUMBER})", plain):
-        factor, name = float(match[3]) * (-1 if match[1] else 1), match[2]
+        factor = float(match[3]) * (-1 if match[1] else 1)
+        name = match[2]
     else:
-        factor, name = -1.0 if plain.startswith("-") else 1.0, plain.removeprefix("-").strip()
+        factor = -1.0 if plain.startswith("-") else 1.0
+        name = plain.removeprefix("-").strip()
     alike = [known for known in names if known.lower() == name.lower()]
     if name not in names and len(alike) != 1:
         hint = suggest(name, names) if len(names) else "Name a file of them in time.profiles."

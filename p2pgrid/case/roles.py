@@ -49,7 +49,8 @@ def represented(market: Market) -> dict[int, Ints]:
 
 def _rings(start: int, neighbours: Callable[[int], Iterable[int]]) -> Iterator[list[int]]:
     """The agents one step from `start`, then those two steps away, and so on."""
-    seen, ring = {start}, [start]
+    seen = {start}
+    ring = [start]
     while ring := sorted({other for agent in ring for other in neighbours(agent)} - seen):
         seen.update(ring)
         yield ring

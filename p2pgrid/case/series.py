@@ -17,7 +17,8 @@ class Series:
         is_named = np.array([type(cell) is str for cell in values.tolist()], dtype=bool)
         named = [profiles.resolve(cell) for cell in values[is_named]]
         self.fixed = np.where(is_named, np.nan, values).astype(float)
-        self.rows, self.factor = np.flatnonzero(is_named), np.array([f for f, _ in named])
+        self.rows = np.flatnonzero(is_named)
+        self.factor = np.array([f for f, _ in named])
         self.columns = profiles.table.columns.get_indexer([name for _, name in named])
         self.values = profiles.table.to_numpy(dtype=float)
 

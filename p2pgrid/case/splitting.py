@@ -56,8 +56,10 @@ def _split(
     moved: dict[tuple[str, int], str],
 ) -> None:
     """A transformer belongs to the grid below it, whose root is a copy of its upper bus."""
-    settings, whole = parts[name], grids[name]
-    number, lines = whole.buses.number, whole.lines
+    settings = parts[name]
+    whole = grids[name]
+    number = whole.buses.number
+    lines = whole.lines
     level = _levels(name, whole, settings.split_below_kv)
     connected = connection_buses(name, settings, whole)
     if level[connected].any():
@@ -74,7 +76,8 @@ def _split(
         raise InputError(f"splitting '{name}' makes the grids {listing(clashes)}. Rename yours.")
 
     for part in sorted(range(len(names)), key=lambda k: (level[buses_of[k][0]], first[k])):
-        buses, inside = buses_of[part], np.array(lines_of[part], dtype=np.int64)
+        buses = buses_of[part]
+        inside = np.array(lines_of[part], dtype=np.int64)
         above = np.setdiff1d([lines.start[inside], lines.end[inside]], buses).astype(np.int64)
         grids[names[part]] = grid_part(whole, np.append(above, buses), inside, len(above))
         if part == 0:  # The top level keeps the name and the connections of the whole.
@@ -92,7 +95,8 @@ def _split(
 
 def _levels(name: str, grid: Grid, thresholds: tuple[float, ...]) -> Ints:
     """For each bus, how many of the thresholds it lies below."""
-    buses, lines = grid.buses, grid.lines
+    buses = grid.buses
+    lines = grid.lines
     level = (buses.voltage_kv[:, None] < thresholds).sum(axis=1)
     if level[buses.listed].all() or not level.any():
         voltages = listing(f"{kv:g}" for kv in np.unique(buses.voltage_kv)).replace("'", "")

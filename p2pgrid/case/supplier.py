@@ -28,7 +28,11 @@ class Rate(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Supplier(Frozen):
-    """It stands at the reference bus, is nobody's partner, and bears no losses."""
+    """It stands at the reference bus, is nobody's partner, and bears no losses.
+
+    A market without one has `Supplier.none`, which is false, and has no customers and no accounts.
+    So sums and loops over those need no test.
+    """
 
     is_customer: Mask  # by agent
     account: Ints  # by agent: those on one account are metered together
@@ -36,6 +40,20 @@ class Supplier(Frozen):
     fees: Floats  # sides × agents, per MWh
     rates: tuple[Rate, ...] = field(metadata=varying())  # by side
     sharing_key: Floats = field(metadata=varying())  # by agent
+
+    @classmethod
+    def none(cls, agent_count: int) -> Supplier:
+        return cls(
+            is_customer=np.zeros(agent_count, dtype=bool),
+            account=np.zeros(agent_count, dtype=np.int64),
+            account_names=(),
+            fees=np.zeros((len(SIDES), agent_count)),
+            rates=tuple(Rate(f"supplier.{side}_price_per_mwh", 0.0) for side in SIDES),
+            sharing_key=np.zeros(agent_count),
+        )
+
+    def __bool__(self) -> bool:
+        return bool(self.account_names)
 
     def customers(self, account: int) -> Ints:
         return np.flatnonzero(self.is_customer & (self.account == account))
@@ -49,13 +67,15 @@ def make_supplier(
         raise InputError(
             "the supplier has one connection to the grid, but that grid has islands. Join them."
         )
-    count, given = len(names), dict(settings.supplier.sharing_key if settings.supplier else ())
+    count = len(names)
+    given = dict(settings.supplier.sharing_key if settings.supplier else ())
     for name in given.keys() - set(names):
         raise InputError(
             f"supplier.sharing_key: there is no agent '{name}'. {suggest(name, names)}"
         )
     key = np.array([given.get(name, 0.0 if given else 1.0) for name in names])
-    account, fees = np.zeros(count, dtype=np.int64), np.zeros((len(SIDES), count))
+    account = np.zeros(count, dtype=np.int64)
+    fees = np.zeros((len(SIDES), count))
     return Supplier(has_assets, account, ("all",), fees, _rates(settings), key)
 
 

@@ -134,7 +134,8 @@ class System(Frozen):
 
     def models_for(self, index: int, trait: str) -> list[str]:
         """The grid models that have a trait, and that can describe an operator's grid."""
-        operator, ends = self.operators[index], self.boundaries_of[index]
+        operator = self.operators[index]
+        ends = self.boundaries_of[index]
         is_tied = any(boundary.is_tie for boundary, _, _ in ends)
         is_on_loop = any(boundary.ties_angles for boundary, _, _ in ends)
         return [
@@ -186,7 +187,8 @@ class System(Frozen):
     @cached_property
     def _islands(self) -> tuple[Ints, Ints]:
         upper, lower = self.boundary_buses
-        starts, ends = np.append(self.lines.start, upper), np.append(self.lines.end, lower)
+        starts = np.append(self.lines.start, upper)
+        ends = np.append(self.lines.end, lower)
         label = components(starts, ends, len(self.buses))
         ranked = (self.operators[index] for index in self.rank)
         sources = np.concatenate([o.buses.start + o.grid.sources for o in ranked])
@@ -208,9 +210,13 @@ def make_system(settings: Settings, loaded: Mapping[str, Grid], parts: Collectio
     boundaries = mark_loops(boundaries)
     on_loops = {side for b in boundaries if b.ties_angles for side in (b.upper, b.lower)}
     tied = {name for tie in settings.ties for name in (tie.from_grid, tie.to_grid)}
-    faults, operators, first_bus, first_line = Faults(), [], 0, 0
+    faults = Faults()
+    operators = []
+    first_bus = 0
+    first_line = 0
     for index, (name, options) in enumerate(settings.grids):
-        grid, max_angle = _with_limits(grids[name], options), options.max_angle_degree
+        grid = _with_limits(grids[name], options)
+        max_angle = options.max_angle_degree
         # Some of SimBench's distribution grids have a ring, and their voltages still matter.
         is_low = np.median(grid.buses.voltage_kv) < DISTRIBUTION_KV
         is_feeder = name not in tied and (grid.is_radial or (options.is_simbench and is_low))
@@ -239,7 +245,8 @@ def make_system(settings: Settings, loaded: Mapping[str, Grid], parts: Collectio
         for fault in _faults(operator, is_on_loop=index in on_loops):
             faults.add(f"grids.{name}: {fault}")
         operators.append(operator)
-        first_bus, first_line = operator.buses.stop, operator.lines.stop
+        first_bus = operator.buses.stop
+        first_line = operator.lines.stop
     faults.raise_any()
     _check_joined(operators, boundaries)
     boundaries = [_with_ac_couplings(boundary, operators) for boundary in boundaries]
@@ -255,8 +262,10 @@ def _has_no_load(losses: LossSettings, options: GridSettings) -> bool:
 
 
 def _with_ac_couplings(boundary: Boundary, operators: list[Operator]) -> Boundary:
-    upper, lower = operators[boundary.upper], operators[boundary.lower]
-    lines, is_full_ac = upper.grid.lines, [upper.traits.is_full_ac, lower.traits.is_full_ac]
+    upper = operators[boundary.upper]
+    lower = operators[boundary.lower]
+    lines = upper.grid.lines
+    is_full_ac = [upper.traits.is_full_ac, lower.traits.is_full_ac]
     is_hvdc = boundary.is_tie and lines.is_hvdc[lines.end == boundary.upper_bus].any()
     passes = any(is_full_ac) and upper.has_voltages and lower.has_voltages and not is_hvdc
     ties = passes and boundary.is_wired and upper.traits.voltage_power == lower.traits.voltage_power
@@ -264,7 +273,8 @@ def _with_ac_couplings(boundary: Boundary, operators: list[Operator]) -> Boundar
 
 
 def _with_limits(grid: Grid, options: GridSettings) -> Grid:
-    buses, lines = grid.buses, grid.lines
+    buses = grid.buses
+    lines = grid.lines
     if options.min_vm_pu is not None:
         buses = replace(buses, min_vm=np.full(len(buses), options.min_vm_pu))
     if options.max_vm_pu is not None:
@@ -303,7 +313,8 @@ def _check_joined(operators: list[Operator], boundaries: list[Boundary]) -> None
 
 
 def _faults(operator: Operator, *, is_on_loop: bool) -> Iterator[str]:
-    grid, buses = operator.grid, operator.grid.buses
+    grid = operator.grid
+    buses = operator.grid.buses
     limits_angles = bool(np.isfinite(operator.max_angle))
     yield from operator.traits.faults(grid, is_on_loop=is_on_loop, limits_angles=limits_angles)
     if operator.has_voltages:

@@ -57,7 +57,7 @@ class Timeline(Frozen):
     @cached_property
     def tariff(self) -> Floats:
         """Periods × (import price, export price). Zero without a supplier."""
-        if self.market.supplier is None:
+        if not self.market.supplier:
             return np.zeros((len(self), 2))
         return np.array([self._per_mwh(rate) for rate in self.market.supplier.rates]).T
 
@@ -112,7 +112,8 @@ class Timeline(Frozen):
     @cached_property
     def days(self) -> tuple[Ints, Floats]:
         """Each period's day, and each day's length in hours."""
-        labels, hours = self.profiles.table.index, self.profiles.hours
+        labels = self.profiles.table.index
+        hours = self.profiles.hours
         if isinstance(labels, pd.DatetimeIndex):
             day, dates = pd.factorize(labels.tz_localize(None).normalize())
             lengths = np.bincount(day, hours)
@@ -129,7 +130,9 @@ class Timeline(Frozen):
     @cached_property
     def spans(self) -> list[slice]:
         """The periods of each horizon."""
-        time, has_grid, day = self.market.settings.time, bool(self.market.operators), self.days[0]
+        time = self.market.settings.time
+        has_grid = bool(self.market.operators)
+        day = self.days[0]
         if self.is_one_horizon:
             length: int | str = len(self)
         elif self.is_intertemporal:
@@ -176,7 +179,8 @@ class Timeline(Frozen):
 
     def check(self, origins: pd.Index) -> None:
         """What a table's checks cannot see: a profile that makes a period impossible."""
-        faults, names = Faults(), self.market.assets.name
+        faults = Faults()
+        names = self.market.assets.name
         for kind in self.asset_types.values():
             for fault in kind.faults(self):
                 faults.add(fault)

@@ -70,7 +70,8 @@ def make_zones(grids: Sequence[Grid], boundaries: Sequence[Boundary], rank: Ints
     neighbours: list[list[tuple[int, int, int]]] = [[] for _ in members]
     for b in boundaries:
         if not b.ties_angles:
-            upper, lower = offset[b.upper] + b.upper_bus, offset[b.lower] + b.lower_bus
+            upper = offset[b.upper] + b.upper_bus
+            lower = offset[b.lower] + b.lower_bus
             neighbours[zone_of[b.upper]].append((upper, zone_of[b.lower], lower))
             neighbours[zone_of[b.lower]].append((lower, zone_of[b.upper], upper))
 

@@ -23,7 +23,8 @@ from p2pgrid.results.part import Part
 # The most linked horizons in one task. Each task clears one more, for its guess.
 MOST_IN_A_ROW = 16
 # States are the same if they differ by less than this share of themselves, plus so many MWh or MW.
-SAME, NOTHING = 1e-9, 1e-12
+SAME = 1e-9
+NOTHING = 1e-12
 
 Clear = Callable[[Horizon], Part]
 # By number: the state from which a horizon was cleared, and what came of it.
@@ -34,12 +35,14 @@ class Ahead:
     """Starts the horizons `numbers` on a pool's workers. Without workers it has none to give."""
 
     def __init__(self, pool: Pool, timeline: Timeline, clear: Clear, numbers: list[int]) -> None:
-        self.timeline, self.ready = timeline, Cleared()
+        self.timeline = timeline
+        self.ready = Cleared()
         self.runs = _runs(numbers, timeline, pool) if pool.client else []
         self.awaited = {number for run in self.runs for number in run}
         tasks = [(run,) for run in self.runs]
         self.finished = pool.finished(_in_a_row, tasks, timeline, clear)
-        self.largest_gap, self.repeated = 0.0, 0
+        self.largest_gap = 0.0
+        self.repeated = 0
 
     def take(self, horizon: Horizon) -> Part | None:
         """None unless a worker cleared this very horizon, from the same state."""

@@ -51,9 +51,13 @@ class Central:
         remembers: bool = False,
         any_optimum: bool = False,
     ) -> None:
-        self.form_name, self.solver, self.options = form, solver, (form, solver, any_optimum)
-        self.builder, self.limits = ProblemBuilder(choose_form(form, market)), limits or Limits()
-        self.remembers, self.any_optimum = remembers, any_optimum
+        self.form_name = form
+        self.solver = solver
+        self.options = (form, solver, any_optimum)
+        self.builder = ProblemBuilder(choose_form(form, market))
+        self.limits = limits or Limits()
+        self.remembers = remembers
+        self.any_optimum = any_optimum
         self._lazy = LazyLimits()
         self._last_optimum: dict[tuple[int, bytes], Optimum] = {}
         self._solved: dict[tuple[int, bytes], tuple[Equilibrium, Log]] = {}
@@ -83,10 +87,14 @@ class Central:
 class OwnModel:
     """Solves the model that a user holds, with whatever they added to it."""
 
-    volume_tolerance, options = VOLUME_TOLERANCE, None
+    volume_tolerance = VOLUME_TOLERANCE
+    options = None
 
     def __init__(self, whole: WholeModel, added: Extensions, solver: str, limits: Limits) -> None:
-        self.whole, self.added, self.solver, self.limits = whole, added, solver, limits
+        self.whole = whole
+        self.added = added
+        self.solver = solver
+        self.limits = limits
 
     def find(self, horizon: Horizon, allocations: Allocations) -> tuple[Equilibrium, Log]:
         """The model holds its own horizon and matrix A, so one solve answers every call."""
@@ -94,7 +102,9 @@ class OwnModel:
 
     @cached_property
     def _solved(self) -> tuple[Equilibrium, Log]:
-        whole, added, model = self.whole, self.added, self.whole.model
+        whole = self.whole
+        added = self.added
+        model = self.whole.model
         original = model._p2pgrid
         # Unless more than bounds have changed, the model is compiled only once.
         if original.compiled is None or added.changes_algebra:

@@ -63,10 +63,8 @@ def build(
     """
     case = load(case).with_settings(settings, policy=policy, losses=losses, grid_model=grid_model)
     timeline = timeline_of(case)
-    horizon, chosen = (
-        Horizon(replace(timeline, is_one_horizon=True)),
-        choose_form(form, timeline.market, has_hubs=False),
-    )
+    horizon = Horizon(replace(timeline, is_one_horizon=True))
+    chosen = choose_form(form, timeline.market, has_hubs=False)
     if chosen.has_allocation and Allocations.of(horizon).needs_volumes:
         raise InputError(
             "with fees or single trades, the policy 'volume' is a series of models, not one. "
@@ -147,17 +145,16 @@ def clear(
     >>> round(result.total_cost, 2)
     1310.65
     """
-    limits, options = (
-        solver_limits(time_limit, max_iterations),
-        RunOptions(trades, checkpoint, progress, parquet=parquet),
-    )
+    limits = solver_limits(time_limit, max_iterations)
+    options = RunOptions(trades, checkpoint, progress, parquet=parquet)
     if isinstance(case, Block):
         if any(option is not None for option in (policy, losses, grid_model, settings, form)):
             raise InputError(
                 "a built model's settings and form are fixed. Give them to p2pgrid.build."
             )
         unused = {"checkpoint": checkpoint, "workers": workers}
-        started, options = time.perf_counter(), replace(options, checkpoint=None)
+        started = time.perf_counter()
+        options = replace(options, checkpoint=None)
         whole, extensions = take_back(case)
         mechanism = OwnModel(whole, extensions, solver, limits)
         with time_limited(limits.seconds), heartbeat(progress):

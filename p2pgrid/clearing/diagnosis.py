@@ -87,7 +87,7 @@ def _exact_models(system: System, options: list[Needed]) -> str:
 
 def imbalances(horizon: Horizon) -> Iterator[str]:
     """Groups of the trade graph that cannot balance, whatever the grid does."""
-    for period in range(len(horizon)) if horizon.market.supplier is None else ():
+    for period in range(len(horizon)) if not horizon.market.supplier else ():
         when = f"in {horizon.label(period)}, " if len(horizon) > 1 else ""
         yield from _imbalances(horizon.market_in(period), when)
 
@@ -115,11 +115,15 @@ def hopeless_surplus(horizon: Horizon) -> str:
 
 
 def _imbalances(market: Market, when: str) -> Iterator[str]:
-    agents, graph, assets = market.agents, market.graph, market.assets
-    most, least = market.per_agent(assets.p_max), market.per_agent(assets.p_min)
+    agents = market.agents
+    graph = market.graph
+    assets = market.assets
+    most = market.per_agent(assets.p_max)
+    least = market.per_agent(assets.p_min)
     noise = 1e-9 * market.capacity.max()
     for group in positions_by(graph.component, int(graph.component.max()) + 1):
-        short, spare = -most[group].sum(), least[group].sum()
+        short = -most[group].sum()
+        spare = least[group].sum()
         if short > noise:
             fault = f"demand exceeds all supply by {short:.4g} MW"
         elif spare > noise:
@@ -150,7 +154,8 @@ def _beyond_arithmetic(market: Market, needed: Needed) -> str:
 
 class _Search:
     def __init__(self, problem: Problem) -> None:
-        self.program, self.deadline = problem.program, time.time() + MOST_SECONDS
+        self.program = problem.program
+        self.deadline = time.time() + MOST_SECONDS
         self.remedies = [
             remedy for k in range(len(problem.horizon)) for remedy in remedies(problem, k)
         ]
@@ -201,8 +206,10 @@ def is_feasible(program: Program) -> bool:
 
 def endless_assets(problem: Problem) -> list[str]:
     """Assets that gain from each other without end. With limits on these, none is left."""
-    program, (assets, columns) = problem.program, problem.places.variable("output")
-    outputs, names = columns.ravel(), problem.horizon.market.assets.name
+    program = problem.program
+    (assets, columns) = problem.places.variable("output")
+    outputs = columns.ravel()
+    names = problem.horizon.market.assets.name
     name = dict(
         zip(outputs.tolist(), (names[k] for k in np.tile(assets, len(columns))), strict=True)
     )

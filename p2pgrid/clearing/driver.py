@@ -27,7 +27,7 @@ from p2pgrid.results.checks.claims import verify
 from p2pgrid.results.parquet import on_disk, pyarrow
 from p2pgrid.results.part import Part, joined
 from p2pgrid.results.remarks import remarks, unused_trade_rule
-from p2pgrid.results.result import Result
+from p2pgrid.results.result import Result, record_of
 from p2pgrid.results.settlement import settle
 
 # Python counts objects and not bytes, so by itself it lets large arrays pile up in cycles.
@@ -62,7 +62,8 @@ def run(
     case: Case, mechanism: Mechanism, options: RunOptions, timeline: Timeline | None = None
 ) -> Result:
     """Clear all of a case's horizons, or those of another `timeline` of it."""
-    started, timeline = time.perf_counter(), timeline or timeline_of(case)
+    started = time.perf_counter()
+    timeline = timeline or timeline_of(case)
     if options.parquet:
         pyarrow()  # Fail now, and not after the first horizons.
     rows = len(timeline) * len(timeline.market.graph)
@@ -80,15 +81,16 @@ def run(
         cleared = joined(parts, timeline.spans, partial(on_disk, timeline))
     else:
         cleared = joined(parts, timeline.spans, partial(stacked, periods=len(timeline)))
-    result = Result(case, cleared, saves_trades=saves_trades)
-    result.notes, result._is_fresh = (*result.notes, *notes), True
-    result._is_parquet = options.parquet
-    if saves_trades and result._log.has_unlisted_trades:
-        result._list_trades()
+    result = Result(
+        case, cleared, saves_trades=saves_trades, is_parquet=options.parquet, is_verified=True
+    )
+    result.notes += tuple(notes)
+    if saves_trades:
+        record_of(result).list_trades()
     if options.trades is None and not saves_trades:
         remedy = " Ask for it with --trades, or trades=True."
         listed_at_once = len(timeline.market.graph) if timeline.market.supplier else rows
-        if result._log.has_unlisted_trades and listed_at_once > MOST["directed trades"]:
+        if cleared.log.has_unlisted_trades and listed_at_once > MOST["directed trades"]:
             remedy = f" {PRO_RATA}"
         result.notes += (f"trades.csv is left out, as it would have {rows:,} rows.{remedy}",)
     result.seconds = time.perf_counter() - started
@@ -103,7 +105,8 @@ def each_horizon(case: Case, mechanism: Mechanism, options: RunOptions) -> Itera
 
 def _in_order(case: Case, work: _Work, options: RunOptions, notes: list[str]) -> Iterator[Part]:
     """Each horizon comes from the checkpoint, else from the workers, else from this process."""
-    timeline, checkpoint = work.timeline, None
+    timeline = work.timeline
+    checkpoint = None
     if options.checkpoint is not None:
         job = work.mechanism.options, work.keeps_trades
         checkpoint = Checkpoint(options.checkpoint, case, job)
@@ -120,7 +123,8 @@ def _in_order(case: Case, work: _Work, options: RunOptions, notes: list[str]) ->
         ) as bar,
         closing(Ahead(options.pool, timeline, work.cleared, left)) as ahead,
     ):
-        horizon, collected = Horizon(timeline), time.monotonic()
+        horizon = Horizon(timeline)
+        collected = time.monotonic()
         for number, length in enumerate(lengths):
             if not checkpoint or (part := checkpoint.read(number)) is None:
                 part = ahead.take(horizon) or work.cleared(horizon)

@@ -17,7 +17,7 @@ from p2pgrid.results.borne import bearer_columns
 from p2pgrid.results.parquet import open_parquet
 from p2pgrid.results.part import Log, Part
 from p2pgrid.results.result import Result
-from p2pgrid.results.saving import opening
+from p2pgrid.results.saved_folder import opening
 from p2pgrid.results.tables import with_hidden
 from p2pgrid.results.verification import Tolerance
 
@@ -46,8 +46,11 @@ def load_result(folder: str | os.PathLike[str]) -> Result | Matching:
         if (saved.folder / GAME).is_file():
             return Matching._load(saved)
         saved.unpack()
-        timeline, state, tables = timeline_of(saved.case), saved.state, saved.tables()
-        history, bills = tables.pop("history", None), tables.pop("bills", None)
+        timeline = timeline_of(saved.case)
+        state = saved.state
+        tables = saved.tables()
+        history = tables.pop("history", None)
+        bills = tables.pop("bills", None)
         if "trades" in tables:
             tables["trades"] = tables["trades"].drop(columns=["agent", "partner"])
         books = {name: _columns(table, len(timeline)) for name, table in tables.items()}
@@ -83,9 +86,14 @@ def load_result(folder: str | os.PathLike[str]) -> Result | Matching:
         is_extended = any(note.startswith("The model includes") for note in saved.summary["notes"])
         on_grids = state.get("has_constrained_grids", is_extended)
         log = Log(facts, [], Tolerance(**tolerance), history, state["constrained"], on_grids)
-        result = Result(saved.case, Part(books, log), version=saved.summary["version"])
-        result._is_parquet = bool(state.get("parquet"))
-        result.notes, result.bills = tuple(saved.summary["notes"]), bills
+        result = Result(
+            saved.case,
+            Part(books, log),
+            version=saved.summary["version"],
+            is_parquet=bool(state.get("parquet")),
+        )
+        result.notes = tuple(saved.summary["notes"])
+        result.bills = bills
     return result
 
 

@@ -327,7 +327,7 @@ class Relaxation:
         market = self.horizon.market
         assets = np.unique(self.position[groups][self.is_asset[groups]])
         lines = np.unique(self.position[groups][~self.is_asset[groups]])
-        noun = {}
+        noun: dict[int, str] = {}
         for kind in self.horizon.timeline.asset_types.values():
             if kind.wasteful:
                 noun |= dict.fromkeys(kind.assets.tolist(), kind.noun)

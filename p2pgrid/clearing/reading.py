@@ -19,13 +19,13 @@ def read_equilibrium(
     problem: Problem, solution: Solution, added_rows: Sequence[int] = ()
 ) -> Equilibrium:
     """`added_rows` are a user's own constraints, which count as limits."""
-    places, market, x = problem.places, problem.horizon.market, solution.x
+    places = problem.places
+    market = problem.horizon.market
+    x = solution.x
     duals = solution.duals / problem.row_hours
-    agents, assets, boundaries = (
-        len(market.agents),
-        len(market.assets),
-        len(market.system.boundaries),
-    )
+    agents = len(market.agents)
+    assets = len(market.assets)
+    boundaries = len(market.system.boundaries)
     grids = _grids(problem, x, duals, _limit_prices(problem, x, duals, added_rows))
     at_bus = grids["bus_grid_price"][:, market.agents.bus] if market.operators else 0
     kinds = problem.horizon.timeline.asset_types
@@ -49,7 +49,8 @@ def read_equilibrium(
 
 def _energy_prices(problem: Problem, duals: Floats) -> dict[str, Any]:
     """Each agent's own price, and those at which it imports and exports."""
-    places, market = problem.places, problem.horizon.market
+    places = problem.places
+    market = problem.horizon.market
     price = places.duals("balance", duals, len(market.agents))
     imports, exports = np.zeros((2, *price.shape))
     if supplier := market.supplier:
@@ -76,15 +77,19 @@ def _limit_prices(problem: Problem, x: Floats, duals: Floats, added_rows: Sequen
     """
     if not problem.horizon.market.operators:
         return np.zeros(len(x))
-    others, jacobian = duals.copy(), problem.program.jacobian(x)
+    others = duals.copy()
+    jacobian = problem.program.jacobian(x)
     others[[*problem.places.rows("rating", "angle_limit"), *added_rows]] = 0
-    price, size = jacobian.T @ others, abs(jacobian).T @ np.abs(others)
+    price = jacobian.T @ others
+    size = abs(jacobian).T @ np.abs(others)
     return np.where(np.abs(price) > 1e-8 * size + 1e-10 * np.median(size), price, 0)
 
 
 def _grids(problem: Problem, x: Floats, duals: Floats, limit_prices: Floats) -> dict[str, Any]:
-    places, system = problem.places, problem.horizon.market.system
-    lines, buses = system.line_count, len(system.buses) if system.operators else 0
+    places = problem.places
+    system = problem.horizon.market.system
+    lines = system.line_count
+    buses = len(system.buses) if system.operators else 0
     voltage = places.values("voltage", x, buses, np.nan)
     reactive_loss = places.values("series_loss", x, lines)
     flows = "flow", "reactive_flow"

@@ -18,7 +18,8 @@ from p2pgrid.solvers.program import Program
 MOST_NAMED = 5
 DEGREES = math.degrees(1)
 # Weights against one MW of a rating. Power is asked first of those who already produce.
-PRODUCER, OTHER_AGENT = 4.0, 8.0
+PRODUCER = 4.0
+OTHER_AGENT = 8.0
 ADVICE = {
     "rating": "raise the rating",
     "flow_range": "widen the DC line's PMIN and PMAX, or its min_p_mw and max_p_mw",
@@ -51,9 +52,12 @@ class Remedy:
 
 
 def remedies(problem: Problem, period: int) -> Iterator[Remedy]:
-    horizon, program = problem.horizon, problem.program
-    market, when = horizon.market_in(period), horizon.during(period) if len(horizon) > 1 else ""
-    assets, places = market.assets, problem.places
+    horizon = problem.horizon
+    program = problem.program
+    market = horizon.market_in(period)
+    when = horizon.during(period) if len(horizon) > 1 else ""
+    assets = market.assets
+    places = problem.places
 
     def at(place: Place) -> Iterator[tuple[int, int]]:
         return zip(place[0].tolist(), place[1][period].tolist(), strict=True)
@@ -67,10 +71,8 @@ def remedies(problem: Problem, period: int) -> Iterator[Remedy]:
                 need = "{} less output" if produces[agent] else "{} more demand, or less output"
             else:
                 need = "{} more supply" if produces[agent] else "{} more supply, or less demand"
-            subject, slack = (
-                f"agent '{market.agents.name[agent]}'{when}",
-                Slack(row, True, is_surplus, weight),
-            )
+            subject = f"agent '{market.agents.name[agent]}'{when}"
+            slack = Slack(row, True, is_surplus, weight)
             yield Remedy("surplus" if is_surplus else "shortage", slack, subject, need, "MW")
     for asset, column in at(places.variable("reactive")):
         for is_upper in _sides(program, column):
@@ -88,13 +90,16 @@ def remedies(problem: Problem, period: int) -> Iterator[Remedy]:
 def _of_grids(
     problem: Problem, when: str, at: Callable[[Place], Iterator[tuple[int, int]]]
 ) -> Iterator[Remedy]:
-    market, program, places = problem.horizon.market, problem.program, problem.places
+    market = problem.horizon.market
+    program = problem.program
+    places = problem.places
     system = market.system
     yield from _of_lines(problem, when, at)
 
     flows = loss_curves(market).typical_flow[system.has_voltage[system.lines.start]]
     weight = (float(np.median(flows)) if len(flows) else 0) or 1.0
-    power, least_vm = system.per_bus("voltage_power"), system.per_bus("least_vm")
+    power = system.per_bus("voltage_power")
+    least_vm = system.per_bus("least_vm")
     for bus, column in at(places.variable("voltage")):
         if not system.has_free_voltage[bus]:  # a source's voltage is no limit
             continue
@@ -112,7 +117,8 @@ def _of_grids(
             )
     for bus, row in at(places.constraint("angle_limit")):
         for is_upper in (False, True):
-            slack, subject = Slack(row, True, is_upper, weight), system.describe_bus(bus) + when
+            slack = Slack(row, True, is_upper, weight)
+            subject = system.describe_bus(bus) + when
             yield Remedy(
                 "angle", slack, subject, "an angle limit {} wider", "degrees", per_slack=DEGREES
             )
@@ -121,20 +127,26 @@ def _of_grids(
 def _of_lines(
     problem: Problem, when: str, at: Callable[[Place], Iterator[tuple[int, int]]]
 ) -> Iterator[Remedy]:
-    market, program, places = problem.horizon.market, problem.program, problem.places
-    system, lines = market.system, market.system.lines
+    market = problem.horizon.market
+    program = problem.program
+    places = problem.places
+    system = market.system
+    lines = market.system.lines
     sent = sent_per_flow(lines, loss_curves(market)).tolist()
     for line, column in at(places.variable("flow")):
         for is_upper in _sides(program, column):
-            subject, slack = system.describe_line(line) + when, Slack(column, False, is_upper)
-            kind, need = "rating", "{} more"
+            subject = system.describe_line(line) + when
+            slack = Slack(column, False, is_upper)
+            kind = "rating"
+            need = "{} more"
             if (lines.max_flow[line] if is_upper else -lines.min_flow[line]) < lines.rating[line]:
                 kind = "flow_range"
                 need = "a maximum flow {} higher" if is_upper else "a minimum flow {} lower"
             yield Remedy(kind, slack, subject, need, "MW", per_slack=sent[line])
     for name in ("rating", *EXACT_RATINGS):
         for line, row in at(places.constraint(name)):
-            subject, rating = system.describe_line(line) + when, float(lines.rating[line])
+            subject = system.describe_line(line) + when
+            rating = float(lines.rating[line])
             if program.is_quadratic[row]:
                 yield Remedy("rating", Slack(row, True, True), subject, "{} more", "MVA")
             else:  # the row is linear in the current's square
@@ -149,7 +161,8 @@ def _of_lines(
     for name in LINE_ANGLES:
         for line, row in at(places.constraint(name)):
             slack = Slack(row, True, bool(np.isfinite(program.upper[row])), float(mw_per_radian))
-            subject, need = system.describe_line(line) + when, "an angle limit {} wider"
+            subject = system.describe_line(line) + when
+            need = "an angle limit {} wider"
             yield Remedy(
                 "line_angle", slack, subject, need, "degrees", per_slack=degrees.item(line)
             )
@@ -170,7 +183,8 @@ def rounded_up(amount: float) -> str:
 
 def worded(needed: Sequence[tuple[Remedy, float]]) -> str:
     """Changes that together make the market feasible, the largest of each kind first."""
-    clauses, advice = [], []
+    clauses = []
+    advice = []
     for kind, action in ADVICE.items():
         amounts = [
             (remedy, remedy.amount(slack)) for remedy, slack in needed if remedy.kind == kind

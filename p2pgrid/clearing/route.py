@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -65,7 +66,7 @@ class Route:
             parts.append(f"{self.candidates.limit_count} grid limits left out until reached")
         return ", ".join(parts)
 
-    def solve(self, program: Program, guess: Solved | None = None, **options: bool) -> Solved:
+    def solve(self, program: Program, guess: Solved | None = None, **options: Any) -> Solved:
         """The problem's program, or the same with another cost. The rest is as in `solve.solve`."""
         if guess is not None and not program.is_convex:
             program = replace(program, start=guess.solution.x)

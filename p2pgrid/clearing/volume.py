@@ -23,12 +23,14 @@ IDLE_ITERATIONS = 3
 # Plain steps go on while each leaves less than this share of the last one's change.
 FAST = 0.2
 # After that, Anderson acceleration mixes so many steps, each at least this share of a plain one.
-DEPTH, SHORTEST_STEP = 5, 0.125
+DEPTH = 5
+SHORTEST_STEP = 0.125
 
 
 def at_fixed_point(horizon: Horizon, mechanism: Mechanism) -> tuple[Allocations, Equilibrium, Log]:
     """The last matrix A, and the equilibrium under it. Other policies take one pass."""
-    market, allocations = horizon.market, Allocations.of(horizon)
+    market = horizon.market
+    allocations = Allocations.of(horizon)
     equilibrium, log = mechanism.find(horizon, allocations)
     if not allocations.needs_volumes:
         return allocations, equilibrium, log
@@ -102,7 +104,8 @@ class _Stepping:
 
     def __init__(self) -> None:
         self.guess: Floats | None = None
-        self.change, self.step = np.inf, 1.0
+        self.change = np.inf
+        self.step = 1.0
         self.anderson: Anderson | None = None
 
     def next(self, outcome: Floats) -> Floats:

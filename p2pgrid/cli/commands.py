@@ -20,10 +20,13 @@ from p2pgrid.io.output import check_target, write_json, write_tables, writing
 from p2pgrid.jobs.ledger import discard
 from p2pgrid.report.markup import count
 from p2pgrid.report.page import is_drawn
-from p2pgrid.results import result as results
+from p2pgrid.results import writing as results
+from p2pgrid.results.result import record_of, write_into
+from p2pgrid.results.saved_folder import FORMAT
 from p2pgrid.results.units import Units
 
-REPORT, MAP = "report.html", "map.html"
+REPORT = "report.html"
+MAP = "map.html"
 SOLVING = ("solver", "time_limit", "max_iterations")
 CENTRAL = (*SOLVING, "form")
 CHARGING = ("rates", "recover")
@@ -100,11 +103,11 @@ def _resumable(out: str | None) -> Iterator[Path | None]:
 
 
 def _report(result: pg.Result, arguments: Namespace) -> None:
-    ac = result._check_ac_throughout() if arguments.check_ac else None
+    ac = record_of(result).check_ac_throughout() if arguments.check_ac else None
     has_map = is_drawn(result.case, arguments.figures)
     if arguments.out is not None:
         with writing(arguments.out) as folder:
-            result._write(folder, ac)
+            write_into(folder, result, ac)
             result.report(folder / REPORT, figures=arguments.figures)
             if has_map:
                 result.explore(folder / MAP)
@@ -219,7 +222,8 @@ def generate(arguments: Namespace) -> None:
         raise pg.InputError("give --agents or --count, not both.")
     if arguments.cases is not None and not 1 <= arguments.cases <= 100_000:
         raise pg.InputError("--cases takes a number from 1 to 100,000.")
-    counts, ranges = _as_lists(arguments.counts), _as_lists(arguments.ranges)
+    counts = _as_lists(arguments.counts)
+    ranges = _as_lists(arguments.ranges)
     agents = counts or (50 if arguments.agents is None else arguments.agents)
     with writing(arguments.folder, kind="draft") as scratch:
         for seed in range(arguments.seed, arguments.seed + (arguments.cases or 1)):
@@ -270,7 +274,7 @@ def _given(arguments: Namespace, names: tuple[str, ...]) -> dict[str, Any]:
 def _save(out: str, tables: dict[str, Any], summary: dict[str, Any]) -> None:
     with writing(out) as folder:
         write_tables(folder, tables)
-        stamp = {"format": results.FORMAT, "version": pg.__version__}
+        stamp = {"format": FORMAT, "version": pg.__version__}
         write_json(folder / "summary.json", stamp | summary)
 
 

@@ -13,7 +13,10 @@ from p2pgrid.cli.parser import make_parser
 from p2pgrid.cli.startup import import_commands
 from p2pgrid.errors import ClearingError, InputError
 
-BUG, BAD_INPUT, NO_RESULT, INTERRUPTED = 1, 2, 3, 130
+BUG = 1
+BAD_INPUT = 2
+NO_RESULT = 3
+INTERRUPTED = 130
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -57,7 +60,8 @@ def _logging_to_stderr(is_verbose: bool) -> Iterator[None]:
         return
     logger = logging.getLogger("p2pgrid" if is_verbose else "p2pgrid.heartbeat")
     handler = logging.StreamHandler(sys.stderr)
-    level, propagates = logger.level, logger.propagate
+    level = logger.level
+    propagates = logger.propagate
     logger.addHandler(handler)
     logger.setLevel(logging.INFO)
     logger.propagate = False

@@ -44,7 +44,8 @@ def make_parser() -> argparse.ArgumentParser:
 
 
 def _add_clear(parser: argparse.ArgumentParser) -> None:
-    add, on_off = parser.add_argument, argparse.BooleanOptionalAction
+    add = parser.add_argument
+    on_off = argparse.BooleanOptionalAction
     _add_case(parser)
     add("--policy", choices=choices.POLICIES, help="the loss policy of every grid")
     _add_solving(parser)

@@ -31,7 +31,8 @@ def of_output(folder: str | None, what: str) -> str:
 def of_ac_check(check: AcCheck, units: Units) -> str:
     from p2pgrid.results.ac import failing_periods
 
-    ac, broken = check.summary, check.violations
+    ac = check.summary
+    broken = check.violations
     if not ac["converged"]:
         failure = (
             f"AC check: the power flow does not converge{failing_periods(check)}, so the grid may "
@@ -75,7 +76,8 @@ def _worst(broken: pd.DataFrame) -> list[Block]:
     worst = pd.concat(rows.nlargest(shown, "excess") for _, rows in kinds)
     titles = {"grid": "grid", "kind": "broken", "element": "line or bus", "unit": "unit"}
     if "period" in worst:
-        worst, titles = worst.astype({"period": str}), {"period": "period"} | titles
+        worst = worst.astype({"period": str})
+        titles = {"period": "period"} | titles
     table = frame(worst, titles | {"ac_value": "in AC", "limit": "limit"}, figures=4)
     return [table, *more(len(worst), len(broken))]
 

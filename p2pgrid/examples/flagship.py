@@ -38,7 +38,8 @@ def write_flagship(folder: Path, feeders: int) -> None:
     buses = [*FIRST_BUSES, *others.tolist()]
 
     grids = {"tso": {"source": "rts96.json", "model": "ptdf", "rating_percent": RATING_PERCENT}}
-    agents, assets = [], []
+    agents = []
+    assets = []
     for count, bus in enumerate(islice(cycle(buses), feeders)):
         turn = count // len(buses)
         label = f"{bus}_{turn + 1}" if turn else f"{bus}"
@@ -96,8 +97,10 @@ def flagship_day(*, storage: bool = True) -> Case:
     >>> len(flagship_day().storage)
     15
     """
-    case, hour = load(NAME), np.arange(24)
-    morning, evening = np.exp(-(((hour - 10) / 4) ** 2)), np.exp(-(((hour - 18) / 3) ** 2))
+    case = load(NAME)
+    hour = np.arange(24)
+    morning = np.exp(-(((hour - 10) / 4) ** 2))
+    evening = np.exp(-(((hour - 18) / 3) ** 2))
     load_curve = 0.62 + 0.22 * morning + 0.36 * evening
     assets = case.assets.astype({"p_min_mw": object, "p_max_mw": object})
     is_load = (case.assets.p_max_mw < 0) & (case.assets.p_min_mw == case.assets.p_max_mw)

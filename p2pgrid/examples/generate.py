@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from p2pgrid.case.case import Case, market_of
+from p2pgrid.case.case import Case, contents_of, market_of, revised
 from p2pgrid.case.schema import AGENTS
 from p2pgrid.choices import AGENT_KINDS
 from p2pgrid.errors import Faults, InputError, suggest
@@ -75,8 +74,10 @@ def generate(
     8
     """
     _check_whole(seed=seed, communities=communities)
-    random, ranges_by_kind = np.random.default_rng(seed), _ranges(ranges or {})
-    names, assets = [], []
+    random = np.random.default_rng(seed)
+    ranges_by_kind = _ranges(ranges or {})
+    names = []
+    assets = []
     for kind, count in _counts(agents, random).items():
         for number in range(1, count + 1):
             names.append(f"{kind}_{number}")
@@ -135,7 +136,8 @@ def _check_whole(**values: Any) -> None:
 
 
 def _ranges(changes: Mapping[str, Any]) -> dict[str, dict[str, Range]]:
-    ranges, faults = {kind: dict(defaults) for kind, defaults in RANGES.items()}, Faults()
+    ranges = {kind: dict(defaults) for kind, defaults in RANGES.items()}
+    faults = Faults()
     known = [f"{kind}.{key}" for kind, defaults in RANGES.items() for key in defaults]
     for name, pair in changes.items():
         kind, _, key = name.partition(".")
@@ -186,9 +188,10 @@ def thin(case: CaseSource, sparsity: float, *, seed: int = 0) -> Case:
     _check_whole(seed=seed)
     case = load(case)
     market = market_of(case)
-    if market.collective is not None:
+    if market.collective:
         raise InputError("a collective's links follow its communities. Change those instead.")
-    trades, names = market.graph.trades, np.array(market.agents.name, dtype=object)
+    trades = market.graph.trades
+    names = np.array(market.agents.name, dtype=object)
     # A partnership is two directed trades, which stay or go together.
     shuffled = np.random.default_rng(seed).permutation(
         np.flatnonzero(trades.agent < trades.partner)
@@ -199,20 +202,22 @@ def thin(case: CaseSource, sparsity: float, *, seed: int = 0) -> Case:
     listed = links[["agent", "partner"]].merge(case.partners, how="left").set_axis(links.index)
     # A custom layout adds no managers, so those of the old layout become rows of the agents table.
     managers = []
-    for k in range(len(case._agents), len(names)):
+    for k in range(len(contents_of(case).agents), len(names)):
         managers.append({"agent": names[k]})
         if market.operators:
             managers[-1] |= {
                 "grid": market.operators[market.agents.operator[k]].name,
                 "bus": market.system.buses.number[market.agents.bus[k]],
             }
-    agents = pd.concat([case._agents, AGENTS.frame(managers, ["a manager"] * len(managers))])
+    agents = pd.concat(
+        [contents_of(case).agents, AGENTS.frame(managers, ["a manager"] * len(managers))]
+    )
     settings = case.settings.changed({"market.layout": "custom"})
-    thinned = replace(case, settings=settings, _agents=agents, _partners=listed)
+    thinned = revised(case, settings=settings, agents=agents, partners=listed)
     # A fee is written out only where the custom layout would charge another. The other
     # partnerships then still follow later changes to the market's fee.
     fees = links[["agent", "partner"]].merge(thinned.links, how="left").fee_per_mwh.to_numpy()
     if (is_same := fees == links.fee_per_mwh).all():
         return thinned
     written_fees = listed.fee_per_mwh.where(is_same, links.fee_per_mwh)
-    return replace(thinned, _partners=listed.assign(fee_per_mwh=written_fees))
+    return revised(thinned, partners=listed.assign(fee_per_mwh=written_fees))

@@ -13,7 +13,8 @@ from p2pgrid.errors import InputError
 from p2pgrid.io.load import make_case
 
 NAME = "collective-15"
-SPREAD_PER_MWH, COMMUNITY_FEE_PER_MWH = 100, 1
+SPREAD_PER_MWH = 100
+COMMUNITY_FEE_PER_MWH = 1
 GENERATOR_MW = 0.001
 # Bids as multiples of the mean price: three base-load generators, and three for the peaks, which
 # cost about as much as imports do.
@@ -49,7 +50,8 @@ def synthetic_homes(days: int, seed: int = 0, count: int = 15) -> tuple[pd.DataF
     """
     random = np.random.default_rng(seed)
     stamps = pd.date_range("2013-01-01", periods=24 * days, freq="h")
-    hour, summer = stamps.hour.to_numpy(), np.cos(2 * np.pi * stamps.dayofyear.to_numpy() / 365)
+    hour = stamps.hour.to_numpy()
+    summer = np.cos(2 * np.pi * stamps.dayofyear.to_numpy() / 365)
 
     def bump(centre: float, width: float) -> Floats:
         return np.exp(-(((hour + 0.5 - centre) / width) ** 2))
@@ -60,7 +62,8 @@ def synthetic_homes(days: int, seed: int = 0, count: int = 15) -> tuple[pd.DataF
     sun = np.maximum(bump(12, 3.6 + 0.6 * summer) - 0.08, 0) * np.sqrt(daily(0.05, 1))
     kilowatts = {}
     for home in range(1, count + 1):
-        morning, evening = bump(random.normal(7.5, 0.7), 1.5), bump(random.normal(19, 1), 2.5)
+        morning = bump(random.normal(7.5, 0.7), 1.5)
+        evening = bump(random.normal(19, 1), 2.5)
         habit = 0.4 + 0.5 * morning + 1.1 * evening
         noise = random.lognormal(0, 0.35, len(stamps))
         kilowatts[f"load_{home}"] = random.uniform(0.5, 1.2) * habit * (1 - 0.15 * summer) * noise
@@ -102,7 +105,8 @@ def home_collective(
     >>> case.agents.agent.tolist()
     ['home_1', 'home_2', 'home_3']
     """
-    random, stamps = np.random.default_rng(seed), homes.index
+    random = np.random.default_rng(seed)
+    stamps = homes.index
     labels = [column.removeprefix("load_") for column in homes if column.startswith("load_")]
     if not labels or not stamps.equals(price.index):
         raise InputError("the homes need columns load_K, on the same periods as the prices.")
@@ -141,7 +145,8 @@ def home_collective(
             costs = bid(tank, 1, -2 * usual, 0)
             add(tank, home, f"-2*{tank}", 0, daily_energy_mwh=f"-24*{tank}", **costs)
     for number, level in enumerate(GENERATORS):
-        unit, owner = f"generator_{number + 1}", labels[2 * number % len(labels)]
+        unit = f"generator_{number + 1}"
+        owner = labels[2 * number % len(labels)]
         add(unit, owner, 0, GENERATOR_MW, **bid(unit, level, 0, GENERATOR_MW))
     agents = [
         {"agent": f"home_{home}", "community": f"neighbourhood_{3 * k // len(labels) + 1}"}

@@ -6,7 +6,7 @@ import os
 import shutil
 from dataclasses import replace
 
-from p2pgrid.case.case import Case
+from p2pgrid.case.case import Case, contents_of, revised
 from p2pgrid.errors import InputError
 from p2pgrid.examples import flagship, village
 from p2pgrid.io.assemble import source_net
@@ -50,7 +50,8 @@ def _with_only_ext_grids_imported(case: Case) -> Case | None:
 
     None for any other case, and where the net has gens, whose voltages it must keep.
     """
-    grids, origin = [grid for _, grid in case.settings.grids], case._origin
+    grids = [grid for _, grid in case.settings.grids]
+    origin = contents_of(case).origin
     if len(grids) != 1 or not (grids[0].is_simbench and grids[0].uses_profiles):
         return None
     net = dict(source_net(origin.sources[grids[0].source]))
@@ -58,10 +59,10 @@ def _with_only_ext_grids_imported(case: Case) -> Case | None:
         return None
     emptied = net | {kind: net[kind][:0] for kind in ("load", "sgen", "storage")}
     count = len(origin.ext_grids)  # They come first in the tables.
-    return replace(
+    return revised(
         case,
         settings=case.settings.changed({"grids.*.profiles": False}),
-        _origin=replace(
+        origin=replace(
             origin, sources={grids[0].source: emptied}, agents=count, assets=count, stores=0
         ),
     )

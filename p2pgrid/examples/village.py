@@ -13,7 +13,8 @@ from p2pgrid.io.grids.net import quiet_pandapower
 from p2pgrid.io.output import write_tables
 
 NAME = "village"
-FIRST_DAY, DAYS = "2025-04-07", 7
+FIRST_DAY = "2025-04-07"
+DAYS = 7
 # Households draw reactive power at a power factor of 0.97.
 KVAR_PER_KW = 0.25
 SETTINGS = """\
@@ -52,12 +53,14 @@ def write_village(folder: Path, seed: int = 0) -> None:
         import pandapower.networks
 
         net = pandapower.networks.kb_extrem_landnetz_freileitung_trafo()
-        net.bus["min_vm_pu"], net.bus["max_vm_pu"] = 0.9, 1.1
+        net.bus["min_vm_pu"] = 0.9
+        net.bus["max_vm_pu"] = 1.1
         net.std_types = {kind: {} for kind in net.std_types}
         buses = net.load.bus.tolist()
         net.load = net.load[:0]
         pandapower.to_json(net, str(folder / "grid.json"))
-    random, homes = np.random.default_rng(seed), [f"home_{k + 1}" for k in range(len(buses))]
+    random = np.random.default_rng(seed)
+    homes = [f"home_{k + 1}" for k in range(len(buses))]
     tables = {"agents": pd.DataFrame({"agent": homes, "grid": "lv", "bus": buses})}
     tables |= {name: pd.DataFrame(rows) for name, rows in _equipment(homes, random).items()}
     write_tables(folder, tables | {"profiles": _profiles(homes, random)})
@@ -69,7 +72,8 @@ def _equipment(homes: list[str], random: np.random.Generator) -> dict[str, list[
     rows: dict[str, list[dict[str, Any]]] = {"assets": [], "storage": [], "vehicles": []}
     for k, home in enumerate(homes):
         # A spreadsheet would take a cell that begins with a minus for a formula.
-        active, reactive = f"{home}*-1", f"{home}*-{KVAR_PER_KW}"
+        active = f"{home}*-1"
+        reactive = f"{home}*-{KVAR_PER_KW}"
         rows["assets"].append(
             {"asset": f"{home}_load", "agent": home, "p_min_kw": active, "p_max_kw": active}
             | {"q_min_kvar": reactive, "q_max_kvar": reactive}
@@ -120,7 +124,8 @@ def _profiles(homes: list[str], random: np.random.Generator) -> pd.DataFrame:
         "cop": 3.0 + 0.08 * celsius,
     }
     for home in homes:
-        morning, evening = bump(random.normal(7.5, 0.7), 1.5), bump(random.normal(19, 1), 2.5)
+        morning = bump(random.normal(7.5, 0.7), 1.5)
+        evening = bump(random.normal(19, 1), 2.5)
         habit = random.uniform(0.7, 1.4) * (0.22 + 0.35 * morning + 0.7 * evening)
         series[home] = habit * random.lognormal(0, 0.3, len(stamps))
     return pd.DataFrame({"time": stamps.strftime("%Y-%m-%d %H:%M"), **series}).round(3)

@@ -13,7 +13,7 @@ from p2pgrid.case.system import Operator
 from p2pgrid.grid.sensitivity import sensitivity
 from p2pgrid.grid.tracing import traced_losses
 from p2pgrid.grid.z_bus import bus_losses
-from p2pgrid.results.result import Result
+from p2pgrid.results.result import Result, record_of
 
 Columns = Mapping[str, Floats]
 
@@ -28,7 +28,11 @@ def pro_rata(result: Result) -> Floats:
 
 
 def _parts(result: Result) -> tuple[Market, Columns, Columns]:
-    return market_of(result.case), result._books["agents"], result._books["lines"]
+    return (
+        market_of(result.case),
+        record_of(result).books["agents"],
+        record_of(result).books["lines"],
+    )
 
 
 def _losses(operator: Operator, lines: Columns) -> Floats:
@@ -38,7 +42,8 @@ def _losses(operator: Operator, lines: Columns) -> Floats:
 def _by_size(market: Market, operator: int, agents: Columns) -> Floats:
     """If the operator's own agents are idle, all agents share; and equally if all are idle."""
     size = np.abs(agents["p_mw"])
-    weight, noise = size + 1, 1e-9 * (size.sum(axis=1, keepdims=True) + 1e-9)
+    weight = size + 1
+    noise = 1e-9 * (size.sum(axis=1, keepdims=True) + 1e-9)
     for preferred in (size, size * (market.agents.operator == operator)):
         weight = np.where(preferred.sum(axis=1, keepdims=True) > noise, preferred, weight)
     return weight / weight.sum(axis=1, keepdims=True)
@@ -50,12 +55,15 @@ def marginal(result: Result) -> Floats:
     An agent that relieves the grid gets a negative share.
     """
     market, agents, lines = _parts(result)
-    system, allocated = market.system, np.zeros(agents["p_mw"].shape)
+    system = market.system
+    allocated = np.zeros(agents["p_mw"].shape)
     square = lines["p_mw"] ** 2 + lines["q_mvar"] ** 2
     slope = ratio(2 * lines["loss_mw"], square, square > 1e-18, 0)
-    none, at = np.zeros((len(slope), len(system.buses))), market.agents.bus
+    none = np.zeros((len(slope), len(system.buses)))
+    at = market.agents.bus
     for index, operator in enumerate(market.operators):
-        on_grid, losses = slope * (system.operator_of_line == index), _losses(operator, lines)
+        on_grid = slope * (system.operator_of_line == index)
+        losses = _losses(operator, lines)
         active, reactive = sensitivity(system).load_prices(
             on_grid * lines["p_mw"], on_grid * lines["q_mvar"], none, none
         )
@@ -73,8 +81,10 @@ def tracing(result: Result) -> Floats:
     The supplier bears none, so the other side bears its half too.
     """
     market, agents, lines = _parts(result)
-    system, power, bus = market.system, agents["p_mw"], market.agents.bus
-    exchanged = result._books["exchanges"]["p_mw"]
+    system = market.system
+    power = agents["p_mw"]
+    bus = market.agents.bus
+    exchanged = record_of(result).books["exchanges"]["p_mw"]
     ends = np.hstack([[system.lines.start, system.lines.end], system.boundary_buses])
     sides = np.maximum([power, -power], 0)
     at_buses = np.array([sum_by(bus, side, len(system.buses)) for side in sides])
@@ -83,9 +93,11 @@ def tracing(result: Result) -> Floats:
         imported = (agents["import_mw"] - agents["export_mw"]).sum(axis=1)
         outside = np.maximum([imported, -imported], 0)
         at_buses[:, :, system.slack[0]] += outside
-    flow, loss = np.hstack([lines["p_mw"], exchanged]), np.hstack([lines["loss_mw"], 0 * exchanged])
+    flow = np.hstack([lines["p_mw"], exchanged])
+    loss = np.hstack([lines["loss_mw"], 0 * exchanged])
     per_mw = np.array(traced_losses(ends, flow, loss, *at_buses))
-    traced, of_supplier = sides * per_mw[:, :, bus], outside * per_mw[:, :, system.slack[0]]
+    traced = sides * per_mw[:, :, bus]
+    of_supplier = outside * per_mw[:, :, system.slack[0]]
     sums = traced.sum(axis=2)
     weights = (traced * ratio(sums + of_supplier[::-1], sums, sums > 0, 0)[..., None]).sum(axis=0)
     # Some loss leads to no agent, such as that of a line which only carries reactive power.
@@ -104,12 +116,13 @@ def z_bus(result: Result) -> Floats | None:
 
     market, agents, lines = _parts(result)
     flows = []
-    for *_, flow in power_flows(result.case, result._each_period()):
+    for *_, flow in power_flows(result.case, record_of(result).each_period()):
         if flow is None:
             return None
         flows.append((flow.vm * np.exp(1j * flow.angle), flow.at_start, flow.at_end))
     voltage, at_start, at_end = map(np.array, zip(*flows, strict=True))
-    system, count = market.system, len(market.operators)
+    system = market.system
+    count = len(market.operators)
     at_buses = np.zeros(voltage.shape)
     for operator in market.operators:
         own = operator.lines
@@ -120,7 +133,8 @@ def z_bus(result: Result) -> Floats | None:
         at_buses[:, operator.buses] = _losses(operator, lines) * ratio(shares, total, total > 0, 0)
 
     upper, lower = system.boundary_buses
-    size, exchanged = np.abs(agents["p_mw"]), np.abs(result._books["exchanges"]["p_mw"])
+    size = np.abs(agents["p_mw"])
+    exchanged = np.abs(record_of(result).books["exchanges"]["p_mw"])
     present = sum_by(
         np.append(market.agents.bus, upper), np.hstack([size, exchanged]), len(system.buses)
     )

@@ -13,7 +13,7 @@ from p2pgrid.case.timeline import Horizon
 from p2pgrid.grid.laws import GridState, no_load_losses
 from p2pgrid.grid.losses import horizon_curves
 from p2pgrid.results.bills import Costs
-from p2pgrid.results.result import Result
+from p2pgrid.results.result import Result, record_of
 
 # A line or a voltage is beyond its limit by more than this share of it.
 BROKEN = 1e-6
@@ -42,13 +42,15 @@ class Assessor:
     def of(cls, optimum: Result) -> Assessor:
         """What the blind market leaves out, the reference bus makes up at the optimum's price."""
         slack = market_of(optimum.case).system.slack
-        price = np.nan_to_num(optimum._books["buses"]["price_per_mwh"][:, slack])
-        costs = Costs.of(optimum._books).total
+        price = np.nan_to_num(record_of(optimum).books["buses"]["price_per_mwh"][:, slack])
+        costs = Costs.of(record_of(optimum).books).total
         return cls(without_limits(optimum.case), optimum.total_cost, price, costs)
 
     def __call__(self, blind: Result) -> dict[str, Any]:
-        books, timeline = blind._books, timeline_of(self.physical)
-        system, hours = timeline.market.system, timeline.profiles.hours
+        books = record_of(blind).books
+        timeline = timeline_of(self.physical)
+        system = timeline.market.system
+        hours = timeline.profiles.hours
         on_lines, at_buses = self._losses(blind)
         loss_cost = hours @ (
             (on_lines * self.loss_price[:, system.island[system.lines.start]]).sum(axis=1)
@@ -65,11 +67,9 @@ class Assessor:
 
     def _losses(self, blind: Result) -> tuple[Floats, Floats]:
         """By line and by bus, what the case's loss model makes of the blind flows."""
-        timeline, lines, vm = (
-            timeline_of(self.physical),
-            blind._books["lines"],
-            blind._books["buses"]["vm_pu"],
-        )
+        timeline = timeline_of(self.physical)
+        lines = record_of(blind).books["lines"]
+        vm = record_of(blind).books["buses"]["vm_pu"]
         on_lines = []
         for number, span in enumerate(timeline.spans):
             flows = lines["p_mw"][span], lines["q_mvar"][span]
@@ -80,9 +80,13 @@ class Assessor:
 
 def grid_figures(result: Result) -> dict[str, Any]:
     """What is measured on the optimum and on a blind market alike."""
-    books, timeline = result._books, timeline_of(result.case)
-    system, agents, hours = timeline.market.system, books["agents"], timeline.profiles.hours
-    vm, bands = books["buses"]["vm_pu"], system.buses
+    books = record_of(result).books
+    timeline = timeline_of(result.case)
+    system = timeline.market.system
+    agents = books["agents"]
+    hours = timeline.profiles.hours
+    vm = books["buses"]["vm_pu"]
+    bands = system.buses
     beyond_band = np.fmax(bands.min_vm - vm, vm - bands.max_vm)[:, system.has_free_voltage]
     beyond = np.hstack([books["lines"]["loading_percent"] / 100 - 1, beyond_band])
     excess = np.nan_to_num(beyond, nan=-1, neginf=-1).max(axis=0)

@@ -12,7 +12,7 @@ import pandas as pd
 
 from p2pgrid.experiments.blind import grid_figures
 from p2pgrid.io.output import write_json, write_tables, writing
-from p2pgrid.results.result import Result
+from p2pgrid.results.result import Result, record_of
 from p2pgrid.views import ChargeViews
 
 TABLES = ("overview", "rates", "agents")
@@ -45,8 +45,11 @@ class ChargeComparison(ChargeViews):
     def __init__(
         self, optimum: Result, searches: Mapping[str, Search], recover: float | None, seconds: float
     ) -> None:
-        self.optimum, self.recover, self.seconds = optimum, recover, seconds
-        self.case, self.notes = optimum.case, optimum.notes
+        self.optimum = optimum
+        self.recover = recover
+        self.seconds = seconds
+        self.case = optimum.case
+        self.notes = optimum.notes
         runs = [
             {"rule": rule, "rate_per_mwh": rate, **rows[rate]}
             for rule, (rows, _, _) in searches.items()
@@ -54,7 +57,7 @@ class ChargeComparison(ChargeViews):
         ]
         self.rates = pd.DataFrame(runs)[["rule", "rate_per_mwh", *FIGURES]]
         self.rates = self.rates.astype({"mean_distance_pu": float})
-        people = {key: optimum._books["agents"][key] for key in ("agent", "kind", "grid")}
+        people = {key: record_of(optimum).books["agents"][key] for key in ("agent", "kind", "grid")}
         self.agents = pd.concat(
             [
                 pd.DataFrame(

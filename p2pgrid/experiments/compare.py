@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from p2pgrid import choices
-from p2pgrid.case.case import Case, PolicyChoice, market_of, timeline_of
+from p2pgrid.case.case import Case, PolicyChoice, contents_of, market_of, timeline_of
 from p2pgrid.clearing.central import Central, solver_limits
 from p2pgrid.clearing.clear import clear
 from p2pgrid.clearing.driver import RunOptions, run
@@ -61,7 +61,8 @@ def compare(
     """
     limits = solver_limits(time_limit, max_iterations)
     case = load(case).with_settings(settings, losses=losses, grid_model=grid_model)
-    started, market = time.perf_counter(), market_of(case)
+    started = time.perf_counter()
+    market = market_of(case)
     if not market.system.line_count:
         raise InputError("this case has no lines, so there are no losses to allocate. Add a grid.")
     if case.settings.losses.model == "none":
@@ -131,7 +132,7 @@ def by_label(given: Any, argument: str, noun: str, names: Iterable[str]) -> dict
 
 def _allocation_key(case: Case) -> object:
     """Equal for cases with the same matrix A, so that they are solved once."""
-    if case._policy is not None:
+    if contents_of(case).policy is not None:
         return id(case)
     return tuple(
         None

@@ -22,7 +22,7 @@ from p2pgrid.experiments.compare import by_label
 from p2pgrid.experiments.sweep import sweep
 from p2pgrid.io.load import CaseSource, load
 from p2pgrid.market.charges import measures
-from p2pgrid.results.result import Result
+from p2pgrid.results.result import Result, record_of
 
 RATE = "charges.rate_per_mwh"
 # The default rates, as shares of that at which a typical trade pays twice the usual price.
@@ -76,7 +76,8 @@ def compare_charges(
     >>> comparison.overview.recovering_rate_per_mwh.round(2).tolist()
     [1.79]
     """
-    started, case = time.perf_counter(), load(case).with_settings(settings)
+    started = time.perf_counter()
+    case = load(case).with_settings(settings)
     if not market_of(case).system.line_count:
         raise InputError("this case has no lines, so no charge can protect them. Add a grid.")
     rules = by_label(rules, "rules", "rule", choices.CHARGE_RULES)
@@ -106,7 +107,7 @@ def _is_amount(value: Any) -> bool:
 def _ladder(case: Case, optimum: Result) -> list[float]:
     by_trade = measures(market_of(case.with_settings({RATE: 1})))
     typical = by_trade[by_trade > 0].mean() if by_trade.any() else 1.0
-    price = np.abs(optimum._books["agents"]["price_per_mwh"]).mean() or 1.0
+    price = np.abs(record_of(optimum).books["agents"]["price_per_mwh"]).mean() or 1.0
     return [float(f"{2 * price / typical * share:.2g}") for share in LADDER]
 
 
@@ -114,7 +115,9 @@ class _Search:
     """One rule's blind markets, by rate."""
 
     def __init__(self, case: Case, assessor: Assessor, options: Row) -> None:
-        self.case, self.assessor, self.options = case, assessor, options
+        self.case = case
+        self.assessor = assessor
+        self.options = options
         self.rows: dict[float, Row] = {}
 
     def run(

@@ -63,7 +63,9 @@ class Comparison(ComparisonViews):
         notes: Sequence[str],
         seconds: float,
     ) -> None:
-        self.lossless, self.results, self.seconds = lossless, dict(results), seconds
+        self.lossless = lossless
+        self.results = dict(results)
+        self.seconds = seconds
         first = next(iter(results.values()))
         self.case = first.case
         self.notes = tuple(dict.fromkeys([*(n for r in results.values() for n in r.notes), *notes]))
@@ -108,7 +110,8 @@ class Comparison(ComparisonViews):
         )
 
     def _overview(self, policy: str) -> dict[str, Any]:
-        result, rows = self.results[policy], self.totals[self.totals.policy == policy]
+        result = self.results[policy]
+        rows = self.totals[self.totals.policy == policy]
         return {
             "policy": policy,
             "total_cost": result.total_cost,
@@ -198,8 +201,10 @@ def payments(
     A manager's prices already recover its fees, so only the cost of its losses passes down. A
     percentage of no revenue is left empty.
     """
-    agents, before = result.agents if agents is None else agents, lossless.agents.revenue
-    change, loss_cost = agents.revenue - before, agents.allocated_loss_mw * agents.price_per_mwh
+    agents = result.agents if agents is None else agents
+    before = lossless.agents.revenue
+    change = agents.revenue - before
+    loss_cost = agents.allocated_loss_mw * agents.price_per_mwh
     borne_cost = _borne(result, agents, loss_cost)
     borne_revenue = agents.revenue + _hours(result) * (loss_cost - borne_cost)
     return pd.DataFrame(

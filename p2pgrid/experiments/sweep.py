@@ -139,7 +139,8 @@ def sweep(
     cases, tasks = _load_cases(case, full_runs)
     measure = measure and Portable(measure)
     ledger = None if checkpoint is None else Ledger(checkpoint, fingerprint(cases, measure))
-    rows, filenames = {}, []
+    rows = {}
+    filenames = []
     if ledger:
         filenames = [f"{fingerprint(task)[:24]}.json" for task in tasks]
         for k, filename in enumerate(filenames):
@@ -225,7 +226,8 @@ def _load_cases(source: Any, runs: list[dict[str, Any]]) -> tuple[list[Any], lis
         first = load(source, shared)
     except InputError:  # The case may be unable to load without one of the varied keys.
         first = load(source, _settings(runs[0]))
-    cases, tasks = [first], list[tuple[int, Any]]()
+    cases = [first]
+    tasks = list[tuple[int, Any]]()
     positions = {repr(loaded_from(cases[0].settings)): 0}
     for run in runs:
         try:
@@ -262,7 +264,8 @@ def _run(
         case = _case(cases[position], run)
         stamp = {FINGERPRINT: fingerprint(case)} if with_fingerprint else {}
         result = _clear(case, run)
-        summary, prices = result.summary, result.agents.price_per_mwh
+        summary = result.summary
+        prices = result.agents.price_per_mwh
         row = {"status": result.status} | {key: summary[key] for key in FIGURES if key in summary}
         row |= {f"{how}_price_per_mwh": prices.agg(how) for how in ("min", "mean", "max")}
         row["operator_surplus"] = result.operators.surplus.sum()
@@ -281,7 +284,8 @@ def _options(run: Mapping[str, Any], names: tuple[str, ...]) -> dict[str, Any]:
 
 
 def _case(source: Any, run: Mapping[str, Any]) -> Case:
-    seed, settings = run.get("seed", 0), _settings(run)
+    seed = run.get("seed", 0)
+    settings = _settings(run)
     case = load(source(seed), settings) if callable(source) else source
     case = case.with_settings(settings, **_options(run, SHORTHANDS))
     return thin(case, run["sparsity"], seed=seed) if "sparsity" in run else case

@@ -63,7 +63,8 @@ class Trend:
 def trend(x: pd.Series, y: pd.Series) -> Trend:
     """A least-squares line without the far outliers in `y`; NaN where the points fix none."""
     kept = x.notna() & y.between(*fences(y))
-    xs, ys = x[kept].to_numpy(), y[kept].to_numpy()
+    xs = x[kept].to_numpy()
+    ys = y[kept].to_numpy()
     if len(xs) < 3 or np.ptp(xs) <= 1e-9 * np.abs(xs).max():
         return Trend(np.nan, np.nan, np.nan, len(xs))
     if np.ptp(ys) <= 1e-9 * np.abs(ys).max():

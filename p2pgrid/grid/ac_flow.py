@@ -60,8 +60,11 @@ class AcNet:
     def __init__(self, dispatch: Dispatch) -> None:
         import pandapower as pp
 
-        self.dispatch, self.net = dispatch, empty_net()
-        net, lines, count = self.net, dispatch.grid.lines, len(dispatch.power)
+        self.dispatch = dispatch
+        self.net = empty_net()
+        net = self.net
+        lines = dispatch.grid.lines
+        count = len(dispatch.power)
         impedance = np.hypot(lines.resistance, lines.reactance)
         self.is_ideal = lines.is_ideal
         self.is_real = real = ~lines.is_hvdc & ~self.is_ideal
@@ -102,7 +105,9 @@ class AcNet:
 
     def _hold_voltages(self) -> None:
         """Every node has a gen, which is in service while something holds the voltage there."""
-        dispatch, node, gens = self.dispatch, self.node, self.net.gen
+        dispatch = self.dispatch
+        node = self.node
+        gens = self.net.gen
         # One bus holds each node's voltage: a slack before a source, and a source before a unit.
         held = np.flatnonzero(np.isfinite(dispatch.held_vm))
         held = np.concatenate([dispatch.slacks, dispatch.grid.sources, held])
@@ -119,10 +124,12 @@ class AcNet:
 
     def _solve(self, system: System, cleared: Floats, has_limits: bool) -> AcFlow | None:
         """Each pass hands what the feeders really draw one level further up."""
-        dispatch, count = self.dispatch, len(self.node)
+        dispatch = self.dispatch
+        count = len(self.node)
         upper, lower = (buses[~dispatch.is_wired] for buses in system.boundary_buses)
         planned = cleared[~dispatch.is_wired]
-        drawn, fixed = planned.astype(complex), dispatch.power + sum_by(lower, planned, count)
+        drawn = planned.astype(complex)
+        fixed = dispatch.power + sum_by(lower, planned, count)
         for _ in range(MOST_PASSES):
             power = fixed - _complex_sum_by(upper, drawn, count)
             if not self._run(power, has_limits):
@@ -130,7 +137,8 @@ class AcNet:
             vm = self.net.res_bus.vm_pu.to_numpy()[self.node]
             from_shunts = (1j * self.susceptance - dispatch.conductance) * vm**2
             at_start, at_end, supplied = self._flows(power + from_shunts)
-            before, drawn = drawn, planned + supplied[lower]
+            before = drawn
+            drawn = planned + supplied[lower]
             if np.abs(drawn - before).max(initial=0) <= 100 * self.tolerance:
                 exchange = np.zeros(len(cleared))
                 exchange[~dispatch.is_wired] = drawn.real
@@ -144,7 +152,8 @@ class AcNet:
         import pandapower as pp
 
         net = self.net
-        net.sgen["p_mw"], net.sgen["q_mvar"] = self._by_node(power.real), self._by_node(power.imag)
+        net.sgen["p_mw"] = self._by_node(power.real)
+        net.sgen["q_mvar"] = self._by_node(power.imag)
         try:
             pp.runpp(
                 net,
@@ -162,7 +171,9 @@ class AcNet:
         return bool(np.isfinite(net.res_bus.vm_pu).all())
 
     def _flows(self, injected: Complexes) -> tuple[Complexes, Complexes, Complexes]:
-        lines, branches, count = self.dispatch.grid.lines, self.net.res_trafo, len(self.node)
+        lines = self.dispatch.grid.lines
+        branches = self.net.res_trafo
+        count = len(self.node)
         at_start, at_end = np.zeros((2, len(lines)), dtype=complex)
         at_start[self.is_real] = branches.p_hv_mw + 1j * branches.q_hv_mvar
         at_end[self.is_real] = branches.p_lv_mw + 1j * branches.q_lv_mvar
@@ -177,7 +188,8 @@ class AcNet:
             incidence = unit[lines.start[self.is_ideal]] - unit[lines.end[self.is_ideal]]
             grounded = incidence.T @ incidence + unit[self.first_bus].T @ unit[self.first_bus]
             flow = incidence @ spsolve(grounded.tocsc().astype(complex), spare + supplied)
-            at_start[self.is_ideal], at_end[self.is_ideal] = flow, -flow
+            at_start[self.is_ideal] = flow
+            at_end[self.is_ideal] = -flow
         return at_start, at_end, supplied
 
 

@@ -37,8 +37,11 @@ def angle_limits(system: System) -> AngleLimits:
     for operator in system.operators if system.has_limits else ():
         if operator.has_voltages and np.isfinite(operator.max_angle):
             # (3h) is measured from the root, and net of vector groups.
-            grid, first, idle = operator.grid, operator.buses.start, idle_angles(operator.grid)
-            buses, roots = np.arange(len(grid.buses)), grid.references(grid.area)[grid.area]
+            grid = operator.grid
+            first = operator.buses.start
+            idle = idle_angles(operator.grid)
+            buses = np.arange(len(grid.buses))
+            roots = grid.references(grid.area)[grid.area]
             names = tuple(system.describe_bus(first + bus) for bus in buses)
             bounds = idle - operator.max_angle, idle + operator.max_angle
             parts.append(AngleLimits(names, first + buses, first + roots, *bounds))

@@ -31,13 +31,15 @@ class PowerFlow:
 
     def __init__(self, grid: Grid, *, across_hvdc: bool = False) -> None:
         lines = grid.lines
-        carries, reactance = ~lines.is_hvdc, lines.reactance * lines.tap
+        carries = ~lines.is_hvdc
+        reactance = lines.reactance * lines.tap
         if across_hvdc:
             crossing = grid.area[lines.start] != grid.area[lines.end]
             carries = carries | crossing
             reactance = np.where(crossing, 1 / np.clip(lines.rating, 1e-3, 1e4), reactance)
         references = grid.references(grid.island if across_hvdc else grid.area)
-        self._line_count, self._size = len(lines), len(lines) + len(grid.buses)
+        self._line_count = len(lines)
+        self._size = len(lines) + len(grid.buses)
         self._lines = np.flatnonzero(carries)
         self._buses = np.setdiff1d(np.arange(len(grid.buses)), references)
         self._shift = np.where(lines.is_hvdc, 0, lines.shift)[self._lines]

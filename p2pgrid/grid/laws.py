@@ -37,7 +37,8 @@ class GridState:
 
     @classmethod
     def of(cls, system: System, active: Floats, reactive: Floats, vm: Floats) -> GridState:
-        start, end = system.lines.start, system.lines.end
+        start = system.lines.start
+        end = system.lines.end
         return cls(system, LineState(active, reactive, vm[:, start], vm[:, end]))
 
     def angle_drops(self) -> Floats:
@@ -48,7 +49,8 @@ class GridState:
 
     def losses(self, curves: LossCurves) -> tuple[Floats, Floats]:
         """The active and reactive power that each line loses."""
-        lines, squared_currents = self.system.lines, self._squared_currents(curves)
+        lines = self.system.lines
+        squared_currents = self._squared_currents(curves)
         on_curves = curves.at(self.lines.active, self.lines.reactive)
         active = curves.current_resistance * squared_currents + on_curves
         return active, lines.reactance * squared_currents
@@ -59,7 +61,8 @@ class GridState:
         That is what an HVDC line is sent, what passes the fuller end of a line under an exact
         model, and otherwise the apparent power at the middle.
         """
-        lines, state = self.system.lines, self.lines
+        lines = self.system.lines
+        state = self.lines
         carried = np.hypot(state.active, state.reactive)
         if not self.system.rates_ends:
             return carried
@@ -71,12 +74,11 @@ class GridState:
 
     def carried_at_ends(self, curves: LossCurves) -> Floats:
         """Under an exact model, the same at the start and at the end. A current is one for both."""
-        lines, state = self.system.lines, self.lines
+        lines = self.system.lines
+        state = self.lines
         active_loss, reactive_loss = self.losses(curves)
-        middle, half_loss = (
-            state.active + 1j * state.reactive,
-            (active_loss + 1j * reactive_loss) / 2,
-        )
+        middle = state.active + 1j * state.reactive
+        half_loss = (active_loss + 1j * reactive_loss) / 2
         at_start = middle + half_loss - 0.5j * lines.charging * (state.start_vm / lines.tap) ** 2
         at_end = middle - half_loss + 0.5j * lines.charging * state.end_vm**2
         series_current = np.where(
@@ -89,7 +91,8 @@ class GridState:
 
     def overload(self, curves: LossCurves) -> Floats:
         """How far each line is beyond its limits, in MVA. A line's shadow price is that of this."""
-        lines, flow = self.system.lines, self.lines.active
+        lines = self.system.lines
+        flow = self.lines.active
         overload = self.carried(curves) - lines.rating
         if not (self.system.rates_ends and lines.is_hvdc.any()):
             return overload
@@ -103,7 +106,8 @@ class GridState:
 
     def carried_slopes(self, curves: LossCurves) -> LineState:
         """How what an AC line carries rises with each of its two flows, and each end's voltage."""
-        state, at_ends = self.lines, self.rated_at_ends(curves)
+        state = self.lines
+        at_ends = self.rated_at_ends(curves)
         apparent = np.hypot(state.active, state.reactive)
         slopes = [ratio(flow, apparent, apparent > 0, 0) for flow in state[:2]]
         slopes += [np.zeros(apparent.shape)] * 2
@@ -139,7 +143,8 @@ def shunt_supply(system: System, vm: Floats) -> Floats:
 
 def no_load_losses(market: Market, vm: Floats) -> Floats:
     """The MW that each bus loses at these voltages, whatever the lines carry."""
-    no_load, square = no_load_of(market), np.zeros(vm.shape)
+    no_load = no_load_of(market)
+    square = np.zeros(vm.shape)
     if not len(no_load.buses):
         return square
     for model, buses, _, _ in _by_model(market.system):

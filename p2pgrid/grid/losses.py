@@ -72,12 +72,15 @@ def fit_segments(resistance: Floats, span: Floats, count: int) -> tuple[Floats, 
 
 @once_per
 def loss_curves(market: Market) -> LossCurves:
-    count, settings = market.system.line_count, market.settings.losses
+    count = market.system.line_count
+    settings = market.settings.losses
     slopes, intercepts = np.zeros((2, count, 1))
     if not count:
         none = np.zeros(0)
         return LossCurves(none, slopes, intercepts, none > 0, none, none > 0, none > 0, none, none)
-    system, lines, plausible = market.system, market.system.lines, plausible_flows(market)
+    system = market.system
+    lines = market.system.lines
+    plausible = plausible_flows(market)
     # On an island without a trade nothing flows, and nobody could be charged.
     trading = market.agents.island[market.graph.partner_count > 0]
     counted = np.isin(system.island[lines.start], trading) & (settings.model != "none")
@@ -109,7 +112,8 @@ def loss_curves(market: Market) -> LossCurves:
 @once_per
 def horizon_curves(horizon: Horizon) -> LossCurves:
     """An unrated line is fitted to the flows that each period's assets make plausible."""
-    market, curves = horizon.market, loss_curves(horizon.market)
+    market = horizon.market
+    curves = loss_curves(horizon.market)
     is_fitted = market.system.line_count and market.settings.losses.model in FITTED
     if not is_fitted or np.isfinite(market.system.lines.rating[curves.is_lossy]).all():
         return curves

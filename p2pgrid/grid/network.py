@@ -46,14 +46,18 @@ class Network:
         literal: bool,
     ) -> None:
         system = market.system
-        self.market, self.curves, self.inputs, self.handles = market, curves, inputs, handles
+        self.market = market
+        self.curves = curves
+        self.inputs = inputs
+        self.handles = handles
         self.index = index
         self.operator = operator = market.operators[index]
         self.grid = grid = operator.grid
         self.agents = market.agents_on[index]
         self.literal = literal  # whether to write the paper's equations as printed
 
-        lines, buses = grid.lines, grid.buses
+        lines = grid.lines
+        buses = grid.buses
         positions = range(operator.lines.start, operator.lines.stop)
         is_limited = np.isfinite(lines.rating) & system.has_limits
         limits = [
@@ -90,7 +94,8 @@ class Network:
     @property
     def voltage_bands(self) -> list[tuple[Any, Any]]:
         """(3i). A source keeps its own voltage."""
-        system, inputs = self.market.system, self.inputs
+        system = self.market.system
+        inputs = self.inputs
         bands: list[tuple[Any, Any]] = []
         for bus in self.positions(range(len(self.bus_keys))):
             if not system.has_free_voltage[bus]:

@@ -21,11 +21,16 @@ class Sensitivity:
     """
 
     def __init__(self, system: System) -> None:
-        lines, size, (upper, lower) = system.lines, len(system.buses), system.boundary_buses
+        lines = system.lines
+        size = len(system.buses)
+        (upper, lower) = system.boundary_buses
         self._joints = len(upper)
-        start, end = np.append(lines.start, upper), np.append(lines.end, lower)
-        r, x = self._padded(lines.resistance), self._padded(lines.reactance)
-        tap, is_hvdc = self._padded(lines.tap - 1) + 1, self._padded(lines.is_hvdc) > 0
+        start = np.append(lines.start, upper)
+        end = np.append(lines.end, lower)
+        r = self._padded(lines.resistance)
+        x = self._padded(lines.reactance)
+        tap = self._padded(lines.tap - 1) + 1
+        is_hvdc = self._padded(lines.is_hvdc) > 0
         area = components(start[~is_hvdc], end[~is_hvdc], size)
         # HVDC carries what must cross between areas, as in the loss policies.
         x = np.where(is_hvdc, 1 / np.clip(self._padded(lines.rating), 1e-3, 1e4), x)
@@ -39,7 +44,8 @@ class Sensitivity:
             sparse.csr_array((np.ones(len(rows)), (rows, bus)), shape=(len(rows), size))
             for bus in (start, end)
         )
-        across, diagonal = at_start - at_end, sparse.diags_array
+        across = at_start - at_end
+        diagonal = sparse.diags_array
         fall = diagonal(1 / tap**power) @ at_start - at_end
         equations = sparse.block_array(
             [
@@ -75,7 +81,8 @@ class Sensitivity:
 
     def response(self, load: Floats) -> list[Floats]:
         """The other way round: how flows, reactive flows, angles and voltages follow a load."""
-        size, lines = len(load), self._first_balance // 2
+        size = len(load)
+        lines = self._first_balance // 2
         right = np.concatenate([np.zeros(2 * lines), load, np.zeros(size)])
         change = np.zeros(len(right))
         change[self._kept] = self._factors.solve(right[self._kept], trans="T")

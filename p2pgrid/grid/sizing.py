@@ -12,7 +12,8 @@ from p2pgrid.grid.flows import transfer_flow
 
 def plausible_flows(market: Market) -> Floats:
     """The larger flow of two dispatches that ignore the grid: merit order, and pro rata."""
-    assets, system = market.assets, market.system
+    assets = market.assets
+    system = market.system
     island = market.agents.island[assets.agent]
     dispatches = np.zeros((2, len(assets)))
     for label in np.unique(island):
@@ -56,10 +57,13 @@ def most_losses(market: Market) -> float:
 
     A line's current is at most the sum of those that the buses beyond it can draw.
     """
-    system, assets = market.system, market.assets
+    system = market.system
+    assets = market.assets
     if len(system.operators) != 1 or not system.has_limits:
         return np.inf
-    grid, buses, lines = system.operators[0].grid, system.buses, system.lines
+    grid = system.operators[0].grid
+    buses = system.buses
+    lines = system.lines
     if not (system.operators[0].traits.has_currents and grid.is_radial and len(grid.sources) == 1):
         return np.inf
     ranges = (assets.p_min, assets.p_max), (assets.q_min, assets.q_max)
@@ -79,7 +83,8 @@ def most_losses(market: Market) -> float:
 
 def most_no_load(market: Market) -> float:
     """An upper bound on the no-load losses in MW, at any voltages within the limits."""
-    no_load, system = no_load_of(market), market.system
+    no_load = no_load_of(market)
+    system = market.system
     if not len(buses := no_load.buses):
         return 0.0
     band = system.buses.max_vm if system.has_limits else np.inf
@@ -90,12 +95,14 @@ def most_no_load(market: Market) -> float:
 
 def _merit_order(assets: Assets, inside: Mask) -> Floats:
     low, high = (bound[inside] for bound in assets.finite_bounds)
-    linear, curvature = assets.linear_cost[inside], 2 * assets.quadratic_cost[inside]
+    linear = assets.linear_cost[inside]
+    curvature = 2 * assets.quadratic_cost[inside]
 
     def supply(price: float) -> Floats:
         return np.clip((price - linear) / np.maximum(curvature, 1e-100), low, high)
 
-    cheap, dear = (linear + curvature * low).min() - 1, (linear + curvature * high).max() + 1
+    cheap = (linear + curvature * low).min() - 1
+    dear = (linear + curvature * high).max() + 1
     for _ in range(50):
         middle = (cheap + dear) / 2
         cheap, dear = (middle, dear) if supply(middle).sum() < 0 else (cheap, middle)

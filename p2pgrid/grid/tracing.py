@@ -21,7 +21,8 @@ def traced_losses(
     """
     offset = generation.shape[1] * np.arange(len(flow))[:, None]
     sender, receiver = (offset + np.where(flow >= 0, *way) for way in (ends, ends[::-1]))
-    sent, received = np.abs(flow) + loss / 2, np.maximum(np.abs(flow) - loss / 2, 0)
+    sent = np.abs(flow) + loss / 2
+    received = np.maximum(np.abs(flow) - loss / 2, 0)
     return (
         _per_mw(receiver, sender, received, loss, generation),
         _per_mw(sender, receiver, sent, loss, load),
@@ -30,7 +31,10 @@ def traced_losses(
 
 def _per_mw(giver: Ints, taker: Ints, power: Floats, loss: Floats, own: Floats) -> Floats:
     """Each line hands its taker its own loss, and its share of all that its giver has gathered."""
-    giver, taker, power, size = giver.ravel(), taker.ravel(), power.ravel(), own.size
+    giver = giver.ravel()
+    taker = taker.ravel()
+    power = power.ravel()
+    size = own.size
     through = own.ravel() + np.bincount(giver, power, size)
     shares = (1 - LEAK) * ratio(power, through[giver], through[giver] > 0, 0)
     passing = sparse.eye_array(size) - sparse.csc_array((shares, (taker, giver)), (size, size))

@@ -13,7 +13,8 @@ class BlockSolver:
     """Rows that do not depend on each other are substituted together, in one matrix product."""
 
     def __init__(self, factors: SuperLU) -> None:
-        self.row_order, self.column_order = factors.perm_r, factors.perm_c
+        self.row_order = factors.perm_r
+        self.column_order = factors.perm_c
         self.pivots = factors.U.diagonal()[:, None]
         upper = sparse.triu(factors.U, 1) @ sparse.diags_array(1 / self.pivots[:, 0])
         order = np.arange(len(self.pivots))
@@ -34,7 +35,9 @@ def _levels(triangle: sparse.sparray, order: Ints) -> list[tuple[Ints, sparse.cs
     Rows that depend on no other need no substitution, and are left out.
     """
     matrix = sparse.csr_array(triangle)
-    starts, columns, level = matrix.indptr.tolist(), matrix.indices.tolist(), [0] * len(order)
+    starts = matrix.indptr.tolist()
+    columns = matrix.indices.tolist()
+    level = [0] * len(order)
     for row in order.tolist():
         level[row] = 1 + max((level[k] for k in columns[starts[row] : starts[row + 1]]), default=-1)
     groups = map(np.array, positions_by(np.array(level), max(level) + 1)[1:])

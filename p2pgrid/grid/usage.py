@@ -42,7 +42,8 @@ class Usage:
 
     def _by_lines(self) -> Iterator[tuple[Ints, Floats]]:
         """Some of the system's lines at a time, with their factors at each entry bus."""
-        grid, count = self.zone.grid, len(self.zone.lines)
+        grid = self.zone.grid
+        count = len(self.zone.lines)
         is_small = len(self.buses) * len(grid.lines) <= CHUNK
         size = count + len(grid.buses)
         step = max(1, LINES_AT_ONCE if is_small else min(LINES_AT_ONCE, CHUNK // size))
@@ -55,7 +56,9 @@ class Usage:
 
     def chunks(self) -> Iterator[tuple[slice, Ints, Floats]]:
         """Some routes and some of the system's lines at a time, with that part of their usage."""
-        route_count, line_count, grid = self.ends.shape[1], len(self.zone.lines), self.zone.grid
+        route_count = self.ends.shape[1]
+        line_count = len(self.zone.lines)
+        grid = self.zone.grid
         if route_count * line_count > CHUNK and route_count < line_count:
             # With fewer routes than lines, one solve per route is the least work.
             for routes in slices(route_count, CHUNK // (line_count + len(grid.buses))):
@@ -73,7 +76,9 @@ class Usage:
 
         Weights of shape (lines,) give (trades,), and (periods, lines) gives (periods, trades).
         """
-        weights, routes, buses = per_line[..., self.zone.lines], self.ends.shape[1], len(self.buses)
+        weights = per_line[..., self.zone.lines]
+        routes = self.ends.shape[1]
+        buses = len(self.buses)
         by_route = np.zeros((*per_line.shape[:-1], routes))
         if not weights.any():
             return by_route[..., self.route]
@@ -110,7 +115,8 @@ def usages(market: Market) -> list[Usage]:
 
 
 def _usage(market: Market, zone: Zone) -> Usage:
-    graph, trades = market.graph, market.graph.trades
+    graph = market.graph
+    trades = market.graph.trades
     entry = zone.entry(len(market.system.buses))[market.agents.bus]
     # Only a trade with an end beyond the gate can cross, and in a feeder those are few.
     inside = graph.trades_of(np.flatnonzero(entry != zone.gate))
@@ -118,17 +124,20 @@ def _usage(market: Market, zone: Zone) -> Usage:
     crossing = np.append(
         inside[entry[trades.agent[inside]] != entry[trades.partner[inside]]], from_gate
     )
-    one, other = entry[trades.agent[crossing]], entry[trades.partner[crossing]]
+    one = entry[trades.agent[crossing]]
+    other = entry[trades.partner[crossing]]
     return _along_routes(zone, crossing, one, other)
 
 
 def supply_usages(market: Market) -> list[Usage]:
     """The same for each agent's way to the supplier, with agents in the place of trades."""
     if market.graph not in _supply_usages:
-        system, by_zone = market.system, []
+        system = market.system
+        by_zone = []
         for zone in (zone for zone in system.zones if len(zone.lines)):
             entry = zone.entry(len(system.buses))
-            one, other = entry[market.agents.bus], entry[system.slack[0]]
+            one = entry[market.agents.bus]
+            other = entry[system.slack[0]]
             agents = np.flatnonzero(one != other)
             by_zone.append(_along_routes(zone, agents, one[agents], np.full(len(agents), other)))
         _supply_usages[market.graph] = by_zone
@@ -138,7 +147,8 @@ def supply_usages(market: Market) -> list[Usage]:
 def _along_routes(zone: Zone, trades: Ints, one: Ints, other: Ints) -> Usage:
     """`one` and `other` are the buses at which each of the trades enters and leaves the zone."""
     buses = np.flatnonzero(np.bincount(np.append(one, other), minlength=1))
-    one, other = np.searchsorted(buses, one), np.searchsorted(buses, other)
+    one = np.searchsorted(buses, one)
+    other = np.searchsorted(buses, other)
     pairs = np.minimum(one, other) * len(buses) + np.maximum(one, other)
     routes, route = np.unique(pairs, return_inverse=True)
     return Usage(zone, trades, route, buses, np.array(np.divmod(routes, max(len(buses), 1))))

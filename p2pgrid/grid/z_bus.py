@@ -20,7 +20,8 @@ def bus_losses(grid: Grid, voltage: Complexes, at_start: Complexes, at_end: Comp
     Z only exists where shunts lead to earth, and it means little where they are a cable's slight
     charging. So a radial grid, or one without shunts, is earthed at its root, which bears none.
     """
-    lines, count = grid.lines, len(grid.buses)
+    lines = grid.lines
+    count = len(grid.buses)
     impedance = lines.resistance + 1j * lines.reactance
     least = np.abs(impedance[impedance != 0]).min(initial=1)
     admittance = ~lines.is_hvdc / np.where(impedance != 0, impedance, 1j * SWITCH * least)

@@ -12,7 +12,7 @@ from typing import Any
 import pandas as pd
 
 from p2pgrid.case.boundaries import connection_buses
-from p2pgrid.case.case import Case, Origin, table_schemas
+from p2pgrid.case.case import Case, Contents, Origin, table_schemas
 from p2pgrid.case.profiles import Profiles
 from p2pgrid.case.settings import SIMBENCH, GridSettings, Settings, TimeSettings
 from p2pgrid.errors import Faults, InputError, listing, suggest
@@ -79,12 +79,14 @@ def assemble(
     writing: Writing = BY_HAND,
 ) -> Case:
     """A case from a folder's files, or from nets (by source) and DataFrames (by table name)."""
-    nets, notes = dict(nets or {}), list(notes)
+    nets = dict(nets or {})
+    notes = list(notes)
     faults = Faults()
     schemas = table_schemas()
     tables = {schema.name: [schema.frame([], [])] for schema in schemas}
     sources = _open_sources(settings, folder, nets, notes, faults)
-    cell_faults, frames = Faults(), frames or {}
+    cell_faults = Faults()
+    frames = frames or {}
     try:
         settings, profiles, followed = _all_profiles(
             settings, nets, folder, frames.get("profiles"), notes, writing
@@ -92,7 +94,10 @@ def assemble(
     except InputError as error:  # without their names, every cell that uses one would be a fault
         raise InputError(*faults.messages, *error.faults) from None
     imports: dict[tuple[object, ...], Imported] = {}
-    grids, bare_grids, ext_grids, ext_grid_notes = {}, {}, [], []
+    grids = {}
+    bare_grids = {}
+    ext_grids = []
+    ext_grid_notes = []
     for grid_name, options in settings.grids:
         if (net := nets.get(options.source)) is None:
             continue
@@ -107,7 +112,8 @@ def assemble(
                     with_profiles=options.uses_profiles,
                 )
                 notes += [f"{Path(options.source).name}: {note}" for note in imports[key].notes]
-            grids[grid_name], bare_grids[grid_name] = imports[key].grid, imports[key].bare_grid
+            grids[grid_name] = imports[key].grid
+            bare_grids[grid_name] = imports[key].bare_grid
             units = _trading_units(grid_name, options, imports[key])
             if settings.has_supplier:  # who takes the ext_grid's place
                 units = [unit for unit in units if unit.kind != "ext_grid"]
@@ -149,10 +155,11 @@ def assemble(
     }
     agents, assets, partners = (whole.pop(table) for table in ("agents", "assets", "partners"))
     with cell_faults.collect():
-        case = Case(
-            name, settings, grids, agents, assets, partners, whole, profiles,
-            tuple(dict.fromkeys(notes)), origin,
-        )  # fmt: skip
+        distinct_notes = tuple(dict.fromkeys(notes))
+        contents = Contents(
+            grids, agents, assets, partners, whole, profiles, distinct_notes, origin
+        )
+        case = Case(name, settings, contents)
     cell_faults.raise_any()
     return case
 
@@ -208,10 +215,13 @@ def _all_profiles(
     writing: Writing,
 ) -> tuple[Settings, Profiles | None, tuple[str, ...]]:
     """The settings with the nets' clock, all profiles, and the names of those that nets use."""
-    grids, prefixes = dict(settings.grids), _profile_prefixes(settings)
+    grids = dict(settings.grids)
+    prefixes = _profile_prefixes(settings)
     if not prefixes:
         return settings, _profiles(settings, folder, frame, notes, writing), ()
-    time, carried, users = settings.time or TimeSettings(), None, []
+    time = settings.time or TimeSettings()
+    carried = None
+    users = []
     for name, prefix in prefixes.items():
         if not grids[name].import_agents:
             raise InputError(
@@ -279,7 +289,8 @@ def _unit_tables(grid: str, prefix: str, units: list[Unit]) -> dict[str, pd.Data
     rows: dict[str, list[tuple[dict[str, Any], str]]] = {table: [] for table in schemas}
     housed = set()
     for unit in units:
-        name, origin = prefix + unit.name, f"grid '{grid}', {unit.kind} {unit.element}"
+        name = prefix + unit.name
+        origin = f"grid '{grid}', {unit.kind} {unit.element}"
         agent = prefix + (unit.home or unit.name)
         if unit.home not in housed:
             rows["agents"].append(({"agent": agent, "grid": grid, "bus": unit.bus}, origin))

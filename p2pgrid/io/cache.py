@@ -20,7 +20,8 @@ Arrays = dict[str, np.ndarray]
 VARIABLE = "P2PGRID_CACHE"
 # The array that lists the others.
 NAMES = "all names"
-MOST_FILES, MOST_BYTES = 500, 500_000_000
+MOST_FILES = 500
+MOST_BYTES = 500_000_000
 
 
 def cached(make: Callable[[], Arrays], inputs: Any, packages: Iterable[str]) -> Arrays:

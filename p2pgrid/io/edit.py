@@ -6,7 +6,14 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from p2pgrid.case.case import Case, changed_settings, table_schemas
+from p2pgrid.case.case import (
+    Case,
+    changed_settings,
+    contents_of,
+    revised,
+    table_schemas,
+    without_ext_grids,
+)
 from p2pgrid.case.profiles import Profiles
 from p2pgrid.case.settings import Settings, TimeSettings
 from p2pgrid.errors import Faults
@@ -55,14 +62,18 @@ def edit_case(
     >>> dearer = pg.edit_case("five-bus", assets=assets)
     """
     check_table_names(asset_tables)
-    case, faults, notes = load(case), Faults(), list[str]()
+    case = load(case)
+    faults = Faults()
+    notes = list[str]()
     changes: dict[str, Any] = {"name": case.name if name is None else str(name)}
-    before, series = case.settings, case._profiles
+    before = case.settings
+    series = contents_of(case).profiles
     if profiles is not None:
         time = before.time or TimeSettings()
         series = read_profiles(profiles, notes, date_order=time.date_order, timezone=time.timezone)
         series = _with_net_profiles(case, series, settings, notes)
-        before, changes["_profiles"] = replace(before, time=time), series
+        before = replace(before, time=time)
+        changes["profiles"] = series
     names = [] if series is None else series.names
     frames = {"agents": agents, "assets": assets, "partners": partners, "storage": storage}
     tables: dict[str, Any] = {}
@@ -73,28 +84,33 @@ def edit_case(
     with faults.collect():
         changes["settings"] = changed_settings(before, settings)
     faults.raise_any()
-    changes |= {f"_{t}": tables.pop(t) for t in ("agents", "assets", "partners") if t in tables}
-    changes["_asset_tables"] = {**case._asset_tables, **tables}
-    changes["_notes"] = tuple(dict.fromkeys([*case._notes, *notes]))
+    changes |= {t: tables.pop(t) for t in ("agents", "assets", "partners") if t in tables}
+    changes["asset_tables"] = {**contents_of(case).asset_tables, **tables}
+    changes["notes"] = tuple(dict.fromkeys([*contents_of(case).notes, *notes]))
     if changes["settings"].has_supplier and agents is None and assets is None:
-        without = case._without_ext_grids()
+        without = without_ext_grids(contents_of(case))
         if without:
-            case = replace(case, **without)
-            changes["_notes"] = tuple(dict.fromkeys([*case._notes, *notes]))
-    if agents is not None or assets is not None or (storage is not None and case._origin.stores):
+            case = revised(case, **without)
+            changes["notes"] = tuple(dict.fromkeys([*contents_of(case).notes, *notes]))
+    if (
+        agents is not None
+        or assets is not None
+        or (storage is not None and contents_of(case).origin.stores)
+    ):
         changes |= _with_units_listed(case, changes["settings"])
     is_like = agents is None and partners is None and not settings and before is case.settings
-    return replace(case, **changes, _like=case if is_like else None)
+    return revised(case, **changes, has_same_parties=is_like)
 
 
 def _with_net_profiles(
     case: Case, given: Profiles, settings: Mapping[str, Any] | None, notes: list[str]
 ) -> Profiles:
     """The profiles that a net brought stay, unless the new table has its own by those names."""
-    kept = [name for name in case._origin.profiles if name not in given.names]
-    if case._profiles is None or not kept:
+    kept = [name for name in contents_of(case).origin.profiles if name not in given.names]
+    profiles = contents_of(case).profiles
+    if profiles is None or not kept:
         return given
-    carried = Profiles(case._profiles.table[kept], case._profiles.hours)
+    carried = Profiles(profiles.table[kept], profiles.hours)
     time = changed_settings(case.settings, settings).time or TimeSettings()
     return joined(carried, given, time, notes)
 
@@ -107,6 +123,6 @@ def _with_units_listed(case: Case, settings: Settings) -> dict[str, Any]:
     unimported["grids.*.profiles"] = None
     return {
         "settings": settings.changed(unimported),
-        "_grids": case._origin.bare_grids,
-        "_origin": replace(case._origin, agents=0, assets=0, stores=0, ext_grids=()),
+        "grids": contents_of(case).origin.bare_grids,
+        "origin": replace(contents_of(case).origin, agents=0, assets=0, stores=0, ext_grids=()),
     }

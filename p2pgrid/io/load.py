@@ -175,7 +175,8 @@ def make_case(
 
 def locate(source: str | os.PathLike[str]) -> Path:
     """The case folder or grid file that a user means. Their own files win over bundled names."""
-    path, bundled = Path(source).expanduser(), bundled_cases()
+    path = Path(source).expanduser()
+    bundled = bundled_cases()
     if path.name == SETTINGS_FILE and path.is_file():
         return path.parent
     if path.is_file() or (path / SETTINGS_FILE).is_file():

@@ -56,7 +56,8 @@ def writing(folder: str | os.PathLike[str], *, kind: str = "results") -> Iterato
         remove_abandoned(target.absolute().parent)
     try:
         with scratch_folder(nearest) as scratch:
-            new, old = Path(scratch, "new"), Path(scratch, "old")
+            new = Path(scratch, "new")
+            old = Path(scratch, "old")
             new.mkdir()
             old.mkdir()
             yield new

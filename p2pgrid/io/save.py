@@ -7,7 +7,7 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
-from p2pgrid.case.case import Case, market_of, table_schemas
+from p2pgrid.case.case import Case, contents_of, market_of, table_schemas
 from p2pgrid.case.clock import window
 from p2pgrid.case.settings import SIMBENCH, GridSettings
 from p2pgrid.errors import InputError
@@ -40,7 +40,7 @@ def save_case(case: CaseSource, folder: str | os.PathLike[str]) -> None:
     >>> pg.save_case("five-bus", "my-case")
     """
     case = load(case)
-    if case._policy is not None:
+    if contents_of(case).policy is not None:
         raise InputError("a case folder cannot hold your own policy. Save the case without it.")
     if market_of(case).own_measures is not None:
         raise InputError("a case folder cannot hold your own charge. Save the case without it.")
@@ -60,7 +60,8 @@ def write_case(
     pandapower's own networks are copied too, as a later pandapower may change them.
     """
     models = {operator.name: operator.model for operator in market_of(case).operators}
-    losses, by_name = case.settings.losses, [PANDAPOWER]
+    losses = case.settings.losses
+    by_name = [PANDAPOWER]
     # A copy of a SimBench grid is a plain file, so a setting has to keep its no-load losses on.
     # That setting is for all grids; beside other grids, SimBench's therefore keep their codes.
     is_simbench = [options.is_simbench for _, options in case.settings.grids]
@@ -84,19 +85,25 @@ def write_case(
         )
         for name, options in case.settings.grids
     )
-    time, is_escaped = case.settings.time, False
-    if time is not None and case._profiles is not None:
-        profiles = case._profiles
-        if case._origin.profiles:  # Of a net's year, only the periods that the case clears.
-            profiles, time = window(profiles, time), replace(time, start=None)
+    time = case.settings.time
+    is_escaped = False
+    profiles = contents_of(case).profiles
+    if time is not None and profiles is not None:
+        if contents_of(
+            case
+        ).origin.profiles:  # Of a net's year, only the periods that the case clears.
+            profiles = window(profiles, time)
+            time = replace(time, start=None)
         is_escaped = write_profiles(folder, profiles)
         time = replace(time, profiles="profiles.csv", date_order=None)
     tables = {
-        "agents": case.agents[0 if list_units else case._origin.agents :],
-        "assets": case.assets[0 if list_units else case._origin.assets :].dropna(axis=1, how="all"),
+        "agents": case.agents[0 if list_units else contents_of(case).origin.agents :],
+        "assets": case.assets[0 if list_units else contents_of(case).origin.assets :].dropna(
+            axis=1, how="all"
+        ),
         "partners": case.partners,
-        **case._asset_tables,
-        "storage": case.storage[0 if list_units else case._origin.stores :],
+        **contents_of(case).asset_tables,
+        "storage": case.storage[0 if list_units else contents_of(case).origin.stores :],
     }
     is_escaped |= write_tables(folder, {name: rows for name, rows in tables.items() if len(rows)})
     # A folder keeps the older format where it can, so that more releases open it.
@@ -117,7 +124,7 @@ def _write_grids(case: Case, folder: Path, by_name: tuple[str, ...]) -> dict[str
     """Copy each source, unless it begins with one of `by_name`."""
     names: dict[str, str] = {}
     reserved = (*_table_names(), "summary", "state")
-    for source, content in case._origin.sources.items():
+    for source, content in contents_of(case).origin.sources.items():
         if source.startswith(by_name):
             continue
         suffix, raw = content if isinstance(content, tuple) else (".json", as_json(content))
@@ -126,7 +133,8 @@ def _write_grids(case: Case, folder: Path, by_name: tuple[str, ...]) -> dict[str
             source.removeprefix(SIMBENCH) if is_code else Path(source.removeprefix(PANDAPOWER)).stem
         )
         stem = re.sub(r"[^\w.-]", "_", stem)[:100]
-        name, count = stem + suffix, 1
+        name = stem + suffix
+        count = 1
         while name.lower() in map(str.lower, names.values()) or Path(name).stem.lower() in reserved:
             count += 1
             name = f"{stem}_{count}{suffix}"

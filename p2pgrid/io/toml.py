@@ -31,7 +31,8 @@ _HINTS = {
 
 
 def write_settings(path: Path, settings: Settings) -> None:
-    raw, hints = settings.to_dict(), dict(_HINTS)
+    raw = settings.to_dict()
+    hints = dict(_HINTS)
     lines = [_pair(key, value) for key, value in raw.items() if not isinstance(value, dict | list)]
     for section, title, table in _tables(raw):
         lines += ["", title]

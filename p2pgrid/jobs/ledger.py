@@ -19,7 +19,8 @@ class Ledger:
     """Each file's name begins with the job's fingerprint, so no other job's is ever read."""
 
     def __init__(self, folder: str | os.PathLike[str], job: str) -> None:
-        self.folder, self.prefix = check_target(folder), f"p2pgrid-{job[:16]}-"
+        self.folder = check_target(folder)
+        self.prefix = f"p2pgrid-{job[:16]}-"
 
     def path(self, name: str) -> Path:
         return self.folder / (self.prefix + name)

@@ -51,6 +51,7 @@ def _users_module(function: Any) -> ModuleType | None:
     module = sys.modules.get(getattr(function, "__module__", None) or "")
     if module is None or not getattr(module, "__file__", None):
         return None
-    path, libraries = Path(str(module.__file__)), ("stdlib", "purelib", "platlib")
+    path = Path(str(module.__file__))
+    libraries = ("stdlib", "purelib", "platlib")
     is_installed = any(path.is_relative_to(sysconfig.get_path(library)) for library in libraries)
     return None if is_installed or module.__name__.startswith("p2pgrid.") else module

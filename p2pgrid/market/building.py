@@ -68,7 +68,8 @@ class ProblemBuilder:
         for kind in horizon.timeline.asset_types.values():
             kind.check_feasible(horizon)
         template, values = self._period(horizon, allocations)
-        pattern, periods = template.pattern, len(horizon)
+        pattern = template.pattern
+        periods = len(horizon)
         check_size(
             "variables in one horizon", periods * pattern.width, "Set a shorter time.horizon."
         )
@@ -94,9 +95,11 @@ class ProblemBuilder:
         return with_sizes(problem)
 
     def _period(self, horizon: Horizon, allocations: Allocations) -> tuple[_Template, InputValues]:
-        form, is_new = self.form, allocations is not self._allocations
+        form = self.form
+        is_new = allocations is not self._allocations
         if is_new:
-            self._allocations, self._shares = allocations, form.shares(allocations)
+            self._allocations = allocations
+            self._shares = form.shares(allocations)
         values = period_inputs(horizon, form, self._shares)
         if is_new:
             # A matrix A that cannot change is compiled as plain numbers, which is quicker.
@@ -118,7 +121,8 @@ class ProblemBuilder:
                     form, self._shares, values, constant
                 )
                 reuse.models.keep(key, template, len(template.pattern.matrix.columns))
-                self._key, self._template = key, template
+                self._key = key
+                self._template = template
         return self._template, values
 
 
@@ -136,7 +140,8 @@ class _Intertemporal:
     """These constraints are written on stand-ins, which then give way to the periods' variables."""
 
     def __init__(self, periods: Problem) -> None:
-        horizon, model = periods.horizon, ConcreteModel()
+        horizon = periods.horizon
+        model = ConcreteModel()
         model.stand_in = VarList()
         stand_ins: dict[int, Any] = {}
         lookup: dict[str, dict[int, int]] = {}
@@ -150,18 +155,21 @@ class _Intertemporal:
                 stand_ins[column] = model.stand_in.add()
             return stand_ins[column]
 
-        values, handles = horizon_inputs(horizon), [Handles() for _ in range(len(horizon))]
+        values = horizon_inputs(horizon)
+        handles = [Handles() for _ in range(len(horizon))]
         with PauseGC():
             add_intertemporal(model, horizon, as_parameters(model, values), handles, stand_in)
             compiled = compile_model(model, model.cost.expr, values)
-        self.pattern, self.places = compiled.pattern, Places.of(handles, compiled)
+        self.pattern = compiled.pattern
+        self.places = Places.of(handles, compiled)
         self.stand_ins = np.array([compiled.column[id(v)] for v in stand_ins.values()], dtype=int)
         self.originals = np.fromiter(stand_ins, np.int64)
         self.party = np.delete(self._parties(periods.party[self.originals]), self.stand_ins)
 
     def _parties(self, of_stand_ins: Ints) -> Ints:
         """A new variable belongs to the party to whose variables its constraints tie it."""
-        pattern, width = self.pattern, self.pattern.width
+        pattern = self.pattern
+        width = self.pattern.width
         rows = np.repeat(np.arange(pattern.height), pattern.matrix.row_lengths)
         group = components(pattern.matrix.columns, width + rows, width + pattern.height)
         party = np.full(group.max(initial=0) + 1, SUPERVISOR)

@@ -29,7 +29,8 @@ class Routes:
 @once_per
 def peer_routes(market: Market) -> Routes | None:
     """None if the measures allow no such network."""
-    graph, hub = market.graph, np.arange(market.graph.size)
+    graph = market.graph
+    hub = np.arange(market.graph.size)
     for peers in graph.cliques:
         hub[peers] = peers[0]
     if not (market.charges_trades and graph.cliques):
@@ -44,7 +45,8 @@ def peer_routes(market: Market) -> Routes | None:
     if any(np.nanmax(np.abs(table - table.T)) > noise for table in tables):
         return None
     for base in dict.fromkeys([float(min(np.nanmin(table) for table in tables)), 0.0]):
-        ends, lengths = [], []
+        ends = []
+        lengths = []
         for peers, table in zip(graph.cliques, tables, strict=True):
             if (network := _network(np.nan_to_num(table - base), noise)) is None:
                 break
@@ -63,7 +65,8 @@ def _network(length: Floats, noise: float) -> tuple[Ints, Ints, Floats] | None:
         return None
     hubs = np.unique(hub)
     direct = length[np.ix_(hubs, hubs)]
-    steps, detour = direct + np.diag(np.full(len(hubs), np.inf)), np.full(direct.shape, np.inf)
+    steps = direct + np.diag(np.full(len(hubs), np.inf))
+    detour = np.full(direct.shape, np.inf)
     for by_way_of in steps:
         np.minimum(detour, by_way_of[:, None] + by_way_of, out=detour)
     if (detour < direct - noise).any():

@@ -37,7 +37,8 @@ def to_own_operators(market: Market, measures: Floats | float = 1.0) -> sparse.c
 
 def _by_distance(market: Market) -> sparse.csr_array:
     """Σ|PTDF_i − PTDF_j| over each operator's lines. Closed switches are no lines."""
-    system, shape = market.system, (len(market.graph), len(market.operators))
+    system = market.system
+    shape = (len(market.graph), len(market.operators))
     parts = sparse.csr_array(shape)
     for usage in usages(market):
         for operator in np.unique(system.operator_of_line[usage.zone.lines]):
@@ -50,7 +51,9 @@ def _by_distance(market: Market) -> sparse.csr_array:
 
 def _by_zones(market: Market) -> sparse.csr_array:
     """One for each zone on the path of least impedance. A grid without zones is one."""
-    system, trades, count = market.system, market.graph.trades, len(market.system.buses)
+    system = market.system
+    trades = market.graph.trades
+    count = len(market.system.buses)
     zones, zone_of_bus = np.unique(
         [system.operator_of_bus, system.buses.tariff_zone], axis=1, return_inverse=True
     )
@@ -64,25 +67,31 @@ def _by_zones(market: Market) -> sparse.csr_array:
 
 def _zones_crossed(system: System, zone: Ints, first: Ints, last: Ints) -> sparse.csr_array:
     """Routes × zones: 1 for each zone that the route touches."""
-    lines, count = system.lines, len(system.buses)
+    lines = system.lines
+    count = len(system.buses)
     length = np.hypot(lines.resistance, lines.reactance) * ~lines.is_hvdc
     ends = np.sort(np.hstack([[lines.start, lines.end], system.boundary_buses]), axis=0)
     length = np.pad(length, (0, ends.shape[1] - len(length))) + NO_IMPEDANCE
     # Lines in parallel count as one, with their joint impedance.
     graph = sparse.csr_array((1 / length, tuple(ends)), shape=(count, count))
     graph.data = 1 / graph.data
-    routes, zones, sources = [np.arange(len(first))], [zone[last]], np.unique(first)
+    routes = [np.arange(len(first))]
+    zones = [zone[last]]
+    sources = np.unique(first)
     for start in range(0, len(sources), SOURCES_AT_ONCE):
         some = sources[start : start + SOURCES_AT_ONCE]
         before = dijkstra(graph, directed=False, indices=some, return_predecessors=True)[1]
         walking = np.flatnonzero(np.isin(first, some))
-        source, bus = np.searchsorted(some, first[walking]), last[walking]
+        source = np.searchsorted(some, first[walking])
+        bus = last[walking]
         while len(walking):
             step = before[source, bus]
             is_new = (step >= 0) & (zone[step.clip(0)] != zone[bus])
             routes.append(walking[is_new])
             zones.append(zone[step[is_new]])
-            walking, source, bus = walking[step >= 0], source[step >= 0], step[step >= 0]
+            walking = walking[step >= 0]
+            source = source[step >= 0]
+            bus = step[step >= 0]
     entries = np.concatenate(routes), np.concatenate(zones)
     return sparse.csr_array(
         (np.ones(len(entries[0])), entries), (len(first), zone.max() + 1)

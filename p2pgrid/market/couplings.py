@@ -56,7 +56,8 @@ def _ends(draft: Draft, name: str, boundary: Boundary) -> list[Any]:
     """The upper and the lower operator's variable for a quantity at a boundary."""
     sides = (boundary.upper, boundary.upper_bus), (boundary.lower, boundary.lower_bus)
     if name in AT_BUSES:
-        by_bus, operators = draft.handles.variables[name], draft.market.operators
+        by_bus = draft.handles.variables[name]
+        operators = draft.market.operators
         return [by_bus[operators[index].buses.start + bus] for index, bus in sides]
     return [draft.operators[index].component(name)[boundary.name] for index, _ in sides]
 
@@ -65,10 +66,12 @@ def add_reactive_power(draft: Draft) -> None:
     """(5i)."""
     if not draft.operators:
         return
-    market, rows = draft.market, {}
+    market = draft.market
+    rows = {}
     agents = [agent for agent in range(len(market.agents)) if market.has_reactive(agent)]
     for agent in agents:
-        name, operator = market.agents.name[agent], draft.operators[market.agents.operator[agent]]
+        name = market.agents.name[agent]
+        operator = draft.operators[market.agents.operator[agent]]
         outputs = draft.agents[agent].reactive.values()
         rows[name] = total([*outputs, -operator.reactive_injection[name]]) == 0
     draft.block.coupling.reactive = constraints(rows)

@@ -155,7 +155,8 @@ def _is_changed(now: Any, before: Any) -> bool:
 
 def _classify(touched: list[tuple[str, Any]], original: Original, faults: Faults) -> Extensions:
     extensions = Extensions(list(dict.fromkeys(name for name, _ in touched)))
-    model, market = original.built.model, original.built.horizon.market
+    model = original.built.model
+    market = original.built.horizon.market
     of_market = {id(variable) for variable, _ in original.bounds}
     handles = (
         by_name for period in original.built.handles for by_name in period.variables.values()
@@ -164,7 +165,8 @@ def _classify(touched: list[tuple[str, Any]], original: Original, faults: Faults
     for name, variable in touched:
         if id(variable) not in of_market:
             continue
-        block, kind = variable.parent_block(), variable.parent_component().local_name
+        block = variable.parent_block()
+        kind = variable.parent_component().local_name
         is_agent = (
             block.parent_block() is not None and block.parent_component().local_name == "agent"
         )

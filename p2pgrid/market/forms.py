@@ -35,7 +35,7 @@ def choose_form(name: str, market: Market, *, has_hubs: bool = True) -> Form:
     """Without `has_hubs`, peers have one price, or else one for each trade."""
     if name not in FORMS:
         raise InputError(f"form cannot be {name!r}. {suggest(name, FORMS)}")
-    if market.collective is not None:
+    if market.collective:
         return SalesAndPurchases(market)
     if name == "literal":
         return PerTrade(market)
@@ -139,7 +139,7 @@ class PerAgent(Form):
 
     @cached_property
     def _has_barred_trades(self) -> bool:
-        return self.market.collective is not None and not self.market.may_trade.all()
+        return bool(self.market.collective) and not self.market.may_trade.all()
 
     def shares(self, allocations: Allocations) -> Any:
         return shares_by_agent(allocations)
@@ -201,7 +201,8 @@ class PerAgent(Form):
         return names[self.trades.agent[trade]], names[self.trades.partner[trade]]
 
     def add_reciprocity(self, draft: Draft) -> Any:
-        trade, reverse = draft.handles.variables["trade"], self.trades.reverse
+        trade = draft.handles.variables["trade"]
+        reverse = self.trades.reverse
         once = np.flatnonzero(self.trades.agent < self.trades.partner).tolist()
         rows = constraints({self._names(k): trade[k] + trade[reverse[k]] == 0 for k in once})
         draft.block.coupling.reciprocity = rows
@@ -209,7 +210,8 @@ class PerAgent(Form):
 
     def add_loss_allocation(self, draft: Draft) -> None:
         """w_i = Σ_l A_il·w_l, where A_il is a share of a bundle times the line's weight in it."""
-        shares, inputs = draft.shares, draft.inputs
+        shares = draft.shares
+        inputs = draft.inputs
         bundle = _add_bundles(draft)
         rows = {}
         for agent, (name, block) in enumerate(draft.block.agent.items()):
@@ -228,7 +230,8 @@ class PerAgent(Form):
         return {"trade": places.values("trade", x, len(self.trades))}
 
     def trade_prices(self, places: Places, duals: Floats) -> Floats:
-        prices, trades = super().trade_prices(places, duals), self.trades
+        prices = super().trade_prices(places, duals)
+        trades = self.trades
         once = places.duals("reciprocity", duals, len(trades))
         written = self.market.graph.find(trades.agent, trades.partner)
         prices[:, written] = once + once[:, trades.reverse]
@@ -280,7 +283,8 @@ class NettedPeers(PerAgent):
 
     def add_reciprocity(self, draft: Draft) -> Any:
         super().add_reciprocity(draft)
-        net_sale, island = draft.handles.variables["peer_trade"], self.market.agents.island
+        net_sale = draft.handles.variables["peer_trade"]
+        island = self.market.agents.island
         if len(self._routes.lengths):
             return self._add_hubs(draft)
         if cliques := self.market.graph.cliques:
@@ -289,7 +293,9 @@ class NettedPeers(PerAgent):
 
     def _add_hubs(self, draft: Draft) -> Any:
         """Each hub's peers sell as much as leaves it, and every way has its charge."""
-        routes, names, coupling = self._routes, self.market.agents.name, draft.block.coupling
+        routes = self._routes
+        names = self.market.agents.name
+        coupling = draft.block.coupling
         terms: dict[int, list[Any]] = {}
         for agent, net_sale in draft.handles.variables["peer_trade"].items():
             terms.setdefault(routes.hub.item(agent), []).append(net_sale)
@@ -319,14 +325,17 @@ class PerTrade(PerAgent):
         return {"fee": self._fees(horizon), "loss_share": shares.values}
 
     def add_trades(self, block: Any, agent: int, draft: Draft) -> Sales:
-        fees, name = self._add_bilateral(block, agent, draft), self.market.agents.name[agent]
+        fees = self._add_bilateral(block, agent, draft)
+        name = self.market.agents.name[agent]
         block.loss = free_variables(block.trade)
         draft.handles.add_variables("trade_loss", self._trades_of[agent], block.loss)
         return {(name, other): [t, block.loss[other]] for other, t in block.trade.items()}, fees
 
     def add_loss_allocation(self, draft: Draft) -> None:
         """w_ij = Σ_l A_(ij),l·w_l."""
-        losses, shares, rows = _losses_by_column(draft), draft.shares, {}
+        losses = _losses_by_column(draft)
+        shares = draft.shares
+        rows = {}
         for trade, loss in draft.handles.variables["trade_loss"].items():
             weights = [draft.inputs.loss_share[k] for k in shares.entries(trade)]
             shared = [losses[column] for column in shares.columns_of(trade)]
@@ -346,8 +355,8 @@ class SalesAndPurchases(PerAgent):
 
     @cached_property
     def _is_holder(self) -> Any:
-        assert self.market.collective is not None
-        agent, partner = self.trades.agent, self.trades.partner
+        agent = self.trades.agent
+        partner = self.trades.partner
         manager = self.market.collective.manager
         return (manager[agent] == partner) | ((manager[partner] != agent) & (agent < partner))
 
@@ -355,13 +364,16 @@ class SalesAndPurchases(PerAgent):
         for block, trades in zip(draft.agents, self._trades_of, strict=True):
             held = [k for k in trades if self._is_holder[k]]
             bounds = {self._names(k)[1]: (0, None if self.market.may_trade[k] else 0) for k in held}
-            block.sale, block.purchase = variables(bounds), variables(bounds)
+            block.sale = variables(bounds)
+            block.purchase = variables(bounds)
             draft.handles.add_variables("sale", held, block.sale)
             draft.handles.add_variables("sale", self.trades.reverse[held].tolist(), block.purchase)
 
     def add_trades(self, block: Any, agent: int, draft: Draft) -> Sales:
-        sale, fee = draft.handles.variables["sale"], draft.inputs.fee
-        terms, fees = self._add_losses(block, agent, draft), 0
+        sale = draft.handles.variables["sale"]
+        fee = draft.inputs.fee
+        terms = self._add_losses(block, agent, draft)
+        fees = 0
         for trade in self._trades_of[agent]:
             back = int(self.trades.reverse[trade])
             terms += [sale[trade], -sale[back]]
@@ -390,18 +402,21 @@ def _add_clearing(draft: Draft, terms: dict[int, list[Any]]) -> None:
 
 def _losses_by_column(draft: Draft) -> dict[int, Any]:
     """The variable for each column of A: the lines' losses, and then the pools' no-load losses."""
-    by_name, first = draft.handles.variables, draft.market.system.line_count
+    by_name = draft.handles.variables
+    first = draft.market.system.line_count
     pools = {first + pool: loss for pool, loss in by_name.get("no_load_loss", {}).items()}
     return by_name.get("loss", {}) | pools
 
 
 def _add_bundles(draft: Draft) -> dict[int, Any]:
     """Each operator adds up its lines' losses into the bundles of which agents owe shares."""
-    bundles, by_column = draft.shares.bundles, _losses_by_column(draft)
+    bundles = draft.shares.bundles
+    by_column = _losses_by_column(draft)
     variable: dict[int, Any] = {}
     by_operator = positions_by(draft.shares.operator, len(draft.operators))
     for block, numbers in zip(draft.operators, by_operator, strict=True):
-        block.bundle, rows = free_variables(numbers), {}
+        block.bundle = free_variables(numbers)
+        rows = {}
         for number in numbers:
             weights = [draft.inputs.loss_weight[k] for k in bundles.entries(number)]
             losses = [by_column[column] for column in bundles.columns_of(number)]

@@ -20,8 +20,9 @@ ROUNDING = 1e-5
 
 def add_period_goals(draft: Draft) -> Any:
     """The meters that norms read, and (9)'s largest import. Returns the penalty on that."""
-    collective, coupling = draft.market.collective, draft.block.coupling
-    if collective is None:
+    collective = draft.market.collective
+    coupling = draft.block.coupling
+    if not collective:
         return 0
     # A norm has sums of its own, so that the dual of the account's sum stays the tariff.
     for side in SIDES:
@@ -29,10 +30,12 @@ def add_period_goals(draft: Draft) -> Any:
         metered = [account for account, penalised in enumerate(sides) if side in penalised]
         add_totals(draft, side, metered, f"metered_{side}", f"{side}_meter")
 
-    supplier, imports = collective.supplier, draft.handles.variables["imports"]
+    supplier = collective.supplier
+    imports = draft.handles.variables["imports"]
     penalties = np.array([goal.largest_import_penalty for goal in collective.goals])
     members = np.flatnonzero(supplier.is_customer & (penalties[supplier.account] > 0)).tolist()
-    accounts, names = np.unique(supplier.account[members]), supplier.account_names
+    accounts = np.unique(supplier.account[members])
+    names = supplier.account_names
     coupling.largest_import = largest = Var([names[account] for account in accounts])
     coupling.import_cap = constraints(
         {
@@ -46,8 +49,11 @@ def add_period_goals(draft: Draft) -> Any:
 
 def add_horizon_goals(draft: HorizonDraft) -> Any:
     """The norms of (5) and (11). Returns their penalty."""
-    block, hours, cost = draft.block, draft.hours, 0
-    block.norm, block.norm_covers = VarList(), ConstraintList()
+    block = draft.block
+    hours = draft.hours
+    cost = 0
+    block.norm = VarList()
+    block.norm_covers = ConstraintList()
     collective = draft.market.collective
     for account, goal in enumerate(collective.goals if collective else ()):
         for norm in goal.norms:
@@ -62,9 +68,11 @@ def add_horizon_goals(draft: HorizonDraft) -> Any:
                     block.norm_covers.add(size >= each)
                 continue
             # The cone needs its bound as the product of two variables, one of them positive.
-            twin, floor = block.norm.add(), block.norm.add()
+            twin = block.norm.add()
+            floor = block.norm.add()
             least = ROUNDING * float(draft.market.capacity.sum() or 1)
-            floor.bounds, twin.bounds = (least, least), (least / 2, None)
+            floor.bounds = (least, least)
+            twin.bounds = (least / 2, None)
             squares = sum(length * each**2 for length, each in zip(hours, power, strict=True))
             block.norm_covers.add(squares + floor**2 - size * twin <= 0)
             block.norm_covers.add(size == twin)
@@ -73,9 +81,9 @@ def add_horizon_goals(draft: HorizonDraft) -> Any:
 
 def goal_costs(horizon: Horizon, imports: Floats, exports: Floats) -> Floats:
     """The same penalties, worked out from periods × agents, and booked to the periods."""
-    collective, cost = horizon.market.collective, np.zeros(len(horizon))
+    collective = horizon.market.collective
+    cost = np.zeros(len(horizon))
     for account, goal in enumerate(collective.goals) if collective else ():
-        assert collective is not None
         members = collective.supplier.customers(account)
         amounts = {"import": imports[:, members], "export": exports[:, members]}
         largest = amounts["import"].max(axis=1, initial=0)

@@ -29,7 +29,8 @@ def shared_supply(
     Within a group, each buyer gets the same share of its need from peers, and each seller sells
     them the same share of its surplus. All arrays are periods × agents.
     """
-    market, outside = horizon.market, np.array([imports, exports])
+    market = horizon.market
+    outside = np.array([imports, exports])
     wanted = np.maximum([-net_sales, net_sales], 0)
     is_charged = market.charges_trades & (horizon.trade_rate != 0)
     for periods, groups_of in ((is_charged, _charged_groups), (~is_charged, _uncharged_groups)):
@@ -41,7 +42,8 @@ def shared_supply(
 
 def _shared(group: Group, wanted: Floats, outside: Floats) -> Floats:
     """Both arrays are imports and exports × periods × the group's customers."""
-    totals, supplied = wanted.sum(axis=2, keepdims=True), outside.sum(axis=2, keepdims=True)
+    totals = wanted.sum(axis=2, keepdims=True)
+    supplied = outside.sum(axis=2, keepdims=True)
     if group.has_other_peers:
         return np.where(totals > 0, wanted * ratio(supplied, totals, totals > 0, 0), outside)
     inside = totals.min(axis=0)
@@ -62,7 +64,8 @@ def _charged_groups(market: Market) -> list[Group]:
 
 def _groups(market: Market, *, is_charged: bool) -> list[Group]:
     """Outside these groups, the fees and charges decide who imports."""
-    graph, groups = market.graph, []
+    graph = market.graph
+    groups = []
     if not is_charged and not len(graph.partnerships):  # so that the pairs need not be listed
         return [Group(peers[market.bears_losses[peers]], graph.has_fees) for peers in graph.cliques]
     trades = graph.trades
@@ -70,7 +73,8 @@ def _groups(market: Market, *, is_charged: bool) -> list[Group]:
     costs = [cost + cost[trades.reverse] for cost in by_side]
     for number in range(graph.component.max() + 1):
         agents = np.flatnonzero(graph.component == number)
-        customers, own_trades = agents[market.bears_losses[agents]], graph.trades_of(agents)
+        customers = agents[market.bears_losses[agents]]
+        own_trades = graph.trades_of(agents)
         is_clique = (graph.partner_count[agents] == len(agents) - 1).all()
         hubs = np.unique(trades.partner[graph.trades_of(customers)])
         is_pool = len(hubs) == 1 and not market.bears_losses[hubs[0]]

@@ -29,7 +29,8 @@ def cheapest_trades(graph: TradeGraph, sold: Floats, costs: Sequence[Floats]) ->
     periods × directed trades.
     """
     check_size("directed trades with a variable each", len(graph), FEWER_TRADES)
-    trades, step = graph.trades, max(1, BATCH // len(graph))
+    trades = graph.trades
+    step = max(1, BATCH // len(graph))
     balanced = np.setdiff1d(np.arange(graph.size), largest_traders(graph, sold))
     net_sales = incidence(trades.agent, trades.partner, graph.size)[balanced]
     unit = np.abs(sold).max(axis=1, keepdims=True)
@@ -55,13 +56,16 @@ def incidence(seller: Ints, buyer: Ints, size: int) -> sparse.csr_array:
 
 
 def _sales(net_sales: sparse.csr_array, targets: Floats, costs: Sequence[Floats]) -> Floats:
-    periods, target = len(targets), targets.ravel()
+    periods = len(targets)
+    target = targets.ravel()
     matrix = sparse.csc_array(sparse.kron(sparse.eye_array(periods), net_sales))
-    sales, allowed = np.zeros(matrix.shape[1]), np.arange(matrix.shape[1])
+    sales = np.zeros(matrix.shape[1])
+    allowed = np.arange(matrix.shape[1])
     if not target.any():  # nobody trades, and no route would be left after the first cost
         return sales.reshape(periods, -1)
     for cost in costs:
-        columns, zeros = sparse.csr_array(matrix[:, allowed]), np.zeros(len(allowed))
+        columns = sparse.csr_array(matrix[:, allowed])
+        zeros = np.zeros(len(allowed))
         flows = Program.linear(columns, target, target, zeros, zeros + np.inf)
         program = replace(flows, cost=np.tile(cost / cost.max(), periods)[allowed], least_size=1.0)
         try:
@@ -71,7 +75,8 @@ def _sales(net_sales: sparse.csr_array, targets: Floats, costs: Sequence[Floats]
             raise SolverError(
                 "the trades could not be worked out. Try another market.trade_rule."
             ) from None
-        used, allowed = allowed, allowed[program.cost - columns.T @ best.duals <= TIE]
+        used = allowed
+        allowed = allowed[program.cost - columns.T @ best.duals <= TIE]
     even = choose_point(program, best, [Goal.of(np.arange(len(used)), len(program.cost))]) or best
     sales[used] = even.x
     return sales.reshape(periods, -1)

@@ -26,7 +26,8 @@ from p2pgrid.solvers.compiling.places import Handles
 
 def period_inputs(horizon: Horizon, form: Form, shares: Any) -> dict[str, Floats]:
     """Every number of a period's model that may change without a new compilation."""
-    system, curves = horizon.market.system, horizon_curves(horizon)
+    system = horizon.market.system
+    curves = horizon_curves(horizon)
     inputs = {name: getattr(horizon.assets, name) for name in ASSET_COLUMNS}
     inputs |= {"tariff": horizon.tariff, "import_charge": horizon.import_charge[:, None]}
     if system.operators:
@@ -57,7 +58,8 @@ def add_intertemporal(
     handles: list[Handles],
     variable: Callable[[str, int, int], Any],
 ) -> None:
-    hours, day = horizon.hours.tolist(), horizon.day.tolist()
+    hours = horizon.hours.tolist()
+    day = horizon.day.tolist()
     draft = HorizonDraft(block, horizon.market, hours, day, inputs, handles, variable)
     costs = [kind.add(draft) for kind in horizon.timeline.asset_types.values()]
     cost = sum(cost for cost in costs if cost is not None)
@@ -90,12 +92,14 @@ def _with_every_type(horizon: Horizon) -> Horizon:
 
 
 def whole_model(case: Case, horizon: Horizon, form_name: str, form: Form) -> WholeModel:
-    model, shares = ConcreteModel(name=case.name), form.shares(Allocations.of(horizon))
+    model = ConcreteModel(name=case.name)
+    shares = form.shares(Allocations.of(horizon))
     whole = WholeModel(model, case, form_name, horizon, form, handles := [])
     values = period_inputs(horizon, form, shares)
     with PauseGC():  # collecting among so many new objects would double the time
         if not horizon.timeline.is_snapshot:
-            model.period, model.links = Block(range(len(horizon))), Block()
+            model.period = Block(range(len(horizon)))
+            model.links = Block()
         for period, block in enumerate(whole.periods):
             handles.append(add_period(block, form, shares, as_numbers(values, period)).handles)
         weighted = zip(horizon.hours.tolist(), whole.periods, strict=True)

@@ -21,7 +21,8 @@ def add_operators(draft: Draft, form: Form) -> None:
 
 
 def add_operator(block: Any, index: int, draft: Draft, form: Form) -> None:
-    market, handles = draft.market, draft.handles
+    market = draft.market
+    handles = draft.handles
     network = Network(market, index, draft.curves, draft.inputs, handles, literal=form.is_literal)
     block.injection = free_variables(key for k in network.agents for key in draft.injections[k])
     for agent in network.agents:
@@ -52,12 +53,18 @@ def add_operator(block: Any, index: int, draft: Draft, form: Form) -> None:
 
 def _add_loss_curves(block: Any, network: Network) -> None:
     """(2d) and (3j), relaxed to inequalities."""
-    curves, inputs, count = network.curves, network.inputs, network.curves.slopes.shape[1]
-    curved, straight, position = {}, {}, {}
+    curves = network.curves
+    inputs = network.inputs
+    count = network.curves.slopes.shape[1]
+    curved = {}
+    straight = {}
+    position = {}
     for line in network.lines:
         if not line.is_lossy or line.has_current:
             continue
-        flow, loss, k = block.flow[line.name], block.loss[line.name], line.position
+        flow = block.flow[line.name]
+        loss = block.loss[line.name]
+        k = line.position
         position[line.name] = k
         if curves.resistance[k]:
             square = flow**2
@@ -88,7 +95,8 @@ def _add_loss_curves(block: Any, network: Network) -> None:
 
 def _add_no_load(block: Any, network: Network) -> dict[int, Any]:
     """Agents supply each pool's sum of no-load losses. Returns what each bus draws."""
-    no_load, first = no_load_of(network.market), network.operator.buses.start
+    no_load = no_load_of(network.market)
+    first = network.operator.buses.start
     is_inside = no_load.operator[no_load.pool] == network.index
     by_bus: dict[int, Any] = {}
     drawn: dict[int, list[Any]] = {}

@@ -21,8 +21,11 @@ def add_prosumers(draft: Draft, form: Form) -> None:
 
 
 def add_prosumer(block: Any, agent: int, draft: Draft, form: Form) -> None:
-    market, inputs, handles = draft.market, draft.inputs, draft.handles
-    assets, names = market.assets_of[agent], market.assets.name
+    market = draft.market
+    inputs = draft.inputs
+    handles = draft.handles
+    assets = market.assets_of[agent]
+    names = market.assets.name
 
     block.output = variables({names[k]: (inputs.p_min[k], inputs.p_max[k]) for k in assets})  # (1c)
     handles.add_variables("output", assets, block.output)

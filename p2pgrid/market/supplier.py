@@ -16,9 +16,10 @@ def add_imports_and_exports(
 ) -> Any:
     """Add a customer's two variables to its block and its injections. Returns their fees."""
     supplier = draft.market.supplier
-    if supplier is None or not supplier.is_customer[agent]:
+    if not supplier or not supplier.is_customer[agent]:
         return 0
-    block.imports, block.exports = Var(bounds=(0, None)), Var(bounds=(0, None))
+    block.imports = Var(bounds=(0, None))
+    block.exports = Var(bounds=(0, None))
     draft.handles.add_variables("imports", [agent], block.imports)
     draft.handles.add_variables("exports", [agent], block.exports)
     name = draft.market.agents.name[agent]
@@ -30,9 +31,10 @@ def add_imports_and_exports(
 
 def add_pooled_supply(draft: Draft) -> list[Any]:
     """Where trade is free, the first customer stands for all, until settlement shares it out."""
-    assert draft.market.supplier is not None
-    coupling, first = draft.block.coupling, draft.market.supplier.customers(0)[:1].tolist()
-    coupling.imports, coupling.exports = Var(bounds=(0, None)), Var(bounds=(0, None))
+    coupling = draft.block.coupling
+    first = draft.market.supplier.customers(0)[:1].tolist()
+    coupling.imports = Var(bounds=(0, None))
+    coupling.exports = Var(bounds=(0, None))
     draft.handles.add_variables("imports", first, coupling.imports)
     draft.handles.add_variables("exports", first, coupling.exports)
     return [coupling.imports, -coupling.exports]
@@ -40,13 +42,14 @@ def add_pooled_supply(draft: Draft) -> list[Any]:
 
 def add_accounts(draft: Draft) -> Any:
     """Each account's total imports and exports. Returns what they cost."""
-    if draft.market.supplier is None:
+    if not draft.market.supplier:
         return 0
     accounts = list(range(len(draft.market.supplier.account_names)))
     imports, exports = (
         add_totals(draft, side, accounts, f"total_{side}", f"{side}_sum") for side in SIDES
     )
-    import_price, export_price = draft.inputs.tariff[0], draft.inputs.tariff[1]
+    import_price = draft.inputs.tariff[0]
+    export_price = draft.inputs.tariff[1]
     cost = import_price * total(imports.values()) - export_price * total(exports.values())
     if draft.market.charges_imports:  # on the customers' own, so that it is no part of their price
         cost += draft.inputs.import_charge[0] * total(draft.handles.variables["imports"].values())
@@ -55,9 +58,10 @@ def add_accounts(draft: Draft) -> Any:
 
 def add_totals(draft: Draft, side: str, accounts: list[int], variable: str, constraint: str) -> Any:
     """A variable for what each of some accounts imports, or exports, and the row that sums it."""
-    supplier, coupling = draft.market.supplier, draft.block.coupling
-    assert supplier is not None
-    names, amounts = supplier.account_names, draft.handles.variables[f"{side}s"]
+    supplier = draft.market.supplier
+    coupling = draft.block.coupling
+    names = supplier.account_names
+    amounts = draft.handles.variables[f"{side}s"]
     totals = Var([names[account] for account in accounts])
     coupling.add_component(variable, totals)
     rows = constraints(

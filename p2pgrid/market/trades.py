@@ -33,11 +33,13 @@ def choose_trades(market: Market, sold: Floats, rates: Floats | None = None) -> 
 
     `rates` are each period's rate of the network charge, if the market has one.
     """
-    graph, rule = market.graph, RULES[market.settings.market.trade_rule]
+    graph = market.graph
+    rule = RULES[market.settings.market.trade_rule]
     if rates is None or not market.charges_trades:
         return rule(market, sold, _both_sides(graph, graph.trades.fee) if graph.has_fees else [])
     # Without fees, every rate above zero makes the same trades the cheapest.
-    rates, volumes = rates if graph.has_fees else np.sign(rates), np.zeros((len(sold), len(graph)))
+    rates = rates if graph.has_fees else np.sign(rates)
+    volumes = np.zeros((len(sold), len(graph)))
     for rate in np.unique(rates):
         costs = _both_sides(graph, graph.trades.fee + rate * measures(market) / 2)
         volumes[rates == rate] = rule(market, sold[rates == rate], costs)
@@ -117,7 +119,8 @@ def _along_only_route(graph: TradeGraph, sold: Floats, peer_sales: PeerSales) ->
     balances = splu(incidence(seller, buyer, nodes)[balanced].tocsc())
     flows = balances.solve(np.pad(sold, ((0, 0), (0, len(hubs))))[:, balanced].T).T
 
-    volumes, to_peers = np.zeros((len(sold), len(graph))), np.zeros(sold.shape)
+    volumes = np.zeros((len(sold), len(graph)))
+    to_peers = np.zeros(sold.shape)
     listed = graph.find(pairs.agent, pairs.partner)
     volumes[:, listed[once]] = flows[:, : len(once)]
     volumes[:, listed[pairs.reverse[once]]] = -flows[:, : len(once)]
@@ -129,8 +132,10 @@ def _along_only_route(graph: TradeGraph, sold: Floats, peer_sales: PeerSales) ->
 
 def _listed_cliques(graph: TradeGraph, costs: Costs) -> list[Ints]:
     """Groups in which the listed partnerships join everyone to everyone, at one fee."""
-    trades, group = graph.trades, graph.component
-    fee, is_open = sum(costs, np.zeros(len(trades))), np.ones(group.max() + 1, dtype=bool)
+    trades = graph.trades
+    group = graph.component
+    fee = sum(costs, np.zeros(len(trades)))
+    is_open = np.ones(group.max() + 1, dtype=bool)
     is_open[group[graph.partner_count < np.bincount(group)[group] - 1]] = False
     dearest = np.zeros(len(is_open))
     np.maximum.at(dearest, group[trades.agent], fee)
@@ -149,7 +154,8 @@ def _set_peer_trades(
 
 def _pro_rata(sold: Floats) -> Floats:
     """Each seller serves each buyer in proportion to that buyer's purchase."""
-    sales, purchases = np.maximum(sold, 0), np.maximum(-sold, 0)
+    sales = np.maximum(sold, 0)
+    purchases = np.maximum(-sold, 0)
     table = np.outer(sales, purchases / (sales.sum() or 1))
     return table - table.T
 
@@ -176,7 +182,8 @@ def _levelled(sold: Floats) -> Floats:
     The levels are found by turns, one side at a time, each turn exactly.
     """
     table = np.zeros((len(sold), len(sold)))
-    sellers, buyers = np.flatnonzero(sold > 0), np.flatnonzero(sold < 0)
+    sellers = np.flatnonzero(sold > 0)
+    buyers = np.flatnonzero(sold < 0)
     if not len(sellers) or not len(buyers):
         return table
     supply = sold[sellers]
@@ -184,7 +191,8 @@ def _levelled(sold: Floats) -> Floats:
     buyer_level = np.zeros(len(buyers))
     for _ in range(100_000):
         seller_level = _water_level(buyer_level, supply)
-        before, buyer_level = buyer_level, -_water_level(-seller_level, demand)
+        before = buyer_level
+        buyer_level = -_water_level(-seller_level, demand)
         if np.abs(buyer_level - before).max() * len(buyers) <= 1e-13 * len(sold) * supply.max():
             break
     table[np.ix_(sellers, buyers)] = np.maximum(seller_level[:, None] - buyer_level, 0)
@@ -208,13 +216,15 @@ def trade_prices(horizon: Horizon, energy_price: Floats) -> Floats:
     On a trade in use, the two agents' differ by exactly both costs. An idle trade has a range of
     prices; splitting the gap in proportion to the costs picks one in that range.
     """
-    market, costs = horizon.market, side_costs(horizon)
+    market = horizon.market
+    costs = side_costs(horizon)
     trades = market.graph.trades
     share: Floats | float = 0.5
-    if market.collective is not None:
+    if market.collective:
         # Where no fee decides, a member's trade with its manager has the manager's price.
         is_member = market.collective.manager[trades.agent] == trades.partner
         share += 0.5 * is_member - 0.5 * is_member[trades.reverse]
-    mine, theirs = energy_price[:, trades.agent], energy_price[:, trades.partner]
+    mine = energy_price[:, trades.agent]
+    theirs = energy_price[:, trades.partner]
     both = costs + costs[:, trades.reverse]
     return mine + ratio(costs, both, both > 0, share) * (theirs - mine)

@@ -21,15 +21,20 @@ def bills(result: Result, *, ax: Axes) -> Axes:
     """The items stacked from zero, with what is received below it. The lowest bill comes first."""
     if result.bills is None or "retail_bill" not in result.bills:
         return empty(ax, "This result has no itemised bills")
-    rows, units = result.bills.sort_values("bill", kind="stable"), Units.of(result.case)
-    x, is_few, ax.use_sticky_edges = np.arange(len(rows)), len(rows) <= NAMED, False
+    rows = result.bills.sort_values("bill", kind="stable")
+    units = Units.of(result.case)
+    x = np.arange(len(rows))
+    is_few = len(rows) <= NAMED
+    ax.use_sticky_edges = False
     top, bottom = np.zeros((2, len(rows)))
     for item, colour in zip(ITEMS, COLOURS, strict=True):
         part = rows[item].to_numpy()
         if np.abs(part).max() > 1e-6 * rows.bill.abs().max():
-            base, width = np.where(part >= 0, top, bottom), 0.75 if is_few else 1
+            base = np.where(part >= 0, top, bottom)
+            width = 0.75 if is_few else 1
             ax.bar(x, part, width, bottom=base, color=colour, label=item.capitalize())
-        top, bottom = top + np.maximum(part, 0), bottom + np.minimum(part, 0)
+        top = top + np.maximum(part, 0)
+        bottom = bottom + np.minimum(part, 0)
     size = 5 if is_few else 2
     ax.plot(x, rows.bill, "o", color="black", markersize=size, label="Bill")
     ax.plot(x, rows.retail_bill, "_", color="black", markersize=3 * size, label="Retail bill")

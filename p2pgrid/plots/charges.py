@@ -60,15 +60,19 @@ class ChargePlots:
 
 @drawing
 def _against_rate(comparison: ChargeComparison, what: str, *, ax: Axes) -> Axes:
-    rates, optimum, units = comparison.rates, comparison.optimum, Units.of(comparison.case)
-    (title, unit), factor = QUANTITIES[what], 1.0
+    rates = comparison.rates
+    optimum = comparison.optimum
+    units = Units.of(comparison.case)
+    (title, unit) = QUANTITIES[what]
+    factor = 1.0
     if unit == "MW":
         largest = rates[what].abs().max() or 1.0
         shown, unit = units.quantities(largest)
         factor = shown / largest
     rates = rates.assign(rate=units.price_factor * rates.rate_per_mwh, value=factor * rates[what])
     for number, (rule, rows) in enumerate(rates.groupby("rule", sort=False)):
-        marker, safe = MARKERS[number % len(MARKERS)], rows[rows.limits_broken == 0]
+        marker = MARKERS[number % len(MARKERS)]
+        safe = rows[rows.limits_broken == 0]
         style: dict[str, Any] = {"marker": marker, "markersize": 4}
         [line] = ax.plot(rows.rate, rows.value, mfc="white", label=plain(rule), **style)
         ax.plot(safe.rate, safe.value, color=line.get_color(), linestyle="", **style)

@@ -30,7 +30,8 @@ def line_loading(
         lines = at_level(lines, level, ax, "lines").sort_values("loading_percent", ascending=False)
         if lines.empty:
             return empty(ax, "No line has a rating")
-        x, loading = np.arange(1, len(lines) + 1), lines.loading_percent
+        x = np.arange(1, len(lines) + 1)
+        loading = lines.loading_percent
         if len(results) == 1 and len(lines) <= NAMED:
             ax.bar(x, loading, 0.7, color=np.where(loading >= CONGESTED_PERCENT, RED, BLUE))
             names = lines.line if lines.line.is_unique else lines.grid + " " + lines.line

@@ -11,7 +11,8 @@ from p2pgrid.case.grid import Grid
 from p2pgrid.case.system import System
 
 # Above this many buses, distances are taken from some pivots only.
-FEW_BUSES, PIVOTS = 400, 60
+FEW_BUSES = 400
+PIVOTS = 60
 
 
 def _graph(grid: Grid, weight: Floats | None = None) -> sparse.csr_array:
@@ -22,7 +23,8 @@ def _graph(grid: Grid, weight: Floats | None = None) -> sparse.csr_array:
 
 def tree(grid: Grid) -> tuple[Ints, Ints]:
     """The buses in an order in which each follows its parent, and each one's parent (or itself)."""
-    order, parent = [], np.arange(len(grid.buses))
+    order = []
+    parent = np.arange(len(grid.buses))
     for root in grid.references(grid.island):
         nodes, before = breadth_first_order(_graph(grid), root, directed=False)
         order += nodes.tolist()
@@ -45,7 +47,8 @@ def _with_sources_at_their_transformers(grid: Grid, coordinates: Floats) -> Floa
     """A source behind a transformer may have its place on the map of the level above, as in
     SimBench, or the very place of the other side. It is drawn just outside that side instead.
     """
-    places, lines = coordinates.copy(), grid.lines
+    places = coordinates.copy()
+    lines = grid.lines
     step = 0.08 * np.ptp(coordinates, axis=0).max()
     for source in grid.sources:
         own = np.flatnonzero((lines.start == source) | (lines.end == source))
@@ -60,7 +63,9 @@ def _with_sources_at_their_transformers(grid: Grid, coordinates: Floats) -> Floa
 def _tree_layout(grid: Grid) -> tuple[Floats, Floats]:
     """Each bus's depth, and a place from 0 to 1 across the tree at which no branches cross."""
     order, parent = tree(grid)
-    depth, across, size = np.zeros(len(parent)), np.zeros(len(parent)), len(parent)
+    depth = np.zeros(len(parent))
+    across = np.zeros(len(parent))
+    size = len(parent)
     for bus in order:
         depth[bus] = depth[parent[bus]] + (parent[bus] != bus)
     branches = sparse.csr_array((np.ones(size), (parent, np.arange(size))), shape=(size, size))
@@ -69,7 +74,8 @@ def _tree_layout(grid: Grid) -> tuple[Floats, Floats]:
     leaves = walk[~np.isin(walk, parent[parent != np.arange(size)])]
     # Leaves are spaced evenly, and every other bus sits at the mean of the leaves below it.
     leaves_below = np.zeros(size)
-    across[leaves], leaves_below[leaves] = (np.arange(len(leaves)) + 0.5) / len(leaves), 1
+    across[leaves] = (np.arange(len(leaves)) + 0.5) / len(leaves)
+    leaves_below[leaves] = 1
     for bus in order[::-1]:
         if parent[bus] != bus:
             across[parent[bus]] += across[bus]
@@ -102,7 +108,8 @@ def _by_distance(grid: Grid) -> Floats:
 
 def system_positions(system: System) -> Floats:
     """The top grids side by side, and each other one fanned out from the bus that it hangs from."""
-    places, left_edge = np.full((len(system.buses), 2), np.nan), 0.0
+    places = np.full((len(system.buses), 2), np.nan)
+    left_edge = 0.0
     hangs_from: dict[int, tuple[int, int]] = {}
     for boundary, upper in zip(system.boundaries, system.boundary_buses[0], strict=True):
         if system.operators[boundary.upper].grid.buses.listed[boundary.upper_bus]:  # not a tie
@@ -115,16 +122,19 @@ def system_positions(system: System) -> Floats:
             places[operator.buses] = local + np.array([left_edge, 0])
             fan_radius[index] = float(np.clip(1.2 / np.sqrt(len(operator.grid.buses)), 0.16, 1))
             left_edge += 1.3
-    centre, fans_at_bus = np.nanmean(places, axis=0), dict[int, int]()
+    centre = np.nanmean(places, axis=0)
+    fans_at_bus = dict[int, int]()
     while waiting := [
         k
         for k, (bus, _) in hangs_from.items()
         if k not in fan_radius and np.isfinite(places[bus, 0])
     ]:
         for index in waiting:
-            operator, (bus, _) = system.operators[index], hangs_from[index]
+            operator = system.operators[index]
+            (bus, _) = hangs_from[index]
             depth, across = _tree_layout(operator.grid)
-            length, outward = fan_radius[system.operator_of_bus[bus]], places[bus] - centre
+            length = fan_radius[system.operator_of_bus[bus]]
+            outward = places[bus] - centre
             fans_at_bus[bus] = fans_at_bus.get(bus, -1) + 1
             # Fans at one bus are turned by the golden angle, so that no two lie on each other.
             heading = np.arctan2(outward[1], outward[0]) + 2.4 * fans_at_bus[bus]

@@ -27,7 +27,8 @@ from p2pgrid.plots.style import (
 from p2pgrid.results.result import Result
 
 # Up to so many buses are numbered, and up to so many are drawn with their feeders open.
-NUMBERED, OPENED = 35, 120
+NUMBERED = 35
+OPENED = 120
 
 
 @drawing
@@ -47,7 +48,8 @@ def price_map(
     if feeders not in (None, "folded", "open"):
         raise InputError(f"feeders cannot be {feeders!r}. Choose 'folded' or 'open'.")
     check_grid(result, grid)
-    buses, lines = table_at(result, "buses", period, ax), table_at(result, "lines", period)
+    buses = table_at(result, "buses", period, ax)
+    lines = table_at(result, "lines", period)
     is_feeder = np.array([bool(each.connect) for _, each in market_of(result.case).settings.grids])
     is_open = feeders == "open" or (feeders is None and len(buses) <= OPENED)
     names = np.array([operator.name for operator in system.operators])
@@ -61,9 +63,12 @@ def price_map(
         is_tie = ~system.buses.listed[upper]
         places[upper[is_tie]] = places[lower[is_tie]]
 
-    listed, shown = system.lines.listed, drawn[system.operator_of_line]
-    flow, is_full = np.zeros(len(listed)), np.zeros(len(listed), dtype=bool)
-    flow[listed], is_full[listed] = lines.p_mw.abs(), lines.loading_percent >= CONGESTED_PERCENT
+    listed = system.lines.listed
+    shown = drawn[system.operator_of_line]
+    flow = np.zeros(len(listed))
+    is_full = np.zeros(len(listed), dtype=bool)
+    flow[listed] = lines.p_mw.abs()
+    is_full[listed] = lines.loading_percent >= CONGESTED_PERCENT
     is_shown = drawn[system.operator_of_bus][system.buses.listed]
     size = float(np.clip(5000 / is_shown.sum(), 5, 200 if is_shown.sum() <= 12 else 70))
     widths = (0.6 + 3.4 * flow / (flow[shown].max(initial=0) or 1)) * min(1, 0.3 + size / 60)
@@ -75,22 +80,22 @@ def price_map(
     ):
         look: Any = {"linewidths": np.maximum(widths[chosen], least_width), "zorder": layer}
         ax.add_collection(LineCollection(list(segments[chosen]), colors=colour, **look))
-    is_upper_drawn, is_lower_drawn = (
-        drawn[system.operator_of_bus[upper]],
-        drawn[system.operator_of_bus[lower]],
-    )
+    is_upper_drawn = drawn[system.operator_of_bus[upper]]
+    is_lower_drawn = drawn[system.operator_of_bus[lower]]
     joints = np.stack([places[upper], places[lower]], axis=1)[is_upper_drawn & is_lower_drawn]
     ax.add_collection(LineCollection(list(joints), colors=PALE, linestyles=":"))
 
     unit, factor = price_unit(result.case)
-    values, label = factor * buses.price_per_mwh, f"Nodal price ({unit})"
+    values = factor * buses.price_per_mwh
+    label = f"Nodal price ({unit})"
     scale: Any = {"cmap": "viridis", "norm": price_scale(values[is_shown], factor)}
     if against is not None:
         other = table_at(against, "buses", period)
         if not other[["grid", "bus"]].equals(buses[["grid", "bus"]]):
             raise InputError("`against` has other buses. Give a result on the same grids.")
         before = factor * other.price_per_mwh
-        values, label = 100 * (values - before) / before.abs(), "Change in nodal price (%)"
+        values = 100 * (values - before) / before.abs()
+        label = "Change in nodal price (%)"
         scale = {"cmap": "PuOr_r", "norm": CenteredNorm()}
     x, y = places[system.buses.listed][is_shown].T
     edge: Any = {"edgecolors": "#404040", "linewidths": 0.5 if size > 20 else 0}
@@ -118,7 +123,8 @@ def price_map(
 
 def _number_buses(numbers: list[int], points: Floats, ax: Axes) -> None:
     """A bus that lies close to one with a number goes without."""
-    shares, numbered = points / np.maximum(np.ptp(points, axis=0), 1e-12), list[int]()
+    shares = points / np.maximum(np.ptp(points, axis=0), 1e-12)
+    numbered = list[int]()
     for k, number in enumerate(numbers):
         if (np.abs(shares[numbered] - shares[k]).max(axis=1) > 0.06).all():
             numbered.append(k)

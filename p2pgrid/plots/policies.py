@@ -17,7 +17,8 @@ from p2pgrid.plots.style import COLOURS, DISTANCE_LABEL, GREY, MARKERS, drawing,
 from p2pgrid.results.units import Units
 
 # Up to so many agents are drawn one by one; of both levels together, up to so many.
-NAMED, FEW_AGENTS = 45, 16
+NAMED = 45
+FEW_AGENTS = 16
 # A line through the medians takes at least so many agents for each of its corners.
 PER_MEDIAN = 20
 

@@ -44,10 +44,14 @@ def price_components(
         return empty(ax, "This market has no grid")
     unit, factor = price_unit(result.case)
     buses = buses.assign(**factor * buses.filter(like="_per_mwh"))
-    is_few, ax.use_sticky_edges = len(buses) <= LABELLED, False
+    is_few = len(buses) <= LABELLED
+    ax.use_sticky_edges = False
     buses = buses if is_few else buses.sort_values("price_per_mwh")
-    x, energy = np.arange(len(buses)), buses.energy_part_per_mwh.to_numpy()
-    top, bottom, edges = energy.copy(), energy.copy(), np.arange(len(buses) + 1) - 0.5
+    x = np.arange(len(buses))
+    energy = buses.energy_part_per_mwh.to_numpy()
+    top = energy.copy()
+    bottom = energy.copy()
+    edges = np.arange(len(buses) + 1) - 0.5
     for name, colour in PARTS.items():
         part = buses[f"{name}_part_per_mwh"].to_numpy()
         base = np.where(part >= 0, top, bottom)
@@ -57,7 +61,8 @@ def price_components(
                 ax.bar(x, part, 0.7, bottom=base, **look)
             else:
                 ax.stairs(base + part, edges, baseline=base, fill=True, **look)
-        top, bottom = top + np.maximum(part, 0), bottom + np.minimum(part, 0)
+        top = top + np.maximum(part, 0)
+        bottom = bottom + np.minimum(part, 0)
     ax.stairs(energy, edges, baseline=None, color=GREY, linestyle="--", label="Energy")
     marks = "o" if is_few else "-"
     ax.plot(x, buses.price_per_mwh, marks, color="black", markersize=4, label="Price")
@@ -74,7 +79,8 @@ def price_components(
 
 
 def _ohms_from_root(feeder: Grid, order: Ints, parent: Ints) -> Floats:
-    lines, distance = feeder.lines, np.zeros(len(parent))
+    lines = feeder.lines
+    distance = np.zeros(len(parent))
     ohms = np.hypot(lines.resistance, lines.reactance) * feeder.buses.voltage_kv[lines.end] ** 2
     length = {frozenset(ends): ohm for *ends, ohm in zip(lines.start, lines.end, ohms, strict=True)}
     for bus in order:
@@ -91,16 +97,20 @@ def feeder_profile(
     The default is the feeder whose voltages spread most.
     """
     check_grid(result, grid)
-    buses, market = table_at(result, "buses", period, ax), market_of(result.case)
+    buses = table_at(result, "buses", period, ax)
+    market = market_of(result.case)
     spread = buses.dropna(subset="vm_pu").groupby("grid").vm_pu.agg(np.ptp)
     if spread.empty or (grid is not None and grid not in spread):
         return empty(ax, "No voltages are modelled here")
     operator = next(o for o in market.operators if o.name == (grid or spread.idxmax()))
-    feeder, (order, parent) = operator.grid, tree(operator.grid)
+    feeder = operator.grid
+    (order, parent) = tree(operator.grid)
     distance = _ohms_from_root(feeder, order, parent)
 
-    rows, (unit, factor) = buses[buses.grid == operator.name], price_unit(result.case)
-    voltage, listed = np.full(len(parent), np.nan), feeder.buses.listed
+    rows = buses[buses.grid == operator.name]
+    (unit, factor) = price_unit(result.case)
+    voltage = np.full(len(parent), np.nan)
+    listed = feeder.buses.listed
     voltage[listed] = rows.vm_pu
     for bus in order[~listed[order]]:
         voltage[bus] = voltage[parent[bus]]
@@ -114,7 +124,8 @@ def feeder_profile(
     ax.figure.colorbar(dots, ax=ax, label=f"Nodal price ({unit})", shrink=0.8)
     ax.ticklabel_format(axis="y", useOffset=False)
     # The tightest limits beyond the root are drawn if a voltage comes near them.
-    lowest, highest = feeder.buses.min_vm[1:], feeder.buses.max_vm[1:]
+    lowest = feeder.buses.min_vm[1:]
+    highest = feeder.buses.max_vm[1:]
     for limit in (lowest.max(initial=-np.inf), highest.min(initial=np.inf)):
         if market.settings.market.grid_limits and (rows.vm_pu - limit).abs().min() < 0.02:
             ax.axhline(limit, color=PURPLE, linestyle="--", linewidth=1)

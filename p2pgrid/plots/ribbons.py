@@ -13,7 +13,8 @@ from p2pgrid.plots.style import COLOURS, GREY, empty, plain
 from p2pgrid.results.units import Units
 
 # So many agents on each side keep their names, if they have this share of all that is sold.
-MOST_NAMED, LEAST_SHARE = 6, 0.02
+MOST_NAMED = 6
+LEAST_SHARE = 0.02
 # Between the bars, as a share of all that is sold.
 GAP = 0.07
 
@@ -23,19 +24,24 @@ def ribbons(
 ) -> Axes:
     """`seller` and `buyer` are each trade's rows in `agents`. The supplier counts as one more."""
     if "import_mw" in agents:
-        each, supplier = np.arange(len(agents)), np.full(len(agents), len(agents))
-        seller, buyer = np.r_[seller, supplier, each], np.r_[buyer, each, supplier]
+        each = np.arange(len(agents))
+        supplier = np.full(len(agents), len(agents))
+        seller = np.r_[seller, supplier, each]
+        buyer = np.r_[buyer, each, supplier]
         size = np.r_[size, agents.import_mw, agents.export_mw]
     is_real = size > 1e-9 * size.max(initial=0)
     if not is_real.any():
         return empty(ax, "Nobody trades")
-    seller, buyer, size = seller[is_real], buyer[is_real], size[is_real]
+    seller = seller[is_real]
+    buyer = buyer[is_real]
+    size = size[is_real]
     (left, left_names), (right, right_names) = (
         _bars(case, agents, s, size) for s in (seller, buyer)
     )
     flows = np.zeros((len(left_names), len(right_names)))
     np.add.at(flows, (left, right), size)
-    shares, units = flows / size.sum(), Units.of(case)
+    shares = flows / size.sum()
+    units = Units.of(case)
 
     tops = []
     for x, names, axis in ((0, left_names, 1), (1, right_names, 0)):
@@ -71,7 +77,8 @@ def _bars(case: Case, agents: pd.DataFrame, rows: Ints, size: Floats) -> tuple[I
     if (~is_named).sum() == 1:  # a group of one is better named
         is_named[:] = True
     groups = [([row], names[row]) for row in totals.index[is_named]]
-    level, others = agents.grid.map(levels(case)).fillna("").to_numpy(), totals.index[~is_named]
+    level = agents.grid.map(levels(case)).fillna("").to_numpy()
+    others = totals.index[~is_named]
     for name in sorted(set(level[others]), reverse=True):
         members = list(others[level[others] == name])
         where = f" in {name}" if len(set(level)) > 1 else ""

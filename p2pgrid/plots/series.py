@@ -16,7 +16,7 @@ from p2pgrid.errors import InputError, listing, suggest
 from p2pgrid.plots import style
 from p2pgrid.plots.snapshot import power_unit, price_unit
 from p2pgrid.plots.style import BLUE, COLOURS, GREY, drawing, empty, legend_below, plain
-from p2pgrid.results.result import Result
+from p2pgrid.results.result import Result, record_of
 from p2pgrid.results.stretches import stretches
 
 # For each: its table, its column, the column that names a series, and its label.
@@ -48,14 +48,17 @@ class _Time:
     """The x axis. It merges the periods of a long run into steps that the eye can tell apart."""
 
     def __init__(self, result: Result, ax: Axes) -> None:
-        self.ax, self.hours = ax, result._timeline.profiles.hours
-        labels, count = result._labels, len(self.hours)
+        self.ax = ax
+        self.hours = record_of(result).timeline.profiles.hours
+        labels = record_of(result).labels
+        count = len(self.hours)
         has_dates = isinstance(labels, pd.DatetimeIndex)
-        self.step, name = np.arange(count), "Time" if has_dates else "Period"
+        self.step = np.arange(count)
+        name = "Time" if has_dates else "Period"
         if count > MOST_STEPS:
             size = -(-count // MOST_STEPS)
             is_daily = has_dates and self.hours.sum() > 10 * 24
-            self.step = result._timeline.days[0] if is_daily else self.step // size
+            self.step = record_of(result).timeline.days[0] if is_daily else self.step // size
             name += ", day by day" if is_daily else f", in steps of {size} periods"
         firsts = np.unique(self.step, return_index=True)[1]
         if has_dates:
@@ -99,7 +102,7 @@ def series(
     if not result.case.settings.time:
         return empty(ax, "This result has one period only")
     if what in OVERVIEWS:
-        OVERVIEWS[what](result, result._digest.by_period, ax)
+        OVERVIEWS[what](result, record_of(result).digest.by_period, ax)
     else:
         _of_elements(result, what, names, ax)
     if ax.has_data():
@@ -110,7 +113,7 @@ def series(
 def _of_elements(result: Result, what: str, names: Sequence[str] | None, ax: Axes) -> None:
     """A line for each of a few agents, grids or batteries; for many, their median and range."""
     table, column, key, label = SERIES[what]
-    books = result._current_books()
+    books = record_of(result).current_books()
     columns = books.get(table, {})
     if column not in columns or not columns[column].shape[-1]:
         empty(ax, f"This result has no {label.lower()} over time")
@@ -123,11 +126,13 @@ def _of_elements(result: Result, what: str, names: Sequence[str] | None, ax: Axe
     # Managers have no power of their own, and would pull the median to zero.
     everyone = known[columns["kind"] != "manager"] if key == "agent" else known
     chosen = known.get_indexer(everyone if names is None else names)
-    is_few, parts = len(chosen) <= len(COLOURS), []
-    for stretch in stretches(result._timeline, {table: {column: columns[column]}}):
+    is_few = len(chosen) <= len(COLOURS)
+    parts = []
+    for stretch in stretches(record_of(result).timeline, {table: {column: columns[column]}}):
         values = stretch.books[table][column][:, chosen]
         parts.append(values if is_few else np.quantile(values, [0, 0.5, 1], axis=1).T)
-    values, time = np.vstack(parts), _Time(result, ax)
+    values = np.vstack(parts)
+    time = _Time(result, ax)
     unit, factor = power_unit(result.case, values)
     if column.endswith("_per_mwh"):
         unit, factor = price_unit(result.case)
@@ -148,7 +153,8 @@ def _of_elements(result: Result, what: str, names: Sequence[str] | None, ax: Axe
 
 
 def _balance(result: Result, periods: pd.DataFrame, ax: Axes) -> None:
-    time, powers = _Time(result, ax), periods[list(BALANCE)]
+    time = _Time(result, ax)
+    powers = periods[list(BALANCE)]
     unit, factor = power_unit(result.case, powers)
     reached = {sign: np.zeros(len(time.edges)) for sign in (1, -1)}
     for column, (sign, label, colour) in BALANCE.items():
@@ -183,7 +189,8 @@ def _voltage(result: Result, periods: pd.DataFrame, ax: Axes) -> None:
 
 
 def _stored(result: Result, periods: pd.DataFrame, ax: Axes) -> None:
-    time, (unit, factor) = _Time(result, ax), power_unit(result.case, periods.stored_mwh)
+    time = _Time(result, ax)
+    (unit, factor) = power_unit(result.case, periods.stored_mwh)
     stored = factor * time.merged(periods.stored_mwh)
     time.area(0 * stored, stored, color=style.GREEN)
     ax.set(ylabel=f"Stored energy ({unit}h)", ylim=(0, None))

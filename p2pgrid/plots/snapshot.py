@@ -11,7 +11,7 @@ from matplotlib.axes import Axes
 from p2pgrid.case.case import Case, market_of
 from p2pgrid.errors import InputError, suggest
 from p2pgrid.plots.style import corner_note, plain
-from p2pgrid.results.result import Result
+from p2pgrid.results.result import Result, record_of
 from p2pgrid.results.units import Units
 
 Level = Literal["transmission", "distribution"]
@@ -21,10 +21,10 @@ Period = Hashable | None
 
 def table_at(result: Result, name: str, period: Period, ax: Axes | None = None) -> pd.DataFrame:
     """One period's rows of a table. If there is a choice of periods, `ax` says which this is."""
-    position = result._position(period)
+    position = record_of(result).position(period)
     if ax is not None and result.case.settings.time:
-        corner_note(ax, period_name(result._labels[position]))
-    return result._table_at(name, position)
+        corner_note(ax, period_name(record_of(result).labels[position]))
+    return record_of(result).table_at(name, position)
 
 
 def period_name(label: object) -> str:

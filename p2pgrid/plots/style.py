@@ -117,7 +117,8 @@ def legend_under_map(ax: Axes, **options: Any) -> None:
 
 def price_scale(prices: Any, factor: float) -> Normalize | None:
     """For a uniform price, whose rounding errors would otherwise span the whole colour scale."""
-    middle, spread = prices.median(), prices.max() - prices.min()
+    middle = prices.median()
+    spread = prices.max() - prices.min()
     is_flat = not spread > max(1e-3 * prices.abs().max(), 1e-6 * factor)
     return Normalize(middle - factor, middle + factor) if is_flat else None
 

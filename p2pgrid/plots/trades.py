@@ -18,15 +18,18 @@ from p2pgrid.plots import style
 from p2pgrid.plots.ribbons import ribbons
 from p2pgrid.plots.snapshot import Period, power_unit, table_at
 from p2pgrid.plots.style import BLUE, GREY, ORANGE, drawing, empty, plain
-from p2pgrid.results.result import Result
+from p2pgrid.results.result import Result, record_of
 
 # The most agents that are named, rows of the matrix, and trades that are drawn one by one.
-NAMED, MOST_CELLS, MOST_ARROWS = 30, 200, 24
+NAMED = 30
+MOST_CELLS = 200
+MOST_ARROWS = 24
 
 
 def _trades(result: Result, period: Period, ax: Axes) -> tuple[pd.DataFrame, Ints, Ints, Floats]:
     """The agents, grouped by grid and community; and each trade's two rows there, and its size."""
-    agents, pairs = table_at(result, "agents", period, ax), market_of(result.case).graph.trades
+    agents = table_at(result, "agents", period, ax)
+    pairs = market_of(result.case).graph.trades
     # A manager at the top has no community, and is grouped with the one that it manages.
     managed = agents.agent.where(agents.agent.isin(agents.community), "")
     group = agents.community.where(agents.community != "", managed)
@@ -39,7 +42,7 @@ def _trades(result: Result, period: Period, ax: Axes) -> tuple[pd.DataFrame, Int
 @drawing
 def trade_matrix(result: Result, *, period: Period = None, ax: Axes) -> Axes:
     """What each row's agent sells to each column's. Very many agents are summed in blocks."""
-    if not result._has_trades:
+    if not record_of(result).has_trades:
         return empty(ax, "The trades were not kept")
     agents, row, column, size = _trades(result, period, ax)
     block = math.ceil(len(agents) / MOST_CELLS)
@@ -50,7 +53,8 @@ def trade_matrix(result: Result, *, period: Period = None, ax: Axes) -> Axes:
     unit, factor = power_unit(result.case, largest)
     usual = np.quantile(np.abs(table[np.abs(table) > 1e-9 * largest]), 0.1) if largest else 1
     # Kilowatts beside gigawatts need a logarithmic scale.
-    least, most = 10 ** np.ceil(np.log10(max(usual, 1e-4 * largest) * factor)), largest * factor
+    least = 10 ** np.ceil(np.log10(max(usual, 1e-4 * largest) * factor))
+    most = largest * factor
     is_wide = largest > 100 * usual
     norm = SymLogNorm(least, vmin=-most, vmax=most) if is_wide else CenteredNorm(0, most or 1)
     extent = (-0.5, len(agents) - 0.5, len(agents) - 0.5, -0.5)
@@ -64,7 +68,8 @@ def trade_matrix(result: Result, *, period: Period = None, ax: Axes) -> Axes:
     ax.set_facecolor("#D9D9D9")
     ax.grid(visible=False)
     if len(agents) <= NAMED:
-        names, small = [plain(name, 18) for name in agents.agent], 8 if len(agents) < 20 else 6.5
+        names = [plain(name, 18) for name in agents.agent]
+        small = 8 if len(agents) < 20 else 6.5
         ax.set_xticks(range(len(names)), names, rotation=90, fontsize=small)
         ax.set_yticks(range(len(names)), names, fontsize=small)
     ax.set(xlabel="Partner (grey: no link)", ylabel="Agent")
@@ -81,7 +86,8 @@ def _arrows(segments: Floats, ax: Axes) -> None:
 
 def _mark_agents(power: Floats, places: Floats, is_manager: np.ndarray, ax: Axes) -> None:
     """A marker for each agent, which grows with its power and shrinks in a crowd."""
-    noise, largest = 1e-7 * np.abs(power).max(), np.abs(power).max() or 1
+    noise = 1e-7 * np.abs(power).max()
+    largest = np.abs(power).max() or 1
     area = (0.15 + np.sqrt(np.abs(power) / largest)) * np.clip(4000 / len(power), 30, 200)
     area[is_manager] = np.maximum(area[is_manager], 16)
     for chosen, colour, marker, label in (
@@ -107,7 +113,7 @@ def _name_agents(names: pd.Series, places: Floats, is_manager: np.ndarray, ax: A
 @drawing
 def trade_graph(result: Result, *, period: Period = None, ax: Axes) -> Axes:
     """Agents on a ring, with managers inside, and the trades. Many are drawn as ribbons."""
-    if not result._has_trades:
+    if not record_of(result).has_trades:
         return empty(ax, "The trades were not kept")
     agents, row, column, size = _trades(result, period, ax)
     sales = np.flatnonzero(size > 1e-9 * np.abs(size).max())
@@ -146,7 +152,8 @@ def losses_against_distance(result: Result, *, period: Period = None, ax: Axes) 
     unit, factor = power_unit(result.case, rows.borne_loss_mw)
     size = 36 if len(rows) <= NAMED else 10
     for (level, agents), marker in zip(rows.groupby("level"), style.MARKERS, strict=False):
-        x, y = agents.electrical_distance_pu, factor * agents.borne_loss_mw
+        x = agents.electrical_distance_pu
+        y = factor * agents.borne_loss_mw
         ax.scatter(x, y, size, marker=marker, alpha=0.7, lw=0, label=f"{level.capitalize()} agents")
     for column, scale in (
         ("electrical_distance_pu", ax.set_xscale),

@@ -10,7 +10,7 @@ from p2pgrid.case.case import money_unit
 from p2pgrid.errors import listing
 from p2pgrid.report.markup import Block, Table, count
 from p2pgrid.results.bills import ITEMS
-from p2pgrid.results.result import Result
+from p2pgrid.results.result import Result, record_of
 from p2pgrid.results.sharing import SHARING_RULES
 from p2pgrid.results.units import Units, amount, digits_for, number
 
@@ -67,10 +67,12 @@ def _noise(bills: pd.DataFrame) -> float:
 
 def sharing_rules(result: Result) -> list[Block]:
     """Who would be worse off than on retail, had a sharing rule priced the same dispatch."""
-    bills, money = _with_retail(result), money_unit(result.case)
+    bills = _with_retail(result)
+    money = money_unit(result.case)
     if bills is None:
         return []
-    noise, rows = _noise(bills), []
+    noise = _noise(bills)
+    rows = []
     for column, name in {"bill": "this market", **SHARING_RULES}.items():
         saving = (bills.saving_on_retail + bills.bill - bills[column]).sort_values()
         worse = bills.agent[saving.index[saving < -noise]]
@@ -94,8 +96,10 @@ def sharing_rules(result: Result) -> list[Block]:
 def findings(result: Result) -> Iterator[str]:
     if result.bills is None:
         return
-    units, bills = Units.of(result.case), result.bills.bill
-    who, verb = count(len(bills), units.noun), "pay" if bills.sum() >= 0 else "earn"
+    units = Units.of(result.case)
+    bills = result.bills.bill
+    who = count(len(bills), units.noun)
+    verb = "pay" if bills.sum() >= 0 else "earn"
     opening = f"Over {units.duration}, the" if units.hours else "The"
     figures = abs(bills.sum()), abs(bills.mean()), bills.min(), bills.max()
     total, mean, least, most = (number(figure, digits_for(bills, 3)) for figure in figures)
@@ -108,10 +112,12 @@ def findings(result: Result) -> Iterator[str]:
 
 def savings(result: Result) -> Iterator[str]:
     """Who gains against the retail bill, who does not, and where that money goes."""
-    bills, money = _with_retail(result), money_unit(result.case)
+    bills = _with_retail(result)
+    money = money_unit(result.case)
     if bills is None:
         return
-    noise, noun = _noise(bills), Units.of(result.case).noun
+    noise = _noise(bills)
+    noun = Units.of(result.case).noun
     total = bills.saving_on_retail.sum()
     yield (
         f"Against their retail bills, the {noun}s {'save' if total >= -noise else 'lose'} "
@@ -131,7 +137,7 @@ def savings(result: Result) -> Iterator[str]:
             f"{amount(-worst.saving_on_retail, 3)} {money} more{running}."
         )
     for_grid = bills.losses.sum() + bills.congestion.sum()
-    operators = result._digest.mean["operators"]
+    operators = record_of(result).digest.mean["operators"]
     if len(operators) and abs(for_grid) > noise:
         surplus = operators.surplus.sum()
         yield (

@@ -18,7 +18,8 @@ from p2pgrid.results.units import Units, amount
 
 
 def findings(comparison: ChargeComparison) -> Iterator[str]:
-    money, rates = money_unit(comparison.case), comparison.rates
+    money = money_unit(comparison.case)
+    rates = comparison.rates
     for free in rates[rates.rate_per_mwh == 0][:1].itertuples():
         if free.limits_broken:
             yield (
@@ -38,7 +39,9 @@ def findings(comparison: ChargeComparison) -> Iterator[str]:
 
 def _on_limits(comparison: ChargeComparison, row: Any) -> Iterator[str]:
     units = Units.of(comparison.case)
-    money, unit, factor = units.money, units.per_energy, units.price_factor
+    money = units.money
+    unit = units.per_energy
+    factor = units.price_factor
     if math.isnan(row.safe_rate_per_mwh):
         yield (
             f"no rate up to {factor * row.highest_rate_per_mwh:g} {unit} keeps the grid within "
@@ -100,8 +103,10 @@ def _rates(rows: pd.DataFrame, units: Units) -> pd.Series:
 
 
 def rates_table(comparison: ChargeComparison) -> Table:
-    units, rows = Units.of(comparison.case), comparison.rates
-    money, (losses, unit) = units.money, units.quantities(rows.real_losses_mw)
+    units = Units.of(comparison.case)
+    rows = comparison.rates
+    money = units.money
+    (losses, unit) = units.quantities(rows.real_losses_mw)
     rows = rows.assign(rate=_rates(rows, units), losses=losses)
     titles = {"rule": "rule", "rate": f"rate {units.per_energy}", "limits_broken": "limits broken"}
     titles |= {"welfare_lost": f"welfare lost {money}", "losses": f"losses {unit}"}
@@ -110,7 +115,8 @@ def rates_table(comparison: ChargeComparison) -> Table:
 
 def payers(comparison: ChargeComparison) -> list[Block]:
     """At each rule's most telling rate, the sums by kind of agent."""
-    overview, money = comparison.overview, money_unit(comparison.case)
+    overview = comparison.overview
+    money = money_unit(comparison.case)
     safe = overview.safe_rate_per_mwh.where(overview.safe_rate_per_mwh > 0)
     usual = comparison.rates.groupby("rule").rate_per_mwh.quantile(0.5, "higher")
     rate = overview.recovering_rate_per_mwh.fillna(safe).fillna(overview.rule.map(usual))

@@ -12,7 +12,7 @@ from p2pgrid.experiments.comparison import Comparison
 from p2pgrid.experiments.trends import with_levels
 from p2pgrid.report.markup import Block, Figures
 from p2pgrid.report.of_result import moment
-from p2pgrid.results.result import Result
+from p2pgrid.results.result import Result, record_of
 from p2pgrid.results.units import Units
 
 # A caption, the plot's name, and its options.
@@ -20,7 +20,7 @@ Drawing = tuple[str, str, dict[str, Any]]
 
 
 def over_time(result: Result) -> list[Block]:
-    periods = result._digest.by_period
+    periods = record_of(result).digest.by_period
     if len(periods) < 2:
         return []
     captions = {
@@ -44,14 +44,15 @@ def of_bills(result: Result) -> list[Block]:
 
 
 def of_one_period(result: Result) -> list[Block]:
-    market, chosen = market_of(result.case), list[Drawing]()
+    market = market_of(result.case)
+    chosen = list[Drawing]()
     if market.system.line_count:
         chosen.append(("The nodal prices, and the lines at their rating.", "grid", {}))
         chosen.append(("What each bus's price is made of.", "price_components", {}))
         if market.system.has_voltage.any():
             caption = "The voltage along the feeder where it varies most, with a dot for each bus."
             chosen.append((caption, "feeder", {}))
-        if result._digest.by_period.highest_loading.max() > 0:
+        if record_of(result).digest.by_period.highest_loading.max() > 0:
             chosen.append(("The loading of each line.", "line_loading", {}))
     if "trades" in dir(result):
         caption = "Who sells to whom."
@@ -65,7 +66,7 @@ def of_one_period(result: Result) -> list[Block]:
     blocks = _drawn(result, chosen)
     if blocks and Units.of(result.case).hours:
         why = "the largest losses" if result.losses_mw else "the highest cost"
-        when = moment(result._labels[result._position(None)])
+        when = moment(record_of(result).labels[record_of(result).position(None)])
         blocks.insert(0, f"These show the market {when}, which has {why}.")
     return blocks
 

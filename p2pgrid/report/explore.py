@@ -11,7 +11,7 @@ from markupsafe import Markup
 from p2pgrid.case.case import Case
 from p2pgrid.report import map_data
 from p2pgrid.report.markup import to_html
-from p2pgrid.report.saving import write_page
+from p2pgrid.report.page_file import write_page
 from p2pgrid.results.result import Result
 
 

@@ -59,7 +59,8 @@ def named(
     rows: pd.DataFrame, column: str, tabulate: Callable[[pd.DataFrame], Table], units: Units
 ) -> list[Block]:
     """Every agent, highest `column` first. Of many, only the two ends show at once."""
-    rows, caption = rows.sort_values(column, ascending=False, kind="stable"), f"By {units.noun}"
+    rows = rows.sort_values(column, ascending=False, kind="stable")
+    caption = f"By {units.noun}"
     if len(rows) <= MOST_ROWS:
         return [replace(tabulate(rows), caption=caption)]
     everyone = [tabulate(rows[:MOST_FOLDED]), *more(MOST_FOLDED, len(rows))]

@@ -16,7 +16,7 @@ from p2pgrid.case.roles import agent_kinds
 from p2pgrid.errors import InputError
 from p2pgrid.plots.layout import system_positions
 from p2pgrid.results.books import Books, Columns
-from p2pgrid.results.result import Result
+from p2pgrid.results.result import Result, record_of
 from p2pgrid.results.stretches import stretches
 from p2pgrid.results.tables import listed
 from p2pgrid.results.units import Units
@@ -29,13 +29,15 @@ MOST_TRADES = 12
 
 def layout(case: Case) -> dict[str, Any]:
     """The nodes, the lines and the agents. Without a grid, the agents are the nodes."""
-    market, units = market_of(case), Units.of(case)
-    system, count = market.system, len(market.agents)
+    market = market_of(case)
+    units = Units.of(case)
+    system = market.system
+    count = len(market.agents)
     agents: dict[str, Any] = {"name": list(market.agents.name), "kind": list(agent_kinds(market))}
     content: dict[str, Any] = {
         "units": {"price": units.per_energy, "power": units.watts, "noun": units.noun}
     }
-    content["hasSupplier"] = market.supplier is not None
+    content["hasSupplier"] = bool(market.supplier)
     if not system.operators:
         turn = 2 * np.pi * np.arange(count) / count
         nodes = {"name": agents["name"], "at": np.c_[np.sin(turn), np.cos(turn)].tolist()}
@@ -43,11 +45,15 @@ def layout(case: Case) -> dict[str, Any]:
         lines: dict[str, Any] = {"name": [], "ends": []}
         return content | {"nodes": nodes, "lines": lines, "joints": [], "agents": agents}
 
-    places, (upper, lower) = system_positions(system).round(6), system.boundary_buses
-    buses, branches, grids = system.buses, system.lines, [o.name for o in system.operators]
+    places = system_positions(system).round(6)
+    (upper, lower) = system.boundary_buses
+    buses = system.buses
+    branches = system.lines
+    grids = [o.name for o in system.operators]
     is_tie = ~buses.listed[upper]  # which ends at a copy of the other grid's bus
     places[upper[is_tie]] = places[lower[is_tie]]
-    shown, node = np.flatnonzero(buses.listed), np.cumsum(buses.listed) - 1
+    shown = np.flatnonzero(buses.listed)
+    node = np.cumsum(buses.listed) - 1
     grid = system.operator_of_bus[shown]
     # A grid's name goes beside its outermost bus, where there is room.
     from_centre = np.hypot(*(places[shown] - places.mean(axis=0)).T)
@@ -80,8 +86,9 @@ def layout(case: Case) -> dict[str, Any]:
 
 def figures(result: Result, against: Result | None) -> dict[str, Any]:
     """Each is steps × elements. A run too long for a page has several periods to a step."""
-    market, periods = market_of(result.case), result._digest.by_period
-    lists_trades = "trades" in result._books and not _is_pro_rata(market)
+    market = market_of(result.case)
+    periods = record_of(result).digest.by_period
+    lists_trades = "trades" in record_of(result).books and not _is_pro_rata(market)
     per_agent = 4 + (2 * MOST_TRADES if lists_trades else 0)
     width = per_agent * len(market.agents) + 4 * market.system.line_count
     size = -(-len(periods) * width // MOST_FIGURES)
@@ -94,7 +101,7 @@ def figures(result: Result, against: Result | None) -> dict[str, Any]:
         "steps": list(labels.strftime("%Y-%m-%d %H:%M") if has_dates else labels.map(str)),
         "hasDates": has_dates,
         "periodsPerStep": min(size, len(periods)),
-        "firstStep": int(result._position(None) // size),
+        "firstStep": int(record_of(result).position(None) // size),
         "trades": "listed" if lists_trades else "pro rata" if _is_pro_rata(market) else None,
         "figures": _packed(result, Units.of(result.case), chosen, lists_trades=lists_trades),
     }
@@ -107,15 +114,17 @@ def figures(result: Result, against: Result | None) -> dict[str, Any]:
 
 def _is_pro_rata(market: Market) -> bool:
     """Then the page works out any agent's trades from the net sales, and need not hold them."""
-    graph, is_direct = market.graph, market.settings.market.trade_rule == "direct"
+    graph = market.graph
+    is_direct = market.settings.market.trade_rule == "direct"
     is_one_group = len(graph.cliques) == 1 and not len(graph.partnerships)
-    return is_direct and is_one_group and market.is_frictionless and market.collective is None
+    return is_direct and is_one_group and market.is_frictionless and not market.collective
 
 
 def _check_alike(result: Result, against: Result) -> None:
     if not isinstance(against, Result):
         raise InputError(f"`against` must be a result, not a {type(against).__name__}.")
-    ours, theirs = layout(result.case), layout(against.case)
+    ours = layout(result.case)
+    theirs = layout(against.case)
     for part, noun in (("nodes", "buses or agents"), ("lines", "lines")):
         if ours[part]["name"] != theirs[part]["name"]:
             raise InputError(f"the other result has other {noun}. Give one on the same grids.")
@@ -126,9 +135,10 @@ def _check_alike(result: Result, against: Result) -> None:
 
 
 def _packed(result: Result, units: Units, chosen: Ints, *, lists_trades: bool) -> dict[str, str]:
-    timeline, parts = result._timeline, defaultdict(list)
+    timeline = record_of(result).timeline
+    parts = defaultdict(list)
     names = ["agents", "buses", "lines", *(["trades"] if lists_trades else [])]
-    for stretch in stretches(timeline, result._current_books(), *names):
+    for stretch in stretches(timeline, record_of(result).current_books(), *names):
         rows = chosen[(chosen >= stretch.span.start) & (chosen < stretch.span.stop)]
         books = {
             name: {
@@ -144,7 +154,8 @@ def _packed(result: Result, units: Units, chosen: Ints, *, lists_trades: bool) -
 
 
 def _columns(market: Market, books: Books, units: Units) -> Columns:
-    agents, lines = books["agents"], books["lines"]
+    agents = books["agents"]
+    lines = books["lines"]
     nodes = books["buses"] if market.operators else agents
     supplied = agents.get("export_mw", 0) - agents.get("import_mw", 0) + 0 * agents["p_mw"]
     columns = {
@@ -165,8 +176,10 @@ def _columns(market: Market, books: Books, units: Units) -> Columns:
 
 def _largest_trades(market: Market, sold: Floats) -> tuple[Floats, Floats]:
     """Periods × agents × MOST_TRADES: the partners, and what is sold to each."""
-    pairs, shape = market.graph.trades, (len(sold), len(market.agents), MOST_TRADES)
-    partners, amounts = np.zeros(shape), np.zeros(shape)
+    pairs = market.graph.trades
+    shape = (len(sold), len(market.agents), MOST_TRADES)
+    partners = np.zeros(shape)
+    amounts = np.zeros(shape)
     agent = np.sort(pairs.agent)
     rank = np.arange(len(agent)) - np.searchsorted(agent, agent)
     is_kept = rank < MOST_TRADES

@@ -15,7 +15,8 @@ from p2pgrid.results.units import digits_for, number
 # Longer tables are left to the files.
 MOST_ROWS = 16
 # A summary names up to so many agents, and a report's folded table up to so many.
-MOST_NAMED, MOST_FOLDED = 40, 2000
+MOST_NAMED = 40
+MOST_FOLDED = 2000
 
 
 def count(size: int, noun: str) -> str:
@@ -120,7 +121,8 @@ def long_table(table: Table, noun: str, most_open: int) -> list[Block]:
 
 
 def to_text(blocks: Iterable[Block]) -> str:
-    text, follows_note = "", False
+    text = ""
+    follows_note = False
     for block in blocks:
         if isinstance(block, Note):
             text += "\n" if follows_note else "\n\n"

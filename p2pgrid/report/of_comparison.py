@@ -6,11 +6,13 @@ from collections.abc import Iterator
 
 import pandas as pd
 
+from p2pgrid.case.case import contents_of
 from p2pgrid.experiments.comparison import Comparison
 from p2pgrid.experiments.trends import levels, with_levels
 from p2pgrid.report import terms
 from p2pgrid.report.groups import by_grid, by_kind, named
 from p2pgrid.report.markup import Block, Table, count, frame
+from p2pgrid.results.result import record_of
 from p2pgrid.results.units import Units, amount, number
 
 
@@ -34,8 +36,10 @@ def gains(comparison: Comparison) -> tuple[pd.DataFrame, dict[str, str]]:
 
 
 def findings(comparison: Comparison) -> Iterator[str]:
-    (name, first), units = next(iter(comparison.results.items())), Units.of(comparison.case)
-    extra, money = first.total_cost - comparison.lossless.total_cost, units.money
+    (name, first) = next(iter(comparison.results.items()))
+    units = Units.of(comparison.case)
+    extra = first.total_cost - comparison.lossless.total_cost
+    money = units.money
     size = f"{amount(abs(extra))} {money}"
     effect = f"adds {size} to" if extra >= 0 else f"takes {size} off"
     opening = f"Over {units.duration}, the" if units.hours else "The"
@@ -47,7 +51,7 @@ def findings(comparison: Comparison) -> Iterator[str]:
         yield "That is the same under every loss policy: the choice only decides who pays."
     else:
         yield f"'{costs.idxmin()}' costs least: {amount(gap)} {money} less than '{costs.idxmax()}'."
-    if no_load := first._digest.mean["buses"].no_load_loss_mw.sum():
+    if no_load := record_of(first).digest.mean["buses"].no_load_loss_mw.sum():
         yield (
             f"{100 * no_load / first.losses_mw:.0f} % of the losses arise even when no power "
             "flows, as in a transformer's iron. Every policy socialises those."
@@ -55,7 +59,8 @@ def findings(comparison: Comparison) -> Iterator[str]:
     rows, titles = gains(comparison)
     for key, policy in titles.items():
         gain = rows[key]
-        winners, losers = count(int((gain > 0).sum()), units.noun), int((gain < 0).sum())
+        winners = count(int((gain > 0).sum()), units.noun)
+        losers = int((gain < 0).sum())
         most = f", by up to {amount(-gain.min(), 3)} {money}" if losers else ""
         yield (
             f"'{policy}' in place of '{name}' leaves {winners} better off and {losers:,} worse "
@@ -75,7 +80,7 @@ def policies(comparison: Comparison) -> Table:
     rows = []
     for label, result in comparison.results.items():
         names = {grid.policy for _, grid in result.case.settings.grids}
-        is_ours = result.case._policy is None and len(names) == 1
+        is_ours = contents_of(result.case).policy is None and len(names) == 1
         rows.append([label, terms.POLICIES.get(names.pop() if is_ours else "", "your own rule")])
     return Table(["policy", "how it shares the losses"], rows, 2)
 
@@ -91,7 +96,8 @@ def loss_costs(comparison: Comparison) -> tuple[pd.DataFrame, dict[str, str], st
 
 def payers(comparison: Comparison) -> list[Block]:
     """Totals by kind of agent and by grid come before anyone's name."""
-    units, (rows, titles, caption) = Units.of(comparison.case), loss_costs(comparison)
+    units = Units.of(comparison.case)
+    (rows, titles, caption) = loss_costs(comparison)
     heading = {"agent": units.noun, "kind": "kind"}
     losses, _ = _by_agent(comparison, "borne_loss_mw")
     losses[list(titles)], unit = units.quantities(losses[list(titles)])

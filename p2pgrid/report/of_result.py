@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from p2pgrid.case.case import market_of
+from p2pgrid.case.case import contents_of, market_of
 from p2pgrid.report import bills, terms
 from p2pgrid.report.groups import by_grid, by_kind, named
 from p2pgrid.report.markup import (
@@ -18,7 +18,7 @@ from p2pgrid.report.markup import (
     frame,
     long_table,
 )
-from p2pgrid.results.result import Result
+from p2pgrid.results.result import Result, record_of
 from p2pgrid.results.units import Units, amount, number
 
 FULL_PERCENT = 99.99
@@ -26,13 +26,14 @@ FULL_PERCENT = 99.99
 
 def findings(result: Result) -> Iterator[str]:
     """The answer first: the bills if there are any, and else the cost."""
-    units, periods = Units.of(result.case), result._digest.by_period
+    units = Units.of(result.case)
+    periods = record_of(result).digest.by_period
     yield from bills.findings(result)
     produced_mw = periods.generation_mw @ periods.hours / periods.hours.sum()
     cost = "a net benefit" if result.total_cost < 0 else "a total cost"
     made = f"The {units.noun}s produce {units.quantity(produced_mw)}"
     money = f"{amount(abs(result.total_cost))} {units.money}"
-    if market_of(result.case).supplier is None:
+    if not market_of(result.case).supplier:
         yield f"{made}, at {cost} of {money}."
     else:
         imported, exported = (
@@ -40,7 +41,7 @@ def findings(result: Result) -> Iterator[str]:
         )
         yield f"{made}. They import {imported} from the supplier, and export {exported}."
     yield _of_prices(result)
-    if len(result._digest.mean["lines"]):
+    if len(record_of(result).digest.mean["lines"]):
         yield from _of_losses(result)
         yield from _of_limits(result)
     if result.history is not None:
@@ -55,12 +56,14 @@ def moment(label: object) -> str:
 
 
 def _of_prices(result: Result) -> str:
-    periods, units = result._digest.by_period, Units.of(result.case)
-    lowest, highest = periods.lowest_price, periods.highest_price
+    periods = record_of(result).digest.by_period
+    units = Units.of(result.case)
+    lowest = periods.lowest_price
+    highest = periods.highest_price
     if (price := units.price(lowest.min())) == units.price(highest.max()):
         return f"Every {units.noun} faces the same price, {price} {units.per_energy}."
 
-    agents = result._digest.mean["agents"].set_index("agent")
+    agents = record_of(result).digest.mean["agents"].set_index("agent")
 
     def quote(prices: pd.Series, names: pd.Series, position: int) -> str:
         when = f" {moment(periods.index[position])}" if units.hours else ""
@@ -77,16 +80,17 @@ def _of_prices(result: Result) -> str:
 
 
 def _of_losses(result: Result) -> Iterator[str]:
-    periods, units = result._digest.by_period, Units.of(result.case)
+    periods = record_of(result).digest.by_period
+    units = Units.of(result.case)
     if not result.losses_mw:
         return
     fed_in = (periods.generation_mw + periods.import_mw) @ periods.hours
     share = f", or {100 * result.losses_mwh / fed_in:.1f} % of what is fed in" if fed_in > 0 else ""
     yield f"The grid's losses are {units.quantity(result.losses_mw)}{share}."
-    if result.case._policy is not None:
+    if contents_of(result.case).policy is not None:
         yield "They are shared out by your own loss policy."
         return
-    operators = result._digest.mean["operators"]
+    operators = record_of(result).digest.mean["operators"]
     for policy, grids in operators.groupby("policy", sort=False):
         where = f"In {count(len(grids), 'grid')} the" if len(grids) < len(operators) else "The"
         meaning = f": {terms.POLICIES[policy]}" if policy in terms.POLICIES else ""
@@ -95,18 +99,22 @@ def _of_losses(result: Result) -> Iterator[str]:
 
 def congested(result: Result) -> pd.DataFrame:
     """The lines that reach their rating, with the dearest first."""
-    lines = result._digest.most["lines"]
+    lines = record_of(result).digest.most["lines"]
     full = lines[lines.loading_percent >= FULL_PERCENT]
     return full.sort_values("shadow_price_per_mvah", ascending=False)
 
 
 def _of_limits(result: Result) -> Iterator[str]:
-    full, units, digest = congested(result), Units.of(result.case), result._digest
-    lines, loading = count(len(full), "line"), digest.by_period.highest_loading
+    full = congested(result)
+    units = Units.of(result.case)
+    digest = record_of(result).digest
+    lines = count(len(full), "line")
+    loading = digest.by_period.highest_loading
     if not result.case.settings.market.grid_limits:
         yield f"Grid limits are switched off, and {lines} would be at or over a rating."
     elif len(full):
-        worst, verb = full.iloc[0], "are at their" if len(full) > 1 else "is at its"
+        worst = full.iloc[0]
+        verb = "are at their" if len(full) > 1 else "is at its"
         hours = digest.by_period.hours[loading >= FULL_PERCENT].sum()
         when = f", for {hours:,.4g} of {units.hours:,.6g} hours" if units.hours else ""
         worth = units.price(worst.shadow_price_per_mvah)
@@ -124,8 +132,11 @@ def _of_limits(result: Result) -> Iterator[str]:
 
 
 def key_figures(result: Result) -> Table:
-    totals, digest, units = result.summary, result._digest, Units.of(result.case)
-    lowest, highest = digest.by_period.lowest_price.min(), digest.by_period.highest_price.max()
+    totals = result.summary
+    digest = record_of(result).digest
+    units = Units.of(result.case)
+    lowest = digest.by_period.lowest_price.min()
+    highest = digest.by_period.highest_price.max()
     prices = " to ".join(dict.fromkeys([units.price(lowest), units.price(highest)]))
     rows = {
         "Total cost": f"{amount(result.total_cost)} {units.money}",
@@ -137,7 +148,8 @@ def key_figures(result: Result) -> Table:
     if charges := digest.mean["agents"].charges.sum():
         rows["Charges"] = f"{amount(charges)} {units.money}, paid to the operators"
     if "import_mwh" in totals:
-        imported, exported = units.energy(totals["import_mwh"]), units.energy(totals["export_mwh"])
+        imported = units.energy(totals["import_mwh"])
+        exported = units.energy(totals["export_mwh"])
         rows["Supplier"] = f"{imported} imported, {exported} exported"
         rows["Peak import"] = units.power(totals["peak_import_mw"])
     if result.case.settings.collective:
@@ -154,7 +166,8 @@ def key_figures(result: Result) -> Table:
 
 def agent_rows(result: Result) -> tuple[pd.DataFrame, dict[str, str]]:
     """A row for each agent over the whole time, and the titles of the columns that add up."""
-    rows, units = result._digest.mean["agents"].copy(), Units.of(result.case)
+    rows = record_of(result).digest.mean["agents"].copy()
+    units = Units.of(result.case)
     if result.bills is not None:
         return bills.customer_rows(result, rows)
     rows["power"], unit = units.quantities(rows.p_mw)
@@ -174,7 +187,8 @@ def agents_table(result: Result, rows: pd.DataFrame, titles: dict[str, str]) -> 
 
 
 def operator_rows(result: Result) -> tuple[pd.DataFrame, dict[str, str]]:
-    rows, units = result._digest.mean["operators"].copy(), Units.of(result.case)
+    rows = record_of(result).digest.mean["operators"].copy()
+    units = Units.of(result.case)
     titles = {"grid": "grid", "policy": "policy"}
     for column, title in (("losses_mw", "losses"), ("import_mw", "net import")):
         rows[column], unit = units.quantities(rows[column])
@@ -184,7 +198,8 @@ def operator_rows(result: Result) -> tuple[pd.DataFrame, dict[str, str]]:
 
 def payers(result: Result) -> list[Block]:
     """Totals by kind of agent and by grid come before anyone's name."""
-    (rows, titles), units = agent_rows(result), Units.of(result.case)
+    (rows, titles) = agent_rows(result)
+    units = Units.of(result.case)
     column = "revenue" if result.bills is None else bills.saving_column(result.bills)
     blocks: list[Block] = [*bills.explanation(result), by_kind(rows, titles, units)]
     blocks += by_grid(rows, titles, result.case)

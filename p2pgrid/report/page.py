@@ -21,8 +21,8 @@ from p2pgrid.report.markup import (
     more,
     to_html,
 )
-from p2pgrid.report.saving import write_page
-from p2pgrid.results.result import Result
+from p2pgrid.report.page_file import write_page
+from p2pgrid.results.result import Result, quick_verification, record_of
 from p2pgrid.version import __version__
 
 # Past this many buses or agents, drawing takes about as long as clearing, and is left to a request.
@@ -47,12 +47,17 @@ def report(
     """The page of a result or a comparison. `templates/report.html` lays it out."""
     draws = is_drawn(thing.case, figures)
     if isinstance(thing, Comparison):
-        title, sections, results = "Loss policies", _of_comparison(thing, draws), thing.results
+        title = "Loss policies"
+        sections = _of_comparison(thing, draws)
+        results = thing.results
     elif isinstance(thing, ChargeComparison):
-        title, sections = "Network charges", _of_charges(thing, draws)
+        title = "Network charges"
+        sections = _of_charges(thing, draws)
         results = {"optimum": thing.optimum}
     else:
-        title, sections, results = "Market result", _of_result(thing, draws), {"result": thing}
+        title = "Market result"
+        sections = _of_result(thing, draws)
+        results = {"result": thing}
     remarks = summaries.notes_on(thing)
     if not draws and figures is None:
         remarks.append("This case is large, so figures are left out. Ask for them with --figures.")
@@ -80,7 +85,7 @@ def _of_result(result: Result, draws: bool) -> Iterator[Section]:
     bills = drawings.of_bills(result) if draws else []
     yield "Who gains and who pays", [*bills, *of_result.payers(result)]
     if draws:
-        has_grid = len(result._digest.mean["lines"])
+        has_grid = len(record_of(result).digest.mean["lines"])
         yield (
             "The grid and the trades" if has_grid else "The trades",
             drawings.of_one_period(result),
@@ -126,7 +131,7 @@ def _words(block: Block) -> Sequence[str]:
 
 def _checks(results: Mapping[str, Result]) -> list[Block]:
     """A row for each check and a column for each result, and then what failed."""
-    columns = [result._verification().checks for result in results.values()]
+    columns = [quick_verification(result).checks for result in results.values()]
     rows = [
         [row[0].name, row[0].claim, *("ok" if check.passed else "FAILED" for check in row)]
         for row in zip(*columns, strict=True)

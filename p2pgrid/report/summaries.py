@@ -26,7 +26,7 @@ from p2pgrid.report.markup import (
     to_text,
 )
 from p2pgrid.results.remarks import approximation
-from p2pgrid.results.result import Result
+from p2pgrid.results.result import Result, record_of
 from p2pgrid.results.units import Units, amount, digits_for, number
 
 
@@ -46,12 +46,15 @@ def summary(thing: object) -> list[Block]:
 
 def notes_on(thing: Result | Comparison | ChargeComparison) -> list[Block]:
     """Its notes, and last a word on any approximate grid model, which saved results get too."""
-    market = thing._timeline.market if isinstance(thing, Result) else market_of(thing.case)
+    market = (
+        record_of(thing).timeline.market if isinstance(thing, Result) else market_of(thing.case)
+    )
     return notes([*thing.notes, *approximation(market)])
 
 
 def headline(case: Case) -> str:
-    market, losses = market_of(case), case.settings.losses.model
+    market = market_of(case)
+    losses = case.settings.losses.model
     grids = f"{count(len(market.operators), 'grid')}, {'no' if losses == 'none' else losses} losses"
     trades = f"{count(len(market.graph), 'directed trade')} ({case.settings.market.layout})"
     if case.settings.collective:
@@ -71,7 +74,8 @@ def headline(case: Case) -> str:
 def _of_case(case: Case) -> list[Block]:
     market = market_of(case)
     units = Units.of(case)
-    low, high = units.per_mw * market.assets.p_min, units.per_mw * market.assets.p_max
+    low = units.per_mw * market.assets.p_min
+    high = units.per_mw * market.assets.p_max
     ranges = {
         "Supply": (low.clip(min=0).sum(), high.clip(min=0).sum()),
         "Demand": (-high.clip(max=0).sum(), -low.clip(max=0).sum()),
@@ -126,11 +130,13 @@ def _of_result(result: Result) -> list[Block]:
 
 @summary.register
 def _of_matching(result: Matching) -> list[Block]:
-    totals, money = result.summary, result.summary["currency"]
+    totals = result.summary
+    money = result.summary["currency"]
     rounds = totals["iterations"]
     payoffs = f"negotiated in {count(rounds, 'round')}" if rounds else totals["payoff"]
     sides = f"{count(totals['buyers'], 'buyer')}, {count(totals['sellers'], 'seller')}"
-    welfare, energy = amount(totals["welfare"]), amount(totals["energy_kwh"])
+    welfare = amount(totals["welfare"])
+    energy = amount(totals["energy_kwh"])
     blocks: list[Block] = [
         f"{totals['case']}: {sides}, {count(len(result.contracts), 'contract')}\n"
         f"Payoffs are {payoffs}, and lie in the core.",

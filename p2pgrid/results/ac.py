@@ -83,7 +83,8 @@ def power_flows(
 ) -> Iterator[tuple[Market, Books, Dispatch, AcFlow | None]]:
     """Each period's AC power flow, all on one pandapower net. None where it does not converge."""
     require_grid(case)
-    net, set_points = None, SetPoints(case)
+    net = None
+    set_points = SetPoints(case)
     for books, market in periods:
         dispatch = make_dispatch(case, books, market, set_points)
         with quiet_pandapower():
@@ -120,8 +121,10 @@ def over_all_periods(checks: Iterable[AcCheck], labels: pd.Index, hours: Floats)
 
 
 def _check(market: Market, books: Books, dispatch: Dispatch, solved: AcFlow | None) -> AcCheck:
-    system, flow = market.system, solved or _unknown(dispatch)
-    buses, lines = _buses(system, books, flow), _lines(system, books, flow)
+    system = market.system
+    flow = solved or _unknown(dispatch)
+    buses = _buses(system, books, flow)
+    lines = _lines(system, books, flow)
     operators = _operators(market, books, flow, lines)
     violations = _violations(system, dispatch, flow, buses, lines[system.lines.listed])
     buses = buses[system.buses.listed].reset_index(drop=True)
@@ -171,8 +174,10 @@ def _buses(system: System, books: Books, flow: AcFlow) -> pd.DataFrame:
 
 
 def _lines(system: System, books: Books, flow: AcFlow) -> pd.DataFrame:
-    cleared, lines = books["lines"], system.lines
-    start, end = flow.at_start[: len(lines)], flow.at_end[: len(lines)]
+    cleared = books["lines"]
+    lines = system.lines
+    start = flow.at_start[: len(lines)]
+    end = flow.at_end[: len(lines)]
     # HVDC carries and loses what was cleared. Flows are those at the middle, as in the market.
     middle = (start - end) / 2 + cleared["p_mw"] * lines.is_hvdc
     loss = (start + end).real + cleared["loss_mw"] * lines.is_hvdc
@@ -196,17 +201,20 @@ def _lines(system: System, books: Books, flow: AcFlow) -> pd.DataFrame:
 
 
 def _operators(market: Market, books: Books, flow: AcFlow, lines: pd.DataFrame) -> pd.DataFrame:
-    system, no_load = market.system, no_load_of(market)
-    cleared, count = books["operators"], len(system.operators)
+    system = market.system
+    no_load = no_load_of(market)
+    cleared = books["operators"]
+    count = len(system.operators)
     upper, lower = (system.operator_of_bus[buses] for buses in system.boundary_buses)
     losses = sum_by(system.operator_of_line, lines.ac_loss_mw.to_numpy(), count)
     at_buses = no_load.conductance * flow.vm**2 - no_load.metered
     losses = losses + sum_by(system.operator_of_bus, at_buses, count)
     imports = sum_by(lower, flow.exchange, count) - sum_by(upper, flow.exchange, count)
     slack = sum_by(system.operator_of_bus, flow.supplied.real, count)
-    if market.supplier is not None:
+    if market.supplier:
         # The slack stands in for the supplier, so only what goes beyond the cleared is its own.
-        root, agents = system.operator_of_bus[system.slack[0]], books["agents"]
+        root = system.operator_of_bus[system.slack[0]]
+        agents = books["agents"]
         imports[root] += slack[root]
         slack[root] -= agents["import_mw"].sum() - agents["export_mw"].sum()
     return pd.DataFrame(

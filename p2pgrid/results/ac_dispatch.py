@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from p2pgrid.arrays import Floats, Ints, stack, sum_by
-from p2pgrid.case.case import Case, market_of
+from p2pgrid.case.case import Case, contents_of, market_of
 from p2pgrid.case.grid import Grid, Lines
 from p2pgrid.case.market import Market
 from p2pgrid.case.no_load import no_load_of
@@ -18,8 +18,11 @@ from p2pgrid.results.books import Books
 
 
 def make_dispatch(case: Case, books: Books, market: Market, set_points: SetPoints) -> Dispatch:
-    system, assets, count = market.system, market.assets, len(market.system.buses)
-    lines, (upper, lower) = system.lines, system.boundary_buses
+    system = market.system
+    assets = market.assets
+    count = len(market.system.buses)
+    lines = system.lines
+    (upper, lower) = system.boundary_buses
     is_tie = np.arange(len(upper)) >= len(upper) - len(market.settings.ties)
     listed = dict(case.settings.grids)
     is_part = np.array([o.name not in listed for o in market.operators])
@@ -29,7 +32,8 @@ def make_dispatch(case: Case, books: Books, market: Market, set_points: SetPoint
     ranked = [market.operators[index] for index in system.rank]
     sources = np.concatenate([o.buses.start + o.grid.sources for o in ranked])
     # Under full AC, voltages are part of the dispatch, and the power flow starts from them.
-    is_full_ac, cleared_vm = system.per_bus("is_full_ac"), books["buses"]["vm_pu"]
+    is_full_ac = system.per_bus("is_full_ac")
+    cleared_vm = books["buses"]["vm_pu"]
     source_vm = np.where(is_full_ac, cleared_vm, system.source_vm)[sources]
     sources, source_vm = sources[~is_copy[sources]], source_vm[~is_copy[sources]]
     joints = Lines.of("switch", range(is_wired.sum()), upper[is_wired], lower[is_wired])
@@ -66,7 +70,8 @@ def make_dispatch(case: Case, books: Books, market: Market, set_points: SetPoint
     q_range = q_range - q_cleared + np.where(is_limited, system.source_reactive, 0.0)
     q_range[:, is_supply & ~is_limited] = [[-np.inf], [np.inf]]
 
-    vm, flows = np.where(is_full_ac, cleared_vm, 1), books["lines"]
+    vm = np.where(is_full_ac, cleared_vm, 1)
+    flows = books["lines"]
     reactive_flow = flows["q_mvar"] * is_full_ac[lines.start]
     drops = GridState.of(system, flows["p_mw"][None], reactive_flow[None], vm[None]).angle_drops()
     angle = angle_solver(grid)(np.pad(drops, ((0, 0), (0, len(joints)))))[0]
@@ -98,7 +103,8 @@ class SetPoints:
     def at(self, buses: Ints) -> Floats:
         """The `vm_pu` of the net's gen at each bus; else 1 pu, or the nearest within the band."""
         market = market_of(self.case)
-        system, settings = market.system, dict(market.settings.grids)
+        system = market.system
+        settings = dict(market.settings.grids)
         voltage = np.clip(1.0, system.buses.min_vm[buses], system.buses.max_vm[buses])
         for count, bus in enumerate(buses):
             source = settings[market.operators[system.operator_of_bus[bus]].name].source
@@ -107,7 +113,7 @@ class SetPoints:
 
     def _of_gens(self, source: str) -> dict[float, float]:
         if source not in self.by_source:
-            rows = table(source_net(self.case._origin.sources[source]), "gen")
+            rows = table(source_net(contents_of(self.case).origin.sources[source]), "gen")
             rows = rows[flags(rows, "in_service", True) & (numbers(rows, "vm_pu") > 0)][::-1]
             pairs = zip(numbers(rows, "bus"), numbers(rows, "vm_pu"), strict=True)
             self.by_source[source] = dict(pairs)

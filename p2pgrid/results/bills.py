@@ -44,7 +44,6 @@ class Costs(NamedTuple):
 
 def bills(timeline: Timeline, books: Books, retail: Costs, alone: Costs | None) -> pd.DataFrame:
     """`retail` is without grid or peers. `alone` is a collective's, on its grid but not sharing."""
-    assert timeline.market.supplier is not None
     sums = summed(map(_sums, stretches(timeline, books, *SOURCES)))
     columns = {"agent": books["agents"]["agent"]} | {key: sums[key] for key in TOTALS}
     if alone is not None:
@@ -61,7 +60,9 @@ def bills(timeline: Timeline, books: Books, retail: Costs, alone: Costs | None) 
 
 
 def _sums(stretch: Stretch) -> dict[str, Floats]:
-    agents, hours, costs = stretch.books["agents"], stretch.hours, Costs.of(stretch.books)
+    agents = stretch.books["agents"]
+    hours = stretch.hours
+    costs = Costs.of(stretch.books)
     return {
         "import_mwh": hours @ agents["import_mw"],
         "export_mwh": hours @ agents["export_mw"],
@@ -88,15 +89,21 @@ def _goal_charges(stretch: Stretch) -> Floats:
 
 
 def _items(stretch: Stretch) -> dict[str, Floats]:
-    market, agents, hours = stretch.market, stretch.books["agents"], stretch.hours
-    imports, exports, lost = agents["import_mw"], agents["export_mw"], agents["allocated_loss_mw"]
+    market = stretch.market
+    agents = stretch.books["agents"]
+    hours = stretch.hours
+    imports = agents["import_mw"]
+    exports = agents["export_mw"]
+    lost = agents["allocated_loss_mw"]
     at_tariff = hours @ (imports * stretch.tariff[:, :1] - exports * stretch.tariff[:, 1:])
-    goal_charges, grid_price = _goal_charges(stretch), agents["grid_price_per_mwh"]
+    goal_charges = _goal_charges(stretch)
+    grid_price = agents["grid_price_per_mwh"]
     for_grid = hours @ (grid_price * (lost - agents["p_mw"]))
     to_peers = -agents["revenue"].sum(axis=0) - at_tariff - goal_charges - for_grid
 
     # An agent supplies its losses in kind, so their cost is part of what it buys or cannot sell.
-    in_kind, inside = lost * agents["loss_price_per_mwh"], np.abs(agents["community_mw"])
+    in_kind = lost * agents["loss_price_per_mwh"]
+    inside = np.abs(agents["community_mw"])
     volume = inside + imports + exports
     from_peers = hours @ (in_kind * ratio(inside, volume, volume > 0, 0))
     # What the grid price does not owe to losses, it owes to ratings and voltage limits.
@@ -116,10 +123,13 @@ def _items(stretch: Stretch) -> dict[str, Floats]:
 
 def energy_at_home(stretch: Stretch) -> dict[str, Floats]:
     """Each agent's MWh. Its generation serves its loads first, and then its stores."""
-    market, hours, output = stretch.market, stretch.hours, stretch.books["assets"]["p_mw"]
+    market = stretch.market
+    hours = stretch.hours
+    output = stretch.books["assets"]["p_mw"]
     is_store = stretch.timeline.is_store
     generation, load = (market.per_agent(np.maximum(s * output, 0) * ~is_store) for s in (1, -1))
-    from_stores, direct = market.per_agent(output * is_store), np.minimum(generation, load)
+    from_stores = market.per_agent(output * is_store)
+    direct = np.minimum(generation, load)
     charge = np.maximum(-from_stores, 0)
     return {
         "generated": hours @ generation,
@@ -136,7 +146,9 @@ def own_use(timeline: Timeline, mwh: dict[str, Floats]) -> dict[str, Floats]:
 
     `mwh` sums `energy_at_home`. What stores send out is their mix of own and bought energy.
     """
-    generated, used, charged = mwh["generated"], mwh["used"], mwh["charged"]
+    generated = mwh["generated"]
+    used = mwh["used"]
+    charged = mwh["charged"]
     stays = np.maximum(1 - ratio(mwh["sent_from_stores"], charged, charged > 0, 1), 0)
     kept = mwh["used_at_once"] + mwh["charged_from_own"] * stays
     # A solver's rounding is neither use nor generation.

@@ -18,11 +18,13 @@ def passed_down(market: Market, allocated: Floats, amounts: Floats) -> Floats:
 
     Members without any losses share equally. Both arrays are periods × agents.
     """
-    groups, count = represented(market), len(market.agents)
+    groups = represented(market)
+    count = len(market.agents)
     if not groups:
         return amounts.copy()
     manager = np.repeat(list(groups), [len(members) for members in groups.values()])
-    member, size = np.concatenate(list(groups.values())), np.abs(allocated)
+    member = np.concatenate(list(groups.values()))
+    size = np.abs(allocated)
     total = sum_by(manager, size[:, member], count)[:, manager]
     equal = 1 / np.bincount(manager)[manager]
     share = ratio(size[:, member], total, total > NEGLIGIBLE * size[:, manager], equal)

@@ -32,7 +32,8 @@ class Digest:
     @classmethod
     def of(cls, timeline: Timeline, books: Books) -> Digest:
         running: dict[str, dict[str, _Running]] = {name: {} for name in TABLES}
-        by_period, first = [], Books()
+        by_period = []
+        first = Books()
         for stretch in stretches(timeline, books, *TABLES, "storage"):
             by_period.append(pd.DataFrame(_by_period(stretch)))
             first = first or stretch.books
@@ -76,11 +77,15 @@ class _Running:
 
 
 def _by_period(stretch: Stretch) -> Columns:
-    books, timeline = stretch.books, stretch.timeline
-    agents, output, is_store = books["agents"], books["assets"]["p_mw"], timeline.is_store
+    books = stretch.books
+    timeline = stretch.timeline
+    agents = books["agents"]
+    output = books["assets"]["p_mw"]
+    is_store = timeline.is_store
     supply, demand = np.maximum([output, -output], 0)
     people = np.flatnonzero(agents["kind"] != "manager")
-    prices, nothing = agents["price_per_mwh"][:, people], np.zeros((len(output), 0))
+    prices = agents["price_per_mwh"][:, people]
+    nothing = np.zeros((len(output), 0))
     loading = books["lines"]["loading_percent"][:, listed(timeline, "lines")]
     voltage = books["buses"]["vm_pu"][:, listed(timeline, "buses")]
     return {

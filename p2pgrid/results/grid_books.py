@@ -40,15 +40,18 @@ GRID_COLUMNS = {
 def grid_books(
     horizon: Horizon, allocations: Allocations, equilibrium: Equilibrium, books: Books
 ) -> Books:
-    market, nothing = horizon.market, np.zeros((len(horizon), 0))
+    market = horizon.market
+    nothing = np.zeros((len(horizon), 0))
     if not market.operators:
         return {table: dict.fromkeys(names, nothing) for table, names in GRID_COLUMNS.items()}
     in_kind = equilibrium.loss
     if equilibrium.loss.any():
         # Losses are supplied in kind, so an operator is credited with their grid value.
         in_kind = allocations.line_values(equilibrium.grid_price) * equilibrium.loss
-    system, curves = market.system, horizon_curves(horizon)
-    no_load, count = no_load_losses(market, equilibrium.voltage), len(market.operators)
+    system = market.system
+    curves = horizon_curves(horizon)
+    no_load = no_load_losses(market, equilibrium.voltage)
+    count = len(market.operators)
     in_kind = sum_by(system.operator_of_line, in_kind, count) + sum_by(
         system.operator_of_bus, allocations.bus_values(equilibrium.grid_price) * no_load, count
     )
@@ -66,15 +69,18 @@ def grid_books(
 
 def energy_prices(market: Market, agents: Columns, trades: Columns | None) -> Floats:
     """By bus, its island's mean trade price by volume; without trades, its agents' own mean."""
-    count, island = len(market.system.slack), market.agents.island
+    count = len(market.system.slack)
+    island = market.agents.island
     if trades is None:  # they are pro rata, at the mean of their two agents' energy prices
         of_trade = island
-        size = np.abs(agents.get("community_mw", agents["traded_mw"]))
+        size = np.abs(agents["community_mw" if "community_mw" in agents else "traded_mw"])
         price = agents["loss_price_per_mwh"]
     else:
-        of_trade, size = island[market.graph.trades.agent], np.abs(trades["p_mw"])
+        of_trade = island[market.graph.trades.agent]
+        size = np.abs(trades["p_mw"])
         price = trades["trade_price_per_mwh"]
-    volume, heads = sum_by(of_trade, size, count), np.bincount(island, minlength=count)
+    volume = sum_by(of_trade, size, count)
+    heads = np.bincount(island, minlength=count)
     idle = ratio(sum_by(island, agents["loss_price_per_mwh"], count), heads, heads > 0)
     value = sum_by(of_trade, size * price, count)
     return ratio(value, volume, volume > 1e-12, idle)[:, market.system.island]
@@ -92,7 +98,8 @@ def _buses(
     rating_price: Floats,
 ) -> Columns:
     system = market.system
-    drops, angles = state.angle_drops(), np.zeros(energy_price.shape)
+    drops = state.angle_drops()
+    angles = np.zeros(energy_price.shape)
     for zone in system.zones:
         joints = np.zeros((len(drops), len(zone.grid.lines) - len(zone.lines)))
         angles[:, zone.buses] = angle_solver(zone.grid)(np.hstack([drops[:, zone.lines], joints]))
@@ -113,7 +120,8 @@ def _buses(
 def _lines(
     market: Market, equilibrium: Equilibrium, carried: Floats, rating_price: Floats
 ) -> Columns:
-    system, lines = market.system, market.system.lines
+    system = market.system
+    lines = market.system.lines
     return {
         "grid": _grid_names(system)[system.operator_of_line],
         "line": labels(lines.name),
@@ -134,7 +142,9 @@ def _lines(
 def _operators(
     market: Market, equilibrium: Equilibrium, agents: Columns, in_kind: Floats, bus_no_load: Floats
 ) -> Columns:
-    system, count, shares = market.system, len(market.operators), market.own_shares
+    system = market.system
+    count = len(market.operators)
+    shares = market.own_shares
     upper, lower = (system.operator_of_bus[buses] for buses in system.boundary_buses)
 
     def received(by_boundary: Floats) -> Floats:
@@ -166,7 +176,8 @@ def _operators(
 
 
 def _exchanges(system: System, equilibrium: Equilibrium) -> Columns:
-    names, (upper, lower) = _grid_names(system), system.boundary_buses
+    names = _grid_names(system)
+    (upper, lower) = system.boundary_buses
     return {
         "from_grid": names[system.operator_of_bus[upper]],
         "from_bus": system.buses.number[upper],

@@ -15,7 +15,8 @@ def indicators(members: dict[str, Floats], spread: Floats) -> dict[str, Floats]:
     """Arrays are periods × members. Where there is nothing to share, an indicator is NaN."""
     net = members["p_mw"] - members["allocated_loss_mw"]
     noise = NOISE * np.abs(net).max(axis=1) + 1e-12
-    traded, imports = np.abs(members["community_mw"]), members["import_mw"]
+    traded = np.abs(members["community_mw"])
+    imports = members["import_mw"]
     squares = traded.shape[1] * (traded**2).sum(axis=1)
     qos = ratio(traded.sum(axis=1) ** 2, squares, traded.max(axis=1) > noise)
     mim = ratio(imports.min(axis=1), imports.max(axis=1), imports.max(axis=1) > noise)

@@ -52,15 +52,19 @@ def _regrouped(timeline: Timeline, parts: Iterable[tuple[slice, Books]]) -> Iter
         waiting.append((slice(span.start - first, span.stop - first), books))
         if span.stop - first >= stretch_length(books) or span.stop == len(timeline):
             yield Stretch(timeline, slice(first, span.stop), stacked(waiting, span.stop - first))
-            waiting, first = [], span.stop
+            waiting = []
+            first = span.stop
 
 
 def write_parquet(folder: Path, stretches: Iterable[Stretch]) -> list[str]:
     """A file for each table, with a row group for each stretch. Returns the tables' names."""
-    arrow, writers, names = pyarrow(), dict[str, Any](), []
+    arrow = pyarrow()
+    writers = dict[str, Any]()
+    names = []
     with ExitStack() as stack:
         for stretch in stretches:
-            timeline, names = stretch.timeline, list(stretch.books)
+            timeline = stretch.timeline
+            names = list(stretch.books)
             periods = timeline.profiles.table.index[stretch.span]
             files = {n: shown(timeline, n, stretch.books[n], periods) for n in names}
             for name in (name for name in names if _has_hidden(timeline, name)):
@@ -107,7 +111,8 @@ class _File:
 
     def __init__(self, path: Path, periods: int, skipped: tuple[str, ...]) -> None:
         arrow = pyarrow()
-        self.name, self.source = path.name, arrow.OSFile(str(path))
+        self.name = path.name
+        self.source = arrow.OSFile(str(path))
         self.file = arrow.parquet.ParquetFile(self.source)
         self.keys = [key for key in self.file.schema_arrow.names if key not in skipped]
         groups = [self.file.metadata.row_group(k) for k in range(self.file.num_row_groups)]
@@ -115,11 +120,13 @@ class _File:
         self.width, left = divmod(int(self.starts[-1]), periods)
         if left:
             raise ValueError(f"{path.name} has lost rows")
-        self._groups, self._rows = range(0), None
+        self._groups = range(0)
+        self._rows = None
 
     def read(self, key: str, span: range) -> np.ndarray:
         """Periods × rows. A table is mostly read column by column, so its last groups are kept."""
-        first, count = span.start * self.width, len(span) * self.width
+        first = span.start * self.width
+        count = len(span) * self.width
         if not count:
             return self.file.read([key])[key][:0].to_numpy().reshape(len(span), 0)
         ends = np.searchsorted(self.starts, [first, first + count - 1], side="right") - 1
@@ -127,17 +134,21 @@ class _File:
         if len(groups) > 2:
             rows = self.file.read_row_groups(groups, [key], use_threads=False)
         elif self._rows is not None and {groups[0], groups[-1]} <= set(self._groups):
-            rows, groups = self._rows, self._groups
+            rows = self._rows
+            groups = self._groups
         else:
             rows = self.file.read_row_groups(groups, self.keys, use_threads=False)
-            self._groups, self._rows = groups, rows
+            self._groups = groups
+            self._rows = rows
         column = rows[key].slice(first - self.starts[groups[0]], count)
         return column.to_numpy().reshape(len(span), -1)
 
 
 class _Table:
     def __init__(self, folder: Path, name: str, timeline: Timeline, owner: Any) -> None:
-        self.periods, self.rows, self.owner = range(len(timeline)), listed(timeline, name), owner
+        self.periods = range(len(timeline))
+        self.rows = listed(timeline, name)
+        self.owner = owner
         skipped = ("period", "agent", "partner") if name == "trades" else ("period",)
         names = [name, HIDDEN + name] if _has_hidden(timeline, name) else [name]
         self.files = [_File(folder / f"{n}.parquet", len(timeline), skipped) for n in names]
@@ -163,8 +174,10 @@ class _Column:
     ndim = 2
 
     def __init__(self, table: _Table, key: str, first: np.ndarray) -> None:
-        self.table, self.key = table, key
-        self.shape, self.dtype = (len(table.periods), len(first)), first.dtype
+        self.table = table
+        self.key = key
+        self.shape = (len(table.periods), len(first))
+        self.dtype = first.dtype
 
     def __getitem__(self, periods: slice) -> np.ndarray:
         return self.table.read(self.key, self.table.periods[periods])

@@ -14,7 +14,8 @@ from p2pgrid.results.indicators import NAMES, indicators
 
 
 def period_table(horizon: Horizon, books: Books) -> Columns:
-    agents, hours = books["agents"], horizon.hours
+    agents = books["agents"]
+    hours = horizon.hours
     columns = {
         "hours": hours,
         "total_cost": (agents["cost"] + agents["fees"]).sum(axis=1),
@@ -27,9 +28,10 @@ def period_table(horizon: Horizon, books: Books) -> Columns:
 
 
 def _of_supplier(horizon: Horizon, agents: Columns) -> Columns:
-    market, (buy, sell) = horizon.market, horizon.tariff.T
-    assert market.supplier is not None
-    imports, exports = agents["import_mw"].sum(axis=1), agents["export_mw"].sum(axis=1)
+    market = horizon.market
+    (buy, sell) = horizon.tariff.T
+    imports = agents["import_mw"].sum(axis=1)
+    exports = agents["export_mw"].sum(axis=1)
     tops = market.sets_inside_price
     inside = agents["loss_price_per_mwh"][:, tops].mean(axis=1) if tops.any() else buy * np.nan
     members = {key: column[..., market.supplier.is_customer] for key, column in agents.items()}
@@ -62,7 +64,8 @@ def totals(periods: Columns) -> dict[str, Any]:
     summary["peak_import_mw"] = float(columns["import_mw"].max())
     for name in NAMES:
         known = ~np.isnan(columns[name])
-        values, weights = columns[name][known], hours[known]
+        values = columns[name][known]
+        weights = hours[known]
         mean = float(np.average(values, weights=weights)) if known.any() else None
         spread = mean and float(np.sqrt(np.average((values - mean) ** 2, weights=weights)))
         summary |= {name: mean, f"{name}_deviation": spread}

@@ -18,12 +18,14 @@ def price_parts(
     market: Market, equilibrium: Equilibrium, state: GridState, rating_price: Floats
 ) -> dict[str, Floats]:
     """Congestion and voltage act through the lossless grid; the rest is due to losses."""
-    system, grid_price = market.system, equilibrium.bus_grid_price
+    system = market.system
+    grid_price = equilibrium.bus_grid_price
     congestion, voltage = np.zeros((2, *grid_price.shape))
     on_flows = [equilibrium.flow_price, equilibrium.reactive_flow_price, equilibrium.angle_price]
     on_voltages = np.zeros(grid_price.shape)
     if (at_ends := rating_price * state.rated_at_ends(loss_curves(market))).any():
-        slopes, lines = state.carried_slopes(loss_curves(market)), system.lines
+        slopes = state.carried_slopes(loss_curves(market))
+        lines = system.lines
         on_flows[0] = on_flows[0] + at_ends * slopes.active
         on_flows[1] = on_flows[1] + at_ends * slopes.reactive
         for bus, slope in ((lines.start, slopes.start_vm), (lines.end, slopes.end_vm)):

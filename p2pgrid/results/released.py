@@ -21,14 +21,16 @@ RELEASE = "0.1.0"
 
 def as_released(timeline: Timeline, models: Sequence[str]) -> Timeline:
     """`models` are the result's own. A feeder with coupled busbars had another default then."""
-    market, system = timeline.market, timeline.market.system
+    market = timeline.market
+    system = timeline.market.system
     if not system.operators:
         return timeline
     operators = []
     for operator, (_, options), saved in zip(
         system.operators, market.settings.grids, models, strict=True
     ):
-        model, lines = options.model or saved, _lines(operator.grid.lines, options.rating_percent)
+        model = options.model or saved
+        lines = _lines(operator.grid.lines, options.rating_percent)
         operators.append(
             replace(
                 operator,

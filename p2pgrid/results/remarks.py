@@ -23,7 +23,8 @@ def remarks(horizon: Horizon, books: Books) -> Iterator[str]:
     market = horizon.market
     if not market.operators:
         return
-    lines, system = books["lines"], market.system
+    lines = books["lines"]
+    system = market.system
     if is_local(market):
         yield "AC power flow is not convex, so this is a local optimum. A better one may exist."
     if not market.settings.market.grid_limits:
@@ -78,7 +79,8 @@ def approximation(market: Market) -> Iterator[str]:
 
 def _idle_capacity(horizon: Horizon, books: Books) -> Iterator[str]:
     """A limit that was meant as "plenty" can draw most of the losses to one agent."""
-    market, agents = horizon.market, books["agents"]
+    market = horizon.market
+    agents = books["agents"]
     is_weighed = np.array(
         [POLICIES[o.policy].weighs_capacity and o.socialized_share < 1 for o in market.operators]
     )[market.system.operator_of_line]
@@ -107,7 +109,8 @@ def _idle_capacity(horizon: Horizon, books: Books) -> Iterator[str]:
 
 def unused_trade_rule(market: Market) -> Iterator[str]:
     """For trades that stand as they were cleared: a word, if the rule had anything to choose."""
-    graph, rule = market.graph, market.settings.market.trade_rule
+    graph = market.graph
+    rule = market.settings.market.trade_rule
     has_loops = len(graph) // 2 > graph.size - (graph.component.max() + 1)
     if market.collective and (has_loops or rule != "direct"):
         yield (

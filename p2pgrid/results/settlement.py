@@ -30,7 +30,8 @@ from p2pgrid.results.periods import period_table
 def settle(
     horizon: Horizon, allocations: Allocations, equilibrium: Equilibrium, *, keeps_trades: bool
 ) -> Books:
-    market, owners = horizon.market, labels(horizon.market.agents.name)[horizon.market.assets.agent]
+    market = horizon.market
+    owners = labels(horizon.market.agents.name)[horizon.market.assets.agent]
     no_load = allocations.agent_no_load(no_load_losses(market, equilibrium.voltage))
     allocated = allocations.agent_losses(equilibrium.loss) + no_load
     equilibrium = with_shared_supply(horizon, equilibrium, allocated)
@@ -43,7 +44,7 @@ def settle(
         + running_costs(horizon, equilibrium.output),
     }
     # Without a supplier, a result can list pro rata trades later.
-    is_wanted_now = keeps_trades and market.supplier is not None
+    is_wanted_now = keeps_trades and market.supplier
     if are_pro_rata(market, equilibrium) and not is_wanted_now:
         sums = _pro_rata_sums(market, equilibrium, allocated)
         books = {"agents": _agents(market, equilibrium, assets, sums, allocated), "assets": assets}
@@ -66,7 +67,8 @@ def settle(
 
 def _add_charges(horizon: Horizon, books: Books) -> None:
     """What each agent pays in network charges, and what each operator receives."""
-    market, agents = horizon.market, books["agents"]
+    market = horizon.market
+    agents = books["agents"]
     paid = horizon.import_charge[:, None] * agents.get("import_mw", np.zeros(agents["p_mw"].shape))
     received = np.zeros((len(horizon), 0))
     if market.operators:
@@ -77,7 +79,8 @@ def _add_charges(horizon: Horizon, books: Books) -> None:
         paid = paid + sum_by(market.graph.trades.agent, by_trade, len(market.agents))
         if market.operators:
             received += horizon.trade_rate[:, None] / 2 * (size @ measure_parts(market))
-    agents["charges"], books["operators"]["charges"] = paid, received
+    agents["charges"] = paid
+    books["operators"]["charges"] = received
 
 
 def are_pro_rata(market: Market, equilibrium: Equilibrium) -> bool:
@@ -89,7 +92,8 @@ def with_shared_supply(
     horizon: Horizon, equilibrium: Equilibrium, allocated: Floats
 ) -> Equilibrium:
     """The equilibrium with its imports and exports shared out, which leaves its trades open."""
-    market, is_fixed = horizon.market, equilibrium.has_fixed_trades
+    market = horizon.market
+    is_fixed = equilibrium.has_fixed_trades
     if not market.has_direct_supply or (is_fixed and equilibrium.trade is not None):
         return equilibrium
     net_sales = market.per_agent(equilibrium.output) - allocated
@@ -99,8 +103,10 @@ def with_shared_supply(
 
 def chosen_trades(horizon: Horizon, equilibrium: Equilibrium, allocated: Floats) -> Floats:
     """Among the trades that give each agent its net sale, those that the trade rule picks."""
-    market, trade = horizon.market, equilibrium.trade
-    graph, choose = market.graph, partial(choose_trades, market, rates=horizon.trade_rate)
+    market = horizon.market
+    trade = equilibrium.trade
+    graph = market.graph
+    choose = partial(choose_trades, market, rates=horizon.trade_rate)
     if trade is None:
         outside = equilibrium.exports - equilibrium.imports
         return choose(market.per_agent(equilibrium.output) - allocated - outside)
@@ -115,7 +121,8 @@ def chosen_trades(horizon: Horizon, equilibrium: Equilibrium, allocated: Floats)
 
 def pro_rata_trades(horizon: Horizon, books: Books) -> Columns:
     """The table of trades that these books were settled without."""
-    market, agents = horizon.market, books["agents"]
+    market = horizon.market
+    agents = books["agents"]
     sold = agents["p_mw"] - agents["allocated_loss_mw"]
     volume = choose_trades(market, sold)
     line_losses = books["lines"]["loss_mw"]
@@ -129,7 +136,8 @@ def pro_rata_trades(horizon: Horizon, books: Books) -> Columns:
 def _trades(
     horizon: Horizon, allocations: Allocations, equilibrium: Equilibrium, allocated: Floats
 ) -> Columns:
-    volume, loss = chosen_trades(horizon, equilibrium, allocated), equilibrium.trade_loss
+    volume = chosen_trades(horizon, equilibrium, allocated)
+    loss = equilibrium.trade_loss
     if loss is None:
         no_load = allocations.trade_no_load(no_load_losses(horizon.market, equilibrium.voltage))
         loss = allocations.trade_losses(equilibrium.loss) + no_load
@@ -144,7 +152,8 @@ def _trade_table(
     horizon: Horizon, volume: Floats, loss: Floats, energy_price: Floats, grid_price: Floats
 ) -> Columns:
     """The agents' and partners' names are only looked up for someone who asks for the table."""
-    market, trades = horizon.market, horizon.market.graph.trades
+    market = horizon.market
+    trades = horizon.market.graph.trades
     charges = {"charge_per_mwh": side_charges(horizon)} if market.charges_trades else {}
     return {
         "p_mw": volume,
@@ -172,7 +181,8 @@ def _sums(market: Market, trades: Columns) -> TradeSums:
     def over_trades(values: Floats) -> Floats:
         return sum_by(market.graph.trades.agent, values, len(market.agents))
 
-    volume, size = trades["p_mw"], np.abs(trades["p_mw"])
+    volume = trades["p_mw"]
+    size = np.abs(trades["p_mw"])
     return TradeSums(
         sold=over_trades(volume),
         traded=over_trades(size),
@@ -208,7 +218,9 @@ def _pro_rata_sums(market: Market, equilibrium: Equilibrium, allocated: Floats) 
 def _agents(
     market: Market, equilibrium: Equilibrium, assets: Columns, sums: TradeSums, allocated: Floats
 ) -> Columns:
-    agents, system, reactive = market.agents, market.system, market.per_agent(equilibrium.reactive)
+    agents = market.agents
+    system = market.system
+    reactive = market.per_agent(equilibrium.reactive)
     # The mean distance of trades that are only rounding noise would be noise too.
     is_trading = sums.traded > 1e-10 * sums.traded.max(axis=1, keepdims=True)
     columns = {
@@ -243,8 +255,9 @@ def _with_supplier(
     market: Market, equilibrium: Equilibrium, agents: Columns, sold_inside: Floats
 ) -> Columns:
     """The agents' columns that a supplier changes or adds."""
-    assert market.supplier is not None
-    imports, exports, fees = equilibrium.imports, equilibrium.exports, market.supplier.fees
+    imports = equilibrium.imports
+    exports = equilibrium.exports
+    fees = market.supplier.fees
     earned = exports * (equilibrium.export_price + equilibrium.grid_price)
     paid = imports * (equilibrium.import_price + equilibrium.grid_price)
     return {
@@ -261,7 +274,6 @@ def _with_supplier(
 
 def member_distances(market: Market) -> Floats:
     """All of a member's energy passes its manager, so its distance is that to the manager."""
-    assert market.collective is not None
     trades = market.graph.trades
     to_manager = trade_distances(market) * (
         market.collective.manager[trades.agent] == trades.partner
@@ -272,7 +284,8 @@ def member_distances(market: Market) -> Floats:
 
 def _asset_tables(horizon: Horizon, equilibrium: Equilibrium, assets: Columns) -> Books:
     """Every type that has a table of results gets one, even if the case has none of its assets."""
-    books, nothing = {}, np.zeros((len(horizon), 0))
+    books = {}
+    nothing = np.zeros((len(horizon), 0))
     for name, kind in ASSET_TYPES.items():
         if kind.result_columns:
             present = horizon.timeline.asset_types.get(name)

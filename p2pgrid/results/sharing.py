@@ -21,20 +21,24 @@ SHARING_RULES = {
 
 def shared_bills(stretch: Stretch) -> dict[str, Floats]:
     """By rule, each agent's bill. Its losses count as its consumption."""
-    agents, supplier = stretch.books["agents"], stretch.market.supplier
-    assert supplier is not None
+    agents = stretch.books["agents"]
+    supplier = stretch.market.supplier
     net_sales = agents["p_mw"] - agents["allocated_loss_mw"]
-    need, surplus = np.maximum(-net_sales, 0), np.maximum(net_sales, 0)
-    buy, sell = stretch.tariff[:, :1] + stretch.import_charge[:, None], stretch.tariff[:, 1:]
+    need = np.maximum(-net_sales, 0)
+    surplus = np.maximum(net_sales, 0)
+    buy = stretch.tariff[:, :1] + stretch.import_charge[:, None]
+    sell = stretch.tariff[:, 1:]
     shared = np.minimum(need.sum(axis=1), surplus.sum(axis=1))[:, None]
-    received, given = _pro_rata(shared, need), _pro_rata(shared, surplus)
+    received = _pro_rata(shared, need)
+    given = _pro_rata(shared, surplus)
     # Each shared MWh saves the tariff's spread. Under a key, its receiver pays the export price.
     gains = (
         _by_fixed_key(shared, need, supplier.sharing_key),
         received,
         (received + given) / 2,
     )
-    alone, hours = need * buy - surplus * sell, stretch.hours
+    alone = need * buy - surplus * sell
+    hours = stretch.hours
     return {
         name: hours @ (alone - gain * (buy - sell))
         for name, gain in zip(SHARING_RULES, gains, strict=True)
@@ -50,7 +54,8 @@ def _by_fixed_key(shared: Floats, need: Floats, key: Floats) -> Floats:
     """What a member cannot use passes on by the same key, and last to those without a share."""
     received = np.zeros(need.shape)
     for _ in range(need.shape[1]):
-        room, left = need - received, shared - received.sum(axis=1, keepdims=True)
+        room = need - received
+        left = shared - received.sum(axis=1, keepdims=True)
         offered = _pro_rata(left, key * (room > 0))
         received = np.where(offered >= room, need, received + offered)
         if (offered <= room).all():

@@ -22,7 +22,8 @@ def shown(timeline: Timeline, table: str, columns: Columns, periods: pd.Index) -
     """A table's columns as in a DataFrame, for the periods with these labels."""
     rows = listed(timeline, table)
     if table == "trades":
-        names, pairs = labels(timeline.market.agents.name), timeline.market.graph.trades
+        names = labels(timeline.market.agents.name)
+        pairs = timeline.market.graph.trades
         columns = {"agent": names[pairs.agent], "partner": names[pairs.partner]} | columns
     flattened = {
         key: _tidy(flat(np.asarray(column)[..., rows], len(periods)))

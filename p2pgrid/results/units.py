@@ -51,7 +51,8 @@ class Units:
 
     @classmethod
     def of(cls, case: Case) -> Units:
-        capacity, hours = market_of(case).capacity, period_hours(case)
+        capacity = market_of(case).capacity
+        hours = period_hours(case)
         is_household = bool(capacity.any() and np.median(capacity[capacity > 0]) < HOUSEHOLD_MW)
         length = float(hours.sum()) if len(hours) > 1 else None
         prefix = "k" if is_household else "M"

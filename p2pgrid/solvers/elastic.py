@@ -33,24 +33,30 @@ def elastic(program: Program, slacks: Sequence[Slack]) -> Program:
     """
     height, width = program.matrix.shape
     count = len(slacks)
-    low, high = program.low.copy(), program.high.copy()
+    low = program.low.copy()
+    high = program.high.copy()
     # A variable's bound can only take a slack once it is a row.
     moved = sorted({slack.place for slack in slacks if not slack.is_row})
     row_of = {column: height + k for k, column in enumerate(moved)}
-    lower, upper = np.append(program.lower, low[moved]), np.append(program.upper, high[moved])
-    low[moved], high[moved] = -np.inf, np.inf
+    lower = np.append(program.lower, low[moved])
+    upper = np.append(program.upper, high[moved])
+    low[moved] = -np.inf
+    high[moved] = np.inf
 
     terms = len(program.square_row)
     constant = np.broadcast_to(program.divisor_constant, terms).astype(float)
     row_slacks = sparse.lil_array((len(lower), count))
     divisor_slacks = sparse.lil_array((terms, count))
     for k, slack in enumerate(slacks):
-        row, unit = slack.place if slack.is_row else row_of[slack.place], 1.0
+        row = slack.place if slack.is_row else row_of[slack.place]
+        unit = 1.0
         if slack.is_row and program.is_quadratic[row]:
             # |F·x|² ≤ (S + s)² is the cone |F·x|²/(S + s) ≤ S + s.
             radius = np.sqrt(upper[row])
-            unit, in_row = radius or 1.0, np.flatnonzero(program.square_row == row)
-            divisor_slacks[in_row, k], constant[in_row] = 1 / unit, radius / unit
+            unit = radius or 1.0
+            in_row = np.flatnonzero(program.square_row == row)
+            divisor_slacks[in_row, k] = 1 / unit
+            constant[in_row] = radius / unit
             upper[row] = radius * unit
         row_slacks[row, k] = -unit if slack.is_upper else unit
 
@@ -92,7 +98,8 @@ def rays(program: Program, measured: Ints, fixed: Ints) -> Program:
     # Every square would grow without limit, unless the direction leaves it unchanged.
     flat = sparse.vstack([program.squares, program.cost_squares], format="csr")
     zeros = np.zeros(flat.shape[0])
-    low, high = direction_bound(program.low), direction_bound(program.high)
+    low = direction_bound(program.low)
+    high = direction_bound(program.high)
     low[fixed] = high[fixed] = 0
     cone = Program.linear(
         sparse.vstack([program.matrix, flat], format="csr"),

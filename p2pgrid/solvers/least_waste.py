@@ -62,7 +62,9 @@ def start_without_waste_cost(program: Program, relaxed: Relaxed, perturbed: Opti
     would_burn = relaxed.by_group(multipliers) < (2 - 1e-4) * WASTE_COST * scale
     shares = np.zeros(len(relaxed.rows))
     shares[chosen_rows(relaxed, slack, multipliers)] = 1
-    return Start(perturbed.point.x, shares, PENALTY * scale * (is_free & (~is_idle | would_burn)))
+    return Start(
+        perturbed.point.x, shares, np.where(is_free & (~is_idle | would_burn), PENALTY * scale, 0.0)
+    )
 
 
 def wastes_as_little(point: Solution, perturbed: Solution, waste: Ints) -> bool:

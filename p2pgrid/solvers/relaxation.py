@@ -7,8 +7,8 @@ none does is *loose*: it burns power that no real device would.
 
 This module finds loose groups, and writes the penalty on their slack that `convex_concave.py` and
 `warm_start/running_penalty.py` use to close them. With σ = +1 for a row that has an upper bound and
-−1 for one with a lower, the slack σ·(bound − g(x)) is concave. Linearised at a point x₀, a penalty p
-on it becomes the linear cost
+−1 for one with a lower, the slack σ·(bound − g(x)) is concave. Linearised at a point x₀, a penalty
+p on it becomes the linear cost
 
     −p·σ·∇g(x₀)·x,
 

@@ -15,7 +15,9 @@ class Recent:
     """What was used last, up to a number of items."""
 
     def __init__(self, most: int) -> None:
-        self.most, self.items, self._lock = most, OrderedDict[Hashable, Any](), threading.Lock()
+        self.most = most
+        self.items = OrderedDict[Hashable, Any]()
+        self._lock = threading.Lock()
 
     def recall(self, key: Hashable) -> Any:
         """What was kept under this key, or None."""
@@ -32,7 +34,9 @@ class Recent:
                     self.items.popitem(last=False)
 
 
-models, substitutions, bases = Recent(4), Recent(8), Recent(8)
+models = Recent(4)
+substitutions = Recent(8)
+bases = Recent(8)
 
 
 def forget() -> None:

@@ -41,7 +41,8 @@ class _Jet:
         return _Jet(self.value + other.value, self.first | other.first, self.second | other.second)
 
     def __mul__(self, other: _Jet) -> _Jet:
-        left, right = self.through(0, other.value, 0), other.through(0, self.value, 0)
+        left = self.through(0, other.value, 0)
+        right = other.through(0, self.value, 0)
         crossed = {(i, j): a * b for i, a in self.first.items() for j, b in other.first.items()}
         crossed |= {(j, i): product for (i, j), product in crossed.items()}
         second = left.second | right.second | crossed
@@ -67,7 +68,8 @@ def _worked_out(shape: Any, arguments: Iterator[_Jet], numbers: Iterator[Floats]
         return next(arguments)
     if shape == "number":
         return _Jet(next(numbers))
-    operation, (head, *rest) = shape[0], [_worked_out(s, arguments, numbers) for s in shape[1:]]
+    operation = shape[0]
+    (head, *rest) = [_worked_out(s, arguments, numbers) for s in shape[1:]]
     if operation == "sum":
         return sum(rest, head)
     if operation in ("prod", "mon"):

@@ -40,8 +40,8 @@ from p2pgrid.solvers.solve import solve
 
 # A multiplier or a slack below this counts as zero.
 ZERO = 1e-9
-# For `_NullSpaceProbe`: the fewest variables for which it is quicker than a solve, the shift δ, and the
-# length below which a vector that began at about 1 has vanished.
+# For `_NullSpaceProbe`: the fewest variables for which it is quicker than a solve, the shift δ, and
+# the length below which a vector that began at about 1 has vanished.
 WORTH_PROBING = 100
 SHIFT = 1e-11
 VANISHED = 1e-7

@@ -8,6 +8,7 @@ from pandas.testing import assert_frame_equal
 from pytest import approx
 
 import p2pgrid as pg
+from p2pgrid.case.case import contents_of
 from p2pgrid.choices import GOALS
 from p2pgrid.examples.homes import home_collective
 
@@ -171,7 +172,7 @@ def test_on_a_feeder_it_is_the_market_with_an_outside_supplier(policy):
         {"asset": "sell", "agent": "outside", "p_min_mw": -99, "p_max_mw": 0},
     ]
     plain = pg.make_case(
-        grids={"lv": case._origin.sources["lv"]},
+        grids={"lv": contents_of(case).origin.sources["lv"]},
         agents=pd.concat(
             [case.agents, pd.DataFrame([{"agent": "outside", "grid": "lv", "bus": 0}])]
         ),

@@ -11,6 +11,7 @@ from pytest import approx
 import p2pgrid as pg
 from p2pgrid.io.tables.long_csv import write_pieces
 from p2pgrid.results import parquet, stretches
+from p2pgrid.results.result import record_of
 
 SETTINGS = {"time.periods": 30, "time.horizon": 4, "time.lookahead": 0}
 TABLES = (
@@ -43,7 +44,7 @@ def assert_same(result, expected, names=TABLES):
 
 def test_parquet_gives_the_same_result_and_opens_again(whole, short_stretches, tmp_path):
     result = pg.clear("village", settings=SETTINGS, parquet=True)
-    assert isinstance(result._books["agents"]["p_mw"], parquet._Column)
+    assert isinstance(record_of(result).books["agents"]["p_mw"], parquet._Column)
     result.save(tmp_path / "out")
     assert result.verify()
     lines = pd.read_parquet(tmp_path / "out/lines.parquet")
@@ -55,7 +56,7 @@ def test_parquet_gives_the_same_result_and_opens_again(whole, short_stretches, t
     assert again.verify()
     assert again.summary == result.summary
     assert "homes pay" in again.report(figures=False)
-    assert not again._frames
+    assert not record_of(again).frames
     copied = pickle.loads(pickle.dumps(again))
     again.save(tmp_path / "out")
     for each in (result, again, copied):
@@ -113,7 +114,11 @@ def test_the_quick_csv_writer_reads_back_as_that_of_pandas(tmp_path):
 
 
 def test_the_digest_agrees_with_pandas(whole, short_stretches):
-    agents, lines, digest = whole.agents.groupby("agent", sort=False), whole.lines, whole._digest
+    agents, lines, digest = (
+        whole.agents.groupby("agent", sort=False),
+        whole.lines,
+        record_of(whole).digest,
+    )
     assert digest.mean["agents"].revenue.to_numpy() == approx(agents.revenue.sum().to_numpy())
     assert digest.mean["agents"].p_mw.to_numpy() == approx(agents.p_mw.mean().to_numpy())
     highest = lines.groupby("line", sort=False).loading_percent.max()

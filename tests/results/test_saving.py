@@ -13,7 +13,7 @@ from pytest import approx
 
 import p2pgrid as pg
 from p2pgrid.case import limits
-from p2pgrid.results.result import TABLES
+from p2pgrid.results.writing import TABLES
 
 NAMES = ["007", "NA", 'Müller, "Söhne"', "=1+1"]
 

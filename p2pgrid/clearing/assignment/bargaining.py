@@ -36,7 +36,8 @@ def bargain(
         raise InputError(f"there is no operator {operator!r}. {suggest(operator, REACH)}")
     if not all(isinstance(given, Integral) and int(given) >= 0 for given in (seed, max_rounds)):
         raise InputError("seed and max_rounds must be whole numbers of zero or more.")
-    random, rounds = np.random.default_rng(seed), [_opening_proposals(value, start)]
+    random = np.random.default_rng(seed)
+    rounds = [_opening_proposals(value, start)]
     while True:
         proposals = rounds[-1]
         to_other_side = proposals[:, ::-1] - proposals

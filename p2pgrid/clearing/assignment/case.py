@@ -64,7 +64,8 @@ class Assignment(Frozen):
     notes: tuple[str, ...]
 
     def __post_init__(self) -> None:
-        faults, settings = Faults(), self.settings
+        faults = Faults()
+        settings = self.settings
         for table, key, size in (
             (self.buyers, "buyer", "demand_kwh"),
             (self.sellers, "seller", "rated_kw"),
@@ -77,7 +78,8 @@ class Assignment(Frozen):
         check_unique(self.preferences, ["buyer", "seller"], faults)
         _check_not_negative(self.preferences, "factor", faults)
         self._check_scenarios(faults)
-        buys, sells = settings.grid_buys_per_kwh, settings.grid_sells_per_kwh
+        buys = settings.grid_buys_per_kwh
+        sells = settings.grid_sells_per_kwh
         if (buys is None) != (sells is None) or (buys or 0) > (sells or 0):
             faults.add("give both grid_buys_per_kwh and grid_sells_per_kwh, the first no higher.")
         faults.raise_any()
@@ -128,7 +130,8 @@ class Assignment(Frozen):
     @cached_property
     def bids(self) -> Floats:
         """Buyers × sellers: α·p."""
-        factor, preferences = np.ones((len(self.buyers), len(self.sellers))), self.preferences
+        factor = np.ones((len(self.buyers), len(self.sellers)))
+        preferences = self.preferences
         factor[self._position("buyer", preferences), self._position("seller", preferences)] = (
             preferences.factor
         )
@@ -147,10 +150,12 @@ class Assignment(Frozen):
 
     def irrational(self) -> list[str]:
         """Bids outside (g_b, g_s], and offers outside [g_b, g_s)."""
-        low, high = self.settings.grid_buys_per_kwh, self.settings.grid_sells_per_kwh
+        low = self.settings.grid_buys_per_kwh
+        high = self.settings.grid_sells_per_kwh
         if low is None or high is None:
             return []
-        bids, offers = self.bids.round(12), self.sellers.price_per_kwh.to_numpy().round(12)
+        bids = self.bids.round(12)
+        offers = self.sellers.price_per_kwh.to_numpy().round(12)
         found = (
             (self.buyers.buyer[(bids <= low).any(axis=1)], f"bid no more than the grid's {low:g}"),
             (self.buyers.buyer[(bids > high).any(axis=1)], f"bid more than the grid's {high:g}"),

@@ -82,12 +82,14 @@ def _outcome(
     # A price that was not given becomes NaN, and so do the incomes that depend on it.
     prices = market.settings.grid_buys_per_kwh, market.settings.grid_sells_per_kwh
     grid_buys, grid_sells = np.array(prices, dtype=float)
-    price, demand = payment / deals.energy, market.buyers.demand_kwh.to_numpy()
+    price = payment / deals.energy
+    demand = market.buyers.demand_kwh.to_numpy()
     # The buyer takes what there is, up to its demand, at the contract's price.
     wanted = (demand / market.buyers.parts.to_numpy())[deals.buyer]
     delivered = np.minimum(wanted, (generation / market.sellers.parts.to_numpy())[deals.seller])
     loss_cost = deals.loss_cost * (delivered / deals.energy) ** 2
-    saved, earned = (grid_sells - price) * delivered, (price - grid_buys) * delivered - loss_cost
+    saved = (grid_sells - price) * delivered
+    earned = (price - grid_buys) * delivered - loss_cost
     income_alone = np.append(-demand * grid_sells, generation * grid_buys)
     gain = np.where(np.isnan(income_alone), np.nan, by_participant(market, deals, saved, earned))
     contracted = by_participant(market, deals, delivered, delivered)
@@ -107,7 +109,8 @@ def history_table(market: Assignment, deals: Deals, rounds: Floats) -> pd.DataFr
     is_listed = np.ones(rounds.shape[:2], dtype=bool)
     is_listed[1:] = np.cumsum(has_moved[::-1], axis=0)[::-1] > 0
     pair, number = np.nonzero(is_listed.T)
-    proposals, tau = rounds[number, pair], deals.core.payoffs("tau").T[pair]
+    proposals = rounds[number, pair]
+    tau = deals.core.payoffs("tau").T[pair]
     columns = {
         "pair": pair,
         "buyer": market.buyers.buyer.to_numpy()[deals.buyer[pair]],

@@ -22,13 +22,16 @@ class Feeder:
 
     def __init__(self, market: Assignment) -> None:
         assert market.feeder is not None
-        self.market, self.case = market, market.feeder
+        self.market = market
+        self.case = market.feeder
         operators = market_of(self.case).operators
         if len(operators) != 1 or operators[0].grid.island.any() or self.case.settings.time:
             raise InputError(
                 "the feeder must be one connected grid, without [time]. Give its file."
             )
-        self.name, self.grid, faults = operators[0].name, operators[0].grid, Faults()
+        self.name = operators[0].name
+        self.grid = operators[0].grid
+        faults = Faults()
         places = pd.concat([market.buyers.bus, market.sellers.bus])
         for origin, bus in places[~places.isin(self.grid.buses.position)].items():
             fault = "give a bus of the feeder."
@@ -52,7 +55,8 @@ class Feeder:
 
         A state gives the kWh that each buyer, then each seller, puts into the feeder.
         """
-        case, number = self.case, self.grid.buses.number
+        case = self.case
+        number = self.grid.buses.number
         used, place = np.unique(self.buses, return_inverse=True)
         fixed = case.assets[case.assets.p_min_mw == case.assets.p_max_mw]
         names = [f"(participants at {bus})" for bus in number[used]]
@@ -76,7 +80,8 @@ class Feeder:
             settings={"market.grid_limits": False},
         )
         result = clear(loaded, progress=False)
-        buses, count = self.grid.buses, len(energies) if names else 1
+        buses = self.grid.buses
+        count = len(energies) if names else 1
         is_banded = np.tile((market_of(case).system.has_free_voltage)[buses.listed], count)
         low, high = (np.tile(band[buses.listed], count) for band in (buses.min_vm, buses.max_vm))
         states = np.array(list(energies), dtype=object)[:count]

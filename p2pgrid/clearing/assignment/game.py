@@ -38,7 +38,8 @@ def solve_game(values: Floats) -> Core:
     """`values` holds what each buyer (row) and seller (column) would gain by a contract."""
     buyer, seller = linear_sum_assignment(values, maximize=True)
     is_viable = values[buyer, seller] > 0
-    buyer, seller = buyer[is_viable], seller[is_viable]
+    buyer = buyer[is_viable]
+    seller = seller[is_viable]
     value = values[buyer, seller]
     least = np.minimum(_least_payoffs(values.T, seller, buyer), value)
     most = np.maximum(value - _least_payoffs(values, buyer, seller), least)
@@ -55,7 +56,8 @@ def _least_payoffs(values: Floats, rows: Ints, columns: Ints) -> Floats:
     payoff = values[np.ix_(unmatched, columns)].max(axis=0, initial=0)
     # Entry (i, k) is what row i can offer column k, beyond what its present partner gets.
     offers = values[np.ix_(rows, columns)] - values[rows, columns][:, None]
-    noise, raised = 1e-14 * values.max(initial=0), np.ones(len(rows), dtype=bool)
+    noise = 1e-14 * values.max(initial=0)
+    raised = np.ones(len(rows), dtype=bool)
     for sweep in range(len(rows) + 2):
         if not raised.any():
             return payoff

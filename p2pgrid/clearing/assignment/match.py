@@ -97,7 +97,8 @@ def match(
         raise InputError(f"there is no payoff {payoff!r}. {suggest(payoff, PAYOFFS)}")
     frames = buyers, sellers, preferences, scenarios
     market = load_assignment(folder, frames, feeder, settings)
-    started, grid = time.perf_counter(), Feeder(market) if market.feeder else None
+    started = time.perf_counter()
+    grid = Feeder(market) if market.feeder else None
     values, energy, loss_cost = _contract_values(market, grid)
     core = solve_game(values)
 
@@ -106,10 +107,12 @@ def match(
         rounds, is_agreed = bargain(core.value, claims, operator, start, seed, max_rounds)
         payoffs = rounds[-1].mean(axis=1).T
     else:
-        rounds, is_agreed = np.zeros((0, len(core.value), 2, 2)), True
+        rounds = np.zeros((0, len(core.value), 2, 2))
+        is_agreed = True
         payoffs = core.payoffs(payoff)
     pairs = core.buyer, core.seller
-    buyer, seller = market.owners[0][core.buyer], market.owners[1][core.seller]
+    buyer = market.owners[0][core.buyer]
+    seller = market.owners[1][core.seller]
     deals = Deals(buyer, seller, energy[pairs], loss_cost[pairs], payoffs, core)
     history = history_table(market, deals, rounds)
     if not is_agreed:
@@ -174,7 +177,8 @@ def _contract_values(market: Assignment, grid: Feeder | None) -> tuple[Floats, F
     offer = market.sellers.price_per_kwh.to_numpy()[seller]
     loss_cost = np.zeros(energy.shape)
     if grid is not None:
-        settings, resistance = market.settings, grid.resistances()[np.ix_(buyer, seller)]
+        settings = market.settings
+        resistance = grid.resistances()[np.ix_(buyer, seller)]
         by_priority = settings.loss_price_per_kwh, settings.grid_sells_per_kwh, offer
         loss_price = next(price for price in by_priority if price is not None)
         loss_cost = np.maximum(loss_price, 0) * resistance * energy**2 / settings.hours

@@ -16,7 +16,7 @@ from p2pgrid.arrays import Floats, Frozen, Ints
 from p2pgrid.errors import InputError
 from p2pgrid.gap import Gap
 from p2pgrid.io.output import write_json, write_tables, writing
-from p2pgrid.results.saving import FORMAT, Saved, column_types
+from p2pgrid.results.saved_folder import FORMAT, Saved, column_types
 from p2pgrid.results.verification import Check, Verification
 from p2pgrid.version import __version__
 from p2pgrid.views import Summarised
@@ -75,7 +75,8 @@ class Matching(Summarised):
         vars(self).update(tables)
         self.summary = {"format": FORMAT, "version": __version__, "status": "optimal", **facts}
         self.welfare: float = facts["welfare"]
-        self.notes, self._game = tuple(facts["notes"]), game
+        self.notes = tuple(facts["notes"])
+        self._game = game
 
     def verify(self, payoffs: ArrayLike | None = None, *, strict: bool = True) -> Verification:
         """Check that payoffs lie in the core, which is Raja and Grammatico's (2).
@@ -101,7 +102,9 @@ class Matching(Summarised):
         >>> bool(result.verify(2 * result.participants.payoff, strict=False))
         False
         """
-        game, rows, buyers = self._game, self.participants.sort_index(), self.summary["buyers"]
+        game = self._game
+        rows = self.participants.sort_index()
+        buyers = self.summary["buyers"]
         given = np.asarray(rows.payoff if payoffs is None else payoffs, dtype=float)
         if given.shape != (len(rows),):
             raise InputError(f"give {len(rows)} payoffs, in the order of the table participants.")
@@ -109,7 +112,8 @@ class Matching(Summarised):
         buying = given[:buyers][game.buyer] / np.bincount(game.buyer)[game.buyer]
         selling = given[buyers:][game.seller] / np.bincount(game.seller)[game.seller]
         gain_together = (game.values - buying[:, None] - selling).ravel()
-        names, contracted = rows.participant.to_numpy(), np.zeros(len(rows))
+        names = rows.participant.to_numpy()
+        contracted = np.zeros(len(rows))
         for side, members in (("buyer", slice(buyers)), ("seller", slice(buyers, None))):
             by_name = self.contracts.groupby(side)[f"{side}_payoff"].sum()
             contracted[members] = by_name.reindex(names[members], fill_value=0)

@@ -28,7 +28,8 @@ def load_assignment(
     changes: Mapping[str, Any] | None,
 ) -> Assignment:
     """`frames` (one for each of TABLES), `feeder` and `changes` replace what the folder holds."""
-    folder, notes = _locate(source), list[str]()
+    folder = _locate(source)
+    notes = list[str]()
     if not isinstance(changes, Mapping | None):
         raise InputError("settings must be a dict, such as {'grid_sells_per_kwh': 0.17}.")
     raw = dict(changes or {})
@@ -37,7 +38,9 @@ def load_assignment(
     format_version(raw.get("format", FORMAT), "format")
     settings = section(MatchSettings)(raw, "")
 
-    faults, cell_faults, tables = Faults(), Faults(), []
+    faults = Faults()
+    cell_faults = Faults()
+    tables = []
     for schema, frame in zip(TABLES, frames, strict=True):
         with faults.collect():
             if frame is not None:
@@ -69,7 +72,8 @@ def _locate(source: object) -> Path | None:
         raise InputError(
             "give a folder first, or the tables by name: match(buyers=..., sellers=...)."
         )
-    path, bundled = Path(source).expanduser(), bundled_cases(SETTINGS_FILE)
+    path = Path(source).expanduser()
+    bundled = bundled_cases(SETTINGS_FILE)
     if path.is_dir():
         return path
     if str(source) not in bundled:

@@ -49,7 +49,10 @@ class ADMM:
     def __init__(
         self, rho: float | None, *, adapt: bool, accelerate: bool, channel: Channel | None
     ) -> None:
-        self.rho, self.adapt, self.accelerate, self.channel = rho, adapt, accelerate, channel
+        self.rho = rho
+        self.adapt = adapt
+        self.accelerate = accelerate
+        self.channel = channel
 
     def start(self, links: Links, quantity: Floats, price: Floats) -> Terms:
         rho = scaled_rho(links) if self.rho is None else np.full(len(links), float(self.rho))
@@ -58,7 +61,8 @@ class ADMM:
             price[links.span["trade"]] = price[links.span["loss"]] = links.price
         if self.channel is not None:
             self.channel.open(links)
-        self.hours, self.asked = links.hours, quantity
+        self.hours = links.hours
+        self.asked = quantity
         self.penalty, self.weight = Balancing(rho), np.sqrt(rho * self.hours)
         self.anderson = Anderson(2 * len(links), DEPTH) if self.accelerate else None
         # Each link's squared residual at the point from which a plain step was last taken.
@@ -79,14 +83,16 @@ class ADMM:
             return terms_for(np.where(arrived, (target + heard) / 2, target), terms.rho)
         plain = averaged(terms, proposals)
         residual = (((plain.target - terms.target) * self.weight) ** 2).sum(axis=0)
-        before, self.residual = self.residual, residual
+        before = self.residual
+        self.residual = residual
         if self.adapt:
             apart = (proposals[0] + proposals[1]) ** 2 / 4
             rho = self.penalty.next(terms.rho, apart, (plain.quantity[0] - self.asked) ** 2)
             if before is not None and not (self.anderson and self.anderson.is_mixed):
                 rho = self.penalty.stiffened(rho, before, residual)
             if rho is not terms.rho:
-                self.weight, self.residual = np.sqrt(rho * self.hours), None
+                self.weight = np.sqrt(rho * self.hours)
+                self.residual = None
                 if self.anderson is not None:
                     self.anderson.reset()
                 return Terms(plain.quantity, plain.price, rho)

@@ -7,14 +7,16 @@ import numpy as np
 from p2pgrid.arrays import Floats
 
 # Damp the mix where the steps are nearly parallel, or where the residual hardly changes.
-RIDGE, DRIFT = 1e-10, 1e-6
+RIDGE = 1e-10
+DRIFT = 1e-6
 
 
 class Anderson:
     """Mixes the last few steps so that their residuals cancel as far as they can."""
 
     def __init__(self, size: int, depth: int) -> None:
-        self.changes, self.images = np.zeros((depth, size)), np.zeros((depth, size))
+        self.changes = np.zeros((depth, size))
+        self.images = np.zeros((depth, size))
         self.products = np.zeros((depth, depth))
         self.reset()
 
@@ -32,7 +34,9 @@ class Anderson:
             plain = self.last[1]
             self.reset()
             return plain
-        before, self.last, self.is_mixed = self.last, (residual, image, norm), False
+        before = self.last
+        self.last = (residual, image, norm)
+        self.is_mixed = False
         if before is None:
             return image
         slot = self.count % len(self.products)

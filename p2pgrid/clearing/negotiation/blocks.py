@@ -35,9 +35,11 @@ class BlockStep:
     """
 
     def __init__(self, split: Split, parties: list[int]) -> None:
-        rows, columns = np.isin(split.row_party, parties), np.isin(split.column_party, parties)
+        rows = np.isin(split.row_party, parties)
+        columns = np.isin(split.column_party, parties)
         # Where its rows, variables and ends are among those of the whole problem.
-        self.rows, self.columns = np.flatnonzero(rows), np.flatnonzero(columns)
+        self.rows = np.flatnonzero(rows)
+        self.columns = np.flatnonzero(columns)
         self.ends = np.flatnonzero(np.isin(split.links.party.ravel(), parties))
         self.link = self.ends % len(split.links)
         self.hours = split.links.hours[self.link]
@@ -57,7 +59,8 @@ class BlockStep:
         """A sale for each end of a trade, and a purchase too where the two differ in their fees."""
         on_trades = np.flatnonzero(self.link < split.links.span["trade"].stop)
         at = self.ends[on_trades] // len(split.links), self.link[on_trades]
-        sale_fee, purchase_fee = split.sale_fee[at], split.purchase_fee[at]
+        sale_fee = split.sale_fee[at]
+        purchase_fee = split.purchase_fee[at]
         has_fee = sale_fee + purchase_fee > 0
         end = np.append(on_trades, on_trades[has_fee])
         sign = np.repeat([1.0, -1.0], [len(on_trades), has_fee.sum()])
@@ -66,7 +69,9 @@ class BlockStep:
 
         # One row for each of the model's trade variables makes it the sum of its ends.
         totals, row = np.unique(split.trade_column[at], return_inverse=True)
-        row, each, zeros = np.append(row, row[has_fee]), np.arange(len(end)), np.zeros(len(totals))
+        row = np.append(row, row[has_fee])
+        each = np.arange(len(end))
+        zeros = np.zeros(len(totals))
         sums = sparse.csr_array((sign, (row, each)), shape=(len(totals), len(end)))
         added = Program.linear(sums, zeros, zeros, low, np.where(np.isinf(fee), 0, np.inf))
         added.cost[:] = np.where(np.isinf(fee), 0, fee) * self.hours[end]
@@ -81,7 +86,8 @@ class BlockStep:
 
     def start_at(self, plan: Solution) -> None:
         """Take its first tangents at its part of an earlier plan of all parties."""
-        x, duals = self.program.origin(), np.zeros(len(self.program.lower))
+        x = self.program.origin()
+        duals = np.zeros(len(self.program.lower))
         x[: len(self.columns)] = plan.x[self.columns]
         duals[: len(self.rows)] = plan.duals[self.rows]
         self._penalty.start_at(Solution(x, duals))
@@ -112,7 +118,8 @@ class BlockStep:
 
     def _solve_locally(self, program: Program, exactly: bool, cost: Floats) -> Solution:
         """Starting from its last optimum keeps a party from jumping between local optima."""
-        program, last = replace(program, cost=cost), self._last_optimum
+        program = replace(program, cost=cost)
+        last = self._last_optimum
         if last is not None and not exactly:
             # Terms change little from round to round, so Newton's method alone usually does.
             quick = polish(program, Optimality(program, last), NEWTON_STEPS)

@@ -15,7 +15,9 @@ class Channel:
     """
 
     def __init__(self, loss: float, delay: int, seed: int) -> None:
-        self.loss, self.delay, self.random = loss, delay, np.random.default_rng(seed)
+        self.loss = loss
+        self.delay = delay
+        self.random = np.random.default_rng(seed)
 
     def open(self, links: Links) -> None:
         """Start with nothing under way."""

@@ -17,7 +17,7 @@ from p2pgrid.clearing.negotiation.parties import Parties
 from p2pgrid.clearing.negotiation.rounds import Agreement, Round, Rounds
 from p2pgrid.clearing.negotiation.split import Split
 from p2pgrid.clearing.negotiation.stopping import RULES, Automatic, Rule
-from p2pgrid.clearing.negotiation.ties import (
+from p2pgrid.clearing.negotiation.tie_breaking import (
     MOST_CLOSING_ROUNDS,
     MOST_TIE_ROUNDS,
     TIE_TOLERANCE,
@@ -56,7 +56,8 @@ class Negotiation:
         if not isinstance(self.warm_start, Result | None):
             kind = type(self.warm_start).__name__
             raise InputError(f"warm_start must be an earlier result, not a {kind}.")
-        market, choices = self.timeline.market, self.choices
+        market = self.timeline.market
+        choices = self.choices
         self.algorithm = choices.algorithm(self.users_algorithm)
         self.is_scaled = choices.rho is None and self.users_algorithm is None
         if market.collective:  # whose goal may bar single trades among peers
@@ -84,14 +85,18 @@ class Negotiation:
         return not (timeline.is_intertemporal or timeline.market.supplier or self.warm_start)
 
     def find(self, horizon: Horizon, allocations: Allocations) -> tuple[Equilibrium, Log]:
-        market, choices, is_new = horizon.market, self.choices, horizon is not self._horizon
+        market = horizon.market
+        choices = self.choices
+        is_new = horizon is not self._horizon
         if is_new:
-            self._horizon, self._has_chosen = horizon, None
+            self._horizon = horizon
+            self._has_chosen = None
             self._rounds = Rounds(self.algorithm, self.callback, self.progress)
             self._agreement = self._agreement if self.follows_on else None
         else:  # For the new matrix A, each agent has told each operator its volumes.
             self._rounds.coordination += len(market.agents) * len(market.operators)
-        rounds, last_round = self._rounds, len(self._rounds.rows) + choices.max_rounds
+        rounds = self._rounds
+        last_round = len(self._rounds.rows) + choices.max_rounds
         problem = self.builder.build(horizon, allocations)
         with explained(horizon):
             split = Split(problem, sign_limits=choices.sign_limits)
@@ -123,7 +128,8 @@ class Negotiation:
         self, parties: Parties, rule: Rule, agreement: Agreement, last_round: int
     ) -> Agreement | None:
         """Rounds with the tie costs, and then without. None if the options leave no room for it."""
-        choices, rounds = self.choices, self._rounds
+        choices = self.choices
+        rounds = self._rounds
         last_tie_round = len(rounds.rows) + MOST_TIE_ROUNDS
         # Such small costs only tell under a ρ that is scaled down with them.
         can_scale = self.is_scaled and choices.is_in_step and not choices.sign_limits
@@ -132,7 +138,8 @@ class Negotiation:
         split = with_tie_costs(parties.split)
         choosing = Parties(split, supervisor_waits=True, client=self.client, earlier=parties.plan)
         rough = Automatic(split, TIE_TOLERANCE, None)
-        start, before = (agreement.quantity, agreement.price), tie_cost(split, parties)
+        start = (agreement.quantity, agreement.price)
+        before = tie_cost(split, parties)
         chosen = rounds.run(choosing, rough, start, last_tie_round, may_give_up=True)
         start = chosen.quantity, agreement.price
         last_round = min(last_round, len(rounds.rows) + MOST_CLOSING_ROUNDS)

@@ -30,18 +30,14 @@ TIES = (
 def outcome(
     parties: Parties, agreement: Agreement, history: pd.DataFrame, options: Options
 ) -> tuple[Equilibrium, Log]:
-    split, residuals, market = (
-        parties.split,
-        agreement.residuals,
-        parties.split.problem.horizon.market,
-    )
+    split = parties.split
+    residuals = agreement.residuals
+    market = parties.split.problem.horizon.market
     largest_gap = float(np.abs(residuals.gap).max(initial=0))
     equilibrium = _read(split, parties.plan, agreement)
-    negotiated, trade_price, trades = (
-        equilibrium.trade,
-        equilibrium.trade_price,
-        market.graph.trades,
-    )
+    negotiated = equilibrium.trade
+    trade_price = equilibrium.trade_price
+    trades = market.graph.trades
     assert negotiated is not None and trade_price is not None
 
     # Each of an agent's prices comes from up to three links, and one more with a supplier.
@@ -64,7 +60,7 @@ def outcome(
     if agreement.frozen_in_round is not None:
         never = np.zeros(negotiated.shape, dtype=np.int64)
         columns["frozen_in_round"] = _by_trade(split, agreement.frozen_in_round, never)
-    are_fixed = is_restricted or market.collective is not None
+    are_fixed = is_restricted or bool(market.collective)
     equilibrium = replace(
         equilibrium,
         trade_price=trade_price,
@@ -82,7 +78,8 @@ def outcome(
         "price_residual_per_mwh": price_residual,
         "negotiation": asdict(options),
     }
-    mismatch, notes = _mismatch(split, residuals.gap), [TIES] if market.collective else []
+    mismatch = _mismatch(split, residuals.gap)
+    notes = [TIES] if market.collective else []
     if price_residual > 0.01 * split.links.price or mismatch > 0.01 * market.capacity.max():
         notes.append(
             f"This is an equilibrium only to within {mismatch:.2g} MW and {price_residual:.2g} per "
@@ -94,8 +91,11 @@ def outcome(
 
 def _read(split: Split, plan: Solution, agreement: Agreement) -> Equilibrium:
     """The parties' plans, with the links' prices as the duals of the rows that they replaced."""
-    problem, links, market = split.problem, split.links, split.problem.horizon.market
-    x, duals = plan.x[: len(problem.program.cost)], plan.duals.copy()
+    problem = split.problem
+    links = split.links
+    market = split.problem.horizon.market
+    x = plan.x[: len(problem.program.cost)]
+    duals = plan.duals.copy()
     were_rows = slice(links.span["trade"].stop, links.span["copy"].start)
     duals[split.rows] = (agreement.price * links.hours)[were_rows] * split.row_factor
     equilibrium = read_equilibrium(problem, Solution(x, duals))
@@ -103,7 +103,8 @@ def _read(split: Split, plan: Solution, agreement: Agreement) -> Equilibrium:
     # A trade that is no link is barred, or lies between two of the supervisor's managers.
     shape = len(problem.horizon), len(market.graph)
     planned = equilibrium.trade if equilibrium.peer_trade is None else np.zeros(shape)
-    quantity, price = agreement.quantity, agreement.price
+    quantity = agreement.quantity
+    price = agreement.price
     exchanges = {
         kind: getattr(equilibrium, kind).copy() for kind in ("exchange", "reactive_exchange")
     }
@@ -123,8 +124,11 @@ def _read(split: Split, plan: Solution, agreement: Agreement) -> Equilibrium:
 
 def _by_trade(split: Split, by_end: np.ndarray, default: np.ndarray | None) -> np.ndarray:
     """Periods × directed trades, with `default` for those that are no link."""
-    links, span, table = split.links, split.links.span["trade"], np.array(default)
-    once, reverse = links.subject[span], split.problem.horizon.market.graph.trades.reverse
+    links = split.links
+    span = split.links.span["trade"]
+    table = np.array(default)
+    once = links.subject[span]
+    reverse = split.problem.horizon.market.graph.trades.reverse
     table[links.period[span], np.array([once, reverse[once]])] = by_end[:, span]
     return table
 
@@ -146,7 +150,8 @@ def _referred_to_slack(market: Market, equilibrium: Equilibrium) -> Equilibrium:
 
 def _mismatch(split: Split, gap: Floats) -> float:
     """The most by which any party's books can be out, given what its links still disagree on."""
-    links, problem = split.links, split.problem
+    links = split.links
+    problem = split.problem
     if problem.horizon.market.operators and not problem.form.balances_reference_bus:
         # The reference bus takes it all.
         return float(sum_by(links.period, np.abs(gap), 1).max())

@@ -33,8 +33,11 @@ class Parties:
         client: Any = None,
         earlier: Solution | None = None,
     ) -> None:
-        self.split, self.links, program = split, split.links, split.program
-        is_plain, agents = plain_agents(split), len(split.problem.horizon.market.agents)
+        self.split = split
+        self.links = split.links
+        program = split.program
+        is_plain = plain_agents(split)
+        agents = len(split.problem.horizon.market.agents)
         self.prosumers = Prosumers(split, is_plain) if is_plain.any() else None
         groups = [np.flatnonzero(~is_plain).tolist()]
         groups += [[party] for party in range(agents, self.links.party_count)]
@@ -67,7 +70,8 @@ class Parties:
         return terms
 
     def _begin(self, steps: list[Any], terms: Terms, frozen: Mask, exactly: bool) -> list[Any]:
-        target, held = terms.target.ravel(), frozen.ravel()
+        target = terms.target.ravel()
+        held = frozen.ravel()
         return [
             (block, begin(target[block.ends], terms.rho[block.link], held[block.ends], exactly))
             for block, begin in steps
@@ -76,11 +80,13 @@ class Parties:
     def _collect(self, under_way: list[Any]) -> None:
         for block, wait in under_way:
             self.proposals.ravel()[block.ends], plan = wait()
-            self.plan.x[block.columns], self.plan.duals[block.rows] = plan.x, plan.duals
+            self.plan.x[block.columns] = plan.x
+            self.plan.duals[block.rows] = plan.duals
 
     def cost(self) -> float:
         """Of the parties' plans, with the fixed costs that a compiled program leaves out."""
-        horizon, span = self.split.problem.horizon, self.links.span["trade"]
+        horizon = self.split.problem.horizon
+        span = self.links.span["trade"]
         cost = self.split.program.objective(self.plan.x)
         if self._has_fees:
             cost += np.vdot(self.split.fee * self.links.hours[span], abs(self.proposals[:, span]))
@@ -88,7 +94,8 @@ class Parties:
 
     def imbalance(self) -> float:
         """What the plans produce beyond the grids' losses, in the period where that is largest."""
-        places, x = self.split.problem.places, self.plan.x
+        places = self.split.problem.places
+        x = self.plan.x
         by_kind = (sign * x[places.variable(name)[1]] for name, sign in SUPPLY_SIGNS.items())
         surplus: Floats = np.hstack(list(by_kind)).sum(axis=1)
         return float(surplus[np.abs(surplus).argmax()])

@@ -8,7 +8,8 @@ from p2pgrid.arrays import Floats
 
 ADAPT_EVERY = 10
 # How far ρ may move at once, and in all.
-LARGEST_STEP, LARGEST_DRIFT = 4.0, 1000.0
+LARGEST_STEP = 4.0
+LARGEST_DRIFT = 1000.0
 # A squared residual that grows by this factor in a plain step is not rounding.
 GROWTH = 1.5
 # Such growth stiffens a link up to this many times its first ρ.
@@ -19,8 +20,11 @@ class Balancing:
     """Stiffens the links whose ends disagree more than they move, and softens the others."""
 
     def __init__(self, rho: Floats) -> None:
-        self.first, self.sums = rho, np.zeros((2, len(rho)))
-        self.round, self.due, self.least = 0, ADAPT_EVERY, rho / LARGEST_DRIFT**2
+        self.first = rho
+        self.sums = np.zeros((2, len(rho)))
+        self.round = 0
+        self.due = ADAPT_EVERY
+        self.least = rho / LARGEST_DRIFT**2
 
     def stiffened(self, rho: Floats, before: Floats, after: Floats) -> Floats:
         """ρ after a plain step, given each link's squared residual before and after it.

@@ -12,7 +12,7 @@ import numpy as np
 from p2pgrid.arrays import Floats, Ints, Mask, positions_by, sum_by
 from p2pgrid.case.market import UNLIMITED_MW
 from p2pgrid.clearing.negotiation.split import Split
-from p2pgrid.clearing.negotiation.supply import Supply
+from p2pgrid.clearing.negotiation.supply_curves import Supply
 from p2pgrid.solvers.program import Solution, Unbounded
 
 # An asset without a limit gets one this many times the whole market's size.
@@ -26,8 +26,11 @@ def plain_agents(split: Split) -> Mask:
     That is one balance in each period, between outputs with bounds and costs of their own and
     sales without either, and reactive outputs that only have bounds.
     """
-    program, places, links = split.program, split.problem.places, split.links
-    width, balances = len(program.cost), places.rows("balance")
+    program = split.program
+    places = split.problem.places
+    links = split.links
+    width = len(program.cost)
+    balances = places.rows("balance")
 
     def among(columns: Ints) -> Mask:
         return np.bincount(columns, minlength=width) > 0
@@ -35,9 +38,12 @@ def plain_agents(split: Split) -> Mask:
     def in_ends(kind: str) -> Floats:
         return split.ends[links.span[kind]].sum(axis=0)
 
-    is_output, is_reactive = among(places.columns("output")), among(places.columns("reactive"))
-    is_loss, is_trade = in_ends("loss") == 1, among(split.trade_column.ravel())
-    is_sale, hessian = is_loss | is_trade, program.cost_hessian
+    is_output = among(places.columns("output"))
+    is_reactive = among(places.columns("reactive"))
+    is_loss = in_ends("loss") == 1
+    is_trade = among(split.trade_column.ravel())
+    is_sale = is_loss | is_trade
+    hessian = program.cost_hessian
     is_known = is_output | is_reactive | (is_sale & np.isinf(program.low) & np.isinf(program.high))
     is_known &= program.matrix[balances].sum(axis=0) == 1.0 * is_output - is_sale
     is_known &= np.diff(hessian.indptr) == (is_output & (hessian.diagonal() > 0))
@@ -80,8 +86,11 @@ class Prosumers:
     """Here an "agent" is one agent in one period. Nothing passes from one of them to another."""
 
     def __init__(self, split: Split, is_plain: Mask) -> None:
-        program, places, links = split.program, split.problem.places, split.links
-        market, periods = split.problem.horizon.market, places.periods
+        program = split.program
+        places = split.problem.places
+        links = split.links
+        market = split.problem.horizon.market
+        periods = places.periods
         self.count = periods * int(is_plain.sum())
         # For each party and period its number here, or -1.
         number = np.full((split.supervisor + 1, periods), -1)
@@ -102,7 +111,8 @@ class Prosumers:
         low, high = np.clip([program.low, program.high], -self.far, self.far)
         columns, agent = assets("output")
         self.outputs = columns
-        linear, curvature = program.cost[columns], program.cost_hessian.diagonal()[columns]
+        linear = program.cost[columns]
+        curvature = program.cost_hessian.diagonal()[columns]
         costs = linear / self.hours[agent], curvature / self.hours[agent] / 2
         self.supply = Supply(positions_by(agent, self.count), low[columns], high[columns], *costs)
         # Least squares shares an agent's reactive power among its assets.
@@ -119,7 +129,8 @@ class Prosumers:
             side, link = np.nonzero(agent >= 0)
             return side, span.start + link, agent[side, link]
 
-        trades, losses = ends("trade"), ends("loss")
+        trades = ends("trade")
+        losses = ends("loss")
         side, self.link, self.agent = np.hstack([trades, losses])
         self.ends = side * len(links) + self.link  # in the flattened array of ends
         self.sale_fee, self.purchase_fee = (
@@ -127,7 +138,8 @@ class Prosumers:
             for fee in (split.sale_fee, split.purchase_fee)
         )
         self.has_kinks = bool(self.sale_fee.any() or self.purchase_fee.any())
-        self.injections, self.reactives = ends("injection")[1:], ends("reactive")[1:]
+        self.injections = ends("injection")[1:]
+        self.reactives = ends("reactive")[1:]
 
         self.energy_price, self.price, self.place, self.reactive_power = np.zeros((4, self.count))
         self._rho: Floats | None = None
@@ -146,9 +158,12 @@ class Prosumers:
                 np.where(held, proposals.ravel()[self.ends], sales.target),
                 *(np.where(held, 0, column) for column in (self._give, *self._gaps)),
             )
-        (injection, on_grid), (reactive, supplying) = self.injections, self.reactives
-        stiffness, wanted = np.zeros(self.count), np.zeros(self.count)
-        stiffness[on_grid], wanted[on_grid] = rho[injection], target[0, injection]
+        (injection, on_grid) = self.injections
+        (reactive, supplying) = self.reactives
+        stiffness = np.zeros(self.count)
+        wanted = np.zeros(self.count)
+        stiffness[on_grid] = rho[injection]
+        wanted[on_grid] = target[0, injection]
 
         sold, power = self._balance(sales, stiffness, wanted)
         proposals.ravel()[self.ends] = sold
@@ -169,9 +184,12 @@ class Prosumers:
             )
             return sales.target - self.energy_price[self.agent] * sales.give, power
 
-        price, unsolved = self.energy_price, sales
-        cheap, dear = np.full(self.count, -np.inf), np.full(self.count, np.inf)
-        power, is_open = np.zeros(self.count), np.ones(self.count, dtype=bool)
+        price = self.energy_price
+        unsolved = sales
+        cheap = np.full(self.count, -np.inf)
+        dear = np.full(self.count, np.inf)
+        power = np.zeros(self.count)
+        is_open = np.ones(self.count, dtype=bool)
         scale = sum_by(self.agent, np.abs(sales.target), self.count) + np.abs(wanted)
         least_slope = 1e-3 * np.where(self._all_give > 0, self._all_give, 1)
         for trial in range(MOST_TRIALS):
@@ -179,10 +197,8 @@ class Prosumers:
             total = sum_by(unsolved.agent, sold, self.count)
             if trial:
                 is_open &= np.abs(total - power) > 1e-12 * (scale + np.abs(power))
-                cheap, dear = (
-                    np.where(total > power, price, cheap),
-                    np.where(total < power, price, dear),
-                )
+                cheap = np.where(total > power, price, cheap)
+                dear = np.where(total < power, price, dear)
                 is_open &= dear - cheap > 1e-15 * np.abs(price)
                 if not is_open.any():
                     break

@@ -38,7 +38,8 @@ class Round:
 COLUMNS = [item.name for item in fields(Round)][:-1]
 # After this many rounds without progress within NEAR of agreement,
 # the solvers' rounding may be what is left.
-STALLED_ROUNDS, NEAR = 60, 1e-3
+STALLED_ROUNDS = 60
+NEAR = 1e-3
 # Links that agree to this share of their size show that rounding is no hindrance.
 SHARP = 3e-6
 
@@ -64,7 +65,9 @@ class Rounds:
         callback: Callable[[Round], Any] | None,
         progress: bool | None,
     ) -> None:
-        self.algorithm, self.callback, self.progress = algorithm, callback, progress
+        self.algorithm = algorithm
+        self.callback = callback
+        self.progress = progress
         self.rows: list[list[Any]] = []
         self.on_links = self.coordination = 0  # messages so far
 
@@ -82,19 +85,24 @@ class Rounds:
         may_give_up: bool = False,
     ) -> Agreement:
         """With `may_give_up`, the last round's figures are returned even without agreement."""
-        self.parties, self.rule = parties, rule
+        self.parties = parties
+        self.rule = rule
         terms = self._checked(self.algorithm.start(parties.links, *start))
-        before, frozen_in_round = terms.quantity, np.zeros(rule.frozen.shape, dtype=np.int64)
+        before = terms.quantity
+        frozen_in_round = np.zeros(rule.frozen.shape, dtype=np.int64)
         # Solvers work out their plans to full precision only once agreement is in sight, or
         # once the rounds have stalled.
-        exactly, least, last_progress = not parties.blocks, np.inf, 0
+        exactly = not parties.blocks
+        least = np.inf
+        last_progress = 0
         # Parties who have stepped before first let their tangents catch up with the new terms.
         is_resumed = bool(parties.proposals.any())
         with progress_bar(self.progress, desc="Negotiating", unit=" rounds") as bar:
             for number in range(len(self.rows) + 1, last_round + 1):
                 frozen = rule.frozen.copy()
                 terms = parties.step(terms, frozen, exactly=exactly or is_resumed)
-                proposals, is_resumed = parties.proposals, False
+                proposals = parties.proposals
+                is_resumed = False
                 self.residuals = residuals = _residuals(terms, proposals, before)
                 is_done = rule.is_done(residuals)
                 frozen_in_round[rule.frozen & ~frozen] = number
@@ -113,7 +121,8 @@ class Rounds:
                         parties.links, quantity, price, residuals, frozen_or_none, is_complete
                     )
                 if (distance := _distance(parties.links, residuals)) < least / 2:
-                    least, last_progress = distance, number
+                    least = distance
+                    last_progress = number
                 elif (np.abs(residuals.gap) < SHARP * parties.links.size).all():
                     last_progress = number
                 is_stalled = number - last_progress > STALLED_ROUNDS and least < NEAR
@@ -122,7 +131,8 @@ class Rounds:
                     raise ConvergenceError(
                         f"the negotiation was stopped after {number} rounds.", self.history
                     )
-                terms, before = following, proposals
+                terms = following
+                before = proposals
         raise ConvergenceError(self._why_not(self.residuals.gap), self.history)
 
     def _checked(self, terms: Terms) -> Terms:
@@ -143,7 +153,8 @@ class Rounds:
         return terms
 
     def _count_messages(self, frozen: Mask) -> None:
-        links, channel = self.parties.links, getattr(self.algorithm, "channel", None)
+        links = self.parties.links
+        channel = getattr(self.algorithm, "channel", None)
         sending: Mask = ~frozen if channel is None else ~frozen & channel.sending[::-1]
         self.on_links += int(np.count_nonzero(sending & links.starts_message))
         if not self.rule.freezes or len(links) > links.span["trade"].stop:
@@ -167,7 +178,8 @@ class Rounds:
         return Round(*row, proposals.copy())  # type: ignore[call-arg,arg-type]
 
     def _why_not(self, gap: Floats) -> str:
-        links, market = self.parties.links, self.rule.market
+        links = self.parties.links
+        market = self.rule.market
         worst = int(np.argmax(np.abs(gap)))
         names = [
             *market.agents.name,

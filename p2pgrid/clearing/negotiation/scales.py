@@ -14,7 +14,8 @@ from p2pgrid.market.building import Problem
 def rough_scales(problem: Problem) -> tuple[Floats, float]:
     """Each agent's and then each operator's size in MW, and the market's typical price."""
     market = _as_posed(problem)
-    size, on_grid = _agent_sizes(market), market.agents.operator >= 0
+    size = _agent_sizes(market)
+    on_grid = market.agents.operator >= 0
     grids = sum_by(market.agents.operator[on_grid], size[on_grid], len(market.operators))
     price = float(np.abs(problem.horizon.tariff).mean()) or _typical_price(market, size)
     return np.append(size, np.where(grids > 0, grids, np.median(size))), price
@@ -22,7 +23,9 @@ def rough_scales(problem: Problem) -> tuple[Floats, float]:
 
 def _as_posed(problem: Problem) -> Market:
     """The market with the widest limits and the mean costs that the compiled model has."""
-    market, program, hours = problem.horizon.market, problem.program, problem.horizon.hours[:, None]
+    market = problem.horizon.market
+    program = problem.program
+    hours = problem.horizon.hours[:, None]
     low, high, linear, curvature = (
         problem.places.values("output", by_column, len(market.assets))
         for by_column in (program.low, program.high, program.cost, program.cost_hessian.diagonal())
@@ -41,7 +44,8 @@ def _agent_sizes(market: Market) -> Floats:
     """Each agent's largest power, but no more than the others could take; a manager's members'."""
     low, high = market.assets.finite_bounds
     most = min(np.maximum(high, 0).sum(), np.maximum(-low, 0).sum()) or np.inf
-    size, pairs = np.minimum(market.capacity, most), market.graph.partnerships
+    size = np.minimum(market.capacity, most)
+    pairs = market.graph.partnerships
     size = np.where(size > 0, size, sum_by(pairs.agent, size[pairs.partner], len(size)))
     return np.where(size > 0, size, np.median(size[size > 0]) if size.any() else 1.0)
 

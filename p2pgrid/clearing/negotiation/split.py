@@ -57,9 +57,12 @@ class Split:
     def __init__(
         self, problem: Problem, *, sign_limits: bool = False, typical_price: float | None = None
     ) -> None:
-        self.problem, self.program, market = problem, problem.program, problem.horizon.market
+        self.problem = problem
+        self.program = problem.program
+        market = problem.horizon.market
         self.sizes, price = rough_scales(problem)
-        self.supervisor, self.relaxed = len(self.sizes), Relaxation(problem).relaxed
+        self.supervisor = len(self.sizes)
+        self.relaxed = Relaxation(problem).relaxed
         # Who speaks for each party. A collective's members leave their managers to the supervisor,
         # which comes last.
         self.speaker = np.arange(self.supervisor + 1)
@@ -68,11 +71,13 @@ class Split:
         self._owner = np.where(problem.party == SUPERVISOR, self.supervisor, problem.party)
         self.column_party = self.speaker[self._owner]
         first, last = _party_range(self.program, self.column_party)
-        self.row_party, self._is_shared = np.where(last < 0, NOBODY, last), first < last
+        self.row_party = np.where(last < 0, NOBODY, last)
+        self._is_shared = first < last
 
         batches = {"trade": self._trade_links()}
         # For each link that was a row: that row, and the factor by which its ends are scaled.
-        self.rows, self.row_factor = np.zeros(0, dtype=np.int64), np.zeros(0)
+        self.rows = np.zeros(0, dtype=np.int64)
+        self.row_factor = np.zeros(0)
         batches |= {kind: self._row_links(kind) for kind in COUPLINGS}
         self._take_out_fees()
         batches["copy"] = self._copy_links()
@@ -95,8 +100,11 @@ class Split:
         self.sale_fee, self.purchase_fee = fees
 
     def _trade_links(self) -> _Batch:
-        places, market = self.problem.places, self.problem.horizon.market
-        graph, trades, periods = market.graph, market.graph.trades, places.periods
+        places = self.problem.places
+        market = self.problem.horizon.market
+        graph = market.graph
+        trades = market.graph.trades
+        periods = places.periods
         numbers = np.arange(len(self.program.cost), dtype=float)
         column = places.values("peer_trade", numbers, graph.size).astype(np.int64)[:, trades.agent]
         written, (positions, columns) = self.problem.form.trades, places.variable("trade")  # type: ignore[attr-defined]
@@ -120,10 +128,12 @@ class Split:
         )
 
     def _row_links(self, kind: str) -> _Batch:
-        program, market = self.program, self.problem.horizon.market
+        program = self.program
+        market = self.problem.horizon.market
         positions, by_period = self.problem.places.constraint(COUPLINGS[kind])
         position, period = np.nonzero(self._is_shared[by_period.T])
-        rows, subject = by_period[period, position], positions[position]
+        rows = by_period[period, position]
+        subject = positions[position]
         owners = np.array(_party_range(program, self._owner))[:, rows]
         size = self.sizes[owners[0]]
         if kind == "loss":
@@ -141,11 +151,13 @@ class Split:
         return _Batch(self.speaker[owners], subject, period, size, starts)
 
     def _replace_rows(self, rows: Ints) -> None:
-        self.row_party[rows], self._is_shared[rows] = NOBODY, False
+        self.row_party[rows] = NOBODY
+        self._is_shared[rows] = False
 
     def _take_out_fees(self) -> None:
         """Find each volume ≥ ±trade that only carries a fee, which the trade's ends then pay."""
-        program, count = self.program, len(self.program.cost)
+        program = self.program
+        count = len(self.program.cost)
         is_trade = np.bincount(self.trade_column.ravel(), minlength=count) > 0
         is_floor = (program.lower == 0) & np.isinf(program.upper)
         is_cap = (program.upper == 0) & np.isinf(program.lower)
@@ -157,7 +169,10 @@ class Split:
         trade, volume = program.matrix.indices[entries]
         sign, weight = program.matrix.data[entries] * np.where(is_floor[rows], 1, -1)
         covers = is_trade[trade] & ~is_trade[volume] & (np.abs(sign) == 1) & (weight == 1)
-        rows, trade, volume, sign = rows[covers], trade[covers], volume[covers], sign[covers]
+        rows = rows[covers]
+        trade = trade[covers]
+        volume = volume[covers]
+        sign = sign[covers]
 
         uses = sum(np.bincount(m.indices, minlength=count) for m in _matrices(program).values())
         is_fee = (uses == 2) & (np.bincount(volume, minlength=count) == 2) & (program.cost >= 0)
@@ -169,7 +184,9 @@ class Split:
 
     def _copy_links(self) -> _Batch:
         """Hand the rows and cost terms that are still shared to the supervisor."""
-        program, party, count = self.program, self.column_party, len(self.program.cost)
+        program = self.program
+        party = self.column_party
+        count = len(self.program.cost)
         lowest, highest = _range_by_row(program.cost_squares, party)
         is_moved = dict.fromkeys(("squares", "divisors"), self._is_shared[program.square_row])
         is_moved |= {"matrix": self._is_shared, "cost_squares": lowest < highest}
@@ -180,7 +197,8 @@ class Split:
         copied = np.flatnonzero(is_copied & (party != self.supervisor))
         copied = copied[np.argsort(party[copied], kind="stable")]
 
-        copy_of, free = np.arange(count), np.full(len(copied), np.inf)
+        copy_of = np.arange(count)
+        free = np.full(len(copied), np.inf)
         copy_of[copied] = count + np.arange(len(copied))
         none = sparse.csr_array((0, len(copied)))
         copies = Program.linear(none, free[:0], free[:0], -free, free)
@@ -200,7 +218,8 @@ class Split:
 
     def _end_matrix(self) -> sparse.csr_array:
         """Ends × variables, with the ends in the order of a flattened (2, links) array."""
-        links, width = self.links, len(self.program.cost)
+        links = self.links
+        width = len(self.program.cost)
         terms = sparse.coo_array(self.problem.program.matrix[self.rows])
         link = links.span["trade"].stop + terms.row
         side = self.column_party[terms.col] != links.party[0, link]
@@ -215,8 +234,11 @@ class Split:
 
     def _one_way_fees(self) -> tuple[Floats, Floats]:
         """An endless fee keeps a pure consumer from selling, and a pure producer from buying."""
-        market, links, span = self.problem.horizon.market, self.links, self.links.span["trade"]
-        trades, subject = market.graph.trades, links.subject[span]
+        market = self.problem.horizon.market
+        links = self.links
+        span = self.links.span["trade"]
+        trades = market.graph.trades
+        subject = links.subject[span]
         agent = np.array([trades.agent[subject], trades.partner[subject]])
         low, high = (
             market.per_agent(self.problem.places.values("output", bound, len(market.assets)))[
@@ -224,7 +246,8 @@ class Split:
             ]
             for bound in (self.program.low, self.program.high)
         )
-        only_buys, only_sells = (low < 0) & (high <= 0), (low >= 0) & (high > 0)
+        only_buys = (low < 0) & (high <= 0)
+        only_sells = (low >= 0) & (high > 0)
         return np.where(only_buys, np.inf, self.fee), np.where(only_sells, np.inf, self.fee)
 
 

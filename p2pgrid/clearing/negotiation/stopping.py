@@ -14,7 +14,8 @@ from p2pgrid.clearing.negotiation.split import Split
 
 # A solver's steps take time and are good to fewer digits. So a grid, a supplier or a constraint
 # across periods gets the looser default.
-ACCURACY, FINE_ACCURACY = 5e-6, 1e-7
+ACCURACY = 5e-6
+FINE_ACCURACY = 1e-7
 FREEZING_ACCURACY = 1e-5
 # Rounds at a standstill after which a small gap is given up on.
 PATIENCE = 10
@@ -31,7 +32,8 @@ class Rule(ABC):
     freezes = False
 
     def __init__(self, split: Split, tolerance: float | None, dual_tolerance: float | None) -> None:
-        self.timeline, self.market = split.problem.horizon.timeline, split.problem.horizon.market
+        self.timeline = split.problem.horizon.timeline
+        self.market = split.problem.horizon.market
         links = self.links = split.links
         self.sizes = split.sizes[: len(self.market.agents)]
         self.primal = self.default() if tolerance is None else tolerance
@@ -58,13 +60,15 @@ class Automatic(Rule):
     def is_done(self, residuals: Residuals) -> bool:
         if np.abs(residuals.price_gap).max(initial=0) > self.dual * self.links.price:
             return False
-        floor, trades = 1e-3 * self.sizes.max(), self.links.span["trade"]
+        floor = 1e-3 * self.sizes.max()
+        trades = self.links.span["trade"]
         if (
             np.abs(residuals.gap) > self.primal * np.maximum(self.end_size.min(axis=0), floor)
         ).any():
             return False
         # Many small gaps of one sign would add up.
-        periods, holder = self.links.period_count, self.links.party_period[:, trades].ravel()
+        periods = self.links.period_count
+        holder = self.links.party_period[:, trades].ravel()
         net = sum_by(holder, np.tile(residuals.gap[trades], 2), self.links.party_count * periods)
         allowed = 2 * self.primal * np.maximum(self.sizes, floor).repeat(periods)
         return bool((np.abs(net[: len(allowed)]) <= allowed).all())
@@ -107,9 +111,11 @@ class Freezing(Rule):
         return FREEZING_ACCURACY * (1.0 if self.relative else float(np.median(self.sizes)))
 
     def is_done(self, residuals: Residuals) -> bool:
-        party, trades = self.links.party, self.links.span["trade"]
+        party = self.links.party
+        trades = self.links.span["trade"]
         unit = self.end_size if self.relative else np.ones((2, 1))
-        gap, change = (residuals.gap / unit) ** 2, (residuals.change / unit) ** 2
+        gap = (residuals.gap / unit) ** 2
+        change = (residuals.change / unit) ** 2
         for squares in (gap, change):
             sums = np.bincount(self.group.ravel(), squares[:, trades].ravel())
             squares[:, trades] = sums[self.group] / self.links.period_count

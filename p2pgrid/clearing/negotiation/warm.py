@@ -15,7 +15,7 @@ from p2pgrid.clearing.negotiation.scales import boundary_units
 from p2pgrid.clearing.negotiation.split import Split
 from p2pgrid.market.allocation.periods import Allocations
 from p2pgrid.results.books import labels
-from p2pgrid.results.result import Result
+from p2pgrid.results.result import Result, record_of
 
 AGENT_COLUMNS = {
     "injection": ("p_mw", "grid_price_per_mwh"),
@@ -26,7 +26,8 @@ AGENT_COLUMNS = {
 
 def flat_start(split: Split) -> tuple[Floats, Floats]:
     """No flows and no prices, with every voltage at 1 pu."""
-    links, market = split.links, split.problem.horizon.market
+    links = split.links
+    market = split.problem.horizon.market
     quantity, price = np.zeros((2, len(links)))
     span = links.span["voltage"]
     quantity[span] = 1 / boundary_units(market, "voltage")[links.subject[span]]
@@ -35,7 +36,8 @@ def flat_start(split: Split) -> tuple[Floats, Floats]:
 
 def from_agreement(links: Links, last: Agreement) -> tuple[Floats, Floats]:
     """Within one market, only who owes losses to whom can change."""
-    span, before = links.span["loss"], last.links.span["loss"]
+    span = links.span["loss"]
+    before = last.links.span["loss"]
     debts = [
         pd.MultiIndex.from_arrays([each.subject[at], each.party[1, at], each.period[at]])
         for each, at in ((last.links, before), (links, span))
@@ -51,14 +53,18 @@ def from_agreement(links: Links, last: Agreement) -> tuple[Floats, Floats]:
 
 def from_result(split: Split, allocations: Allocations, earlier: Result) -> tuple[Floats, Floats]:
     """Links are matched by name. Periods are matched by their labels, or else in order."""
-    links, horizon, market = split.links, split.problem.horizon, split.problem.horizon.market
-    tables, names = _Tables(earlier, split), labels(market.agents.name)
+    links = split.links
+    horizon = split.problem.horizon
+    market = split.problem.horizon.market
+    tables = _Tables(earlier, split)
+    names = labels(market.agents.name)
     quantity, price = flat_start(split)
 
     def fill(kind: str, quantities: Floats, prices: Floats) -> None:
         span = links.span[kind]
         at = links.period[span], links.subject[span]
-        quantity[span], price[span] = quantities[at], prices[at]
+        quantity[span] = quantities[at]
+        price[span] = prices[at]
 
     pairs = {
         "agent": names[market.graph.trades.agent],
@@ -79,7 +85,8 @@ def from_result(split: Split, allocations: Allocations, earlier: Result) -> tupl
     quantity[span], price[span] = by_column[:, links.subject[span]]
 
     if market.operators:
-        system, grids = market.system, labels([operator.name for operator in market.operators])
+        system = market.system
+        grids = labels([operator.name for operator in market.operators])
         lower = system.boundary_buses[1]
         keys = {
             "to_grid": grids[system.operator_of_bus[lower]],
@@ -110,15 +117,18 @@ class _Tables:
     """An earlier result's figures, in the periods of the horizon that is to be negotiated."""
 
     def __init__(self, earlier: Result, split: Split) -> None:
-        horizon, known = split.problem.horizon, earlier._labels
-        self.earlier, self.count = earlier, len(known)
+        horizon = split.problem.horizon
+        known = record_of(earlier).labels
+        self.earlier = earlier
+        self.count = len(known)
         by_label = known.get_indexer(horizon.timeline.profiles.table.index[horizon.span])
         in_order = np.arange(horizon.span.start, horizon.span.stop) % self.count
         self.periods: Ints = np.where(by_label >= 0, by_label, in_order)
 
     def read(self, name: str, keys: dict[str, Any], *columns: str) -> list[Floats]:
         """Periods × keys. What the table lacks is zero or, for a price, the median."""
-        table, wanted = getattr(self.earlier, name, pd.DataFrame()), pd.DataFrame(keys)
+        table = getattr(self.earlier, name, pd.DataFrame())
+        wanted = pd.DataFrame(keys)
         if table.empty or wanted.empty or not set(columns) <= set(table):
             return [np.zeros((len(self.periods), len(wanted))) for _ in columns]
         first = table[list(keys)].iloc[: len(table) // self.count]

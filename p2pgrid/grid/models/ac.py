@@ -35,7 +35,8 @@ class Ac(BranchFlow):
         )
         if not (network.has_loops or limits_angles):  # on a tree, any flows have their angles
             return
-        angle, square = add_angles(block, network), list(block.squared_voltage.values())
+        angle = add_angles(block, network)
+        square = list(block.squared_voltage.values())
         rows = {}
         for line, p, q in flows:
             across = angle[line.start] - angle[line.end]
@@ -52,8 +53,10 @@ class Ac(BranchFlow):
 
     def widest_angles(self, grid: Grid) -> Floats:
         """The sine is at most |z| times the apparent power, over the lowest voltages."""
-        lines, buses = grid.lines, grid.buses
-        low, high = np.maximum(buses.min_vm, self.least_vm), buses.max_vm.copy()
+        lines = grid.lines
+        buses = grid.buses
+        low = np.maximum(buses.min_vm, self.least_vm)
+        high = buses.max_vm.copy()
         np.minimum.at(low, grid.sources, grid.source_vm)
         np.maximum.at(high, grid.sources, grid.source_vm)
         highest = np.maximum(high[lines.start] / lines.tap, high[lines.end])

@@ -39,7 +39,8 @@ class BranchFlow(GridModel):
             yield "branch_flow has no angle limit. Remove max_angle_degree."
 
     def add(self, block: Any, network: Network) -> None:
-        flows, handles = add_flows(block, network), network.handles
+        flows = add_flows(block, network)
+        handles = network.handles
         bands = [(larger(low, self.least_vm) ** 2, high**2) for low, high in network.voltage_bands]
         block.squared_voltage = variables(dict(zip(network.bus_keys, bands, strict=True)))
         square = list(block.squared_voltage.values())
@@ -84,7 +85,8 @@ class BranchFlow(GridModel):
 
         def angle_excess(line: Line, angle: float) -> Any:
             """v_r·v_s/tap times the sine of the line's angle less `angle`, which is linear."""
-            p, q = block.flow[line.name], block.reactive_flow[line.name]
+            p = block.flow[line.name]
+            q = block.reactive_flow[line.name]
             sine = line.reactance * p - line.resistance * q
             if line.name in product:  # then the angle's own sine is held to that of `angle`
                 return sine - math.sin(angle) * product[line.name]
@@ -141,7 +143,8 @@ def _add_voltage_products(block: Any, network: Network) -> Any:
     The cone only bounds it from above. That is exact where an idle line is within its limits, as a
     larger product then eases both.
     """
-    lines, square = network.grid.lines, list(block.squared_voltage.values())
+    lines = network.grid.lines
+    square = list(block.squared_voltage.values())
     is_limited = network.operator.reaches_angle_limit.any(axis=0) & network.market.system.has_limits
     is_limited &= (lines.min_angle <= lines.shift) & (lines.shift <= lines.max_angle)
     limited = [
@@ -165,7 +168,8 @@ def _add_voltage_products(block: Any, network: Network) -> Any:
 def _unlike_parallel(grid: Grid) -> Ints:
     """Lines round which power would circulate, although the grid's busbars form a tree."""
     lines = grid.lines
-    start, end = grid.busbar[lines.start], grid.busbar[lines.end]
+    start = grid.busbar[lines.start]
+    end = grid.busbar[lines.end]
     _, first, corridor = np.unique(
         np.sort([start, end], axis=0), axis=1, return_index=True, return_inverse=True
     )

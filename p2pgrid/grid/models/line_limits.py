@@ -63,9 +63,11 @@ def add_exact_ratings(block: Any, network: Network, flows: Flows) -> None:
             continue
         ends = ("start_rating", 1, line.start, line.tap), ("end_rating", -1, line.end, 1)
         for name, sign, bus, tap in ends:
-            active, reactive = p, q
+            active = p
+            reactive = q
             if line.has_current:
-                loss, half = block.series_loss[line.name], sign / size / 2
+                loss = block.series_loss[line.name]
+                half = sign / size / 2
                 active = p + half * line.loss_resistance * loss
                 reactive = q + half * line.reactance * loss
             if line.charging:

@@ -91,7 +91,8 @@ def add_flows(block: Any, network: Network) -> Flows:
 
 
 def _angle_drop(block: Any, line: Line) -> Any:
-    p, q = block.flow[line.name], block.reactive_flow[line.name]
+    p = block.flow[line.name]
+    q = block.reactive_flow[line.name]
     return line.tap * (line.reactance * p - line.resistance * q)
 
 
@@ -109,8 +110,10 @@ def add_angle_drops(block: Any, network: Network, flows: Flows) -> list[Any]:
 
 def add_bus_angle_limits(block: Any, network: Network, angle: list[Any]) -> None:
     """(3h), measured from the root and net of vector groups."""
-    grid, limit = network.grid, float(network.operator.max_angle)
-    roots, idle = grid.references(grid.area)[grid.area], idle_angles(grid).tolist()
+    grid = network.grid
+    limit = float(network.operator.max_angle)
+    roots = grid.references(grid.area)[grid.area]
+    idle = idle_angles(grid).tolist()
     block.angle_limit = constraints(
         {
             key: (idle[bus] - limit, angle[bus] - angle[roots[bus]], idle[bus] + limit)
@@ -127,7 +130,8 @@ def add_reactive_balance(block: Any, network: Network, supply: list[Any]) -> Non
 
     `supply` is what each bus gets from its shunts, less its lines' reactive losses.
     """
-    market, grid = network.market, network.grid
+    market = network.market
+    grid = network.grid
     agents = [agent for agent in network.agents if market.has_reactive(agent)]
     block.reactive_injection = free_variables(market.agents.name[agent] for agent in agents)
     for agent, injection in zip(agents, block.reactive_injection.values(), strict=True):

@@ -57,7 +57,8 @@ MODEL = Ptdf()
 
 def add_angles(block: Any, network: Network) -> list[Any]:
     """Each bus's angle, which is zero at a reference bus: (3g)."""
-    keys, references = network.bus_keys, network.angle_references
+    keys = network.bus_keys
+    references = network.angle_references
     block.angle = variables(
         {key: (0, 0) if k in references else FREE for k, key in enumerate(keys)}
     )

@@ -56,7 +56,8 @@ def read_aemo(
         raise InputError(f"the files hold the regions {listing(present)}. Choose one with region=.")
     if region is not None and str(region).upper() not in present:
         raise InputError(f"the files hold no region {region!r}. {suggest(region, present)}")
-    faults, parts = Faults(), []
+    faults = Faults()
+    parts = []
     for sheet, names in zip(sheets, regions, strict=True):
         is_wanted = [region is None or name == str(region).upper() for name in names]
         if rows := list(compress(sheet.rows, is_wanted)):
@@ -92,7 +93,8 @@ def _prices(sheet: Sheet) -> pd.Series:
             faults.add(f"{sheet.origin(k)}: {fault}")
     faults.raise_any()
     order = ends.argsort()
-    ends, prices = ends[order], prices[order]
+    ends = ends[order]
+    prices = prices[order]
     # Half-hours can only come before the five-minute intervals.
     is_half_hour = np.logical_and.accumulate(ends.minute % 30 == 0)
     if not is_half_hour.all() and (is_half_hour.sum() == 1 or ends[0] > FIVE_MINUTE_SETTLEMENT):

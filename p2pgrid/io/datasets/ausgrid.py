@@ -137,7 +137,8 @@ def _wide(sheet: Sheet, keys: list[str], wanted: list[str] | None) -> Iterator[C
     if not kept:
         return
     sheet = replace(sheet, rows=[sheet.rows[k] for k in kept])
-    faults, groups = Faults(), defaultdict(list)
+    faults = Faults()
+    groups = defaultdict(list)
     for k, kind in enumerate(sheet.texts(keys.index("consumption_category"))):
         if kind.lower() not in KINDS or not homes[kept[k]]:
             fault = "needs a customer, and the category GC, GG or CL. Mend or remove it."

@@ -78,7 +78,9 @@ class _Graph:
     def __init__(
         self, count: int, edges: Any, directed: bool, about: Any, vertices: Any, edge_data: Any
     ) -> None:
-        self.edges, self.vertices, self.edge_data = edges, vertices, edge_data
+        self.edges = edges
+        self.vertices = vertices
+        self.edge_data = edge_data
 
     def __setstate__(self, state: Any) -> None:
         pass
@@ -90,7 +92,8 @@ class _NumberType:
     def __init__(self, code: str, *flags: Any) -> None:
         if code not in ("f4", "f8", "i4", "i8", "b1"):
             raise ValueError(f"numbers of type {code!r}")
-        self.code, self.order = code, "<"
+        self.code = code
+        self.order = "<"
 
     def __setstate__(self, state: Any) -> None:
         self.order = ">" if state[1] == ">" else "<"
@@ -153,7 +156,8 @@ def _from_graph(graph: _Graph) -> Frames:
     if any(asset["costfct"] != "Quadratic" for _, asset in assets):
         raise ValueError("an asset's cost is not quadratic")
     numbers = [[a["p_bounds_low"], a["p_bounds_up"], *a["costfct_coeff"]] for _, a in assets]
-    owners, kinds = [name for name, _ in assets], [asset["name"] for _, asset in assets]
+    owners = [name for name, _ in assets]
+    kinds = [asset["name"] for _, asset in assets]
     # A weight of zero is no preference, and leaves the market's fees to apply.
     partners = [(names[one], names[other], fee or None) for (one, other), fee in fees.items()]
     return {

@@ -34,7 +34,8 @@ def read_simbench(code: str) -> Net:
     files = sorted(file for folder in folders for file in folder.rglob("*.csv"))
     stamps = [(str(file), (stat := file.stat()).st_size, stat.st_mtime_ns) for file in files]
     arrays = cached(lambda: _as_arrays(code), (code, stamps), ["simbench", "pandapower"])
-    file, columns = arrays.pop(FILE).tobytes(), defaultdict[str, Arrays](dict)
+    file = arrays.pop(FILE).tobytes()
+    columns = defaultdict[str, Arrays](dict)
     for key, column in arrays.items():
         kind, _, name = key.partition("/")
         columns[kind][name] = column.astype(str) if column.dtype.kind == "S" else column
@@ -76,7 +77,8 @@ def simbench_net(code: str) -> Net:
         with tempfile.TemporaryDirectory() as scratch:
             _copy_grid(folder, Path(scratch), {*simbench.ensure_iterability(upper), *lower})
             net = simbench.get_simbench_net(code, scratch)
-    net["name"], net["profiles"] = code, {}
+    net["name"] = code
+    net["profiles"] = {}
     wanted = set(used_names(net))
     for key, file in PROFILE_FILES.items():
         if columns := wanted.intersection(pd.read_csv(folder / file, sep=";", nrows=0)):

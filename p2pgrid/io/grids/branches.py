@@ -49,7 +49,8 @@ class BranchReader:
     """Gathers the lines, shunts, notes and faults of a net's tables of branches, one by one."""
 
     def __init__(self, net: Net, buses: pd.DataFrame) -> None:
-        self.net, self.buses = net, buses
+        self.net = net
+        self.buses = buses
         self.voltage_kv = numbers(buses, "vn_kv")
         self.switches = table(net, "switch")
         self.parts: list[Lines] = []
@@ -177,7 +178,8 @@ class BranchReader:
         if rows.empty:
             return
         start, end = self._ends(rows)
-        tap, half = numbers(rows, "tap"), numbers(rows, "b_pu") / 2
+        tap = numbers(rows, "tap")
+        half = numbers(rows, "b_pu") / 2
         self._add(
             "branch",
             rows,
@@ -225,7 +227,8 @@ class BranchReader:
         is_idle &= (numbers(rows, "pfe_kw", 0) != 0) | (numbers(rows, "i0_percent", 0) != 0)
         if not is_idle.any():
             return
-        rows, joined = rows[is_idle], joined[:, is_idle]
+        rows = rows[is_idle]
+        joined = joined[:, is_idle]
         buses = np.array([self._position(rows, column) for column in ends])
         try:
             arms = converted_branches(self.net, {kind: with_taps_read(self.net, kind, rows, [])})[
@@ -327,7 +330,8 @@ class BranchReader:
 
 
 def check_buses_exist(net: Net, kind: str, columns: tuple[str, ...]) -> None:
-    rows, known = table(net, kind), table(net, "bus").index
+    rows = table(net, kind)
+    known = table(net, "bus").index
     if rows.index.has_duplicates:
         raise InputError(f"the {kind} table repeats an index. Give each element its own.")
     faults = []

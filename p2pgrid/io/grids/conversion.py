@@ -27,7 +27,8 @@ def converted_branches(net: Net, live: dict[str, pd.DataFrame]) -> dict[str, pd.
         name: repr((rows.to_dict("split"), list(rows.dtypes))) for name, rows in tables.items()
     }
     columns = cached(lambda: _convert(tables, list(live), model), (cells, model), ["pandapower"])
-    spans, converted = columns.pop("spans"), pd.DataFrame(columns)
+    spans = columns.pop("spans")
+    converted = pd.DataFrame(columns)
     return {kind: converted[slice(*span)] for kind, span in zip(live, spans, strict=True)}
 
 

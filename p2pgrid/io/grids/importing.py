@@ -42,7 +42,8 @@ def import_net(
 ) -> Imported:
     """The net's grid and units. `price` is for an ext_grid that has no cost."""
     buses = _live_buses(net)
-    faults, notes = Faults(), []
+    faults = Faults()
+    notes = []
     for kind in UNSUPPORTED:
         rows = table(net, kind)
         for element in rows.index[flags(rows, "in_service", True)]:
@@ -64,7 +65,8 @@ def import_net(
         branches = BranchReader(net, buses).read()
         notes += branches.notes
         sources = _sources(net, buses)
-        positions, voltages = np.array(list(sources), np.int64), np.array(list(sources.values()))
+        positions = np.array(list(sources), np.int64)
+        voltages = np.array(list(sources.values()))
         grid = Grid(_bus_arrays(net, buses, branches), branches.lines, positions, voltages)
     faults.raise_any()
     if with_profiles and STORAGE_NOTE in notes:
@@ -108,7 +110,8 @@ def _sources(net: Net, buses: pd.DataFrame) -> dict[int, float]:
 
 
 def _bus_arrays(net: Net, buses: pd.DataFrame, branches: Branches) -> Buses:
-    susceptance, load_conductance = branches.susceptance.copy(), np.zeros(len(branches.susceptance))
+    susceptance = branches.susceptance.copy()
+    load_conductance = np.zeros(len(branches.susceptance))
     for kind, active, reactive in SHUNT_COLUMNS:
         rows = live_units(net, kind, buses)
         if rows.empty:
@@ -125,7 +128,8 @@ def _bus_arrays(net: Net, buses: pd.DataFrame, branches: Branches) -> Buses:
     base_bus = np.append(np.arange(len(buses)), stars)
     listed = np.arange(len(base_bus)) < len(buses)
     min_vm, max_vm = _voltage_band(net, buses)
-    is_controllable, source_q = np.ones(len(base_bus), dtype=bool), np.zeros((2, len(base_bus)))
+    is_controllable = np.ones(len(base_bus), dtype=bool)
+    source_q = np.zeros((2, len(base_bus)))
     rows = live_units(net, "ext_grid", buses)
     if len(rows):
         positions = buses.index.get_indexer(rows.bus)
@@ -152,10 +156,12 @@ def _bus_arrays(net: Net, buses: pd.DataFrame, branches: Branches) -> Buses:
 
 def _voltage_band(net: Net, buses: pd.DataFrame) -> tuple[Floats, Floats]:
     """Each bus's limits, narrowed by those of the gens in service there."""
-    low, high = numbers(buses, "min_vm_pu", -np.inf), numbers(buses, "max_vm_pu", np.inf)
+    low = numbers(buses, "min_vm_pu", -np.inf)
+    high = numbers(buses, "max_vm_pu", np.inf)
     gens = live_units(net, "gen", buses)
     positions = buses.index.get_indexer(numbers(gens, "bus"))
-    gen_low, gen_high = numbers(gens, "min_vm_pu"), numbers(gens, "max_vm_pu")
+    gen_low = numbers(gens, "min_vm_pu")
+    gen_high = numbers(gens, "max_vm_pu")
     # pandapower fills in 0 and 2 pu for a gen without limits.
     np.maximum.at(low, positions, np.where(gen_low > 0, gen_low, -np.inf))
     np.minimum.at(high, positions, np.where(gen_high < 2, gen_high, np.inf))
@@ -184,13 +190,15 @@ def _settle_islands(grid: Grid, units: list[Unit] | None, notes: list[str]) -> G
 
     Without `units` the agents are listed elsewhere, so every island is kept.
     """
-    sources, faults = grid.sources.tolist(), Faults()
+    sources = grid.sources.tolist()
+    faults = Faults()
     keep = np.ones(len(grid.buses), dtype=bool)
     on_island: dict[int, list[Unit]] = {}
     for unit in units or ():
         on_island.setdefault(grid.island[grid.buses.position[unit.bus]], []).append(unit)
     for island in np.setdiff1d(grid.island, grid.island[grid.sources]):
-        members, present = np.flatnonzero(grid.island == island), on_island.get(island, [])
+        members = np.flatnonzero(grid.island == island)
+        present = on_island.get(island, [])
         suppliers = [unit for unit in present if unit.can_follow_load]
         if units is None or suppliers:
             root = grid.buses.position[suppliers[0].bus] if suppliers else int(members[0])

@@ -14,8 +14,10 @@ from p2pgrid.arrays import Floats
 from p2pgrid.errors import Faults, InputError, listing
 from p2pgrid.io.grids.net import Net
 
-REFERENCE, ISOLATED = 3, 4
-PIECEWISE, POLYNOMIAL = 1, 2
+REFERENCE = 3
+ISOLATED = 4
+PIECEWISE = 1
+POLYNOMIAL = 2
 PLACEHOLDER_RATINGS = (0, 9900, 9999, 99999)
 # pandapower's to_mpc writes this for "no limit".
 PLACEHOLDER_MW = 1e9
@@ -44,7 +46,8 @@ def case_net(fields: dict[str, Any], name: str, notes: list[str]) -> Net:
             f"{name} is not a whole MATPOWER case: it has no {listing(missing)}. "
             "Give a file as MATPOWER's savecase writes it."
         )
-    faults, case_notes = Faults(), list[str]()
+    faults = Faults()
+    case_notes = list[str]()
     with faults.collect(f"{name}: "):
         net = _net(fields, case_notes)
     faults.raise_any()
@@ -87,7 +90,8 @@ def _matrix(fields: dict[str, Any], key: str) -> Floats:
 
 
 def _rows(fields: dict[str, Any], key: str) -> pd.DataFrame:
-    matrix, columns = _matrix(fields, key), _COLUMNS[key].split()
+    matrix = _matrix(fields, key)
+    columns = _COLUMNS[key].split()
     if not matrix.size:
         matrix = np.zeros((0, len(columns)))
     if matrix.shape[1] < len(columns):
@@ -119,7 +123,8 @@ def _bus_tables(bus: pd.DataFrame, notes: list[str]) -> dict[str, pd.DataFrame]:
     bus = bus.set_index(bus.number.to_numpy(dtype=np.int64))
     if unrated := int((bus.base_kv == 0).sum()):
         notes.append(f"{unrated} buses have no base kV and count as 1 kV, which changes no flow.")
-    loads, shunts = bus[(bus.pd != 0) | (bus.qd != 0)], bus[(bus.gs != 0) | (bus.bs != 0)]
+    loads = bus[(bus.pd != 0) | (bus.qd != 0)]
+    shunts = bus[(bus.gs != 0) | (bus.bs != 0)]
     return {
         "bus": pd.DataFrame(
             {
@@ -137,7 +142,8 @@ def _bus_tables(bus: pd.DataFrame, notes: list[str]) -> dict[str, pd.DataFrame]:
 
 def _angle_limits(fields: dict[str, Any], count: int) -> Floats:
     """Branches × (lowest, highest), in radians."""
-    branch, version = _matrix(fields, "branch"), fields.get("version")
+    branch = _matrix(fields, "branch")
+    version = fields.get("version")
     # The first format keeps results in these columns. MATPOWER knows it by its short gen table.
     is_first = _matrix(fields, "gen").shape[1] < 21 if version is None else "2" not in str(version)
     has_limits = count and branch.shape[1] >= 13 and not is_first
@@ -223,7 +229,8 @@ def _cost_tables(
             f"gencost has {len(costs)} rows of {costs.shape[1]} cells, for {count} generators. "
             "Give each generator one whole row."
         )
-    faults, entries = Faults(), []
+    faults = Faults()
+    entries = []
     for row in running:
         with faults.collect(f"gen {row} "):
             if len(costs) > count and costs[count + row - 1, 4:].any():
@@ -241,7 +248,8 @@ def _cost_tables(
 
 
 def _cost(row: Floats) -> dict[str, Any]:
-    model, count = row[0], row[3]
+    model = row[0]
+    count = row[3]
     if model not in (PIECEWISE, POLYNOMIAL):
         raise InputError(f"has cost model {model:g}. Use 1 (piecewise) or 2 (polynomial).")
     size = count * (2 if model == PIECEWISE else 1)

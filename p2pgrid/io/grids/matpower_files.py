@@ -58,7 +58,8 @@ def _plain(value: Any) -> Any:
 def _check_unpacked_size(raw: bytes, name: str) -> None:
     """Unpack the file piece by piece first, as scipy would fill the memory with a huge one."""
     order = {b"IM": "<", b"MI": ">"}.get(raw[_HEADER_BYTES - 2 : _HEADER_BYTES])
-    start, total = _HEADER_BYTES, 0
+    start = _HEADER_BYTES
+    total = 0
     while order and start + 8 <= len(raw):
         kind, size = struct.unpack_from(f"{order}II", raw, start)
         start, end = start + 8, start + 8 + size

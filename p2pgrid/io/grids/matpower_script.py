@@ -59,7 +59,8 @@ _JOINED = "\v"  # stands for a continued line's end, so that lines can still be 
 def read_variables(text: str, name: str) -> dict[str, Any]:
     """The case's fields, by their names within its struct: tables, and lists of rows of text."""
     values: dict[str, Any] = {}
-    struct, ended = "mpc", False
+    struct = "mpc"
+    ended = False
     for count, (line, statement) in enumerate(_statements(text, name)):
         try:
             if ended and statement != "end":
@@ -86,7 +87,9 @@ def read_variables(text: str, name: str) -> dict[str, Any]:
 
 def _statements(text: str, name: str) -> Iterator[tuple[int, str]]:
     text = _NOISE.sub(_without_noise, _without_blocks(text)) + "\n"
-    depth, start, line = 0, 0, 1
+    depth = 0
+    start = 0
+    line = 1
     for mark in _MARKS.finditer(text):
         sign = mark[0]
         depth += (sign in "[{(") - (sign in "]})")
@@ -95,7 +98,8 @@ def _statements(text: str, name: str) -> Iterator[tuple[int, str]]:
             if body := statement[:-1].replace(_JOINED, " ").strip():
                 yield line, body
             line += statement.count("\n") + statement.count(_JOINED)
-            depth, start = 0, mark.end()
+            depth = 0
+            start = mark.end()
     if depth:
         raise InputError(
             f"{name}, line {line}: a bracket opens and never closes, so the file seems cut short. "
@@ -105,7 +109,8 @@ def _statements(text: str, name: str) -> Iterator[tuple[int, str]]:
 
 def _without_blocks(text: str) -> str:
     """Blank the comments between `%{` and `%}`, which may nest."""
-    lines, depth = text.split("\n"), 0
+    lines = text.split("\n")
+    depth = 0
     for row, line in enumerate(lines):
         depth += line.strip() in ("%{", "#{")
         if depth:
@@ -171,7 +176,9 @@ def _table(body: str, values: dict[str, Any]) -> Floats:
 
 def _cells(row: str) -> list[str]:
     """The cells of a row in a formula. Commas and spaces within parentheses part nothing."""
-    cells, depth, start = [], 0, 0
+    cells = []
+    depth = 0
+    start = 0
     for mark in re.finditer(rf"[(),]|{_CELL_GAP}", row):
         depth += (mark[0] == "(") - (mark[0] == ")")
         if depth == 0 and mark[0] != ")":
@@ -222,7 +229,8 @@ def _evaluate(node: ast.expr, values: dict[str, Any]) -> Floats:
         case ast.UnaryOp(op=ast.USub() | ast.UAdd() as sign, operand=operand):
             return _evaluate(operand, values) * (-1 if isinstance(sign, ast.USub) else 1)
         case ast.BinOp(left=left, op=operator, right=right) if type(operator) in _OPERATORS:
-            a, b = _evaluate(left, values), _evaluate(right, values)
+            a = _evaluate(left, values)
+            b = _evaluate(right, values)
             by_cell = {
                 ast.Mult: 1 in (a.size, b.size),
                 ast.Div: b.size == 1,
@@ -243,7 +251,8 @@ def _part(node: ast.expr, values: dict[str, Any]) -> tuple[Floats, Any]:
     """The table and the index that `table(rows, columns)` means."""
     if not isinstance(node, ast.Call) or len(node.args) != 2:
         raise SyntaxError
-    table, index = _evaluate(node.func, values), []
+    table = _evaluate(node.func, values)
+    index = []
     for size, argument in zip(table.shape, node.args, strict=True):
         every = np.arange(1, size + 1)
         chosen = every if ast.unparse(argument) == _EVERY else _evaluate(argument, values).ravel()

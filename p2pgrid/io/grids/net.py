@@ -202,7 +202,8 @@ def _check_names(value: Any, path: Path) -> None:
 
 
 def _check_object(value: dict[str, Any], path: Path) -> None:
-    module, name = str(value.get("_module")), str(value.get("_class"))
+    module = str(value.get("_module"))
+    name = str(value.get("_class"))
     is_skipped = f"{module}.".startswith(_SKIPPED_MODULES)
     pattern = _TRUSTED.get(module.partition(".")[0])
     if not (pattern and re.fullmatch(pattern, name)) and not (is_skipped and name != "function"):
@@ -278,7 +279,8 @@ def plain_value(value: Any) -> Any:
         return value
     if "_object" not in value:
         return {key: plain_value(item) for key, item in value.items()}
-    name, inner = str(value.get("_class")), value["_object"]
+    name = str(value.get("_class"))
+    inner = value["_object"]
     if name.startswith("bool"):
         return str(inner).lower() == "true"
     if name == "Series":
@@ -298,7 +300,8 @@ def _decoded(key: str, value: Any) -> Any:
     if value.get("_class") == "DataFrame":
         cells = json.loads(value["_object"])
     elif key in (*USED_TABLES, "bus_geodata"):  # the oldest files hold bare columns
-        cells, value = value, {}
+        cells = value
+        value = {}
     else:
         return value
     if value.get("orient") == "split":

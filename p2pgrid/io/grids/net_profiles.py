@@ -45,8 +45,10 @@ def used_names(net: Net) -> list[str]:
 
 def carried_profiles(net: Net, prefix: str, timezone: str | None) -> Profiles | None:
     """The series in `net.profiles` that its elements name, with `prefix` before each name."""
-    carried, wanted = net.get("profiles"), used_names(net)
-    series, times = {}, None
+    carried = net.get("profiles")
+    wanted = used_names(net)
+    series = {}
+    times = None
     for key, rows in carried.items() if isinstance(carried, Mapping) else ():
         names = [name for name in wanted if isinstance(rows, pd.DataFrame) and name in rows]
         if not names or rows.empty:
@@ -131,8 +133,11 @@ def following_profiles(
         for kind, elements in rows.items()
         for column in ("p_mw", "q_mvar")
     }
-    stores, homes, known = _stores(rows["storage"]), _homes(net), set(profiles.names)
-    faults, changed = Faults(), []
+    stores = _stores(rows["storage"])
+    homes = _homes(net)
+    known = set(profiles.names)
+    faults = Faults()
+    changed = []
     for unit in units:
         with faults.collect(f"{unit.kind} {unit.element} "):
             if unit.kind == "storage":
@@ -166,7 +171,8 @@ def _with_profile(unit: Unit, name: str, p_mw: float, q_mvar: float, known: set[
         return reference(factor, name + suffix) if factor else 0.0
 
     if unit.kind == "load":
-        p, q = scaled(-p_mw, "_pload"), scaled(-q_mvar, "_qload")
+        p = scaled(-p_mw, "_pload")
+        q = scaled(-q_mvar, "_qload")
         limits = {"p_min_mw": p, "p_max_mw": p, "q_min_mvar": q, "q_max_mvar": q}
     elif p_mw < 0:  # It consumes, so there is nothing to curtail.
         limits = {"p_min_mw": scaled(p_mw), "p_max_mw": scaled(p_mw)}
@@ -179,7 +185,8 @@ def _with_profile(unit: Unit, name: str, p_mw: float, q_mvar: float, known: set[
 def _stores(rows: pd.DataFrame) -> dict[int, dict[str, Any]]:
     """For each storage element, the cells of its row in a case's table of stores."""
     stated = np.abs([numbers(rows, column, 0) for column in ("p_mw", "min_p_mw", "max_p_mw")])
-    size, least = numbers(rows, "max_e_mwh"), numbers(rows, "min_e_mwh", 0)
+    size = numbers(rows, "max_e_mwh")
+    least = numbers(rows, "min_e_mwh", 0)
     # SimBench writes 0.95 in this column, in spite of its name.
     efficiency = numbers(rows, "efficiency_percent", 1)
     efficiency = np.where(efficiency > 1, efficiency / 100, efficiency)

@@ -43,7 +43,8 @@ def _has_step(rows: pd.DataFrame, tap: str, unit: str) -> Mask:
 
 
 def _with_changer_type(kind: str, rows: pd.DataFrame, tap: str, notes: list[str]) -> pd.DataFrame:
-    flag, column = f"{tap}_phase_shifter", f"{tap}_changer_type"
+    flag = f"{tap}_phase_shifter"
+    column = f"{tap}_changer_type"
     is_shifter = flags(rows, flag, False)
     if column in rows:
         reason = f"{column} overrides it, as in pandapower"
@@ -76,7 +77,8 @@ def with_impedance_at_tap(net: Net, kind: str, rows: pd.DataFrame) -> pd.DataFra
     rows, positions = rows.assign(tap_dependent_impedance=False), numbers(rows, "tap_pos")
     curves = table(net, "characteristic")
     for column in rows.filter(regex=r"^vkr?_(\w\w_)?percent$"):
-        indices, values = numbers(rows, f"{column}_characteristic"), numbers(rows, column)
+        indices = numbers(rows, f"{column}_characteristic")
+        values = numbers(rows, column)
         for row in np.flatnonzero(is_dependent & ~np.isnan(indices)):
             fault = f"{kind} {rows.index[row]} has no readable characteristic for {column}"
             with refusing(fault, "Correct net.characteristic, or unset tap_dependent_impedance."):
@@ -93,7 +95,8 @@ def _curve(stored: Any) -> Callable[[float], Any]:
     if callable(stored):
         return stored
     stored = json.loads(stored) if isinstance(stored, str) else stored
-    name, fields = stored["_class"], stored["_object"]
+    name = stored["_class"]
+    fields = stored["_object"]
     fields = plain_value(json.loads(fields) if isinstance(fields, str) else fields)
     x, y = (np.array(fields.get(f"{a}_vals", fields.get(f"_{a}_vals")), float) for a in "xy")
     if name == "Characteristic":

@@ -61,9 +61,11 @@ class Unit:
 
 def read_units(net: Net, buses: pd.DataFrame, price: Any, notes: list[str]) -> list[Unit]:
     """The net's units in service. `price` is for an ext_grid that has no cost."""
-    costs, faults = _cost_entries(net), Faults()
+    costs = _cost_entries(net)
+    faults = Faults()
     units: list[Unit] = []
-    costless, switched_off = [], 0
+    costless = []
+    switched_off = 0
     cost_notes: dict[str, list[str]] = {}
     has_piecewise = not table(net, "pwl_cost").empty
     for kind in SIGN:
@@ -147,7 +149,8 @@ def _limits(
 ) -> Floats:
     """Rows × (p_min, p_max, q_min, q_max), production positive."""
     p, q = _set_points(kind, rows, buses)
-    free, slack = np.zeros(len(rows), dtype=bool), _is_bare_slack(kind, rows, priced)
+    free = np.zeros(len(rows), dtype=bool)
+    slack = _is_bare_slack(kind, rows, priced)
     if kind in ("gen", "sgen", "load", "storage"):
         free = flags(rows, "controllable", kind == "gen")
         # A unit with neither a range nor a cost comes from a power-flow study, not a market.
@@ -195,21 +198,25 @@ def _set_points(kind: str, rows: pd.DataFrame, buses: pd.DataFrame) -> tuple[Flo
         p /= numbers(rows, "efficiency_percent", 100)
         q = p * np.tan(np.arccos(numbers(rows, "cos_phi")))
     elif kind in ("ward", "xward"):
-        p, q = numbers(rows, "ps_mw") + numbers(rows, "pz_mw"), numbers(rows, "qs_mvar")
+        p = numbers(rows, "ps_mw") + numbers(rows, "pz_mw")
+        q = numbers(rows, "qs_mvar")
     elif kind == "shunt":
-        p, q = numbers(rows, "p_mw") * shunt_scale(rows, buses), np.zeros(len(rows))
+        p = numbers(rows, "p_mw") * shunt_scale(rows, buses)
+        q = np.zeros(len(rows))
     elif kind.startswith("asymmetric"):
         p = np.sum([numbers(rows, f"p_{phase}_mw", 0) for phase in "abc"], axis=0)
         q = np.sum([numbers(rows, f"q_{phase}_mvar", 0) for phase in "abc"], axis=0)
     else:
-        p, q = numbers(rows, "p_mw"), numbers(rows, "q_mvar", 0)
+        p = numbers(rows, "p_mw")
+        q = numbers(rows, "q_mvar", 0)
     scaling = numbers(rows, "scaling", 1)
     return p * scaling, q * scaling
 
 
 def _cost_entries(net: Net) -> dict[tuple[str, int], dict[str, Any]]:
     entries: dict[tuple[str, int], dict[str, Any]] = {}
-    poly, piecewise = table(net, "poly_cost"), table(net, "pwl_cost")
+    poly = table(net, "poly_cost")
+    piecewise = table(net, "pwl_cost")
     poly = poly.assign(**{column: numbers(poly, column, 0) for column in _COEFFICIENTS})
     for name, rows in (("poly_cost", poly), ("pwl_cost", piecewise)):
         if len(rows) and ("et" not in rows or not np.isfinite(numbers(rows, "element")).all()):
@@ -231,7 +238,8 @@ def _reading(
     """The cost to use, and a note where it differs from what is written or from `rundcopp`."""
     if entry is None or entry.get("power_type") == "q":
         return entry, ""
-    constant, square = entry.get("cp0_eur", 0), entry.get("cp2_eur_per_mw2", 0)
+    constant = entry.get("cp0_eur", 0)
+    square = entry.get("cp2_eur_per_mw2", 0)
     is_piecewise = "points" in entry
     bends = np.diff(_points(entry)[:, 2]) if is_piecewise else np.array([square])
     is_concave = (bends < 0).any() and (bends <= 0).all()
@@ -291,14 +299,18 @@ def _segments(
         or not np.allclose(points[1:, 0], points[:-1, 1])
     ):
         raise InputError("has a piecewise cost whose parts do not join. Correct its points.")
-    knots, slopes = points[1:, 0], points[:, 2]
+    knots = points[1:, 0]
+    slopes = points[:, 2]
     if (np.diff(slopes) < -1e-9 * np.abs(slopes).max()).any():
         raise InputError("has a non-convex piecewise cost. Make its slopes rise.")
     # As in pandapower, the first part passes through the origin unless the source says otherwise.
     offsets = entry.get("offset", 0.0) + np.append(0, np.cumsum(-np.diff(slopes) * knots))
     if sign < 0:
-        knots, slopes, offsets = -knots[::-1], -slopes[::-1], offsets[::-1]
-    low, high = asset["p_min_mw"], asset["p_max_mw"]
+        knots = -knots[::-1]
+        slopes = -slopes[::-1]
+        offsets = offsets[::-1]
+    low = asset["p_min_mw"]
+    high = asset["p_max_mw"]
     first = int(np.searchsorted(knots, low, side="right"))
     edges = [low, *knots[(knots > low) & (knots < high)].tolist(), high]
     parts = [{"p_min_mw": 0.0, "p_max_mw": right - left} for left, right in pairwise(edges)]

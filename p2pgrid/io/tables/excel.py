@@ -110,7 +110,8 @@ def _build(tables: Mapping[str, pd.DataFrame]) -> io.BytesIO:
 def _title(name: str, taken: list[str]) -> str:
     """A title that Excel allows, and that no other sheet has."""
     stem = re.sub(r"[\\/?*:\[\]']", "_", _NOT_XML.sub("_", name)) or "table"
-    title, count = stem[:LONGEST_TITLE], 1
+    title = stem[:LONGEST_TITLE]
+    count = 1
     while title.lower() in (other.lower() for other in taken):
         count += 1
         title = f"{stem[: LONGEST_TITLE - len(f' ({count})')]} ({count})"

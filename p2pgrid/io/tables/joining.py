@@ -17,7 +17,8 @@ from p2pgrid.errors import InputError, listing
 
 def joined(carried: Profiles, added: Profiles, time: TimeSettings, notes: list[str]) -> Profiles:
     """Both tables over the net's periods that `added` covers. Where names clash, `added` wins."""
-    periods, labels = carried.table.index, added.table.index
+    periods = carried.table.index
+    labels = added.table.index
     is_dated = isinstance(periods, pd.DatetimeIndex)
     if is_dated and isinstance(labels, pd.DatetimeIndex):
         rows = _rows_by_time(carried, added)
@@ -45,7 +46,8 @@ def _is_one_day(profiles: Profiles) -> bool:
 
 
 def _rows_by_time(carried: Profiles, added: Profiles) -> Ints:
-    periods, labels = carried.table.index, added.table.index
+    periods = carried.table.index
+    labels = added.table.index
     if (periods.tz is None) != (labels.tz is None):
         raise InputError("only some of the profiles have a time zone. Set time.timezone.")
     rows = _rows_holding(((periods - labels[0]) / HOUR).to_numpy(float), carried, added)
@@ -58,7 +60,8 @@ def _rows_by_time(carried: Profiles, added: Profiles) -> Ints:
 
 
 def _rows_by_time_of_day(carried: Profiles, added: Profiles) -> Ints:
-    periods, first = carried.table.index, time_of_day(str(added.table.index[0])) or 0
+    periods = carried.table.index
+    first = time_of_day(str(added.table.index[0])) or 0
     seconds = (3600 * periods.hour + 60 * periods.minute + periods.second).to_numpy()
     return _rows_holding((seconds - first) % 86400 / 3600, carried, added)
 
@@ -82,7 +85,8 @@ def _rows_holding(starts: np.ndarray, carried: Profiles, added: Profiles) -> Int
 
 def _rows_by_count(carried: Profiles, added: Profiles, time: TimeSettings) -> Ints:
     """Rows without dates stand for all of the net's periods, or for those that are cleared."""
-    periods, count = carried.table.index, len(added.hours)
+    periods = carried.table.index
+    count = len(added.hours)
     chosen = periods if count == len(periods) else window(carried, time).table.index
     if len(chosen) != count:
         raise InputError(

@@ -93,17 +93,20 @@ def read_columns(sheet: Sheet, positions: Sequence[int]) -> tuple[Floats, list[l
     # A column of IDs or remarks has no say in the decimal mark.
     numeric = (cells for cells in columns if is_numeric(cells))
     reader = NumberReader(set(chain.from_iterable(numeric)), sheet.separator)
-    values, reasons = {}, {}
+    values = {}
+    reasons = {}
     for cell in distinct:
         try:
             values[cell] = reader.read(cell)
         except ValueError as error:
-            values[cell], reasons[cell] = math.nan, str(error)
+            values[cell] = math.nan
+            reasons[cell] = str(error)
     table = np.empty((len(sheet.rows), len(columns)))
     faults: list[list[str]] = [[] for _ in columns]
     for k, (position, cells) in enumerate(zip(positions, columns, strict=True)):
         table[:, k] = [values[cell] for cell in cells]
-        faulty, title = np.flatnonzero(np.isnan(table[:, k])).tolist(), sheet.header[position]
+        faulty = np.flatnonzero(np.isnan(table[:, k])).tolist()
+        title = sheet.header[position]
         for row in faulty[:5]:
             faults[k].append(f"{sheet.origin(row)}, column '{title}': {reasons[cells[row]]}")
         if len(faulty) > 5:

@@ -55,7 +55,8 @@ def read_profiles(
     zone = None if timezone is None else find_zone(timezone)
     if isinstance(source, str | Path):
         expected = "period, then one for each profile"
-        sheet, stamps = read_sheet(Path(source), _header_score, expected, notes, writing), None
+        sheet = read_sheet(Path(source), _header_score, expected, notes, writing)
+        stamps = None
     else:
         sheet, stamps = _frame_sheet(source)
     if is_date(sheet.header[0]):
@@ -66,7 +67,8 @@ def read_profiles(
         if sheet.name not in writing.unedited:
             sheet = without_total(sheet, [], range(len(sheet.header)), notes)
         sheet = times_first(sheet, notes)
-    faults, lengths = Faults(), None
+    faults = Faults()
+    lengths = None
     sheet.check_widths(faults)
     if empty := [sheet.origin(k) for k, label in enumerate(sheet.texts(0)) if not label]:
         missing = (f"{origin}: the period is missing. Fill it in." for origin in empty)
@@ -82,9 +84,11 @@ def read_profiles(
     if stamps is None:
         index, hours = _undated_periods(sheet, given, notes)
     elif lengths is not None and given is None:
-        index, hours = stamps, period_hours(stamps, lengths, sheet, sheet.texts(0), "its range")
+        index = stamps
+        hours = period_hours(stamps, lengths, sheet, sheet.texts(0), "its range")
     else:
-        index, hours = stamps, period_hours(stamps, given, sheet, sheet.texts(0))
+        index = stamps
+        hours = period_hours(stamps, given, sheet, sheet.texts(0))
     table = table[[name for name in table if name.lower() != "hours"]]
     return Profiles(table.set_axis(index.rename("period")), hours, unusable)
 
@@ -115,12 +119,14 @@ def _frame_sheet(source: Any) -> tuple[Sheet, pd.DatetimeIndex | None]:
     frame = as_frame(source, "profiles")
     if frame.index.nlevels > 1 or frame.columns.nlevels > 1:
         raise InputError("profiles has a MultiIndex. Give each row and each column one name.")
-    index, title = frame.index, "period"
+    index = frame.index
+    title = "period"
     # Slicing, filtering or joining frames leaves row numbers that no longer count from 0.
     if index.name is None and pd.api.types.is_integer_dtype(index) and len(frame.columns):
         position = _period_column(frame)
         if position is not None:
-            index, title = pd.Index(frame.iloc[:, position]), str(frame.columns[position])
+            index = pd.Index(frame.iloc[:, position])
+            title = str(frame.columns[position])
             frame = frame.iloc[:, [k for k in range(frame.shape[1]) if k != position]]
     if isinstance(index, pd.PeriodIndex):
         index = index.to_timestamp()
@@ -138,7 +144,8 @@ def _frame_sheet(source: Any) -> tuple[Sheet, pd.DatetimeIndex | None]:
 
 def _period_column(frame: pd.DataFrame) -> int | None:
     """The column that names the periods of a frame whose index only numbers its rows."""
-    first, keys = frame.iloc[:, 0], [header_key(title) for title in frame.columns]
+    first = frame.iloc[:, 0]
+    keys = [header_key(title) for title in frame.columns]
     if keys[0] in PERIOD_NAMES:
         return 0
     for position, key in enumerate(keys):
@@ -214,7 +221,8 @@ def _undated_periods(
         return _counted(sheet, labels, notes), hours
     if marked := [k for k, label in enumerate(labels) if label.startswith("# ")]:
         raise InputError(f"{sheet.origin(marked[0])}: '# ' begins a comment. Rename the period.")
-    faults, first_rows = Faults(), dict[str, int]()
+    faults = Faults()
+    first_rows = dict[str, int]()
     for k, ((row, _), label) in enumerate(zip(sheet.rows, labels, strict=True)):
         if first_rows.setdefault(label, row) != row:
             faults.add(
@@ -234,7 +242,8 @@ def _undated_periods(
 
 def _counted(sheet: Sheet, labels: list[str], notes: list[str]) -> pd.Index:
     """Numbers that name the periods: a count, or hours, minutes or years."""
-    title, key = sheet.header[0], sheet.keys[0]
+    title = sheet.header[0]
+    key = sheet.keys[0]
     matches = [re.fullmatch(r"-?\d{1,15}(?:[.,]\d{1,6})?", label) for label in labels]
     numbers = np.array([float(match[0].replace(",", ".")) for match in matches if match])
     numbers = numbers if (numbers % 1).any() else numbers.astype("int64")

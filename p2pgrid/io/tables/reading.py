@@ -59,7 +59,8 @@ def find_table(folder: Path, name: str) -> Path | None:
         paths = sorted(path for path in folder.iterdir() if not path.is_dir())
     except OSError as error:
         raise InputError(f"cannot read {folder}: {error.strerror}.") from None
-    readable, others = [], []
+    readable = []
+    others = []
     for path in paths:
         stem, *endings = (part.strip() for part in path.name.lower().split("."))
         if stem == name and endings in (["csv"], ["xlsx"]):
@@ -133,7 +134,8 @@ def _check_unambiguous(
     sheet: Sheet, schema: Schema, faults: Faults, profiles: Collection[str]
 ) -> None:
     """Text such as -14 may mean a number, or the readings of the house with that number."""
-    names, known = set(filter(is_number, profiles)), _spellings(schema)
+    names = set(filter(is_number, profiles))
+    known = _spellings(schema)
     for position, key in enumerate(sheet.keys if names else ()):
         if key in known and known[key][0].may_vary:
             for row, cell in enumerate(sheet.cells(position)):
@@ -252,7 +254,8 @@ def _value(
 
 
 def _match_columns(sheet: Sheet, schema: Schema) -> tuple[Columns, list[str]]:
-    known, faults = _spellings(schema), []
+    known = _spellings(schema)
+    faults = []
     columns: Columns = {}
     for position, title in enumerate(sheet.header):
         # pandas calls a column without a title "Unnamed: 0".

@@ -58,7 +58,8 @@ def resample(table: pd.DataFrame, minutes: int, hours: float, timezone: str | No
 def joined(parts: list[pd.Series], minutes: int, what: str, remedy: str) -> pd.Series:
     """One unbroken series. Parts may overlap where they agree."""
     series = pd.concat(parts).sort_index(kind="stable")
-    starts, values = series.index, series.to_numpy()
+    starts = series.index
+    values = series.to_numpy()
     steps = np.asarray((starts[1:] - starts[:-1]) / MINUTE)
     faults = [
         f"{what} has two values from {starts[k]:%Y-%m-%d %H:%M} (UTC+10). Keep one of them."

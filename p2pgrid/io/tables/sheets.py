@@ -75,7 +75,8 @@ class Sheet:
 
     def check_widths(self, faults: Faults) -> None:
         """Record each row that has values beyond the last column."""
-        width, remedy = len(self.header), "Remarks go in a column 'note'."
+        width = len(self.header)
+        remedy = "Remarks go in a column 'note'."
         if self.separator:
             remedy = f"Put quotes around any cell that holds a '{self.separator}'."
         for k, (_, cells) in enumerate(self.rows):

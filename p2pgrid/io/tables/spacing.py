@@ -39,9 +39,11 @@ def period_hours(
     for k in (backward if is_shuffled else wrong).tolist():
         if is_repeat[k + 1]:
             first = sheet.rows[int(np.argmax(starts == starts[k + 1]))][0]
-            cause, remedy = f"repeats row {first}", "Keep one row for each period."
+            cause = f"repeats row {first}"
+            remedy = "Keep one row for each period."
         elif steps[k] < 0:
-            cause, remedy = "is out of order", "Sort the rows by time."
+            cause = "is out of order"
+            remedy = "Sort the rows by time."
         elif given is not None:
             cause = f"is {steps[k]:g} h later, but {given_by} says {hours[k]:g}"
             remedy = "Mend either; periods that do not adjoin need names in place of times."

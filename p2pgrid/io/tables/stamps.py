@@ -59,7 +59,8 @@ def times_first(sheet: Sheet, notes: list[str]) -> Sheet:
     # A workbook gives a date with the time 00:00.
     days = [re.sub("[T ]00:00:00$", "", day) for day in sheet.texts(date)]
     clocks = [k for k in clocks if abs(k - date) == 1 or varies(k)]
-    labels, used = sheet.cells(date), {date}
+    labels = sheet.cells(date)
+    used = {date}
     if clocks and not any(map(_HAS_CLOCK.search, days)):
         clock = min(clocks, key=lambda k: (is_end(k), not varies(k)))
         times = [_clock(text) or text for text in sheet.texts(clock)]
@@ -100,7 +101,8 @@ def read_times(
     sheet: Sheet, order: str | None, zone: datetime.tzinfo | None, notes: list[str]
 ) -> tuple[Sheet, pd.DatetimeIndex, Floats | None]:
     """The rows that are periods, their starts, and their lengths if the stamps are ranges."""
-    labels, title = sheet.texts(0), sheet.header[0]
+    labels = sheet.texts(0)
+    title = sheet.header[0]
     named = next((name for mark, name in _TITLE_ZONES.items() if re.search(mark, title)), None)
     ranges = _ranges(labels)
     if ranges is None:
@@ -114,7 +116,9 @@ def read_times(
     if clock and starts.tz is None:
         is_kept = _are_periods(sheet, starts, clock, notes)
         rows = [row for row, kept in zip(sheet.rows, is_kept, strict=True) if kept]
-        sheet, starts, ends = replace(sheet, rows=rows), starts[is_kept], ends[is_kept]
+        sheet = replace(sheet, rows=rows)
+        starts = starts[is_kept]
+        ends = ends[is_kept]
     local = on_clock(on_clock(starts, clock, sheet.origin), zone, sheet.origin)
     # Whole days are written with their last day or with the next one, so their steps decide.
     hours = _lengths(starts, ends, local, sheet) if _HAS_CLOCK.search(labels[0]) else None
@@ -139,7 +143,8 @@ def _bounds(
     ranges: list[tuple[str, str]], where: Where, order: str | None, usual: str | None
 ) -> tuple[pd.DatetimeIndex, pd.DatetimeIndex]:
     """An end may be a time of day alone."""
-    count, texts = len(ranges), [start for start, _ in ranges]
+    count = len(ranges)
+    texts = [start for start, _ in ranges]
     clocks = np.array([time_of_day(end) for _, end in ranges], float)
     is_clock = ~np.isnan(clocks)
     for k, (start, end) in enumerate(ranges):
@@ -150,7 +155,8 @@ def _bounds(
             )
         texts.append(start if is_clock[k] else end)
     stamps = read_stamps(texts, lambda k: where(k % count), order=order, usual=usual)
-    starts, ends = stamps[:count], stamps[count:]
+    starts = stamps[:count]
+    ends = stamps[count:]
     ahead = (clocks - (starts - starts.normalize()).total_seconds().to_numpy()) % 86400
     # The same time again is a day later, as in 00:00 - 24:00.
     seconds = np.where(is_clock, np.where(ahead == 0, 86400, ahead), 0)

@@ -39,7 +39,8 @@ def read_cells(
 ) -> dict[str, tuple[list[list[Any]], bool]]:
     """Each sheet's rows, and whether it is visible. `convert` maps openpyxl's cells to values."""
     raw = read_bytes(path)
-    sheets, merged = {}, {}
+    sheets = {}
+    merged = {}
     # Each sheet's formulas, by row and column.
     formulas: dict[str, dict[tuple[int, int], str]] = {}
     count = 0

@@ -39,10 +39,12 @@ class Allocation:
     """
 
     def __init__(self, market: Market, traffic: Traffic | None = None) -> None:
-        self.market, self.traffic = market, traffic
+        self.market = market
+        self.traffic = traffic
         self._volumes: Floats | None = traffic.volumes if traffic else None
         self._net_sales: Floats | None = traffic.net_sales if traffic else None
-        system, own_shares = market.system, market.own_shares
+        system = market.system
+        own_shares = market.own_shares
         names = [o.policy for o in system.operators] if system.line_count else []
         self._is_own = own_shares.lines if own_shares else np.zeros(system.line_count, dtype=bool)
         lines = {
@@ -86,7 +88,8 @@ class Allocation:
     @cached_property
     def _weights(self) -> dict[str, Floats]:
         """By policy, each trade's weight. A policy under which usage never counts is left out."""
-        market, weights = self.market, {}
+        market = self.market
+        weights = {}
         if self._skips_pairs:
             trades = market.graph.trades
             return {
@@ -110,7 +113,8 @@ class Allocation:
 
         The supplier bears no losses, so its customer bears both sides of their trade.
         """
-        market, uses = self.market, []
+        market = self.market
+        uses = []
         sides = 2 * (market.bears_losses & (market.graph.partner_count > 0))
         for name, lines in self._policy_lines.items() if market.has_direct_supply else ():
             if weigh := POLICIES[name].supply_weights:
@@ -126,7 +130,8 @@ class Allocation:
 
     def _own_part(self, row: Ints, size: int) -> sparse.csr_array:
         """A user's shares, less χ. An agent's share is spread equally over its trades."""
-        shares, count = self.market.own_shares, len(row)
+        shares = self.market.own_shares
+        count = len(row)
         assert shares is not None
         if shares.by_agent:
             gather = self._spread(row, size)
@@ -145,7 +150,8 @@ class Allocation:
 
     def trade_losses(self, line_losses: Floats) -> Floats:
         """A times the lines' losses. As below, arrays may have a row for each of some periods."""
-        market, trades = self.market, self.market.graph.trades
+        market = self.market
+        trades = self.market.graph.trades
         if not line_losses.any():
             return np.zeros((*line_losses.shape[:-1], len(trades)))
         per_trade = self._pooled(self._shared * line_losses)
@@ -218,7 +224,8 @@ class Allocation:
 
     def line_values(self, per_agent: Floats) -> Floats:
         """For each line, the mean of some value over those who supply its loss."""
-        graph, (members, pool) = self.market.graph, self._line_pools
+        graph = self.market.graph
+        (members, pool) = self._line_pools
         values = (per_agent * graph.partner_count @ members)[..., pool] * self._shared
         if self._weighs_usage:
             values += self._scale * self._used(per_agent)
@@ -236,7 +243,8 @@ class Allocation:
     def pools(self) -> Iterator[tuple[Ints, Ints, Floats]]:
         """Each pool's columns, the agents who share what is socialised there, and their shares."""
         members, pool = self._pools
-        columns, partners = sparse.csc_array(members), self.market.graph.partner_count
+        columns = sparse.csc_array(members)
+        partners = self.market.graph.partner_count
         for number, lines in enumerate(positions_by(pool, members.shape[1])):
             entries = slice(*columns.indptr[number : number + 2])
             agents = columns.indices[entries]
@@ -248,7 +256,8 @@ class Allocation:
 
     def _summed(self, row: Ints, size: int, lines: Mask | bool = True) -> sparse.csr_array:
         """A, with each trade's row added into `row`."""
-        market, count = self.market, self.market.system.line_count
+        market = self.market
+        count = self.market.system.line_count
         if not count:
             return sparse.csr_array((size, 0))
         members, pool = self._line_pools
@@ -344,16 +353,19 @@ class Allocation:
 
         A pool is one operator's losses on one island.
         """
-        market, system = self.market, self.market.system
+        market = self.market
+        system = self.market.system
         partners = market.graph.partner_count * market.bears_losses
         # What trades leave of a capped line's loss spares the agents that have no power at all.
         sparing = system.operator_of_line[self._is_capped & (self._blend == 0)]
-        no_load, sizes = no_load_of(market), (len(system.operators), len(system.slack), 2)
+        no_load = no_load_of(market)
+        sizes = (len(system.operators), len(system.slack), 2)
         on_island = np.append(system.island[system.lines.start], no_load.island)
         is_sparing = np.pad(np.isin(system.operator_of_line, sparing), (0, len(no_load.island)))
         keys = np.ravel_multi_index((self.operator_of_column, on_island, is_sparing), sizes)
         pools, pool = np.unique(keys, return_inverse=True)
-        rows, shares = [], []
+        rows = []
+        shares = []
         for operator, island, spares in zip(*np.unravel_index(pools, sizes), strict=True):
             sharing = np.array(market.agents_on[operator], dtype=np.int64)
             sharing = sharing[(market.agents.island[sharing] == island) & (partners[sharing] > 0)]

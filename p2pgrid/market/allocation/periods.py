@@ -82,7 +82,8 @@ class Allocations:
 
     def bus_values(self, per_agent: Floats) -> Floats:
         """For each bus, the mean of some value over those who supply its no-load loss."""
-        first, no_load = self.each[0], no_load_of(self.each[0].market)
+        first = self.each[0]
+        no_load = no_load_of(self.each[0].market)
         values = np.zeros((len(per_agent), len(no_load.conductance)))
         values[:, no_load.buses] = (per_agent @ first.no_load_per_agent)[:, no_load.pool]
         return values

@@ -77,8 +77,10 @@ def _beside(of_lines: sparse.csr_array, no_load: sparse.csr_array) -> sparse.csr
 
 
 def shares_by_agent(allocations: Allocations) -> LossShares:
-    first, periods = allocations.each[0], len(allocations.each)
-    market, is_lossy = first.market, _is_lossy(first.market)
+    first = allocations.each[0]
+    periods = len(allocations.each)
+    market = first.market
+    is_lossy = _is_lossy(first.market)
     # By bundle its lines and their weights, and by agent and bundle its part.
     bundles: list[tuple[Ints, Floats]] = []
     parts: list[tuple[int, int, Floats]] = []
@@ -90,7 +92,8 @@ def shares_by_agent(allocations: Allocations) -> LossShares:
                 parts += [(agent, len(bundles), share) for agent, share in by_agent]
                 bundles.append((lossy, np.ones((periods, len(lossy)))))
         if not is_pooled.all():
-            is_apart, no_load = ~is_pooled[: market.system.line_count], first.no_load_per_agent
+            is_apart = ~is_pooled[: market.system.line_count]
+            no_load = first.no_load_per_agent
             rest = [_beside(each.shares_of(is_apart), no_load) for each in allocations.each]
             weights = Weights.of(rest, is_lossy & ~is_pooled)
             _add_bundles(weights, first.operator_of_column, bundles, parts)
@@ -126,7 +129,8 @@ def _add_bundles(
     is_cut = (np.diff(agent, prepend=-1) != 0) | (np.diff(operator[order], prepend=-1) != 0)
     known: dict[bytes, int] = {}
     for start, stop in pairwise([*np.flatnonzero(is_cut).tolist(), len(agent)]):
-        lines, values = shares.columns[order[start:stop]], shares.values[:, order[start:stop]]
+        lines = shares.columns[order[start:stop]]
+        values = shares.values[:, order[start:stop]]
         part = values.max(axis=1)
         weights = values / np.where(part > 0, part, 1)[:, None]
         bundle = known.setdefault(lines.tobytes() + weights.round(13).tobytes(), len(bundles))

@@ -42,7 +42,8 @@ def allocation_matrix(case: CaseSource, by: Literal["trade", "agent"] = "trade")
 def labelled(allocation: Allocation, by: str) -> pd.DataFrame:
     if by not in ("trade", "agent"):
         raise InputError(f"by cannot be {by!r}. Choose 'trade' or 'agent'.")
-    market, system = allocation.market, allocation.market.system
+    market = allocation.market
+    system = allocation.market.system
     columns = line_labels(market)
     if allocation.needs_volumes and allocation.traffic is None:
         raise InputError(

@@ -42,7 +42,8 @@ class Schedule:
 
     def gap(self, size: Floats, assets: Ints, fault: str, allowed: float | None = None) -> Gap:
         """`size` has a column for each of `assets`. By default it is a power or an energy."""
-        names, hours = self.horizon.market.assets.name, max(self.horizon.hours.max(), 1)
+        names = self.horizon.market.assets.name
+        hours = max(self.horizon.hours.max(), 1)
         limit = self.power_tolerance[assets] * hours if allowed is None else allowed
         return Gap(size, limit, lambda k: f"asset '{names[assets[k]]}'", fault)
 
@@ -116,8 +117,11 @@ class AssetType(AssetTraits, ABC):
 
     def better_plans(self, schedule: Schedule) -> Gap:
         """What each asset would gain from its best change of plan, by a linear program."""
-        horizon, mine = schedule.horizon, self.assets
-        hours, output, size = horizon.hours[:, None], schedule.output[:, mine], schedule.size[mine]
+        horizon = schedule.horizon
+        mine = self.assets
+        hours = horizon.hours[:, None]
+        output = schedule.output[:, mine]
+        size = schedule.size[mine]
         # An asset may be of several types at once, and must then obey them all.
         shared = [k for k in horizon.timeline.asset_types.values() if np.isin(k.assets, mine).any()]
         changes = [kind.changes(schedule) for kind in shared]
@@ -142,7 +146,8 @@ class AssetType(AssetTraits, ABC):
             np.minimum(np.concatenate(low, axis=None), 0),
             np.maximum(np.concatenate(high, axis=None), 0),
         )
-        worth, cost = hours * schedule.margin[:, mine], np.zeros(len(program.cost))
+        worth = hours * schedule.margin[:, mine]
+        cost = np.zeros(len(program.cost))
         cost[: worth.size] = -worth.ravel()
         cost[worth.size :] = np.concatenate(
             [np.zeros(np.size(c.low)) if c.costs is None else c.costs for c in changes], axis=None

@@ -29,7 +29,8 @@ class Budgets(AssetType):
         return table.daily_energy_mwh.notna().to_numpy()
 
     def notes(self, timeline: Timeline) -> Iterator[str]:
-        (day, lengths), spans = timeline.days, timeline.spans
+        (day, lengths) = timeline.days
+        spans = timeline.spans
         horizon = np.repeat(np.arange(len(spans)), [span.stop - span.start for span in spans])
         covered = pd.Series(timeline.profiles.hours).groupby([horizon, day]).transform("sum")
         if (covered < lengths[day] - 1e-6).any():
@@ -45,14 +46,18 @@ class Budgets(AssetType):
 
     def _energies(self, horizon: Horizon) -> Floats:
         """Days × assets. A part of a day gets a part of its budget, by what the limits allow."""
-        timeline, span, energies = horizon.timeline, horizon.span, []
+        timeline = horizon.timeline
+        span = horizon.span
+        energies = []
         day, lengths = timeline.days
         for label in np.unique(day[span]):
             whole = slice(*np.searchsorted(day, [label, label + 1]))
-            hours, periods = timeline.profiles.hours[whole], np.arange(whole.start, whole.stop)
+            hours = timeline.profiles.hours[whole]
+            periods = np.arange(whole.start, whole.stop)
             energy = hours @ self.per_day.over(whole) / lengths[label]
             if not (is_inside := (periods >= span.start) & (periods < span.stop)).all():
-                assets, far = timeline.assets(whole), 1e3 * np.abs(energy) / hours.min() + 1e-9
+                assets = timeline.assets(whole)
+                far = 1e3 * np.abs(energy) / hours.min() + 1e-9
                 least, most = (
                     hours[:, None] * np.clip(bound[:, self.assets], -far, far)
                     for bound in (assets.p_min, assets.p_max)
@@ -69,8 +74,10 @@ class Budgets(AssetType):
         return sum_by(horizon.day, energy, horizon.day[-1] + 1).T
 
     def check_feasible(self, horizon: Horizon) -> None:
-        assets, energy = horizon.assets, self._energies(horizon)
-        least, most = self._daily(horizon, assets.p_min), self._daily(horizon, assets.p_max)
+        assets = horizon.assets
+        energy = self._energies(horizon)
+        least = self._daily(horizon, assets.p_min)
+        most = self._daily(horizon, assets.p_max)
         noise = 1e-9 * np.abs(energy)
         is_impossible = (energy < least - noise) | (energy > most + noise)
         for day, k in np.argwhere(is_impossible):
@@ -85,7 +92,8 @@ class Budgets(AssetType):
         return {"daily_energy": self._energies(horizon).ravel()}
 
     def add(self, draft: HorizonDraft) -> None:
-        rows, names = {}, draft.market.assets.name
+        rows = {}
+        names = draft.market.assets.name
         for day, periods in enumerate(positions_by(np.array(draft.day), draft.day[-1] + 1)):
             for k, asset in enumerate(self.assets.tolist()):
                 power = [draft.variable("output", period, asset) for period in periods]
@@ -112,7 +120,9 @@ class Budgets(AssetType):
 
         An asset that is of another type too is left to that type's linear program.
         """
-        horizon, output, margin = schedule.horizon, schedule.output, schedule.margin
+        horizon = schedule.horizon
+        output = schedule.output
+        margin = schedule.margin
         can_rise = horizon.assets.p_max - output > schedule.power_tolerance
         can_fall = output - horizon.assets.p_min > schedule.power_tolerance
         starts = np.unique(horizon.day, return_index=True)[1]

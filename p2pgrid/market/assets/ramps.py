@@ -51,7 +51,9 @@ class Ramps(AssetType):
         return {"last_output": self._last_output(horizon), "largest_step": largest}
 
     def add(self, draft: HorizonDraft) -> None:
-        names, inputs, rows = draft.market.assets.name, draft.inputs, {}
+        names = draft.market.assets.name
+        inputs = draft.inputs
+        rows = {}
         for k, asset in enumerate(self.assets.tolist()):
             before = inputs.last_output[k]
             for period in draft.periods:
@@ -74,12 +76,13 @@ class Ramps(AssetType):
         yield schedule.gap(beyond, self.assets, "ramps {} MW too far")
 
     def changes(self, schedule: Schedule) -> Changes:
-        rise, largest = self._rise(schedule), self._largest_steps(schedule.horizon)
-        rows, lower, upper = steps(*rise.shape), -largest - rise, largest - rise
+        rise = self._rise(schedule)
+        largest = self._largest_steps(schedule.horizon)
+        rows = steps(*rise.shape)
+        lower = -largest - rise
+        upper = largest - rise
         if schedule.horizon.is_cut:  # and so the last output stays
             last = sparse.eye_array(rise.shape[1], rise.size, k=rise.size - rise.shape[1])
-            rows, (lower, upper) = (
-                sparse.vstack([rows, last]),
-                np.pad([lower, upper], ((0, 0), (0, 1), (0, 0))),
-            )
+            rows = sparse.vstack([rows, last])
+            (lower, upper) = np.pad([lower, upper], ((0, 0), (0, 1), (0, 0)))
         return Changes(rows, lower.ravel(), upper.ravel())

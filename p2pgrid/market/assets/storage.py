@@ -35,7 +35,8 @@ VARIES_WITH = {
 
 
 class Storage(AssetType):
-    schema, shorthands = STORAGE, (VEHICLES,)
+    schema = STORAGE
+    shorthands = (VEHICLES,)
     has_memory = True
     stores_energy = True
     result_columns = ("charge_mw", "discharge_mw", "energy_mwh")
@@ -86,7 +87,9 @@ class Storage(AssetType):
 
     def _last_energy(self, horizon: Horizon) -> Floats:
         """The least with which each store may end a horizon."""
-        stores, first, last = self.stores, self._first_energy(horizon), horizon.span.stop - 1
+        stores = self.stores
+        first = self._first_energy(horizon)
+        last = horizon.span.stop - 1
         [least] = stores.series[END].over(slice(last, last + 1))
         if not horizon.timeline.lookahead:  # a battery that sees no later use for energy keeps it
             least = np.where(stores.has_needs, least, first)
@@ -114,7 +117,8 @@ class Storage(AssetType):
 
     def _terms(self, draft: HorizonDraft) -> dict[str, list[Any]]:
         """Each term, period by period over the stores. Plain numbers compile much quicker."""
-        usual, hours = self.stores.highest, np.array(draft.hours)[:, None]
+        usual = self.stores.highest
+        hours = np.array(draft.hours)[:, None]
         numbers = {
             "kept": (1 - usual["standing_loss_per_h"]) ** hours,
             "gained": usual["charge_efficiency"] * hours,
@@ -123,7 +127,8 @@ class Storage(AssetType):
             "most_power": np.maximum(usual["power_mw"], usual["max_discharge_mw"]),
             "wear": usual["wear_per_mwh"],
         }
-        terms, shape = {}, (len(hours), len(self.assets))
+        terms = {}
+        shape = (len(hours), len(self.assets))
         for name, columns in VARIES_WITH.items():
             terms[name] = np.broadcast_to(numbers[name], shape).ravel().tolist()
             for k in np.flatnonzero(np.tile(self.stores.varies(*columns), len(hours))).tolist():
@@ -131,36 +136,51 @@ class Storage(AssetType):
         return terms
 
     def add(self, draft: HorizonDraft) -> Any:
-        block, assets, inputs, stores = draft.block, self.assets.tolist(), draft.inputs, self.stores
-        names, term = [draft.market.assets.name[asset] for asset in assets], self._terms(draft)
+        block = draft.block
+        assets = self.assets.tolist()
+        inputs = draft.inputs
+        stores = self.stores
+        names = [draft.market.assets.name[asset] for asset in assets]
+        term = self._terms(draft)
         size = dict(zip(names, stores.size.tolist(), strict=True))
         keys = [(name, period) for period in draft.periods for name in names]
-        block.charge, block.discharge = free_variables(keys), free_variables(keys)
+        block.charge = free_variables(keys)
+        block.discharge = free_variables(keys)
         block.energy = variables(
             {key: (term["least_energy"][n], size[key[0]]) for n, key in enumerate(keys)}
         )
 
         discharges = stores.highest["max_discharge_mw"] > 0
-        net, state, one_way, room, wear = {}, {}, {}, {}, []
+        net = {}
+        state = {}
+        one_way = {}
+        room = {}
+        wear = []
         for n, key in enumerate(keys):
-            (name, period), k = key, n % len(names)
-            charge, discharge, hours = block.charge[key], block.discharge[key], draft.hours[period]
+            (name, period) = key
+            k = n % len(names)
+            charge = block.charge[key]
+            discharge = block.discharge[key]
+            hours = draft.hours[period]
             before = block.energy[name, period - 1] if period else inputs.first_energy[k]
-            kept, gained = term["kept"][n] * before, term["gained"][n] * charge - term["drained"][n]
+            kept = term["kept"][n] * before
+            gained = term["gained"][n] * charge - term["drained"][n]
             spent = hours / stores.discharge_efficiency.item(k) * discharge
             net[key] = draft.variable("output", period, assets[k]) - discharge + charge == 0
             state[key] = block.energy[key] - kept - gained + spent == 0
             if not discharges[k]:
                 discharge.bounds = (0, 0)
                 continue
-            one_way[*key, "charge"], one_way[*key, "discharge"] = charge >= 0, discharge >= 0
+            one_way[*key, "charge"] = charge >= 0
+            one_way[*key, "discharge"] = discharge >= 0
             # Any store that goes one way at a time meets these; they leave little room for both.
             room[*key, "power"] = charge + discharge <= term["most_power"][n]
             room[*key, "fill"] = kept + gained <= size[name]
             room[*key, "drain"] = kept - spent >= 0
             if stores.highest["wear_per_mwh"][k]:
                 wear.append(hours * term["wear"][n] * discharge)
-        block.storage_power, block.storage_state = constraints(net), constraints(state)
+        block.storage_power = constraints(net)
+        block.storage_state = constraints(state)
         last = draft.periods[-1]
         block.storage_end = constraints(
             {
@@ -168,7 +188,8 @@ class Storage(AssetType):
                 for k, name in enumerate(names)
             }
         )
-        block.one_way, block.storage_room = constraints(one_way), constraints(room)
+        block.one_way = constraints(one_way)
+        block.storage_room = constraints(room)
 
         # Without losses, going both ways at once is the same as going one way.
         is_lossy = discharges & (
@@ -203,7 +224,8 @@ class Storage(AssetType):
         return least
 
     def limits(self, schedule: Schedule) -> Iterator[Gap]:
-        horizon, columns = schedule.horizon, schedule.tables["storage"]
+        horizon = schedule.horizon
+        columns = schedule.tables["storage"]
         charge, discharge, energy = (columns[name] for name in self.result_columns)
         balance = self.stores.balance(horizon.span)
         before = np.vstack([self._first_energy(horizon), energy[:-1]])
@@ -221,19 +243,23 @@ class Storage(AssetType):
 
     def changes(self, schedule: Schedule) -> Changes:
         """The other variables are the changes of charge, discharge and energy."""
-        horizon, columns = schedule.horizon, schedule.tables["storage"]
+        horizon = schedule.horizon
+        columns = schedule.tables["storage"]
         charge, discharge, energy = (columns[name] for name in self.result_columns)
         balance = self.stores.balance(horizon.span)
         # At a price of zero or less, going both ways would pay; there a battery keeps its way.
         may_turn = schedule.price[:, self.assets] > schedule.price_tolerance
-        now, most = np.array([charge, discharge]), [balance.most_charge, balance.most_discharge]
+        now = np.array([charge, discharge])
+        most = [balance.most_charge, balance.most_discharge]
         is_open = may_turn | (now > schedule.power_tolerance[self.assets])
         room = np.where(is_open | (balance.most_discharge == 0), most - now, 0)
-        lower, higher = self._least_energy(horizon) - energy, self.stores.size - energy
+        lower = self._least_energy(horizon) - energy
+        higher = self.stores.size - energy
         if horizon.is_cut:
             lower[-1] = higher[-1] = 0
         gained, spent = (sparse.diags_array(mwh.ravel()) for mwh in (balance.gained, balance.spent))
-        one, zeros = sparse.eye_array(energy.size), np.zeros(2 * energy.size)
+        one = sparse.eye_array(energy.size)
+        zeros = np.zeros(2 * energy.size)
         rises = steps(len(energy), len(self.assets), balance.kept)
         wear = horizon.hours[:, None] * self._wear(horizon)
         return Changes(

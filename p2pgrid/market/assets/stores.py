@@ -65,8 +65,11 @@ class Balance:
 
 class Stores:
     def __init__(self, rows: pd.DataFrame, profiles: Profiles) -> None:
-        self.origins, self.names, self.hours = list(rows.index), list(rows.asset), profiles.hours
-        self.size, self.initial = rows.energy_mwh.to_numpy(float), rows.initial_mwh.to_numpy(float)
+        self.origins = list(rows.index)
+        self.names = list(rows.asset)
+        self.hours = profiles.hours
+        self.size = rows.energy_mwh.to_numpy(float)
+        self.initial = rows.initial_mwh.to_numpy(float)
         self.discharge_efficiency = rows.discharge_efficiency.to_numpy(float)
         self.is_vehicle = rows[END].notna().to_numpy() if END in rows else np.zeros(len(rows), bool)
         ends = rows.initial_mwh.astype(object).mask(self.is_vehicle, rows.get(END))
@@ -102,7 +105,8 @@ class Stores:
 
     def fullest(self, balance: Balance, first: Floats) -> Floats:
         """The energy at each period's end, if every store charges all that it can."""
-        energy, rise = np.empty(balance.kept.shape), balance.most_rise
+        energy = np.empty(balance.kept.shape)
+        rise = balance.most_rise
         for period, kept in enumerate(balance.kept):
             first = energy[period] = np.minimum(kept * first + rise[period], self.size)
         return energy
@@ -111,7 +115,8 @@ class Stores:
     def reserve(self) -> Floats:
         """The least energy at each period's end with which a store can meet all later needs."""
         balance = self.balance(slice(None))
-        least, rise = balance.least_energy, balance.most_rise
+        least = balance.least_energy
+        rise = balance.most_rise
         for period in range(len(least) - 1, 0, -1):
             needed = (least[period] - rise[period]) / balance.kept[period]
             least[period - 1] = np.maximum(least[period - 1], needed)
@@ -129,7 +134,8 @@ class Stores:
         return None
 
     def faults(self) -> Iterator[str]:
-        lowest, highest = self.lowest, self.highest
+        lowest = self.lowest
+        highest = self.highest
         for k, origin in enumerate(self.origins):
             is_heat_pump = highest["max_discharge_mw"][k] == 0
             best = BEST_HEAT_PUMP if is_heat_pump else 1

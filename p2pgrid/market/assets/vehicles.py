@@ -51,10 +51,13 @@ class Stay:
 
 def with_vehicles(stores: pd.DataFrame, table: pd.DataFrame, clock: Clock) -> WrittenOut:
     """The table of stores with a row for each vehicle, and the profiles that those rows name."""
-    faults, series = Faults(), dict[str, Floats]()
+    faults = Faults()
+    series = dict[str, Floats]()
     stays = _stays(table, clock, faults)
     rows: list[dict[str, Any]] = []
-    origins, is_cut, absent = [], False, []
+    origins = []
+    is_cut = False
+    absent = []
     for name, listed in table.groupby("vehicle", sort=False):
         if not np.isfinite(listed[["energy_needed_mwh", "power_mw"]].to_numpy(float)).all():
             continue  # Reading has named that cell, and a store made from it would only add faults.
@@ -100,7 +103,8 @@ def with_vehicles(stores: pd.DataFrame, table: pd.DataFrame, clock: Clock) -> Wr
 
 def _stays(table: pd.DataFrame, clock: Clock, faults: Faults) -> dict[Any, list[Stay]]:
     """By vehicle, its stays in order. A row with two times of day stands for one on every day."""
-    rows, stays = list(table.itertuples()), dict[Any, list[Stay]]()
+    rows = list(table.itertuples())
+    stays = dict[Any, list[Stay]]()
     for column in VEHICLES.columns:
         for origin in table.index[table[column.name] < 0] if not column.is_text else ():
             faults.add(f"{origin}, column {column.name}: it cannot be negative. Correct its sign.")
@@ -108,7 +112,8 @@ def _stays(table: pd.DataFrame, clock: Clock, faults: Faults) -> dict[Any, list[
         faults.add(f"{origin}, column charge_efficiency: it is above 1. Write 0.9 for 90 %.")
     once = []
     for row in rows:
-        arrival, departure = time_of_day(row.arrival), time_of_day(row.departure)
+        arrival = time_of_day(row.arrival)
+        departure = time_of_day(row.departure)
         if arrival is None or departure is None:
             once.append(row)
             continue
@@ -135,9 +140,12 @@ def _as_store(
     stays: list[Stay], size: float, efficiency: float, clock: Clock
 ) -> tuple[float, dict[str, Floats]]:
     """A vehicle's first energy, and its series. It leaves full, and arrives short by its need."""
-    edges, hours = clock.edges, clock.profiles.hours
+    edges = clock.edges
+    hours = clock.profiles.hours
     names = "power_mw", "max_discharge_mw", "min_mwh", "drain_mw", END
-    columns, initial, free = {name: np.zeros(len(hours)) for name in names}, size, 0
+    columns = {name: np.zeros(len(hours)) for name in names}
+    initial = size
+    free = 0
     for stay in stays:
         row = stay.row
         # A period that two stays share belongs to the first.
@@ -150,12 +158,14 @@ def _as_store(
         _check(stay, size, (need - row.power_mw * efficiency * present.sum()) / share)
         if stop <= first:
             continue
-        periods, arrives_with = slice(first, stop), size - need
+        periods = slice(first, stop)
+        arrives_with = size - need
         for name in ("power_mw", "max_discharge_mw"):
             columns[name][periods] = getattr(row, name) * present / hours[periods]
         # It may always stay as low as it arrived, so that it never has to charge at once.
         columns["min_mwh"][periods] = np.fmin(row.min_mwh, arrives_with)
-        columns["min_mwh"][stop - 1], columns[END][periods] = size, arrives_with
+        columns["min_mwh"][stop - 1] = size
+        columns[END][periods] = arrives_with
         if free:
             away = slice(free, max(first, free + 1))
             columns["drain_mw"][away] = need / hours[away].sum()

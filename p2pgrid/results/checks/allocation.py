@@ -14,11 +14,13 @@ from p2pgrid.results.checks.audit import Audit
 
 
 def allocated_losses(audit: Audit) -> Iterator[Gap]:
-    allocations, losses = audit.allocations, np.nan_to_num(audit.lines["loss_mw"])
+    allocations = audit.allocations
+    losses = np.nan_to_num(audit.lines["loss_mw"])
     if allocations is None:
         return
     # Losses are small beside power, so they are held to their own scale.
-    tolerance, total = audit.tolerance, np.abs(losses).sum(axis=1, keepdims=True)
+    tolerance = audit.tolerance
+    total = np.abs(losses).sum(axis=1, keepdims=True)
     allowed = tolerance.power_mw + tolerance.relative * total + audit.unsettled_mw
     bus_no_load = np.nan_to_num(audit.buses["no_load_loss_mw"])
     allowed = allowed + tolerance.relative * np.abs(bus_no_load).sum(axis=1, keepdims=True)
@@ -44,7 +46,8 @@ def allocated_losses(audit: Audit) -> Iterator[Gap]:
 
 def socialized_no_load(audit: Audit) -> Iterator[Gap]:
     """No policy changes these shares, so they can be checked where the trades are gone."""
-    by_bus, tolerance = np.nan_to_num(audit.buses["no_load_loss_mw"]), audit.tolerance
+    by_bus = np.nan_to_num(audit.buses["no_load_loss_mw"])
+    tolerance = audit.tolerance
     allowed = tolerance.power_mw + tolerance.relative * np.abs(by_bus).sum(axis=1, keepdims=True)
     owed = Allocations.of(audit.horizon).agent_no_load(by_bus) if by_bus.any() else 0
     yield audit.equal("agents", "no_load_loss_mw", owed, allowed)
@@ -52,9 +55,11 @@ def socialized_no_load(audit: Audit) -> Iterator[Gap]:
 
 def borne_losses(audit: Audit) -> Iterator[Gap]:
     """Settlement hands losses down. This takes each manager's back, and must end at the start."""
-    allocated, left = audit.agents["allocated_loss_mw"], np.array(audit.agents["borne_loss_mw"])
+    allocated = audit.agents["allocated_loss_mw"]
+    left = np.array(audit.agents["borne_loss_mw"])
     for manager, members in represented(audit.market).items():
-        owed, weights = allocated[:, [manager]], np.abs(allocated[:, members])
+        owed = allocated[:, [manager]]
+        weights = np.abs(allocated[:, members])
         weights[weights.sum(axis=1) <= NEGLIGIBLE * np.abs(owed[:, 0])] = 1
         left[:, members] -= owed * weights / weights.sum(axis=1, keepdims=True)
         left[:, [manager]] += owed

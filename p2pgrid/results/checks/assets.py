@@ -12,7 +12,8 @@ from p2pgrid.results.checks.audit import Audit
 
 
 def _schedule(audit: Audit) -> Schedule:
-    assets, tolerance = audit.market.assets, audit.tolerance
+    assets = audit.market.assets
+    tolerance = audit.tolerance
     size = np.abs(assets.finite_bounds).max(axis=0)
     # A limit that stands for none, such as 999,999 MW, must not loosen the checks.
     in_use = np.nan_to_num(np.abs(audit.assets["p_mw"])).max(initial=0)
@@ -41,8 +42,12 @@ def limits(audit: Audit) -> Iterator[Gap]:
 
 
 def equilibrium(audit: Audit) -> Iterator[Gap]:
-    assets, timeline, schedule = audit.horizon.assets, audit.horizon.timeline, _schedule(audit)
-    p, q, near = audit.assets["p_mw"], audit.assets["q_mvar"], audit.of_asset
+    assets = audit.horizon.assets
+    timeline = audit.horizon.timeline
+    schedule = _schedule(audit)
+    p = audit.assets["p_mw"]
+    q = audit.assets["q_mvar"]
+    near = audit.of_asset
     better = gain(schedule.margin, p - assets.p_min > near, assets.p_max - p > near)
     applies = schedule.is_free & (timeline.type_count == 0)
     yield Gap(better * applies, audit.price, audit.asset, "would gain {} per MWh at another output")

@@ -21,14 +21,21 @@ class Audit:
     """Arrays are periods × elements, and money is per hour. `trades` may be empty."""
 
     def __init__(self, horizon: Horizon, books: Books, log: Log) -> None:
-        self.horizon, self.log, self.tolerance = horizon, log, log.tolerance
-        tolerance, constrained = log.tolerance, set(log.constrained)
+        self.horizon = horizon
+        self.log = log
+        self.tolerance = log.tolerance
+        tolerance = log.tolerance
+        constrained = set(log.constrained)
         self.market = market = horizon.market
         self.system = market.system
         self.books = books = with_money_times(books, 1 / horizon.hours)
-        self.agents, self.assets = books["agents"], books["assets"]
-        self.trades, self.operators = books.get("trades", {}), books["operators"]
-        self.buses, self.lines, self.exchanges = books["buses"], books["lines"], books["exchanges"]
+        self.agents = books["agents"]
+        self.assets = books["assets"]
+        self.trades = books.get("trades", {})
+        self.operators = books["operators"]
+        self.buses = books["buses"]
+        self.lines = books["lines"]
+        self.exchanges = books["exchanges"]
         # Agents under a user's own constraints or costs need not be at their best at the prices.
         self.is_free = np.array([name not in constrained for name in market.agents.name])
         self.net_sales = self.agents["p_mw"] - self.agents["allocated_loss_mw"]
@@ -61,14 +68,17 @@ class Audit:
 
     def _scale_by_grid(self, asset_size: Floats, largest: float) -> None:
         """A feeder is held to its own scale, or kilowatts would hide beside gigawatts."""
-        market, system, tolerance = self.market, self.system, self.tolerance
+        market = self.market
+        system = self.system
+        tolerance = self.tolerance
         size = np.full(len(market.operators), 1e-2 * largest)
         owner = market.agents.operator[market.assets.agent]
         flow = np.nan_to_num(np.hypot(self.lines["p_mw"], self.lines["q_mvar"])).max(axis=0)
         np.maximum.at(size, owner, asset_size)
         np.maximum.at(size, system.operator_of_line, flow)
         exact = tolerance.power_mw + tolerance.relative * size
-        self.of_asset, self.of_line = exact[owner], exact[system.operator_of_line]
+        self.of_asset = exact[owner]
+        self.of_line = exact[system.operator_of_line]
         self.of_operator = exact + tolerance.mismatch_mw
         self.of_bus = self.of_operator[system.operator_of_bus]
 
@@ -90,7 +100,8 @@ class Audit:
         if not (self.trades or self.market.collective or self.log.has_unlisted_trades):
             return None
         trades = np.nan_to_num(self.trades["p_mw"]) if self.trades else None
-        net_sales, losses = np.nan_to_num(self.net_sales), np.nan_to_num(self.lines["loss_mw"])
+        net_sales = np.nan_to_num(self.net_sales)
+        losses = np.nan_to_num(self.lines["loss_mw"])
         net_exports = np.nan_to_num(self.exports - self.imports)
         return Allocations.following(self.horizon, net_sales, trades, losses, net_exports)
 
@@ -103,7 +114,8 @@ class Audit:
         self, table: str, column: str, expected: Floats | float, allowed: Floats | float = 0
     ) -> Gap:
         """One column against what it should be."""
-        figure, system = self.books[table][column], self.system
+        figure = self.books[table][column]
+        system = self.system
         names: dict[str, Callable[[int], str]] = {
             "agents": self.agent,
             "assets": self.asset,

@@ -18,7 +18,6 @@ from p2pgrid.results.stretches import Stretch, stretches, summed
 
 
 def bill_gaps(timeline: Timeline, books: Books, bills: pd.DataFrame) -> Iterator[Gap]:
-    assert timeline.market.supplier is not None
     is_customer = timeline.market.supplier.is_customer
     if list(bills.agent) != list(books["agents"]["agent"][is_customer]):
         yield Gap(np.ones(1), 0, "the table of bills".format, "does not list each customer once")
@@ -39,7 +38,8 @@ def bill_gaps(timeline: Timeline, books: Books, bills: pd.DataFrame) -> Iterator
         within |= {key: [share[is_customer]] for key, share in own_use(timeline, sums).items()}
         due, size = sums["one_meter"]
         for column in SHARING_RULES:
-            off, fault = np.abs(bills[column].sum() - due), "sums to {} more or less than is due"
+            off = np.abs(bills[column].sum() - due)
+            fault = "sums to {} more or less than is due"
             yield Gap(off, ROUNDING * size + 1e-15, column.format, fault)
     sums = summed([sums, {key: _with_size(np.array(terms)) for key, terms in within.items()}])
     for column in (column for column in bills if column in sums):
@@ -56,7 +56,6 @@ def _with_size(terms: Floats) -> Floats:
 
 def _terms(stretch: Stretch, has_items: bool) -> dict[str, Floats]:
     """A stretch's part in each column of the bills, with its size, and in their sources."""
-    assert stretch.market.supplier is not None
     is_customer = stretch.market.supplier.is_customer
     agents = {key: column[..., is_customer] for key, column in stretch.books["agents"].items()}
     terms = _totals(stretch, agents)
@@ -71,7 +70,8 @@ def _terms(stretch: Stretch, has_items: bool) -> dict[str, Floats]:
 def _behind_one_meter(stretch: Stretch, agents: Columns) -> Floats:
     """What the customers would pay together, which each sharing rule collects; and its size."""
     bought = (agents["allocated_loss_mw"] - agents["p_mw"]).sum(axis=1)
-    buy, sell = stretch.tariff[:, 0] + stretch.import_charge, stretch.tariff[:, 1]
+    buy = stretch.tariff[:, 0] + stretch.import_charge
+    sell = stretch.tariff[:, 1]
     total = stretch.hours @ (bought * np.where(bought > 0, buy, sell))
     size = stretch.hours @ np.abs(agents["p_mw"]).sum(axis=1) * np.abs([buy, sell]).max()
     return np.array([total, size])
@@ -80,7 +80,8 @@ def _behind_one_meter(stretch: Stretch, agents: Columns) -> Floats:
 def _totals(stretch: Stretch, agents: Columns) -> dict[str, Floats]:
     """By column of the bills, the terms that sum to it."""
     hours = stretch.hours[:, None]
-    buy, sell = stretch.tariff[:, :1], stretch.tariff[:, 1:]
+    buy = stretch.tariff[:, :1]
+    sell = stretch.tariff[:, 1:]
     imports, exports, inside = (
         hours * agents[f"{k}_mw"] for k in ("import", "export", "community")
     )
@@ -97,8 +98,10 @@ def _totals(stretch: Stretch, agents: Columns) -> dict[str, Floats]:
 
 
 def _items(stretch: Stretch, agents: Columns) -> dict[str, Floats]:
-    market, hours = stretch.market, stretch.hours[:, None]
-    energy, lost = hours * agents["p_mw"], hours * agents["allocated_loss_mw"]
+    market = stretch.market
+    hours = stretch.hours[:, None]
+    energy = hours * agents["p_mw"]
+    lost = hours * agents["allocated_loss_mw"]
     loss_part = np.zeros(energy.shape)
     if market.operators:
         buses = market.agents.bus[market.bears_losses]

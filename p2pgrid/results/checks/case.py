@@ -16,7 +16,9 @@ COPIED = 1e-12
 
 
 def given_figures(audit: Audit) -> Iterator[Gap]:
-    market, system, horizon = audit.market, audit.system, audit.horizon
+    market = audit.market
+    system = audit.system
+    horizon = audit.horizon
     expected: dict[tuple[str, str], Any] = {
         ("agents", "bus"): np.nan,
         ("periods", "hours"): horizon.hours[:, None],
@@ -28,7 +30,9 @@ def given_figures(audit: Audit) -> Iterator[Gap]:
         expected["trades", "fee_per_mwh"] = audit.pairs.fee
         expected["trades", "electrical_distance_pu"] = trade_distances(market)
     if system.operators:
-        number, lines, (upper, lower) = system.buses.number, system.lines, system.boundary_buses
+        number = system.buses.number
+        lines = system.lines
+        (upper, lower) = system.boundary_buses
         expected |= {
             ("agents", "bus"): number[market.agents.bus],
             ("buses", "bus"): number,

@@ -16,15 +16,17 @@ from p2pgrid.results.checks.audit import Audit
 
 def surcharges(audit: Audit) -> Iterator[Gap]:
     """No surcharge exceeds what its penalty allows. The cash check shows that they reach it."""
-    supplier, collective = audit.market.supplier, audit.market.collective
-    if supplier is None or not audit.is_free.all():
+    supplier = audit.market.supplier
+    collective = audit.market.collective
+    if not supplier or not audit.is_free.all():
         return
     for side, sign, tariff in zip(SIDES, (1, -1), audit.horizon.tariff.T, strict=True):
         column = f"{side}_price_per_mwh"
         surcharge = sign * (audit.agents[column] - tariff[:, None])
         expected = np.zeros(surcharge.shape)
         for account, goal in enumerate(collective.goals if collective else [Goal()]):
-            agents, members = supplier.account == account, supplier.customers(account)
+            agents = supplier.account == account
+            members = supplier.customers(account)
             name = partial(_named, supplier.account_names[account])
             for norm in goal.norms if len(members) else ():
                 if norm.side == side:

@@ -16,16 +16,20 @@ from p2pgrid.results.checks.audit import Audit
 
 def _bus_surplus(audit: Audit, power: str, loss: str) -> Floats:
     """What agents and lines bring to each bus, by the columns of active or of reactive power."""
-    lines, count = audit.system.lines, len(audit.system.buses)
-    flow, half = audit.lines[power], audit.lines[loss] / 2
+    lines = audit.system.lines
+    count = len(audit.system.buses)
+    flow = audit.lines[power]
+    half = audit.lines[loss] / 2
     carried = sum_by(lines.end, flow - half, count) - sum_by(lines.start, flow + half, count)
     return carried + sum_by(audit.market.agents.bus, audit.agents[power], count)
 
 
 def from_sources(audit: Audit) -> Floats:
     """The Mvar that each bus lacks, which only a source can make up."""
-    system, count = audit.system, len(audit.system.buses)
-    (upper, lower), passed = system.boundary_buses, audit.exchanges["q_mvar"]
+    system = audit.system
+    count = len(audit.system.buses)
+    (upper, lower) = system.boundary_buses
+    passed = audit.exchanges["q_mvar"]
     net = _bus_surplus(audit, "q_mvar", "loss_mvar") + shunt_supply(system, audit.buses["vm_pu"])
     return np.where(
         system.has_voltage, sum_by(upper, passed, count) - sum_by(lower, passed, count) - net, 0
@@ -33,8 +37,11 @@ def from_sources(audit: Audit) -> Floats:
 
 
 def energy(audit: Audit) -> Iterator[Gap]:
-    system, exchange, count = audit.system, audit.exchanges["p_mw"], len(audit.system.buses)
-    (upper, lower), bus = system.boundary_buses, system.describe_bus
+    system = audit.system
+    exchange = audit.exchanges["p_mw"]
+    count = len(audit.system.buses)
+    (upper, lower) = system.boundary_buses
+    bus = system.describe_bus
     net = _bus_surplus(audit, "p_mw", "loss_mw") - audit.buses["no_load_loss_mw"]
     net += sum_by(lower, exchange, count) - sum_by(upper, exchange, count)
     net[:, system.slack[0]] += (audit.imports - audit.exports).sum(axis=1)
@@ -58,16 +65,20 @@ def energy(audit: Audit) -> Iterator[Gap]:
 
 def money(audit: Audit) -> Iterator[Gap]:
     """Settlement adds up what agents pay. Here an operator earns what its lines add in value."""
-    system, buses, count = audit.system, audit.buses, len(audit.system.operators)
+    system = audit.system
+    buses = audit.buses
+    count = len(audit.system.operators)
     if audit.allocations is None or not audit.is_free.all():
         return
 
     def added(price: Floats, power: str, loss: str) -> Floats:
-        start, end = price[:, system.lines.start], price[:, system.lines.end]
+        start = price[:, system.lines.start]
+        end = price[:, system.lines.end]
         by_line = audit.lines[power] * (end - start) - audit.lines[loss] * (start + end) / 2
         return sum_by(system.operator_of_line, by_line, count)
 
-    loss, price = audit.lines["loss_mw"], buses["reactive_price_per_mvarh"]
+    loss = audit.lines["loss_mw"]
+    price = buses["reactive_price_per_mvarh"]
     in_kind = (
         audit.allocations.line_values(audit.agents["grid_price_per_mwh"]) * loss
         if loss.any()
@@ -98,8 +109,10 @@ def money(audit: Audit) -> Iterator[Gap]:
 
 def limits(audit: Audit) -> Iterator[Gap]:
     yield from _flow_laws(audit)
-    system, relative = audit.system, audit.tolerance.relative
-    curves, rating = horizon_curves(audit.horizon), system.lines.rating
+    system = audit.system
+    relative = audit.tolerance.relative
+    curves = horizon_curves(audit.horizon)
+    rating = system.lines.rating
     per_mva = 100 / np.where(rating > 0, rating, np.inf)
     yield audit.equal(
         "lines", "loading_percent", audit.state.carried(curves) * per_mva, audit.of_line * per_mva
@@ -118,8 +131,11 @@ def limits(audit: Audit) -> Iterator[Gap]:
 
 
 def _flow_laws(audit: Audit) -> Iterator[Gap]:
-    system, lines, state = audit.system, audit.system.lines, audit.state
-    vm, angle = audit.buses["vm_pu"], np.radians(audit.buses["va_degree"])
+    system = audit.system
+    lines = audit.system.lines
+    state = audit.state
+    vm = audit.buses["vm_pu"]
+    angle = np.radians(audit.buses["va_degree"])
     held = np.where(
         system.has_free_voltage, vm, np.where(system.has_voltage, system.source_vm, np.nan)
     )
@@ -151,7 +167,8 @@ def _flow_laws(audit: Audit) -> Iterator[Gap]:
 
 
 def losses(audit: Audit) -> Iterator[Gap]:
-    no_load, tolerance = no_load_losses(audit.market, audit.buses["vm_pu"]), audit.tolerance
+    no_load = no_load_losses(audit.market, audit.buses["vm_pu"])
+    tolerance = audit.tolerance
     allowed = tolerance.power_mw + tolerance.relative * np.abs(no_load)
     yield audit.equal("buses", "no_load_loss_mw", no_load, allowed)
     active, reactive = audit.state.losses(horizon_curves(audit.horizon))

@@ -18,7 +18,8 @@ from p2pgrid.results.checks.audit import Audit
 
 def reciprocity(audit: Audit) -> Iterator[Gap]:
     if audit.trades:
-        size, price = audit.trades["p_mw"], audit.trades["trade_price_per_mwh"]
+        size = audit.trades["p_mw"]
+        price = audit.trades["trade_price_per_mwh"]
         back = audit.pairs.reverse
         yield Gap(
             np.abs(size + size[:, back]), audit.power, audit.trade, "is {} MW off its reverse"
@@ -28,7 +29,9 @@ def reciprocity(audit: Audit) -> Iterator[Gap]:
 
 
 def energy(audit: Audit) -> Iterator[Gap]:
-    agents, trades, allocated = audit.agents, audit.trades, audit.agents["allocated_loss_mw"]
+    agents = audit.agents
+    trades = audit.trades
+    allocated = audit.agents["allocated_loss_mw"]
     sold_inside = audit.net_sales - audit.exports + audit.imports
     sums = [(agents["p_mw"], audit.market.per_agent(audit.assets["p_mw"]), "assets' sum")]
     if trades:
@@ -49,20 +52,22 @@ def energy(audit: Audit) -> Iterator[Gap]:
 
 
 def _volumes(audit: Audit) -> Iterator[Gap]:
-    agents, trades, collective = audit.agents, audit.trades, audit.market.collective
-    size, distance = np.abs(trades["p_mw"]), trades["electrical_distance_pu"]
+    agents = audit.agents
+    trades = audit.trades
+    collective = audit.market.collective
+    size = np.abs(trades["p_mw"])
+    distance = trades["electrical_distance_pu"]
     traded = audit.over_trades(size)
     yield audit.equal("agents", "traded_mw", traded + audit.imports + audit.exports, audit.power)
 
     # Each trade's departure from its agent's mean distance, by volume, must cancel.
-    mean, is_trading = agents["electrical_distance_pu"], traded > audit.power
+    mean = agents["electrical_distance_pu"]
+    is_trading = traded > audit.power
     if collective:  # a member's distance is that to its manager
         size = (collective.manager[audit.pairs.agent] == audit.pairs.partner) * 1.0
-        size, traded, is_trading = (
-            size + 0 * trades["p_mw"],
-            np.ones(1),
-            collective.supplier.is_customer,
-        )
+        size = size + 0 * trades["p_mw"]
+        traded = np.ones(1)
+        is_trading = collective.supplier.is_customer
     departure = audit.over_trades(size * (distance - mean[..., audit.pairs.agent]))
     off = ratio(np.abs(departure), np.maximum(traded, 1e-300), is_trading, 0)
     longest = np.max(distance, initial=0)
@@ -80,10 +85,12 @@ def _volumes(audit: Audit) -> Iterator[Gap]:
 
 
 def money(audit: Audit) -> Iterator[Gap]:
-    agents, trades = audit.agents, audit.trades
+    agents = audit.agents
+    trades = audit.trades
     traded = np.fmax(agents["traded_mw"], np.abs(audit.net_sales))
     allowed = audit.money + audit.price * traded
-    assets, output = audit.horizon.assets, audit.assets["p_mw"]
+    assets = audit.horizon.assets
+    output = audit.assets["p_mw"]
     # An asset's cost is the area under its marginal cost, which is a straight line.
     cost = assets.fixed_cost + output * (assets.linear_cost + assets.marginal_cost(output)) / 2
     cost += running_costs(audit.horizon, output)
@@ -115,11 +122,11 @@ def money(audit: Audit) -> Iterator[Gap]:
 
 
 def supplier_money(audit: Audit) -> tuple[Floats, Floats]:
-    """What each agent earns from its exports less its imports, and the fees that it pays on them."""
+    """What each agent earns from its exports less its imports, and the fees on both."""
     agents = audit.agents
     revenue = np.zeros(audit.net_sales.shape)
     fees = np.zeros(audit.net_sales.shape)
-    if audit.market.supplier is not None:
+    if audit.market.supplier:
         for side, sign, fee in zip(SIDES, (-1, 1), audit.market.supplier.fees, strict=True):
             price = agents[f"{side}_price_per_mwh"] + agents["grid_price_per_mwh"]
             revenue += sign * agents[f"{side}_mw"] * price
@@ -129,7 +136,9 @@ def supplier_money(audit: Audit) -> tuple[Floats, Floats]:
 
 def charges(audit: Audit) -> Iterator[Gap]:
     """Each agent pays the rates on its trades and imports, and all of it reaches the operators."""
-    horizon, market, paid = audit.horizon, audit.market, audit.agents["charges"]
+    horizon = audit.horizon
+    market = audit.market
+    paid = audit.agents["charges"]
     allowed = audit.money + audit.tolerance.relative * np.abs(paid).sum(axis=1, keepdims=True)
     owed = horizon.import_charge[:, None] * audit.imports
     count = len(market.operators)
@@ -149,7 +158,9 @@ def charges(audit: Audit) -> Iterator[Gap]:
 
 def _cash(audit: Audit) -> Iterator[Gap]:
     """What agents pay goes to other agents, to operators, to the supplier or to a goal."""
-    horizon, market, hours = audit.horizon, audit.market, audit.horizon.hours
+    horizon = audit.horizon
+    market = audit.market
+    hours = audit.horizon.hours
     allowed = audit.money * max(len(market.operators), 1)
     allowed = hours * (allowed + audit.price * np.abs(audit.net_sales).sum(axis=1))
     cash, reactive_cash = (
@@ -158,7 +169,7 @@ def _cash(audit: Audit) -> Iterator[Gap]:
     )
     fault = "is {} out of balance"
     yield Gap(np.abs(reactive_cash)[:, None], allowed[:, None], lambda _: "reactive cash", fault)
-    if market.supplier is None:
+    if not market.supplier:
         yield Gap(np.abs(cash)[:, None], allowed[:, None], lambda _: "the market's cash", fault)
     elif audit.is_free.all():
         buy, sell = horizon.tariff.T
@@ -181,14 +192,15 @@ def limits(audit: Audit) -> Iterator[Gap]:
 
 
 def equilibrium(audit: Audit) -> Iterator[Gap]:
-    agents, trades, supplier = audit.agents, audit.trades, audit.market.supplier
+    agents = audit.agents
+    trades = audit.trades
+    supplier = audit.market.supplier
     energy_price = agents["price_per_mwh"] - agents["grid_price_per_mwh"]
     yield audit.equal("agents", "loss_price_per_mwh", energy_price, audit.price)
     if not audit.system.operators:
         yield audit.equal("agents", "grid_price_per_mwh", 0, audit.price)
         yield audit.equal("agents", "reactive_price_per_mvarh", 0, audit.price)
     for side, sign, fee in zip(SIDES, (1, -1), supplier.fees, strict=True) if supplier else ():
-        assert supplier is not None
         margin = sign * (energy_price - agents[f"{side}_price_per_mwh"]) - fee
         margin -= audit.horizon.import_charge[:, None] * (sign > 0)
         better = gain(margin, agents[f"{side}_mw"] > audit.power, True)
@@ -197,7 +209,8 @@ def equilibrium(audit: Audit) -> Iterator[Gap]:
         yield Gap(better * applies, audit.price, audit.agent, fault)
     if not trades:
         return
-    pairs, costs = audit.pairs, side_costs(audit.horizon)
+    pairs = audit.pairs
+    costs = side_costs(audit.horizon)
     yield audit.equal(
         "trades", "grid_price_per_mwh", agents["grid_price_per_mwh"][:, pairs.agent], audit.price
     )

@@ -22,7 +22,8 @@ class Entries:
     """A sparse matrix of rows × unknowns for each period, filled a group at a time."""
 
     def __init__(self, periods: int) -> None:
-        self.periods, self.width = periods, 0
+        self.periods = periods
+        self.width = 0
         self.parts: list[tuple[Ints, Ints, Floats]] = []
         self.bounds: list[Floats] = []
 
@@ -34,7 +35,8 @@ class Entries:
         self.bounds.append(
             np.array([np.broadcast_to(bound, shape)[:, present] for bound in (low, high)])
         )
-        first, self.width = self.width, self.width + int(present.sum())
+        first = self.width
+        self.width = self.width + int(present.sum())
         return np.where(present, first + np.cumsum(present) - 1, -1)
 
     def add(self, rows: Ints, columns: Ints, values: Floats | float) -> None:
@@ -46,7 +48,8 @@ class Entries:
         """All periods along the diagonal. `kept` says which rows, from `first` on, count."""
         rows, columns, values = (np.hstack(part) for part in zip(*self.parts, strict=True))
         is_kept = np.isin(rows, first + np.flatnonzero(kept))
-        height, rows = int(kept.sum()), (np.cumsum(kept) - 1)[rows[is_kept] - first]
+        height = int(kept.sum())
+        rows = (np.cumsum(kept) - 1)[rows[is_kept] - first]
         places = (
             repeated(rows, self.periods, height),
             repeated(columns[is_kept], self.periods, self.width),
@@ -65,18 +68,18 @@ class Conditions:
     def __init__(self, entries: Entries, ranges: Floats, others: Floats, is_row: Mask) -> None:
         self.is_priced, is_exact = np.split(is_row, [ranges.shape[2]])
         self.least, self.most = ranges[:, :, self.is_priced].reshape(2, -1)
-        self.others, self.periods = others[:, is_exact].ravel(), entries.periods
-        priced, exact = (
-            entries.matrix(self.is_priced, 0),
-            entries.matrix(is_exact, len(self.is_priced)),
-        )
+        self.others = others[:, is_exact].ravel()
+        self.periods = entries.periods
+        priced = entries.matrix(self.is_priced, 0)
+        exact = entries.matrix(is_exact, len(self.is_priced))
         # A multiplier is measured by the price that it explains, and an exact row by its terms.
         size = np.sqrt(priced.power(2).sum(axis=0))
         usual = np.median(size[size > 0]) if size.any() else 1.0
         size = np.where(size > 1e-6 * usual, size, usual)
         self.low, self.high = np.concatenate(entries.bounds, axis=2).reshape(2, -1) * size
         per_price = sparse.diags_array(1 / size)
-        self.priced, exact = priced @ per_price, exact @ per_price
+        self.priced = priced @ per_price
+        exact = exact @ per_price
         length = np.sqrt(exact.power(2).sum(axis=1))
         weight = 1 / np.where(length > 0, length, 1)
         self.exact, self.others = sparse.diags_array(weight) @ exact, weight * self.others
@@ -101,7 +104,8 @@ class Conditions:
 
     def _by_least_squares(self) -> Floats:
         """Quick, and enough unless many slopes are kinks, or multipliers meet their bounds."""
-        width, count = self.most - self.least, self.priced.shape[1]
+        width = self.most - self.least
+        count = self.priced.shape[1]
         weight = np.where(width > 1e-4 * np.abs([self.least, self.most]).max(), 1e-8, 1.0)
         weighted = self.priced.T @ sparse.diags_array(weight)
         normal = weighted @ self.priced + DAMPING * sparse.eye_array(count)
@@ -114,7 +118,8 @@ class Conditions:
     def _by_linear_program(self, spare: float) -> Floats:
         """The least sum of what is left beyond `spare`."""
         height, count = self.priced.shape
-        unit, one = spare * 1e4, sparse.eye_array(height)
+        unit = spare * 1e4
+        one = sparse.eye_array(height)
         program = Program.linear(
             sparse.block_array([[self.priced, one, -one], [self.exact, None, None]], format="csr"),
             np.append(-self.most - spare, -self.others) / unit,

@@ -32,7 +32,9 @@ NEAR = 1e-6
 
 def shadow_prices(audit: Audit) -> Iterator[Gap]:
     """A shadow price is never negative, and is zero where its limit has room."""
-    system, vm, bands = audit.system, audit.buses["vm_pu"], audit.system.buses
+    system = audit.system
+    vm = audit.buses["vm_pu"]
+    bands = audit.system.buses
     overload = audit.state.overload(horizon_curves(audit.horizon))
     is_full = system.has_limits & (
         overload >= -audit.of_line - 2e-6 * np.nan_to_num(system.lines.rating, posinf=0)
@@ -52,17 +54,20 @@ def shadow_prices(audit: Audit) -> Iterator[Gap]:
 
 def sources(audit: Audit) -> Iterator[Gap]:
     """A source's reactive power is free, so it has a price only at one of its limits."""
-    supply, (least, most) = from_sources(audit), audit.system.source_reactive
+    supply = from_sources(audit)
+    (least, most) = audit.system.source_reactive
     if audit.log.has_constrained_grids or not audit.system.balances_reactive.any():
         return
-    can_fall, can_rise = supply - least > audit.of_bus, most - supply > audit.of_bus
+    can_fall = supply - least > audit.of_bus
+    can_rise = most - supply > audit.of_bus
     better = gain(audit.buses["reactive_price_per_mvarh"], can_fall, can_rise) * (most > least)
     fault = "would gain {} per Mvarh from its source"
     yield Gap(better, audit.price, audit.system.describe_bus, fault)
 
 
 def stationarity(audit: Audit) -> Iterator[Gap]:
-    system, count = audit.system, audit.system.line_count
+    system = audit.system
+    count = audit.system.line_count
     if audit.log.has_constrained_grids or not count:
         return
     unexplained = _Operators(audit).conditions().unexplained(2 * audit.price)
@@ -82,8 +87,11 @@ class _Operators:
     """
 
     def __init__(self, audit: Audit) -> None:
-        self.audit, self.system, self.curves = audit, audit.system, horizon_curves(audit.horizon)
-        self.start, self.end = audit.system.lines.start, audit.system.lines.end
+        self.audit = audit
+        self.system = audit.system
+        self.curves = horizon_curves(audit.horizon)
+        self.start = audit.system.lines.start
+        self.end = audit.system.lines.end
         self.price = audit.buses["grid_price_per_mwh"]
         self.reactive_price = audit.buses["reactive_price_per_mvarh"]
         self.loss_price, self.loss_price_doubt = self._loss_prices()
@@ -100,7 +108,8 @@ class _Operators:
 
     def _loss_prices(self) -> tuple[Floats, Floats]:
         """A line draws its loss from both ends, and those who supply it charge their own price."""
-        audit, loss = self.audit, self.audit.lines["loss_mw"]
+        audit = self.audit
+        loss = self.audit.lines["loss_mw"]
         at_ends = (self.price[:, self.start] + self.price[:, self.end]) / 2
         asked = audit.agents["loss_price_per_mwh"]
         spread = np.ptp(asked, axis=1, keepdims=True)
@@ -139,7 +148,9 @@ class _Operators:
 
     def _cost_slopes(self) -> Floats:
         """2 × periods × rows: the least and the greatest slope, which differ at a kink."""
-        step, now, slopes = 2 * self.audit.of_line, self._cost(self.audit.state), []
+        step = 2 * self.audit.of_line
+        now = self._cost(self.audit.state)
+        slopes = []
         for quantity, price in (("active", self.price), ("reactive", self.reactive_price)):
             rises = np.vstack(
                 [(self._cost(self._moved(quantity, h)) - now) / h for h in (-step, step)]
@@ -149,7 +160,8 @@ class _Operators:
         return np.concatenate(slopes, axis=2)
 
     def _voltage_slopes(self) -> Floats:
-        vm, count = self.audit.buses["vm_pu"], len(self.system.buses)
+        vm = self.audit.buses["vm_pu"]
+        count = len(self.system.buses)
         if not self.system.has_free_voltage.any():
             return np.zeros(vm.shape)
         shunts = shunt_supply(self.system, vm + VOLTAGE_STEP) - shunt_supply(
@@ -170,17 +182,19 @@ class _Operators:
         return slopes
 
     def conditions(self) -> Conditions:
-        audit, system, lines, buses = (
-            self.audit,
-            self.system,
-            self.system.line_count,
-            len(self.system.buses),
-        )
-        each, is_ac, periods = np.arange(lines), ~system.lines.is_hvdc, len(audit.horizon)
+        audit = self.audit
+        system = self.system
+        lines = self.system.line_count
+        buses = len(self.system.buses)
+        each = np.arange(lines)
+        is_ac = ~system.lines.is_hvdc
+        periods = len(audit.horizon)
         has_voltage = is_ac & system.has_voltage[self.start]
-        angle_row, voltage_row = 2 * lines, 2 * lines + buses
+        angle_row = 2 * lines
+        voltage_row = 2 * lines + buses
         entries = Entries(periods)
-        angle_law, voltage_law = entries.unknowns(is_ac), entries.unknowns(has_voltage)
+        angle_law = entries.unknowns(is_ac)
+        voltage_law = entries.unknowns(has_voltage)
         entries.add(angle_row + self.start, angle_law, -1.0)
         entries.add(angle_row + self.end, angle_law, 1.0)
         # The exact laws bend, so a step of power may move no voltage by more than its own step.

@@ -16,8 +16,12 @@ from p2pgrid.results.checks.audit import Audit
 
 def agreement(audit: Audit) -> Iterator[Gap]:
     """Everyone at a bus sees that bus's prices."""
-    market, system, buses, agents = audit.market, audit.system, audit.buses, audit.agents
-    grid_price, reactive_price = buses["grid_price_per_mwh"], buses["reactive_price_per_mvarh"]
+    market = audit.market
+    system = audit.system
+    buses = audit.buses
+    agents = audit.agents
+    grid_price = buses["grid_price_per_mwh"]
+    reactive_price = buses["reactive_price_per_mvarh"]
     has_reactive = market.per_agent(market.is_reactive.astype(float)) > 0
     for column, at_bus in (
         ("grid_price_per_mwh", grid_price[:, market.agents.bus]),
@@ -38,7 +42,8 @@ def agreement(audit: Audit) -> Iterator[Gap]:
 
 
 def parts(audit: Audit) -> Iterator[Gap]:
-    buses, bus = audit.buses, audit.system.describe_bus
+    buses = audit.buses
+    bus = audit.system.describe_bus
     energy = buses["energy_part_per_mwh"]
     total = sum(buses[key] for key in buses if key.endswith("_part_per_mwh"))
     off = np.abs(buses["price_per_mwh"] - [buses["grid_price_per_mwh"] + energy, total]).max(axis=0)
@@ -56,15 +61,19 @@ def parts(audit: Audit) -> Iterator[Gap]:
 
 def _energy_errors(audit: Audit) -> Floats:
     """An island has one energy price, from which its trades' prices depart by nothing in all."""
-    system, island, count = audit.system, audit.market.agents.island, len(audit.system.slack)
-    part, own_price = audit.buses["energy_part_per_mwh"], audit.agents["loss_price_per_mwh"]
+    system = audit.system
+    island = audit.market.agents.island
+    count = len(audit.system.slack)
+    part = audit.buses["energy_part_per_mwh"]
+    own_price = audit.agents["loss_price_per_mwh"]
     energy = part[:, system.slack]
     ends = np.full((2, count, len(part)), [[[np.inf]], [[-np.inf]]])
     np.minimum.at(ends[0], island, own_price.T)
     np.maximum.at(ends[1], island, own_price.T)
     error = outside(energy, ends[0].T, ends[1].T) * audit.is_free.all()
     if audit.trades:
-        size, of_trade = np.abs(audit.trades["p_mw"]), island[audit.pairs.agent]
+        size = np.abs(audit.trades["p_mw"])
+        of_trade = island[audit.pairs.agent]
         departure = size * (audit.trades["trade_price_per_mwh"] - energy[:, of_trade])
         volume = sum_by(of_trade, size, count)
         error = ratio(
@@ -75,15 +84,22 @@ def _energy_errors(audit: Audit) -> Floats:
 
 def _limit_parts(audit: Audit) -> Iterator[Gap]:
     """Send some load through the lossless grids: at each part, it pays what its limits charge."""
-    system, buses, lines = audit.system, audit.buses, audit.lines
+    system = audit.system
+    buses = audit.buses
+    lines = audit.lines
     load = np.random.default_rng(0).uniform(0.5, 1, len(system.buses))
     load[np.random.default_rng(1).random(len(load)) < 0.5] *= -1
-    shadow, band = lines["shadow_price_per_mvah"], signed_band_prices(audit)
-    flow, reactive, voltage = np.zeros(system.line_count), np.zeros(system.line_count), 0 * load
+    shadow = lines["shadow_price_per_mvah"]
+    band = signed_band_prices(audit)
+    flow = np.zeros(system.line_count)
+    reactive = np.zeros(system.line_count)
+    voltage = 0 * load
     if shadow.any() or band.any():
         flow, reactive, _, voltage = sensitivity(system).response(load)
-    apparent, power = np.hypot(lines["p_mw"], lines["q_mvar"]), system.per_bus("voltage_power")
-    curves, angle = horizon_curves(audit.horizon), np.radians(buses["va_degree"])
+    apparent = np.hypot(lines["p_mw"], lines["q_mvar"])
+    power = system.per_bus("voltage_power")
+    curves = horizon_curves(audit.horizon)
+    angle = np.radians(buses["va_degree"])
     per_pu = np.nan_to_num(voltage / (power * buses["vm_pu"] ** (power - 1)))
     moves = flow, reactive, per_pu[:, system.lines.start], per_pu[:, system.lines.end]
     outwards = 0 * shadow
@@ -113,6 +129,7 @@ def _limit_parts(audit: Audit) -> Iterator[Gap]:
 
 def signed_band_prices(audit: Audit) -> Floats:
     """Positive at a bus's upper limit, and negative at its lower."""
-    vm, bands = audit.buses["vm_pu"], audit.system.buses
+    vm = audit.buses["vm_pu"]
+    bands = audit.system.buses
     is_upper = bands.max_vm - vm < vm - bands.min_vm
     return audit.buses["shadow_price_per_pu"] * np.where(is_upper, 1, -1)

@@ -23,7 +23,8 @@ ROUNDING = 1e-9
 def period_totals(audit: Audit) -> Iterator[Gap]:
     if "periods" not in audit.books:
         return
-    horizon, periods = audit.horizon, audit.books["periods"]
+    horizon = audit.horizon
+    periods = audit.books["periods"]
     hours = horizon.hours[:, None]
     costs = [hours * audit.assets["cost"], hours * audit.agents["fees"]]
     terms = {"losses_mw": audit.operators["losses_mw"], "total_cost": np.hstack(costs)}
@@ -46,14 +47,15 @@ def period_totals(audit: Audit) -> Iterator[Gap]:
 
 
 def _indicators(audit: Audit) -> Iterator[Gap]:
-    supplier, agents, periods = audit.market.supplier, audit.agents, audit.books["periods"]
-    assert supplier is not None
-    is_member, spread = supplier.is_customer, -np.diff(audit.horizon.tariff)[:, 0]
-    net, imports = audit.net_sales[:, is_member], audit.imports[:, is_member]
-    shared, noise = (
-        np.abs(agents["community_mw"][:, is_member]),
-        NOISE * np.abs(net).max(axis=1) + 1e-12,
-    )
+    supplier = audit.market.supplier
+    agents = audit.agents
+    periods = audit.books["periods"]
+    is_member = supplier.is_customer
+    spread = -np.diff(audit.horizon.tariff)[:, 0]
+    net = audit.net_sales[:, is_member]
+    imports = audit.imports[:, is_member]
+    shared = np.abs(agents["community_mw"][:, is_member])
+    noise = NOISE * np.abs(net).max(axis=1) + 1e-12
     is_top = audit.market.sets_inside_price
     with np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # an indicator is empty where there is nothing to share
@@ -84,9 +86,12 @@ def _indicators(audit: Audit) -> Iterator[Gap]:
 def totals_gaps(
     timeline: Timeline, books: Books, log: Log, total_cost: float, losses_mw: float
 ) -> Iterator[tuple[str, Gap]]:
-    sums, beyond, all_hours = np.zeros((2, 2)), np.zeros(()), timeline.profiles.hours.sum()
+    sums = np.zeros((2, 2))
+    beyond = np.zeros(())
+    all_hours = timeline.profiles.hours.sum()
     for stretch in stretches(timeline, books):
-        part, periods = stretch.books, stretch.books.get("periods", {})
+        part = stretch.books
+        periods = stretch.books.get("periods", {})
         outside_costs = [periods[key] for key in ("outside_cost", "goal_cost") if key in periods]
         costs = np.hstack([part["assets"]["cost"], part["agents"]["fees"], *outside_costs])
         losses = part["operators"]["losses_mw"] * stretch.hours[:, None] / all_hours

@@ -124,7 +124,8 @@ def _contents(top: Any, faults: Faults) -> tuple[list[Any], list[Any]]:
 def _range(variable: Any) -> tuple[Any, Any]:
     if variable.fixed:
         return variable.value, variable.value
-    low, high = variable.lower, variable.upper
+    low = variable.lower
+    high = variable.upper
     return -math.inf if low is None else low, math.inf if high is None else high
 
 
@@ -174,7 +175,9 @@ class _Compiler:
         self.smooth: dict[Any, list[tuple[int, list[int], list[Any]]]] = defaultdict(list)
 
     def pattern(self) -> Pattern:
-        inputs, width, smooth = self.inputs, len(self.column), []
+        inputs = self.inputs
+        width = len(self.column)
+        smooth = []
         for shape, terms in self.smooth.items():
             rows, columns, numbers = zip(*terms, strict=True)
             flat = Numbers([number for of_term in numbers for number in of_term], inputs)
@@ -201,10 +204,8 @@ class _Compiler:
         is_nonconvex = constraint.parent_component().doc == NONCONVEX
         is_smooth = is_nonconvex and body.polynomial_degree() not in (1, 2)
         terms = self._with_smooth_terms(body) if is_smooth else self._terms(body)
-        lower, upper = (
-            self._bound(low, terms.constant, -math.inf),
-            self._bound(high, terms.constant, math.inf),
-        )
+        lower = self._bound(low, terms.constant, -math.inf)
+        upper = self._bound(high, terms.constant, math.inf)
         sign = 1
         if terms.products or terms.squared_sums:
             has_lower, has_upper = (not is_number(b) or math.isfinite(b) for b in (lower, upper))
@@ -317,7 +318,8 @@ class _Compiler:
             factor, part = part.args
             if not self._is_given(factor):
                 return False
-            weight, kind = _times(weight, factor), type(part)
+            weight = _times(weight, factor)
+            kind = type(part)
         if (column := self.column.get(id(part))) is not None and not part.fixed:
             terms.columns.append(column)
             terms.weights.append(weight)

@@ -96,7 +96,8 @@ class Numbers:
         by_shape: dict[Any, list[list[Any]]] = defaultdict(list)
         for position, entry in enumerate(entries):
             if type(entry) not in native_numeric_types:
-                constants[position], leaves = math.nan, [position]
+                constants[position] = math.nan
+                leaves = [position]
                 by_shape[_shape(entry, inputs.column, leaves)].append(leaves)
         self._constants = np.array(constants, dtype=float)
         self._formulas = {shape: np.array(leaves).T for shape, leaves in by_shape.items()}

@@ -26,7 +26,8 @@ class MatrixPattern:
 
     def over(self, table: Floats) -> sparse.csr_array:
         """One copy for each period, along the diagonal."""
-        periods, entries = len(table), self.entries.over(table).ravel()
+        periods = len(table)
+        entries = self.entries.over(table).ravel()
         if not np.isfinite(entries).all():
             raise InputError("the model is not convex, or not finite, with this case's numbers.")
         starts = np.append(0, np.cumsum(np.tile(self.row_lengths, periods)))

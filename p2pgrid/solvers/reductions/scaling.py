@@ -98,7 +98,8 @@ def completed_sizes(program: Program, known: Floats) -> Floats:
     size = known.copy()
     entries = abs(program.matrix)
     row = np.repeat(np.arange(len(program.lower)), np.diff(entries.indptr))
-    column, slope = entries.indices, entries.data
+    column = entries.indices
+    slope = entries.data
     bounds = np.abs([program.lower, program.upper])
     constant = np.where(np.isfinite(bounds), bounds, 0).max(axis=0)
     is_known = np.isfinite(known) & (known > 0)
@@ -107,7 +108,9 @@ def completed_sizes(program: Program, known: Floats) -> Floats:
     for _ in range(MOST_ROUNDS):
         is_unknown = np.isinf(size)
         is_open = is_unknown[column]
-        row, column, slope = row[is_open], column[is_open], slope[is_open]
+        row = row[is_open]
+        column = column[is_open]
+        slope = slope[is_open]
         finite = np.where(is_unknown, 0, size)
         of_squares = _size_of_squares(program, size)
         total = constant + entries @ finite + of_squares

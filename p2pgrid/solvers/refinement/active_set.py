@@ -38,7 +38,9 @@ REFINEMENTS = 8
 # times the way to the first. That takes more steps, but is less likely to go round in circles.
 TOGETHER = 10
 
-AT_LOWER, INACTIVE, AT_UPPER = -1, 0, 1
+AT_LOWER = -1
+INACTIVE = 0
+AT_UPPER = 1
 
 
 def polish(
@@ -113,7 +115,8 @@ def _newton_step(program: Program, state: Optimality, active_set: Ints) -> Solut
     first = place[np.append(curvature.row, slopes.col)]
     second = place[np.append(curvature.col, len(x) + slopes.row)]
     is_kept = (first >= 0) & (second >= first)
-    first, second = first[is_kept], second[is_kept]
+    first = first[is_kept]
+    second = second[is_kept]
 
     scale = state.newton_scale[is_unknown]
     entries = np.append(curvature.data, slopes.data)[is_kept] * scale[first] * scale[second]

@@ -34,7 +34,8 @@ MOST_STEPS = 60
 EXACT = 1e-13
 NEARLY_EXACT = 1e-9
 LITTLE_GAIN = 0.2
-# It gives up after so many steps that halved neither the residual nor μ. A μ below the least is zero.
+# It gives up after so many steps that halved neither the residual nor μ. A μ below the least is
+# zero.
 MOST_IDLE_STEPS = 12
 LEAST_MU = 1e-25
 # A step goes at most this share of the way to where a slack or a multiplier would be zero.
@@ -192,7 +193,8 @@ class _Path:
         return np.where(self.is_equation, iterate.y, of_rows)
 
     def residuals(self, iterate: _Iterate) -> _Residuals:
-        program, start = self.program, self.start
+        program = self.program
+        start = self.start
         slopes = self.derivatives.jacobian(iterate.x)
         activity = program.activity(iterate.x)
         _, of_bounds = self._by_owner(self.sign * iterate.z)
@@ -237,7 +239,8 @@ class _Path:
         self, iterate: _Iterate, residuals: _Residuals, compliance: Floats, products: Floats
     ) -> _Iterate:
         """Newton's step to a point at which s·z = `products`. `compliance` is C's diagonal."""
-        s, z = iterate.s, iterate.z
+        s = iterate.s
+        z = iterate.z
         # How each multiplier would change if its row or variable stayed where it is.
         at_rest = (products - z * residuals.slacks) / s - z
         of_rows, of_bounds = self._by_owner(self.sign * at_rest)

@@ -18,7 +18,8 @@ from p2pgrid.solvers.program import Breakdown, Program, Solution
 # The pull towards the last point, and the give of a constraint, as shares of their usual sizes.
 DAMPING = 1e-8
 # The errors that an optimum may have in its balance of forces and in its rows, as shares.
-FORCE_ERROR, ROW_ERROR = 1e-10, 1e-12
+FORCE_ERROR = 1e-10
+ROW_ERROR = 1e-12
 # So many steps take about as long as a fresh solve.
 MOST_STEPS = 50
 
@@ -32,7 +33,9 @@ class Follower:
     def __init__(self, program: Program, size: float, price: float) -> None:
         from scipy.sparse.csgraph import connected_components
 
-        self.program, self.size, self.price = program, size, price
+        self.program = program
+        self.size = size
+        self.price = price
         count = len(program.cost)
         self.bounded = np.flatnonzero(np.isfinite(program.low) | np.isfinite(program.high))
         self.lower = np.append(program.lower, program.low[self.bounded])
@@ -40,7 +43,8 @@ class Follower:
         self.is_equality = self.lower == self.upper
 
         # The Jacobian keeps its entries in these places, so that one ordering serves all steps.
-        self.linear, self.squares = program.matrix.tocoo(), program.squares.tocoo()
+        self.linear = program.matrix.tocoo()
+        self.squares = program.squares.tocoo()
         none = sparse.coo_array(program.squares.shape)
         self.divisors = none if program.divisors is None else program.divisors.tocoo()
         self.square = np.append(self.squares.row, self.divisors.row).astype(np.int64)
@@ -65,7 +69,8 @@ class Follower:
 
         Raises Breakdown if that is too far off.
         """
-        program, x = self.program, last.x
+        program = self.program
+        x = last.x
         self._linearise(x)
         multipliers = np.append(-last.duals, np.zeros(len(self.bounded)))
         left = last_gradient + self._forces(multipliers)
@@ -80,7 +85,8 @@ class Follower:
         while True:
             gradient = cost + program.cost_hessian @ x
             level = np.append(program.activity(x), x[self.bounded])
-            over, under = level - self.upper, level - self.lower
+            over = level - self.upper
+            under = level - self.lower
             pushes = self.slopes * multipliers[self.row]
             force_size = self.price + np.abs(cost) + self._by_column(np.abs(pushes))
             is_balanced = np.abs(gradient + self._by_column(pushes)) <= FORCE_ERROR * force_size
@@ -111,10 +117,12 @@ class Follower:
         """
         squares = len(self.program.square_row)
         weight = np.sqrt(np.maximum(multipliers[self.program.square_row], 0))
-        bends, shift = self.bends * weight[self.square], self.give * multipliers
+        bends = self.bends * weight[self.square]
+        shift = self.give * multipliers
         # The penalty is on these, where the first is above zero or the second below.
         excess = np.array([over + shift, under + shift])
-        step, side = np.zeros(len(gradient)), self._sides(excess)
+        step = np.zeros(len(gradient))
+        side = self._sides(excess)
         start = excess
         while self.steps < MOST_STEPS:
             self.steps += 1
@@ -133,7 +141,8 @@ class Follower:
             end = start + rise
             # On a binding row the multiplier says this with less rounding.
             exact = shift + self.give * change
-            end[0, side > 0], end[1, side < 0] = exact[side > 0], exact[side < 0]
+            end[0, side > 0] = exact[side > 0]
+            end[1, side < 0] = exact[side < 0]
             end_side = self._sides(end)
             if np.array_equal(end_side, side):
                 return goal, (multipliers + change) * binds
@@ -167,7 +176,8 @@ class Follower:
         to that from the share `crossing` onwards.
         """
         curvature = sum_by(self.part, energy, self.part_count) + 1e-300
-        part, length = self.row_part[rows], np.ones(self.part_count)
+        part = self.row_part[rows]
+        length = np.ones(self.part_count)
         while True:
             added = steepness * (crossing <= length[part])
             ahead = curvature + sum_by(part, added * crossing, self.part_count)

@@ -21,7 +21,8 @@ class Resolver:
     """For programs that differ only in their costs. `size` and `price` are as for a `Follower`."""
 
     def __init__(self, size: float, price: float) -> None:
-        self.size, self.price = size, price
+        self.size = size
+        self.price = price
         self._program: Program | None = None
         self._session: Session | None = None
         self._follower: Follower | None = None
@@ -30,7 +31,9 @@ class Resolver:
     def solve(self, program: Program, exactly: bool, cost: Floats) -> Solution:
         """The optimum under the linear `cost`. With `exactly`, it is refined and checked."""
         if program is not self._program:
-            self._program, self._session, self._follower = program, None, None
+            self._program = program
+            self._session = None
+            self._follower = None
         optimum = self._followed(program, exactly, cost) or self._afresh(program, exactly, cost)
         if len(cost) >= WORTH_FOLLOWING:
             self._last = optimum, cost + program.cost_hessian @ optimum.x

@@ -1,9 +1,9 @@
 """The convex-concave procedure, spread over a series of solves whose costs keep changing.
 
-In a negotiation each party solves its own program in every round, and must never burn power. A whole
-run of `convex_concave.py` in each round would be too slow, and its work would be outdated by the
-next. So each solve is one step of that procedure, linearised at the answer of the round before. As
-the rounds converge, so do the steps. `relaxation.py` states the penalty.
+In a negotiation each party solves its own program in every round, and must never burn power. A
+whole run of `convex_concave.py` in each round would be too slow, and its work would be outdated by
+the next. So each solve is one step of that procedure, linearised at the answer of the round before.
+As the rounds converge, so do the steps. `relaxation.py` states the penalty.
 
 Penalties are relative to `scale`, a usual price, and slacks to the largest variable.
 """

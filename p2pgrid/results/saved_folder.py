@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from p2pgrid.case.case import Case, market_of
+from p2pgrid.case.case import Case, contents_of, market_of, revised
 from p2pgrid.case.market import OwnShares
 from p2pgrid.case.settings import Settings
 from p2pgrid.errors import InputError, P2PGridError
@@ -43,7 +43,7 @@ def write_archive(
         files = write_case(case, Path(scratch), list_units=False, freeze=True)
         content = {
             "files": files,
-            "case_notes": case._notes,
+            "case_notes": contents_of(case).notes,
             "types": column_types(tables),
             **state,
         }
@@ -82,21 +82,23 @@ class Saved:
         self.case = self._as_it_was(load(folder / ARCHIVE))
 
     def _as_it_was(self, case: Case) -> Case:
-        sources = {old: case._origin.sources[new] for old, new in self.state["files"].items()}
+        sources = {
+            old: contents_of(case).origin.sources[new] for old, new in self.state["files"].items()
+        }
         policy = None
         if "policy" in self.state:
             by_agent, data, indices, starts, lines = self.state["policy"]
             matrix = sparse.csr_array((data, indices, starts), shape=(len(starts) - 1, len(lines)))
             matrix.check_format()
             policy = OwnShares(matrix, by_agent, np.array(lines))
-        return replace(
+        return revised(
             case,
-            _policy=policy,
-            _charge_rule=self.state.get("charge_measures"),
+            policy=policy,
+            charge_rule=self.state.get("charge_measures"),
             name=self.summary["case"],
             settings=Settings.from_dict(self.summary["settings"]),
-            _notes=tuple(self.state["case_notes"]),
-            _origin=replace(case._origin, sources=sources),
+            notes=tuple(self.state["case_notes"]),
+            origin=replace(contents_of(case).origin, sources=sources),
         )
 
     def tables(self) -> dict[str, pd.DataFrame]:

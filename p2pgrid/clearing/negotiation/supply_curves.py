@@ -21,13 +21,17 @@ class Supply:
         linear: Floats,
         quadratic: Floats,
     ) -> None:
-        self.low, self.high, self.linear, self.curvature = low, high, linear, 2 * quadratic
+        self.low = low
+        self.high = high
+        self.linear = linear
+        self.curvature = 2 * quadratic
         counts = np.array([len(assets) for assets in assets_of])
         knots = np.maximum(2 * counts, 1)
         self.first = np.cumsum(knots) - knots
         self.last = self.first + knots - 1
         self.owner = np.repeat(np.arange(len(counts)), knots)
-        self.price, self.power = np.zeros(knots.sum()), np.zeros(knots.sum())
+        self.price = np.zeros(knots.sum())
+        self.power = np.zeros(knots.sum())
         self.agent = np.zeros(len(low), dtype=np.int64)
         self.leaves_low = np.zeros(len(low), dtype=np.int64)  # each asset's first knot
         for count in np.unique(counts[counts > 0]):
@@ -52,7 +56,9 @@ class Supply:
 
     def _output(self, assets: Ints, price: Floats, place: np.ndarray) -> Floats:
         """`place` counts knots, with fractions; it settles the assets of constant marginal cost."""
-        low, high, curvature = self.low[assets], self.high[assets], self.curvature[assets]
+        low = self.low[assets]
+        high = self.high[assets]
+        curvature = self.curvature[assets]
         curved = (price - self.linear[assets]) / np.where(curvature > 0, curvature, 1)
         flat = low + (place - self.leaves_low[assets]) * (high - low)
         return np.clip(np.where(curvature > 0, curved, flat), low, high)

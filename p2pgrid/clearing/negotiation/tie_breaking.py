@@ -16,13 +16,16 @@ from p2pgrid.clearing.negotiation.split import Split
 from p2pgrid.clearing.optimum import wasteful_names
 
 # As shares of the typical price: what counts as zero, and the cost of a wasted MWh.
-ZERO, WASTE_COST = 1e-4, 1e-3
+ZERO = 1e-4
+WASTE_COST = 1e-3
 # A usual marginal loss. Times the cost of waste, it is the size of the prices that decide a tie.
 MARGINAL_LOSS = 0.05
 # What evenness weighs beside losses, which come first.
 EVENNESS = 3e-3
 # The tolerance and the most rounds with these costs, and the most rounds after them.
-TIE_TOLERANCE, MOST_TIE_ROUNDS, MOST_CLOSING_ROUNDS = 1e-4, 80, 150
+TIE_TOLERANCE = 1e-4
+MOST_TIE_ROUNDS = 80
+MOST_CLOSING_ROUNDS = 150
 
 
 def has_ties(parties: Parties) -> bool:
@@ -37,9 +40,13 @@ def has_ties(parties: Parties) -> bool:
 
 def with_tie_costs(split: Split) -> Split:
     """The same links, between blocks that prefer least losses and then the most even dispatch."""
-    problem, program = split.problem, split.problem.program
-    places, hours, market = problem.places, problem.horizon.hours[:, None], problem.horizon.market
-    waste_cost, cost = WASTE_COST * split.links.price, program.cost.copy()
+    problem = split.problem
+    program = split.problem.program
+    places = problem.places
+    hours = problem.horizon.hours[:, None]
+    market = problem.horizon.market
+    waste_cost = WASTE_COST * split.links.price
+    cost = program.cost.copy()
     for name in wasteful_names(problem):
         cost[places.variable(name)[1]] += waste_cost * hours
 
