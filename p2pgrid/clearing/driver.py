@@ -46,6 +46,7 @@ class RunOptions:
 
 
 def clear_horizon(horizon: Horizon, mechanism: Mechanism, keeps_trades: bool) -> Part:
+    """Find the equilibrium, work out who pays whom, and check the books against the case."""
     allocations, equilibrium, log = at_fixed_point(horizon, mechanism)
     with step("settling"):
         books = settle(horizon, allocations, equilibrium, keeps_trades=keeps_trades)
@@ -66,13 +67,11 @@ def run(
     timeline = timeline or timeline_of(case)
     if options.parquet:
         pyarrow()  # Fail now, and not after the first horizons.
-    rows = len(timeline) * len(timeline.market.graph)
-    saves_trades = rows <= MOST_TRADE_ROWS if options.trades is None else options.trades
-    if saves_trades and skips_pairs(timeline.market):
-        # With a supplier they are listed horizon by horizon, and else all at once.
-        check_trade_rows(len(timeline.market.graph) if timeline.market.supplier else rows)
+    trade_table = _TradeTable(timeline, options.trades)
+    trade_table.check_size()
+
     # One period's trades are in memory anyway; over time, those that will not be saved are dropped.
-    work = _Work(timeline, mechanism, keeps_trades=saves_trades or timeline.is_snapshot)
+    work = _Work(timeline, mechanism, keeps_trades=trade_table.is_saved or timeline.is_snapshot)
     notes: list[str] = []
     parts = _in_order(case, work, options, notes)
     if timeline.is_snapshot:
@@ -81,20 +80,55 @@ def run(
         cleared = joined(parts, timeline.spans, partial(on_disk, timeline))
     else:
         cleared = joined(parts, timeline.spans, partial(stacked, periods=len(timeline)))
+
     result = Result(
-        case, cleared, saves_trades=saves_trades, is_parquet=options.parquet, is_verified=True
+        case,
+        cleared,
+        saves_trades=trade_table.is_saved,
+        is_parquet=options.parquet,
+        is_verified=True,
     )
-    result.notes += tuple(notes)
-    if saves_trades:
+    if trade_table.is_saved:
         record_of(result).list_trades()
-    if options.trades is None and not saves_trades:
-        remedy = " Ask for it with --trades, or trades=True."
-        listed_at_once = len(timeline.market.graph) if timeline.market.supplier else rows
-        if cleared.log.has_unlisted_trades and listed_at_once > MOST["directed trades"]:
-            remedy = f" {PRO_RATA}"
-        result.notes += (f"trades.csv is left out, as it would have {rows:,} rows.{remedy}",)
+    result.notes += (*notes, *trade_table.notes())
     result.seconds = time.perf_counter() - started
     return result
+
+
+@dataclass(frozen=True)
+class _TradeTable:
+    """Whether a run saves its table of trades, which grows with the square of the agents."""
+
+    timeline: Timeline
+    is_wanted: bool | None  # None leaves it to the table's size
+
+    @property
+    def rows(self) -> int:
+        return len(self.timeline) * len(self.timeline.market.graph)
+
+    @property
+    def is_saved(self) -> bool:
+        return self.rows <= MOST_TRADE_ROWS if self.is_wanted is None else self.is_wanted
+
+    @property
+    def _rows_at_once(self) -> int:
+        """Pro rata trades are listed as the run goes if there is a supplier, and else after it."""
+        market = self.timeline.market
+        if not skips_pairs(market):
+            return 0
+        return len(market.graph) if market.supplier else self.rows
+
+    def check_size(self) -> None:
+        if self.is_saved:
+            check_trade_rows(self._rows_at_once)
+
+    def notes(self) -> list[str]:
+        if self.is_saved or self.is_wanted is not None:
+            return []
+        remedy = "Ask for it with --trades, or trades=True."
+        if self._rows_at_once > MOST["directed trades"]:
+            remedy = PRO_RATA
+        return [f"trades.csv is left out, as it would have {self.rows:,} rows. {remedy}"]
 
 
 def each_horizon(case: Case, mechanism: Mechanism, options: RunOptions) -> Iterator[Part]:
@@ -111,31 +145,29 @@ def _in_order(case: Case, work: _Work, options: RunOptions, notes: list[str]) ->
         job = work.mechanism.options, work.keeps_trades
         checkpoint = Checkpoint(options.checkpoint, case, job)
     lengths = [span.stop - span.start for span in timeline.spans]
-    left = [k for k in range(len(lengths)) if not (checkpoint and checkpoint.has(k))]
-    done = len(timeline) - sum(lengths[number] for number in left)
-    with (
-        progress_bar(
-            False if timeline.is_snapshot else options.progress,
-            total=len(timeline),
-            initial=done,
-            desc=work.purpose,
-            unit=" periods",
-        ) as bar,
-        closing(Ahead(options.pool, timeline, work.cleared, left)) as ahead,
-    ):
+    unfinished = [k for k in range(len(lengths)) if not (checkpoint and checkpoint.has(k))]
+    bar = progress_bar(
+        False if timeline.is_snapshot else options.progress,
+        total=len(timeline),
+        initial=len(timeline) - sum(lengths[number] for number in unfinished),
+        desc=work.purpose,
+        unit=" periods",
+    )
+    with bar, closing(Ahead(options.pool, timeline, work.cleared, unfinished)) as ahead:
         horizon = Horizon(timeline)
-        collected = time.monotonic()
+        last_collection = time.monotonic()
         for number, length in enumerate(lengths):
-            if not checkpoint or (part := checkpoint.read(number)) is None:
+            part = checkpoint.read(number) if checkpoint else None
+            if part is None:
                 part = ahead.take(horizon) or work.cleared(horizon)
                 if checkpoint:
                     checkpoint.write(number, part)
                 bar.update(length)
             horizon = next_horizon(horizon, part.books)
             yield part
-            if time.monotonic() > collected + COLLECT_SECONDS:
+            if time.monotonic() > last_collection + COLLECT_SECONDS:
                 gc.collect()
-                collected = time.monotonic()
+                last_collection = time.monotonic()
         notes += ahead.notes
 
 
@@ -150,6 +182,7 @@ class _Work:
     deadline: float = field(default_factory=deadline)  # which a worker would not know otherwise
 
     def cleared(self, horizon: Horizon) -> Part:
+        """The horizon is solved with its look-ahead, whose periods are then dropped."""
         name = f"{self.purpose.lower()} horizon {horizon.number + 1} of {len(self.timeline.spans)}"
         try:
             with ending_at(self.deadline), step(name):

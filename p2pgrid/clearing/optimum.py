@@ -1,9 +1,15 @@
 """The one optimum that we report: its losses real, and its ties broken.
 
-1. The program is solved for the optimum that wastes least, by the route of `route.py`.
-2. If that still burns power, which only a negative price can cause, the convex-concave procedure
-   finds a local optimum with real losses.
-3. Any ties that are left are broken, so that every solver gives the same answer.
+The program is convex because it lets lines and batteries burn power (`solvers/relaxation.py`).
+Whether its optimum does that depends on the price of power there:
+
+    above zero   it never does, and the optimum stands as it is;
+    zero         some optima do, and `solvers/least_waste.py` finds one that does not;
+    below zero   all optima may, and `solvers/convex_concave.py` finds a local optimum that does
+                 not. Only this is called a repair.
+
+Any ties that are left are then broken by `tie_rules.py`, so that every solver gives the same
+answer. `route.py` decides how each program on the way is solved.
 """
 
 from __future__ import annotations
@@ -11,11 +17,14 @@ from __future__ import annotations
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
 from p2pgrid.arrays import Floats, Ints, Mask
+from p2pgrid.clearing.relaxed_rows import Relaxation
 from p2pgrid.clearing.route import Route
+from p2pgrid.clearing.tie_rules import tie_breaks, wasteful_names
 from p2pgrid.errors import InfeasibleError
 from p2pgrid.market.building import Problem
 from p2pgrid.monitor import log, step
@@ -27,18 +36,31 @@ from p2pgrid.solvers.least_waste import (
     with_cost_on_waste,
 )
 from p2pgrid.solvers.optimality import Optimality
-from p2pgrid.solvers.program import Breakdown, Limits, Program, Solution, Unbounded
-from p2pgrid.solvers.reductions.lazy_limits import LazyLimits
-from p2pgrid.solvers.relaxation import Relaxed
+from p2pgrid.solvers.program import Breakdown, Program, Solution, Unbounded
 from p2pgrid.solvers.solve import DEFAULT, Solved
-from p2pgrid.solvers.tie_breaking import Goal, TieBreaks, has_multiplier
+from p2pgrid.solvers.tie_breaking import has_multiplier
 
-# Beside the agents' own prices, the buses' only settle what those leave open.
-BUS_PRICE_WEIGHT = 1e-3
 UNBROKEN_TIES = (
     "Ties could not be broken, so another solver may report another, equally good optimum."
 )
-MOST_NAMED = 3
+# Which ties to break: those of dispatch and prices, of dispatch alone, or none.
+Ties = Literal["all", "dispatch", "none"]
+
+
+@dataclass(frozen=True)
+class WarmStart:
+    """Where to begin if the same horizon is solved again, under a slightly different matrix A."""
+
+    guess: Solved
+    # The penalties of the convex-concave procedure, if the search is to go on with that at once.
+    penalties: Start | None = None
+    held: Mask | None = None  # as in `_Search._with_ties_broken`
+    burnt_in: str = ""
+
+    def fits(self, program: Program) -> bool:
+        """Another matrix A may have other bundles, and so give a program of another shape."""
+        solution = self.guess.solution
+        return (len(solution.duals), len(solution.x)) == program.matrix.shape
 
 
 @dataclass(frozen=True)
@@ -47,60 +69,37 @@ class Optimum:
     solver: str
     notes: list[str]
     # Where the relaxed program burnt power, in words. Empty if nothing had to be repaired.
-    repaired: str = ""
-    # To solve the same horizon again with slightly other numbers: a guess, and for a repair the
-    # penalties to go on from.
-    guess: Solved | None = None
-    restart: Start | None = None
-    held: Mask | None = None  # the constraints that keep its waste least, if they are known
+    burnt_in: str = ""
+    warm_start: WarmStart | None = None
 
 
 def find_optimum(
-    problem: Problem,
-    solver: str,
-    limits: Limits,
-    *,
-    any_optimum: bool = False,
-    lazy: LazyLimits | None = None,
-    earlier: Optimum | None = None,
+    problem: Problem, route: Route, ties: Ties = "all", warm_start: WarmStart | None = None
 ) -> Optimum:
-    """`lazy` knows which of the grids' limits mattered in earlier horizons.
-
-    `earlier` is the optimum of the same horizon under another matrix A.
-    """
-    route = Route.of(problem, solver, limits, lazy or LazyLimits())
-    search = _Search(problem, route, None if any_optimum else tie_breaks(problem))
-    if earlier is None or not search.fits(earlier):
+    search = _Search(problem, route, ties)
+    if warm_start is None or not warm_start.fits(problem.program):
         return search.condensed() or search.sparse(None)
-    if earlier.restart is None:
-        return search.sparse(earlier.guess)
-    return search.repaired(earlier.repaired, earlier.restart, earlier.guess, earlier.held)
+    if warm_start.penalties is None:
+        return search.sparse(warm_start.guess)
+    return search.resumed(warm_start.penalties, warm_start)
 
 
 class _NoRelaxedOptimum(Exception):
-    pass
+    """The relaxed program burns power without limit, or a solver fails as if it did."""
 
 
 class _Search:
-    def __init__(self, problem: Problem, route: Route, ties: TieBreaks | None) -> None:
+    def __init__(self, problem: Problem, route: Route, ties: Ties) -> None:
         self.program = problem.program
         self.route = route
-        self.ties = ties
+        self.ties = None if ties == "none" else tie_breaks(problem, of_prices=ties == "all")
         self.relaxation = Relaxation(problem)
         self.relaxed = self.relaxation.relaxed.with_curved_equations(self.program)
         self.curves = self.relaxed.rows[self.program.is_quadratic[self.relaxed.rows]]
         self.waste = problem.places.columns(*wasteful_names(problem))
-        # The last optimum, with the true duals. The next solve starts from it.
-        self.last: Solved | None = None
-
-    def fits(self, earlier: Optimum) -> bool:
-        """Another matrix A may have other bundles, and so another shape."""
-        if earlier.guess is None:
-            return False
-        solution = earlier.guess.solution
-        return (len(solution.duals), len(solution.x)) == self.program.matrix.shape
 
     def condensed(self) -> Optimum | None:
+        """None unless the route condenses, and every loss turns out to have a positive price."""
         solution = self.route.condensed(self.program, self.curves, self.ties)
         if solution is None:
             return None
@@ -110,53 +109,63 @@ class _Search:
         return Optimum(solution, DEFAULT, [])
 
     def sparse(self, guess: Solved | None) -> Optimum:
+        """The relaxed program's optimum if that burns no power, and else a repaired one."""
         try:
-            # Without loss curves the optima form a polyhedron, on which nothing stalls.
+            # Without loss curves the optima form a polyhedron, on which no method stalls.
             optimum = self._by_cost_on_waste(guess) if len(self.curves) else self._directly(guess)
         except _NoRelaxedOptimum:
-            start = Start.from_no_flow(self.program, self.relaxed)
-            return self.repaired("the lines without limit", start)
-        if not len(loose := self._loose(optimum.solution)):
+            return self._repaired("the lines without limit", self.relaxed.equal_shares())
+        loose = self._loose(optimum.solution)
+        if not len(loose):
             return optimum
-        shares = self.relaxed.equal_shares()
+        # The rows of `relaxation` come first, before any curves that are equations already.
         first_shares = self.relaxation.first_shares(self.program.activity(optimum.solution.x))
+        shares = self.relaxed.equal_shares()
         shares[: len(first_shares)] = first_shares
-        start = Start.from_no_flow(self.program, self.relaxed, shares)
-        return self.repaired(self.relaxation.named(loose), start)
+        return self._repaired(self.relaxation.named(loose), shares)
 
-    @contextmanager
-    def _solving(self) -> Iterator[None]:
-        try:
-            with step("solving"):
-                yield
-        except (Unbounded, Breakdown) as failure:
-            # Burning power without limit looks the same to a solver. Only a negative cost pays.
-            if not self.relaxation.relaxed.count or self.program.cost.min() >= 0:
-                raise
-            log("the relaxed program has no optimum (%r), so losses are made real first", failure)
-            raise _NoRelaxedOptimum from None
+    def resumed(self, penalties: Start, earlier: WarmStart) -> Optimum:
+        """The convex-concave procedure, from where it ended under an earlier matrix A."""
+        with step("going on from the last local optimum"):
+            local, last = self._with_real_losses(penalties, earlier.guess)
+        is_least = wastes_as_little(local.solution, earlier.guess.solution, self.waste)
+        held = earlier.held if is_least else None
+        warm_start = WarmStart(last, local.restart, held, earlier.burnt_in)
+        return self._with_ties_broken(local, warm_start)
 
     def _directly(self, guess: Solved | None) -> Optimum:
-        with self._solving():
+        with self._solving_relaxed():
             solved = self.route.solve(self.program, guess)
-        return self._chosen_as_it_is(solved)
+        return self._as_it_stands(solved)
 
     def _by_cost_on_waste(self, guess: Solved | None) -> Optimum:
-        """As `least_waste.py` describes. If the answer still burns power, it is left as it is."""
+        """An answer that burns power in spite of that cost is returned as it is."""
         perturbed = with_cost_on_waste(self.program, self.waste)
-        with self._solving():
+        with self._solving_relaxed():
             solved = self.route.solve(perturbed, guess, roughly=True)
             priced = self._if_all_losses_are_priced(solved)
-            self.last = solved = priced or self._refined(perturbed, solved)
+            if priced is None:
+                solved = self._refined(perturbed, solved)
         if priced is not None:
-            return self._chosen_as_it_is(priced)
+            return self._as_it_stands(priced)
         state = Optimality(perturbed, solved.solution)
         if len(self.relaxed.loose(self.program, state)):
             return Optimum(solved.solution, solved.solver, [])
-        return self._without_waste_cost(solved, state, is_warm=guess is not None)
+
+        start = start_without_waste_cost(self.program, self.relaxed, state)
+        with step("taking the cost on waste out of the prices"):
+            local, last = self._with_real_losses(start, solved)
+        is_least = wastes_as_little(local.solution, solved.solution, self.waste)
+        held = has_multiplier(state) if is_least else None
+        # A first matrix A is far from the next, so that one goes through the cost on waste too.
+        # After it, going on from here is quicker, and keeps the dispatch from drifting among
+        # optima that are all but equal.
+        if guess is None and local.steps == 1:
+            return self._with_ties_broken(local, WarmStart(solved, held=held))
+        return self._with_ties_broken(local, WarmStart(last, local.restart, held))
 
     def _if_all_losses_are_priced(self, perturbed: Solved) -> Solved | None:
-        """Then no line can burn power for free, and the answer is refined without that cost."""
+        """Then no burning is free, and the answer is refined without the cost on waste at once."""
         if has_free_waste(self.program, self.relaxed, perturbed.solution).any():
             return None
         solved = self.route.solve(self.program, perturbed, settles_for_guess=True)
@@ -164,6 +173,37 @@ class _Search:
             log("falling back to the cost on waste, as that gave no optimum with real losses")
             return None
         return solved
+
+    def _repaired(self, burnt_in: str, first_shares: Floats) -> Optimum:
+        self.route.lazy.enforces_implied = True
+        start = Start.from_no_flow(self.program, self.relaxed, first_shares)
+        with step("making losses real"):
+            local, last = self._with_real_losses(start, None)
+        return self._with_ties_broken(local, WarmStart(last, local.restart, burnt_in=burnt_in))
+
+    def _with_real_losses(self, start: Start, guess: Solved | None) -> tuple[LocalOptimum, Solved]:
+        """The convex-concave procedure, and its last step's answer, which has the true duals."""
+        last = guess
+
+        def solve_step(penalised: Program, dual_shift: Floats) -> Solution:
+            nonlocal last
+            warm = None
+            if last is not None and not last.is_rough:
+                warm = _with_duals_shifted(last, -dual_shift)
+            solved = self._refined(penalised, self.route.solve(penalised, warm, roughly=True))
+            last = _with_duals_shifted(solved, dual_shift)
+            return solved.solution
+
+        try:
+            local = close_slack(self.program, self.relaxed, solve_step, start)
+        except StillSlack as slack:
+            raise InfeasibleError(
+                "no dispatch with real losses was found: the market only balances by burning power "
+                f"in {self.relaxation.named(slack.groups)}. Let output that must run fall, add a "
+                "buyer, or widen the limits around it."
+            ) from None
+        assert last is not None
+        return local, last
 
     def _refined(self, program: Program, solved: Solved) -> Solved:
         """An answer that plainly burns power may stay rough.
@@ -176,81 +216,48 @@ class _Search:
         burns = self.relaxed.is_plainly_loose(program, solved.solution)
         return self.route.solve(program, solved, settles_for_guess=burns)
 
-    def _without_waste_cost(
-        self, solved: Solved, perturbed: Optimality, *, is_warm: bool
-    ) -> Optimum:
-        start = start_without_waste_cost(self.program, self.relaxed, perturbed)
-        with step("taking the cost on waste out of the prices"):
-            optimum = self._with_real_losses(start)
-        is_least = wastes_as_little(optimum.solution, perturbed.point, self.waste)
-        chosen = self._chosen(optimum, has_multiplier(perturbed) if is_least else None)
-        # Under yet another matrix A, going on from here is quicker than through the cost on waste.
-        # It also keeps the dispatch from drifting among all but equal optima.
-        if is_warm or optimum.steps > 1:
-            return replace(chosen, guess=self.last, restart=optimum.restart)
-        return replace(chosen, guess=solved)
-
-    def repaired(
-        self, where: str, start: Start, guess: Solved | None = None, held: Mask | None = None
-    ) -> Optimum:
-        """`where` names the places at which the relaxed program burnt power, if it did."""
-        self.last = guess
-        self.route.lazy.enforces_implied = True
-        with step("making losses real"):
-            local = self._with_real_losses(start)
-        if guess is None or not wastes_as_little(local.solution, guess.solution, self.waste):
-            held = None
-        optimum = self._chosen(local, held)
-        note = (
-            f"The relaxed model burnt power in {where}. That was repaired: every loss is real, "
-            "and the prices are those of a local optimum of the exact problem."
-        )
-        notes = [note, *optimum.notes] if where else optimum.notes
-        return replace(optimum, notes=notes, repaired=where, guess=self.last, restart=local.restart)
-
-    def _with_real_losses(self, start: Start) -> LocalOptimum:
+    @contextmanager
+    def _solving_relaxed(self) -> Iterator[None]:
         try:
-            return close_slack(self.program, self.relaxed, self._solve_penalised, start)
-        except StillSlack as slack:
-            raise InfeasibleError(
-                "no dispatch with real losses was found: the market only balances by burning power "
-                f"in {self.relaxation.named(slack.groups)}. Let output that must run fall, add a "
-                "buyer, or widen the limits around it."
-            ) from None
+            with step("solving"):
+                yield
+        except (Unbounded, Breakdown) as failure:
+            # Only a negative cost can make it pay to burn power without limit.
+            if not self.relaxation.relaxed.count or self.program.cost.min() >= 0:
+                raise
+            log("the relaxed program has no optimum (%r), so losses are made real first", failure)
+            raise _NoRelaxedOptimum from None
 
-    def _solve_penalised(self, penalised: Program, dual_shift: Floats) -> Solution:
-        guess = None
-        if self.last is not None and not self.last.is_rough:
-            guess = _with_duals_shifted(self.last, -dual_shift)
-        solved = self._refined(penalised, self.route.solve(penalised, guess, roughly=True))
-        self.last = _with_duals_shifted(solved, dual_shift)
-        return solved.solution
+    def _as_it_stands(self, solved: Solved) -> Optimum:
+        """For an optimum of the problem's own program, without any penalty."""
+        no_shift = np.zeros(len(self.program.lower))
+        optimum = LocalOptimum(self.program, solved.solution, no_shift)
+        return self._with_ties_broken(optimum, WarmStart(solved))
 
-    def _chosen_as_it_is(self, solved: Solved) -> Optimum:
-        """For an optimum of the problem's own program, found without any penalty."""
-        self.last = solved
-        optimum = LocalOptimum(self.program, solved.solution, np.zeros(len(self.program.lower)))
-        return replace(self._chosen(optimum, None), guess=solved)
+    def _with_ties_broken(self, optimum: LocalOptimum, found: WarmStart) -> Optimum:
+        """`found` says how the optimum came about.
 
-    def _chosen(self, optimum: LocalOptimum, held: Mask | None) -> Optimum:
-        """With its ties broken, and its true duals."""
-        assert self.last is not None
+        If it has `held`, the first goal, least waste, is met already. It stays so as long as those
+        constraints stay where they are.
+        """
         solution = optimum.solution
-        is_complete = True
+        notes = [_repair_note(found.burnt_in)] if found.burnt_in else []
         if (ties := self.ties) is not None:
-            if held is not None:  # then the first goal, least waste, is met already
+            if found.held is not None:
                 ties = replace(ties, of_point=ties.of_point[1:])
             with step("breaking ties"):
-                solution, is_complete = ties.chosen(optimum.program, solution, held)
+                solution, is_complete = ties.chosen(optimum.program, solution, found.held)
+            if not is_complete:
+                notes.append(UNBROKEN_TIES)
             has_moved = solution.x is not optimum.solution.x
             if has_moved and len(self._loose(solution)) and not len(self._loose(optimum.solution)):
                 log("breaking ties burnt power, so it is undone")
                 solution = optimum.solution
         solution = Solution(solution.x, solution.duals + optimum.dual_shift)
-        notes = [] if is_complete else [UNBROKEN_TIES]
-        return Optimum(solution, self.last.solver, notes, held=held)
+        return Optimum(solution, found.guess.solver, notes, found.burnt_in, found)
 
     def _loose(self, solution: Solution) -> Ints:
+        """The groups of relaxed rows in which the solution burns power."""
         if not self.relaxed.count:
             return self.relaxed.group
         return self.relaxed.loose(self.program, Optimality(self.program, solution))
@@ -260,78 +267,8 @@ def _with_duals_shifted(solved: Solved, shift: Floats) -> Solved:
     return replace(solved, solution=Solution(solved.solution.x, solved.solution.duals + shift))
 
 
-def wasteful_names(problem: Problem) -> list[str]:
-    """The variables whose sum is least where least power is lost or sent in circles."""
-    names = ["loss", "series_loss", "no_load_loss"]
-    for kind in problem.horizon.timeline.asset_types.values():
-        names += kind.wasteful
-    # With no spread in the tariff, a customer could import and export any amount at once.
-    cost = problem.program.cost
-    columns = problem.places.columns
-    if (cost[columns("total_import")] + cost[columns("total_export")] <= 0).any():
-        names += ["imports", "exports"]
-    return names
-
-
-def tie_breaks(problem: Problem) -> TieBreaks:
-    """Among equal optima: least waste, most even dispatch, flows and trades, and lowest prices."""
-    places = problem.places
-    height, width = problem.program.matrix.shape
-    of_point = (
-        Goal.of(places.columns(*wasteful_names(problem)), width, squared=False),
-        Goal.of(places.columns("output", "reactive"), width),
-        Goal.of(places.columns("flow", "reactive_flow"), width),
-        Goal.of(places.columns("trade", "peer_trade", "sale"), width),
+def _repair_note(burnt_in: str) -> str:
+    return (
+        f"The relaxed model burnt power in {burnt_in}. That was repaired: every loss is real, "
+        "and the prices are those of a local optimum of the exact problem."
     )
-    agents = places.rows("balance")
-    buses = places.rows("bus_balance", "reactive_balance")
-    weights = np.append(np.ones(len(agents)), np.full(len(buses), BUS_PRICE_WEIGHT))
-    return TieBreaks(of_point, Goal.of(np.append(agents, buses), height, weights))
-
-
-class Relaxation:
-    """The rows through which a problem could burn power, and whose they are.
-
-    A group is a line's loss curve in one period, or an asset's choice of direction in one period.
-    """
-
-    def __init__(self, problem: Problem) -> None:
-        self.horizon = problem.horizon
-        # For each relaxed row: whether it is an asset's, its period, that asset or line, the row.
-        records = [np.zeros((4, 0), dtype=np.int64)]
-        for name, (positions, rows) in problem.places.relaxed.items():
-            periods = np.arange(len(rows))[:, None]
-            fields = np.broadcast_arrays(name != "loss_curve", periods, positions, rows)
-            records.append(np.reshape(fields, (4, -1)))
-        is_asset, period, position, rows = np.hstack(records)
-
-        shape = 2, len(self.horizon), position.max(initial=0) + 1
-        key = np.ravel_multi_index((is_asset, period, position), shape)
-        _, first_row, group = np.unique(key, return_index=True, return_inverse=True)
-        self.relaxed = Relaxed(rows, group)
-        self.is_asset = is_asset[first_row] > 0
-        self.position = position[first_row]
-
-    def first_shares(self, activity: Floats) -> Floats:
-        """How the repair first spreads a group's penalty over its rows.
-
-        A line's is spread equally. An asset's goes to the direction that it uses less, so that it
-        keeps the way it mostly goes.
-        """
-        relaxed = self.relaxed
-        is_used_less = np.zeros(len(relaxed.rows))
-        is_used_less[relaxed.least(activity[relaxed.rows])] = 1
-        return np.where(self.is_asset[relaxed.group], is_used_less, relaxed.equal_shares())
-
-    def named(self, groups: Ints) -> str:
-        market = self.horizon.market
-        assets = np.unique(self.position[groups][self.is_asset[groups]])
-        lines = np.unique(self.position[groups][~self.is_asset[groups]])
-        noun: dict[int, str] = {}
-        for kind in self.horizon.timeline.asset_types.values():
-            if kind.wasteful:
-                noun |= dict.fromkeys(kind.assets.tolist(), kind.noun)
-        names = [f"{noun.get(k, 'asset')} '{market.assets.name[k]}'" for k in assets[:MOST_NAMED]]
-        names += [market.system.describe_line(line) for line in lines[: MOST_NAMED - len(names)]]
-        rest = len(assets) + len(lines) - len(names)
-        return ", ".join(names) + (f" and {rest} more" if rest else "")

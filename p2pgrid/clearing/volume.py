@@ -1,11 +1,22 @@
-"""A policy that follows the trades, such as `volume`: A follows from them, and they from A."""
+"""The fixed point of a policy that follows the trades, such as `volume`.
+
+The matrix A of loss shares follows from the trades, and with fees the trades follow from A. Write
+y for what A is worked out from: the net sales, the lines' losses and the trades. One clearing maps
+
+    y  →  A(y)  →  the market's outcome under A(y)  =  F(y),
+
+and we look for y = F(y) by fixed-point iteration. Where plain steps are slow, Anderson acceleration
+mixes the last few. The *gap* is the MW of losses that would move between agents if A were worked
+out afresh, as a share of all losses.
+"""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from p2pgrid import monitor
 from p2pgrid.arrays import Floats
 from p2pgrid.case.timeline import Horizon
 from p2pgrid.clearing.mechanism import Mechanism
@@ -29,50 +40,76 @@ SHORTEST_STEP = 0.125
 
 def at_fixed_point(horizon: Horizon, mechanism: Mechanism) -> tuple[Allocations, Equilibrium, Log]:
     """The last matrix A, and the equilibrium under it. Other policies take one pass."""
-    market = horizon.market
     allocations = Allocations.of(horizon)
     equilibrium, log = mechanism.find(horizon, allocations)
     if not allocations.needs_volumes:
         return allocations, equilibrium, log
 
-    stepping = [_Stepping() for _ in range(len(horizon))]
+    # Periods hardly move each other's shares, and each has its own kinks, so each steps by itself.
+    iterations = [_Iteration() for _ in range(len(horizon))]
     gaps: list[float] = []
-    for count in range(1, MOST_ITERATIONS + 1):
-        of_lines = allocations.agent_losses(equilibrium.loss)
+    while True:
+        outcome = _Outcome.of(horizon, allocations, equilibrium)
+        implied = outcome.allocations(horizon)
+        gaps.append(_gap(allocations, implied, equilibrium.loss))
+        monitor.log("the policy 'volume' would still move %.1e of the losses", gaps[-1])
+        is_settled = gaps[-1] <= mechanism.volume_tolerance or _has_reached_noise(gaps)
+        # The first A is only a guess, so the market is always cleared under a second.
+        if (is_settled and len(gaps) > 1) or len(gaps) == MOST_ITERATIONS:
+            break
+        rows = outcome.as_rows()
+        guess = np.array([each.next(row) for each, row in zip(iterations, rows, strict=True)])
+        is_plain_step = np.array_equal(guess, rows)
+        allocations = implied if is_plain_step else outcome.with_rows(guess).allocations(horizon)
+        equilibrium, log = mechanism.find(horizon, allocations)
+    return allocations, equilibrium, _with_account(log, horizon, gaps, is_settled)
+
+
+@dataclass(frozen=True)
+class _Outcome:
+    """y. Each array has a row for each period."""
+
+    net_sales: Floats
+    line_losses: Floats
+    # The trades if they are listed. Pro rata trades follow from each agent's net export instead.
+    traffic: Floats
+    lists_trades: bool
+
+    @classmethod
+    def of(cls, horizon: Horizon, allocations: Allocations, equilibrium: Equilibrium) -> _Outcome:
+        market = horizon.market
         no_load = allocations.agent_no_load(no_load_losses(market, equilibrium.voltage))
-        allocated = of_lines + no_load
+        allocated = allocations.agent_losses(equilibrium.loss) + no_load
         net_sales = market.per_agent(equilibrium.output) - allocated
         shared = with_shared_supply(horizon, equilibrium, allocated)
-        is_listed = not are_pro_rata(market, shared)
-        net_exports = shared.exports - shared.imports
-        trades = chosen_trades(horizon, shared, allocated) if is_listed else None
-        implied = Allocations.following(horizon, net_sales, trades, equilibrium.loss, net_exports)
-        moved = np.abs(implied.agent_losses(equilibrium.loss) - of_lines).sum()
-        gap = float(moved / (np.abs(equilibrium.loss).sum() or 1))
-        gaps.append(gap)
-        is_settled = gap <= mechanism.volume_tolerance or _has_reached_noise(gaps)
-        if (is_settled and count > 1) or count == MOST_ITERATIONS:
-            break
-        outcome = [
-            net_sales,
-            equilibrium.loss,
-            net_exports if trades is None else trades,
-        ]
-        rows = np.hstack(outcome)
-        guess = np.array([each.next(row) for each, row in zip(stepping, rows, strict=True)])
-        allocations = implied
-        if not np.array_equal(guess, rows):
-            ends = np.cumsum([part.shape[1] for part in outcome[:-1]])
-            net_sales, losses, mixed = np.split(guess, ends, axis=1)
-            allocations = Allocations.following(
-                horizon,
-                net_sales,
-                mixed if is_listed else None,
-                losses,
-                0.0 if is_listed else mixed,
-            )
-        equilibrium, log = mechanism.find(horizon, allocations)
+        if are_pro_rata(market, shared):
+            return cls(net_sales, shared.loss, shared.exports - shared.imports, lists_trades=False)
+        trades = chosen_trades(horizon, shared, allocated)
+        return cls(net_sales, shared.loss, trades, lists_trades=True)
 
+    def allocations(self, horizon: Horizon) -> Allocations:
+        if self.lists_trades:
+            return Allocations.following(horizon, self.net_sales, self.traffic, self.line_losses)
+        return Allocations.following(horizon, self.net_sales, None, self.line_losses, self.traffic)
+
+    def as_rows(self) -> Floats:
+        return np.hstack([self.net_sales, self.line_losses, self.traffic])
+
+    def with_rows(self, rows: Floats) -> _Outcome:
+        ends = np.cumsum([self.net_sales.shape[1], self.line_losses.shape[1]])
+        net_sales, line_losses, traffic = np.split(rows, ends, axis=1)
+        return _Outcome(net_sales, line_losses, traffic, self.lists_trades)
+
+
+def _gap(used: Allocations, implied: Allocations, line_losses: Floats) -> float:
+    moved = np.abs(implied.agent_losses(line_losses) - used.agent_losses(line_losses)).sum()
+    return float(moved / (np.abs(line_losses).sum() or 1))
+
+
+def _with_account(log: Log, horizon: Horizon, gaps: list[float], is_settled: bool) -> Log:
+    """The mechanism's log, with how the iteration went."""
+    count = len(gaps)
+    gap = gaps[-1]
     notes = list(log.notes)
     if not is_settled:
         notes.append(
@@ -83,8 +120,8 @@ def at_fixed_point(horizon: Horizon, mechanism: Mechanism) -> tuple[Allocations,
     elif horizon.timeline.is_snapshot:
         notes.append(f"The policy 'volume' converged in {count} iterations.")
     facts = {"volume_converged": is_settled, "volume_iterations": count, "volume_residual": gap}
-    log = replace(log, tolerance=replace(log.tolerance, unsettled_share=gap))
-    return allocations, equilibrium, replace(log, facts=log.facts | facts, notes=notes)
+    tolerance = replace(log.tolerance, unsettled_share=gap)
+    return replace(log, facts=log.facts | facts, notes=notes, tolerance=tolerance)
 
 
 def _has_reached_noise(gaps: list[float]) -> bool:
@@ -96,35 +133,32 @@ def _has_reached_noise(gaps: list[float]) -> bool:
     return gaps[-1] <= NOISE and min(gaps[-IDLE_ITERATIONS:]) > before / 2
 
 
-class _Stepping:
-    """One period's guesses at the sales, losses and trades from which A is worked out.
-
-    Periods hardly move each other's shares, and each has its own kinks, so each steps by itself.
-    """
+class _Iteration:
+    """One period's guesses at y."""
 
     def __init__(self) -> None:
         self.guess: Floats | None = None
-        self.change = np.inf
-        self.step = 1.0
+        self.last_residual = np.inf  # |F(y) − y|
+        self.damping = 1.0  # the share of a plain step that is taken
         self.anderson: Anderson | None = None
 
     def next(self, outcome: Floats) -> Floats:
-        """`outcome` is what the market made of the last guess."""
+        """`outcome` is F of the last guess."""
         if self.guess is None:
             self.guess = outcome
             return outcome
-        change = float(np.linalg.norm(outcome - self.guess))
-        if self.anderson is None and change > FAST * self.change:
+        residual = float(np.linalg.norm(outcome - self.guess))
+        if self.anderson is None and residual > FAST * self.last_residual:
             self.anderson = Anderson(len(outcome), DEPTH)
         if self.anderson is None:
             self.guess = outcome
         else:
-            if change > self.change and not self.anderson.is_mixed and self.step > SHORTEST_STEP:
-                # Shorter steps calm an iteration that swings.
-                self.step /= 2
+            # A plain step that raises the residual means that the iteration swings.
+            swings = residual > self.last_residual and not self.anderson.is_mixed
+            if swings and self.damping > SHORTEST_STEP:
+                self.damping /= 2
                 self.anderson.reset()
-            self.guess = self.anderson.next(
-                self.guess, self.guess + self.step * (outcome - self.guess)
-            )
-        self.change = change
+            damped = self.guess + self.damping * (outcome - self.guess)
+            self.guess = self.anderson.next(self.guess, damped)
+        self.last_residual = residual
         return self.guess

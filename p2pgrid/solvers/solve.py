@@ -139,9 +139,9 @@ def _local_attempts(program: Program, name: str) -> Iterator[_Attempt]:
 
 def convex_start(program: Program) -> Floats | None:
     """Roughly, the optimum of the convex program that has tangents for this one's smooth terms."""
-    free = FreePart.of(program.linearised(program.origin()))
     attempt = _Attempt(DEFAULT, "the convex start", SOLVERS[DEFAULT].solve_quickly)
     try:
+        free = FreePart.of(program.linearised(program.origin()))
         return _run(attempt, free, Limits(), refines=False).x
     except (Breakdown, Infeasible, Unbounded) as failure:
         log("there is no convex start: %r", failure)

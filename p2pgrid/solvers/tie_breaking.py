@@ -164,6 +164,8 @@ def choose_point(
 
 def choose_duals(program: Program, optimum: Solution, goal: Goal) -> Solution | None:
     """The optimal duals that best meet a goal; None if that could not be worked out."""
+    if not goal.forms.nnz:
+        return optimum
     face = _optimal_dual_face(program, optimum)
     movable = goal.movable_part(face)
     if movable is None or not _can_change(movable, face):
