@@ -8,6 +8,7 @@ from common import hardware
 
 SECTIONS = (
     "peers",
+    "congested",
     "rolling",
     "commands",
     "scaling",
