@@ -32,6 +32,9 @@ class Goal:
     largest_import_penalty: float = 0.0
     fee_between_communities: float | None = None
 
+    def has_norm_on(self, side: str) -> bool:
+        return any(norm.side == side for norm in self.norms)
+
 
 def _autonomy(settings: CollectiveSettings) -> Goal:
     penalties = zip(SIDES, (settings.import_penalty, settings.export_penalty), strict=True)
@@ -73,6 +76,18 @@ class Collective(Frozen):
         """For each agent, whether its goal bars it from sharing."""
         return ~np.array([goal.allows_sharing for goal in self.goals])[self.supplier.account]
 
+    @property
+    def penalised_accounts(self) -> dict[int, Goal]:
+        """The goals that add a penalty to the market's cost, by account."""
+        return {
+            account: goal
+            for account, goal in enumerate(self.goals)
+            if goal.norms or goal.largest_import_penalty
+        }
+
+    def is_managed_by(self, agent: Ints, partner: Ints) -> Mask:
+        return self.manager[agent] == partner
+
     def may_trade(self, agent: Ints, partner: Ints) -> Mask:
         """Across accounts they may not, or one could have the other do its importing."""
         account = self.supplier.account
@@ -89,20 +104,32 @@ def make_collective(
     """`preferences` are the rows of partners.csv that name the supplier."""
     position = {name: index for index, name in enumerate(names)}
     manager = np.array([position.get(managers.get(name, ""), -1) for name in names])
-    top = np.arange(len(names))
-    while (manager[top] >= 0).any():
-        top = np.where(manager[top] >= 0, manager[top], top)
-    tops = [names[k] for k in np.unique(top)]
+    top = _top_managers(manager)
+    top_names = [names[k] for k in np.unique(top)]
+
+    # A top-level community with a goal of its own has its own account. All others share the first.
     account = np.zeros(len(names), dtype=np.int64)
-    for number, (name, _) in enumerate(settings.goals, start=1):
-        if name not in tops:
+    account_names = ["all"]
+    goal_names = [settings.goal]
+    for name, goal in settings.goals:
+        if name not in top_names:
             raise InputError(
-                f"collective.goals: '{name}' is no top-level community. {suggest(name, tops)}"
+                f"collective.goals: '{name}' is no top-level community. {suggest(name, top_names)}"
             )
-        account[top == position[name]] = number
+        account[top == position[name]] = len(account_names)
+        account_names.append(name)
+        goal_names.append(goal)
+
     fees = np.outer([settings.import_fee_per_mwh, settings.export_fee_per_mwh], np.ones(len(names)))
     for _, agent, side, fee in preferences.dropna().itertuples():
         fees[SIDES.index(side), position[agent]] = fee
-    labels, goals = zip(("all", settings.goal), *settings.goals, strict=True)
-    supplier = replace(supplier, account=account, account_names=labels, fees=fees)
-    return Collective(supplier, manager, tuple(GOALS[goal](settings) for goal in goals))
+    supplier = replace(supplier, account=account, account_names=tuple(account_names), fees=fees)
+    return Collective(supplier, manager, tuple(GOALS[goal](settings) for goal in goal_names))
+
+
+def _top_managers(manager: Ints) -> Ints:
+    """For each agent, the one at the top of its chain of managers, which may be itself."""
+    top = np.arange(len(manager))
+    while (manager[top] >= 0).any():
+        top = np.where(manager[top] >= 0, manager[top], top)
+    return top

@@ -69,35 +69,38 @@ def make_supplier(
         )
     count = len(names)
     given = dict(settings.supplier.sharing_key if settings.supplier else ())
-    for name in given.keys() - set(names):
+    if unknown := given.keys() - set(names):
+        name = next(iter(unknown))
         raise InputError(
             f"supplier.sharing_key: there is no agent '{name}'. {suggest(name, names)}"
         )
-    key = np.array([given.get(name, 0.0 if given else 1.0) for name in names])
+    # Without a key all agents count alike. With one, those that it leaves out get nothing.
+    default = 0.0 if given else 1.0
+    key = np.array([given.get(name, default) for name in names])
     account = np.zeros(count, dtype=np.int64)
     fees = np.zeros((len(SIDES), count))
-    return Supplier(has_assets, account, ("all",), fees, _rates(settings), key)
+    rates = tuple(_rate(settings, side) for side in SIDES)
+    return Supplier(has_assets, account, ("all",), fees, rates, key)
 
 
-def _rates(settings: Settings) -> tuple[Rate, ...]:
-    rates = []
-    for side in SIDES:
-        given = [
-            Rate(f"{section}.{key}", price, factor)
-            for section in ("supplier", "collective")
-            for key, factor in (
-                (f"{side}_price_per_mwh", 1.0),
-                (f"{side}_price_per_kwh", KWH_PER_MWH),
-            )
-            if (price := getattr(getattr(settings, section), key, None)) is not None
-        ]
-        # A collective's export price is zero unless it is set, so that zero contradicts nothing.
-        if len(given) > 1 and given[-1][:2] == ("collective.export_price_per_mwh", 0):
-            given.pop()
-        if len(given) > 1:
-            raise InputError(f"{given[0].key} and {given[1].key} are the same price. Keep one.")
-        if not given and side == "import":
-            section = "supplier" if settings.supplier else "collective"
-            raise InputError(f"{section}.import_price_per_mwh is missing. Add it.")
-        rates.append(given[0] if given else Rate(f"supplier.{side}_price_per_mwh", 0.0))
-    return tuple(rates)
+def _rate(settings: Settings, side: str) -> Rate:
+    """One side's price, which either section may give, per MWh or per kWh, but only once."""
+    given = []
+    for section in ("supplier", "collective"):
+        for unit, factor in (("mwh", 1.0), ("kwh", KWH_PER_MWH)):
+            key = f"{side}_price_per_{unit}"
+            price = getattr(getattr(settings, section), key, None)
+            if price is not None:
+                given.append(Rate(f"{section}.{key}", price, factor))
+
+    # A collective's export price is zero unless it is set, so that zero contradicts nothing.
+    if len(given) > 1 and given[-1] == Rate("collective.export_price_per_mwh", 0):
+        given.pop()
+    if len(given) > 1:
+        raise InputError(f"{given[0].key} and {given[1].key} are the same price. Keep one.")
+    if given:
+        return given[0]
+    if side == "import":
+        section = "supplier" if settings.supplier else "collective"
+        raise InputError(f"{section}.import_price_per_mwh is missing. Add it.")
+    return Rate(f"supplier.{side}_price_per_mwh", 0.0)

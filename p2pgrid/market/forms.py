@@ -1,16 +1,28 @@
-"""The forms of problem (5). They have one solution, and differ in how they write down trades."""
+"""The forms of problem (5). They have one solution, and differ in how they write down trades.
+
+| The form            | Its variables for trade                | When `choose_form` takes it      |
+|---------------------|----------------------------------------|----------------------------------|
+| `WithoutTrades`     | an injection for each agent            | trade is free of all friction    |
+| `NettedPeers`       | a net sale for each peer               | peers' costs allow it            |
+| `PerAgent`          | every directed trade                   | otherwise, or on request         |
+| `PerTrade`          | also a loss and an injection per trade | on request, as `literal`         |
+| `SalesAndPurchases` | a sale and a purchase per partnership  | in a collective                  |
+
+`problem.py` calls a form's `add_` methods while it writes a period, and `read` and `trade_prices`
+turn a solution back into trades. Equation numbers are Moret et al.'s.
+"""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pyomo.core import Var
 
-from p2pgrid.arrays import Floats, positions_by
+from p2pgrid.arrays import Floats, Mask, positions_by
 from p2pgrid.case.layouts import Trades
 from p2pgrid.case.limits import FEWER_TRADES, check_size
 from p2pgrid.case.market import Market
@@ -20,15 +32,19 @@ from p2pgrid.choices import FORMS
 from p2pgrid.errors import InputError, suggest
 from p2pgrid.market.allocation.periods import Allocations
 from p2pgrid.market.allocation.shares import shares_by_agent, shares_by_trade
-from p2pgrid.market.charge_hubs import Routes, peer_routes
+from p2pgrid.market.charge_hubs import HubNetwork, hub_network
 from p2pgrid.market.charges import measures
 from p2pgrid.market.draft import Draft
 from p2pgrid.market.supplier import add_pooled_supply
 from p2pgrid.solvers.algebra import constraints, free_variables, total, variables, weighted_sum
 from p2pgrid.solvers.compiling.places import Places
 
-# An agent's injections by their keys, each as a list of terms, and the fees that it pays.
-Sales = tuple[dict[Any, list[Any]], Any]
+
+class Sales(NamedTuple):
+    """What an agent's trades add to its balance and to its cost."""
+
+    injections: dict[Any, list[Any]]  # by the key of its operator's `injection`, the terms of each
+    fees: Any
 
 
 def choose_form(name: str, market: Market, *, has_hubs: bool = True) -> Form:
@@ -43,12 +59,15 @@ def choose_form(name: str, market: Market, *, has_hubs: bool = True) -> Form:
         return PerAgent(market)
     if market.is_frictionless:
         return WithoutTrades(market)
-    return NettedPeers(market) if can_net_peers(market, has_hubs=has_hubs) else PerAgent(market)
+    if can_net_peers(market, has_hubs=has_hubs):
+        return NettedPeers(market)
+    return PerAgent(market)
 
 
 def can_net_peers(market: Market, *, has_hubs: bool) -> bool:
-    routes = peer_routes(market)
-    return routes is not None and (has_hubs or not len(routes.lengths))
+    """Whether the peers' net sales settle what they pay, if need be through a network of hubs."""
+    network = hub_network(market)
+    return network is not None and (has_hubs or not network.has_edges)
 
 
 @dataclass(eq=False)
@@ -58,6 +77,7 @@ class Form(ABC):
     market: Market
     # The couplings imply this balance, but an operator who negotiates does better for knowing it.
     balances_reference_bus: bool = False
+    # Whether each trade has a loss and an injection of its own.
     is_literal = False
     # Whether the model holds the matrix A. If not, the loss policy cannot change its solution.
     has_allocation = True
@@ -69,6 +89,7 @@ class Form(ABC):
         return None
 
     def inputs(self, horizon: Horizon, shares: Any) -> dict[str, Floats]:
+        """The form's numbers that may change without a new compilation, for `draft.inputs`."""
         return {}
 
     def structure(self) -> Any:
@@ -108,7 +129,7 @@ class WithoutTrades(Form):
 
     def add_trades(self, block: Any, agent: int, draft: Draft) -> Sales:
         block.injection = Var()
-        return {self.market.agents.name[agent]: [block.injection]}, 0
+        return Sales({self.market.agents.name[agent]: [block.injection]}, fees=0)
 
     def add_reciprocity(self, draft: Draft) -> None:
         system = self.market.system
@@ -119,8 +140,8 @@ class WithoutTrades(Form):
             terms[system.island[system.lines.start[line]]].append(-loss)
         for pool, loss in draft.handles.variables.get("no_load_loss", {}).items():
             terms[no_load_of(self.market).island[pool]].append(-loss)
-        if self.market.supplier:
-            terms[0] += add_pooled_supply(draft)
+        if supply := add_pooled_supply(draft):
+            terms[0] += supply  # a market with a supplier has one island
         _add_clearing(draft, terms)
 
 
@@ -134,11 +155,13 @@ class PerAgent(Form):
 
     @cached_property
     def _trades_of(self) -> list[list[int]]:
+        """For each agent, its positions in `trades`."""
         check_size("directed trades with a variable each", len(self.trades), FEWER_TRADES)
         return positions_by(self.trades.agent, len(self.market.agents))
 
     @cached_property
     def _has_barred_trades(self) -> bool:
+        # Only a collective bars any, and asking `may_trade` would list every pair of peers.
         return bool(self.market.collective) and not self.market.may_trade.all()
 
     def shares(self, allocations: Allocations) -> Any:
@@ -146,10 +169,11 @@ class PerAgent(Form):
 
     @cached_property
     def _measures(self) -> Floats:
-        """Of the trades that have a variable each."""
+        """The network charge's measure of each of `trades`."""
         if not self.market.charges_trades:
             return np.zeros(len(self.trades))
-        return measures(self.market)[self.market.graph.find(self.trades.agent, self.trades.partner)]
+        in_graph = self.market.graph.find(self.trades.agent, self.trades.partner)
+        return measures(self.market)[in_graph]
 
     def _fees(self, horizon: Horizon) -> Floats:
         """What each side pays, with its half of the charge."""
@@ -158,7 +182,7 @@ class PerAgent(Form):
         return self.trades.fee + np.outer(horizon.trade_rate, self._measures / 2)
 
     def structure(self) -> Any:
-        return self._measures > 0
+        return self._measures > 0  # a trade that is charged has a variable for its volume
 
     def inputs(self, horizon: Horizon, shares: Any) -> dict[str, Floats]:
         weights = {"loss_share": shares.parts.values, "loss_weight": shares.bundles.values}
@@ -167,10 +191,11 @@ class PerAgent(Form):
     def add_trades(self, block: Any, agent: int, draft: Draft) -> Sales:
         fees = self._add_bilateral(block, agent, draft)
         terms = [*block.trade.values(), *self._add_losses(block, agent, draft)]
-        return {self.market.agents.name[agent]: terms}, fees
+        return Sales({self.market.agents.name[agent]: terms}, fees)
 
     def _add_bilateral(self, block: Any, agent: int, draft: Draft) -> Any:
-        partner = {k: self._names(k)[1] for k in self._trades_of[agent]}
+        """Add a variable for each of the agent's trades. Returns the fees that it pays on them."""
+        partner = {k: self._partner_name(k) for k in self._trades_of[agent]}
         block.trade = free_variables(partner.values())
         if self._has_barred_trades:
             for trade, name in partner.items():
@@ -180,6 +205,7 @@ class PerAgent(Form):
         charged = [k for k in partner if self.trades.fee[k] or self._measures[k]]
         if not charged:
             return 0
+        # Fees are paid on |t|. The volume is at least that, and its cost keeps it no larger.
         block.volume = free_variables(partner[k] for k in charged)
         block.volume_covers = constraints(
             {
@@ -196,7 +222,11 @@ class PerAgent(Form):
         block.loss = free_variables(self.market.operators[index].name for index in operators)
         return list(block.loss.values())
 
+    def _partner_name(self, trade: int) -> str:
+        return self.market.agents.name[self.trades.partner[trade]]
+
     def _names(self, trade: int) -> tuple[str, str]:
+        """The trade's key in the model: its agent and its partner."""
         names = self.market.agents.name
         return names[self.trades.agent[trade]], names[self.trades.partner[trade]]
 
@@ -215,16 +245,13 @@ class PerAgent(Form):
         bundle = _add_bundles(draft)
         rows = {}
         for agent, (name, block) in enumerate(draft.block.agent.items()):
-            for (grid, loss), k in zip(
-                block.loss.items(), shares.parts.entries(agent), strict=True
-            ):
-                rows[name, grid] = (
-                    loss - inputs.loss_share[k] * bundle[shares.parts.columns[k]] == 0
-                )
-        draft.block.coupling.allocation = constraints(rows)
-        draft.handles.add_constraints(
-            "allocation", range(len(rows)), draft.block.coupling.allocation
-        )
+            entries = shares.parts.entries(agent)
+            for (grid, loss), entry in zip(block.loss.items(), entries, strict=True):
+                owed = inputs.loss_share[entry] * bundle[shares.parts.columns[entry]]
+                rows[name, grid] = loss - owed == 0
+        coupling = draft.block.coupling
+        coupling.allocation = constraints(rows)
+        draft.handles.add_constraints("allocation", range(len(rows)), coupling.allocation)
 
     def read(self, places: Places, x: Floats) -> dict[str, Any]:
         return {"trade": places.values("trade", x, len(self.trades))}
@@ -232,14 +259,19 @@ class PerAgent(Form):
     def trade_prices(self, places: Places, duals: Floats) -> Floats:
         prices = super().trade_prices(places, duals)
         trades = self.trades
-        once = places.duals("reciprocity", duals, len(trades))
-        written = self.market.graph.find(trades.agent, trades.partner)
-        prices[:, written] = once + once[:, trades.reverse]
+        # A partnership has one row, under one of its two trades. The other's dual reads as zero.
+        one_way = places.duals("reciprocity", duals, len(trades))
+        in_graph = self.market.graph.find(trades.agent, trades.partner)
+        prices[:, in_graph] = one_way + one_way[:, trades.reverse]
         return prices
 
 
 class NettedPeers(PerAgent):
-    """Peers who all trade at one fee pay it on their net sale, so that one number is enough."""
+    """Peers who all trade at one fee pay it on their net sale, so that one number is enough.
+
+    Only the partnerships outside cliques keep a variable for each trade. Charges that differ from
+    pair to pair are paid on flows between hubs (`charge_hubs.py`).
+    """
 
     @property
     def trades(self) -> Trades:
@@ -250,27 +282,27 @@ class NettedPeers(PerAgent):
         return {peer for clique in self.market.graph.cliques for peer in clique.tolist()}
 
     @cached_property
-    def _routes(self) -> Routes:
-        routes = peer_routes(self.market)
-        assert routes is not None
-        return routes
+    def _hubs(self) -> HubNetwork:
+        network = hub_network(self.market)
+        assert network is not None
+        return network
 
     def structure(self) -> Any:
-        return super().structure(), self._routes
+        return super().structure(), self._hubs
 
     def inputs(self, horizon: Horizon, shares: Any) -> dict[str, Floats]:
         rate = horizon.trade_rate[:, None]
-        peer_fee = self.market.graph.peer_fee + rate * self._routes.base / 2
+        peer_fee = self.market.graph.peer_fee + rate * self._hubs.base / 2
         return super().inputs(horizon, shares) | {"peer_fee": peer_fee, "charge_rate": rate}
 
     def add_trades(self, block: Any, agent: int, draft: Draft) -> Sales:
         injections, fees = super().add_trades(block, agent, draft)
         if agent not in self._peers:
-            return injections, fees
+            return Sales(injections, fees)
         block.peer_trade = Var()
         draft.handles.add_variables("peer_trade", [agent], block.peer_trade)
         injections[self.market.agents.name[agent]].append(block.peer_trade)
-        if self.market.graph.peer_fee or self._routes.base:
+        if self.market.graph.peer_fee or self._hubs.base:
             block.peer_volume = Var()
             block.peer_volume_covers = constraints(
                 {
@@ -279,34 +311,39 @@ class NettedPeers(PerAgent):
                 }
             )
             fees += draft.inputs.peer_fee[0] * block.peer_volume
-        return injections, fees
+        return Sales(injections, fees)
 
     def add_reciprocity(self, draft: Draft) -> Any:
         super().add_reciprocity(draft)
         net_sale = draft.handles.variables["peer_trade"]
         island = self.market.agents.island
-        if len(self._routes.lengths):
+        if self._hubs.has_edges:
             return self._add_hubs(draft)
         if cliques := self.market.graph.cliques:
-            _add_clearing(draft, {int(island[c[0]]): [net_sale[k] for k in c] for c in cliques})
+            by_island = {int(island[peers[0]]): [net_sale[k] for k in peers] for peers in cliques}
+            _add_clearing(draft, by_island)
         return None
 
     def _add_hubs(self, draft: Draft) -> Any:
-        """Each hub's peers sell as much as leaves it, and every way has its charge."""
-        routes = self._routes
+        """Each hub's peers sell as much as flows out of it. Returns the charge on those flows."""
+        network = self._hubs
         names = self.market.agents.name
         coupling = draft.block.coupling
-        terms: dict[int, list[Any]] = {}
+        balances: dict[int, list[Any]] = {}
         for agent, net_sale in draft.handles.variables["peer_trade"].items():
-            terms.setdefault(routes.hub.item(agent), []).append(net_sale)
-        ways = np.hstack([routes.ends, routes.ends[::-1]]).T.tolist()
-        coupling.sent = variables({(names[start], names[end]): (0, None) for start, end in ways})
-        for (start, end), sent in zip(ways, coupling.sent.values(), strict=True):
-            terms[start].append(-sent)
-            terms[end].append(sent)
-        coupling.clearing = constraints({names[k]: total(sales) == 0 for k, sales in terms.items()})
-        distance = weighted_sum(2 * routes.lengths.tolist(), coupling.sent.values())
-        return draft.inputs.charge_rate[0] * distance
+            balances.setdefault(network.hub.item(agent), []).append(net_sale)
+
+        # Each edge has a flow in either direction, so that both can be charged.
+        arcs = np.hstack([network.ends, network.ends[::-1]]).T.tolist()
+        arc_lengths = np.tile(network.lengths, 2).tolist()
+        coupling.sent = variables({(names[start], names[end]): (0, None) for start, end in arcs})
+        for (start, end), sent in zip(arcs, coupling.sent.values(), strict=True):
+            balances[start].append(-sent)
+            balances[end].append(sent)
+        coupling.clearing = constraints(
+            {names[hub]: total(terms) == 0 for hub, terms in balances.items()}
+        )
+        return draft.inputs.charge_rate[0] * weighted_sum(arc_lengths, coupling.sent.values())
 
     def read(self, places: Places, x: Floats) -> dict[str, Any]:
         peer_trade = places.values("peer_trade", x, len(self.market.agents))
@@ -329,7 +366,10 @@ class PerTrade(PerAgent):
         name = self.market.agents.name[agent]
         block.loss = free_variables(block.trade)
         draft.handles.add_variables("trade_loss", self._trades_of[agent], block.loss)
-        return {(name, other): [t, block.loss[other]] for other, t in block.trade.items()}, fees
+        injections = {
+            (name, partner): [trade, block.loss[partner]] for partner, trade in block.trade.items()
+        }
+        return Sales(injections, fees)
 
     def add_loss_allocation(self, draft: Draft) -> None:
         """w_ij = Σ_l A_(ij),l·w_l."""
@@ -354,19 +394,24 @@ class SalesAndPurchases(PerAgent):
     """
 
     @cached_property
-    def _is_holder(self) -> Any:
+    def _is_holder(self) -> Mask:
+        """For each trade, whether its agent holds the variables: the member, or else the first."""
         agent = self.trades.agent
         partner = self.trades.partner
-        manager = self.market.collective.manager
-        return (manager[agent] == partner) | ((manager[partner] != agent) & (agent < partner))
+        collective = self.market.collective
+        is_member = collective.is_managed_by(agent, partner)
+        is_manager = collective.is_managed_by(partner, agent)
+        return is_member | (~is_manager & (agent < partner))
 
     def prepare(self, draft: Draft) -> None:
+        may_trade = self.market.may_trade
         for block, trades in zip(draft.agents, self._trades_of, strict=True):
             held = [k for k in trades if self._is_holder[k]]
-            bounds = {self._names(k)[1]: (0, None if self.market.may_trade[k] else 0) for k in held}
+            bounds = {self._partner_name(k): (0, None if may_trade[k] else 0) for k in held}
             block.sale = variables(bounds)
             block.purchase = variables(bounds)
             draft.handles.add_variables("sale", held, block.sale)
+            # The holder's purchase is its partner's sale.
             draft.handles.add_variables("sale", self.trades.reverse[held].tolist(), block.purchase)
 
     def add_trades(self, block: Any, agent: int, draft: Draft) -> Sales:
@@ -379,10 +424,10 @@ class SalesAndPurchases(PerAgent):
             terms += [sale[trade], -sale[back]]
             if self._is_holder[trade]:
                 fees += (fee[trade] + fee[back]) * (sale[trade] + sale[back])
-        return {self.market.agents.name[agent]: terms}, fees
+        return Sales({self.market.agents.name[agent]: terms}, fees)
 
     def add_reciprocity(self, draft: Draft) -> None:
-        pass
+        """Both sides of a trade use the same variables, so there is nothing to add."""
 
     def read(self, places: Places, x: Floats) -> dict[str, Any]:
         sale = places.values("sale", x, len(self.trades))

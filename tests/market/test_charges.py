@@ -9,7 +9,7 @@ from cases import REFERENCE, assert_same, by_agent, market, net, no_grid, random
 
 import p2pgrid as pg
 from p2pgrid.case.case import market_of
-from p2pgrid.market.charge_hubs import peer_routes
+from p2pgrid.market.charge_hubs import hub_network
 
 RULES = ("flat", "distance", "zonal")
 
@@ -61,11 +61,11 @@ def test_charges_paid_are_charges_received_in_every_form(seed):
     assert_same(result, pg.clear(case, form="per_agent"), tolerance=1e-5, tables=["agents"])
 
 
-def test_on_a_radial_grid_the_ways_are_its_lines():
+def test_on_a_radial_grid_the_edges_are_its_lines():
     agents = {f"home{k}": ("lv", k, -1, 1) for k in range(6)}
     lines = [(start, end, 0, 0.01, None) for start, end in ((0, 1), (1, 2), (1, 3), (3, 4), (3, 5))]
-    routes = peer_routes(market_of(market(agents, {"lv": net(lines)}, charge("distance", 1))))
-    assert sorted(routes.ends.T.tolist()) == [list(line[:2]) for line in lines]
+    network = hub_network(market_of(market(agents, {"lv": net(lines)}, charge("distance", 1))))
+    assert sorted(network.ends.T.tolist()) == [list(line[:2]) for line in lines]
 
 
 @pytest.mark.parametrize("method", [pg.clear, pg.negotiate])

@@ -14,7 +14,7 @@ import p2pgrid as pg
 from p2pgrid.case import limits
 from p2pgrid.case.case import market_of
 from p2pgrid.clearing import driver
-from p2pgrid.market.allocation import matrix, policies
+from p2pgrid.market.allocation import policies, weighting
 
 FOUR = {"a": (3, 3), "b": (0, 9, 10), "c": (-4, -4), "d": (-1, -1)}
 CHAIN = [(1, 2, 1e-3, 1e-3, None), (2, 3, 2e-3, 1e-3, None), (3, 4, 2e-3, 1e-3, None)]
@@ -174,7 +174,7 @@ def test_a_policy_without_factors_gets_the_trades_listed(without_pairs, monkeypa
     listed = pg.clear(market(agents, {"g": net(CHAIN)}), policy="volume")
     without_pairs()
     plain = replace(policies.VOLUME, factors=None)
-    monkeypatch.setattr(matrix, "POLICIES", {**matrix.POLICIES, "volume": plain})
+    monkeypatch.setattr(weighting, "POLICIES", {**weighting.POLICIES, "volume": plain})
     assert_same(listed, pg.clear(market(agents, {"g": net(CHAIN)}), policy="volume"))
 
 

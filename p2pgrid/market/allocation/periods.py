@@ -10,7 +10,8 @@ import numpy as np
 from p2pgrid.arrays import Floats, once_per, sum_by
 from p2pgrid.case.no_load import no_load_of
 from p2pgrid.case.timeline import Horizon, Timeline
-from p2pgrid.market.allocation.matrix import Allocation, Traffic
+from p2pgrid.market.allocation.matrix import Allocation
+from p2pgrid.market.allocation.weighting import Traffic
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,13 +46,15 @@ class Allocations:
             return cls.of(horizon)
         if market.collective:  # imports and exports take the way of a member's trades
             trades = net_sales[:, market.graph.trades.agent]
-        to_peers = net_sales
-        if market.has_direct_supply and trades is None:
+        if not market.has_direct_supply:
+            to_peers = net_sales
+        elif trades is None:
             to_peers = net_sales - net_exports
-        elif market.has_direct_supply and trades is not None:
+        else:
             to_peers = sum_by(market.graph.trades.agent, trades, len(market.agents))
+        supplied = np.abs(net_sales - to_peers)
         volumes = [None] * len(horizon) if trades is None else np.abs(trades)
-        traffic = map(Traffic, to_peers, volumes, line_losses, np.abs(net_sales - to_peers))
+        traffic = map(Traffic, to_peers, volumes, line_losses, supplied)
         return cls(tuple(Allocation(horizon.market_in(k), each) for k, each in enumerate(traffic)))
 
     @property
@@ -83,12 +86,13 @@ class Allocations:
     def bus_values(self, per_agent: Floats) -> Floats:
         """For each bus, the mean of some value over those who supply its no-load loss."""
         first = self.each[0]
-        no_load = no_load_of(self.each[0].market)
+        no_load = no_load_of(first.market)
         values = np.zeros((len(per_agent), len(no_load.conductance)))
         values[:, no_load.buses] = (per_agent @ first.no_load_per_agent)[:, no_load.pool]
         return values
 
     def _applied(self, method: Callable[[Allocation, Floats], Floats], rows: Floats) -> Floats:
+        """The method of each period's allocation, on that period's row."""
         if len(self.each) == 1:
             return method(self.each[0], rows)
         return np.array([method(*pair) for pair in zip(self.each, rows, strict=True)])
@@ -96,4 +100,5 @@ class Allocations:
 
 @once_per
 def _usual(timeline: Timeline) -> Allocations:
+    """The allocation for all periods, unless it varies. It is kept, so its terms are too."""
     return Allocations((Allocation(timeline.market),))

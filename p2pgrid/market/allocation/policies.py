@@ -74,7 +74,8 @@ def _volume_factors(market: Market, net_sales: Floats | None) -> tuple[Floats, F
     if net_sales is None:
         return np.sign(market.capacity)[None], np.ones((1, len(market.agents)))
     sold = np.where(np.abs(net_sales) > NO_VOLUME * np.abs(net_sales).max(), net_sales, 0)
-    return np.maximum([-sold, sold], 0), market.graph.shares_of_sides(sold)
+    purchases_and_sales = np.maximum([-sold, sold], 0)
+    return purchases_and_sales, market.graph.shares_of_sides(sold)
 
 
 SOCIALIZED = Policy(None, follows_assets=False)  # (7)

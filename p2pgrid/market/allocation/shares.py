@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -16,26 +17,31 @@ from p2pgrid.fingerprint import varying
 from p2pgrid.grid.losses import loss_curves
 from p2pgrid.market.allocation.periods import Allocations
 
+# Bundles whose weights agree to so many decimals are one. The largest weight of each is 1.
+SAME_DECIMALS = 13
+
 
 @dataclass(frozen=True, eq=False)
 class Weights:
     """A sparse matrix by rows, with the same entries in every period but other values."""
 
-    starts: Ints
-    columns: Ints
+    starts: Ints  # each row's first entry, and at last the number of entries
+    columns: Ints  # by entry
     values: Floats = field(metadata=varying())  # periods, or one row for all, × entries
 
     @classmethod
     def of(cls, matrices: Sequence[sparse.csr_array], kept: Mask | bool = True) -> Weights:
         """From each period's matrix, of which only the columns `kept` count."""
         height, width = matrices[0].shape
-        rows = sparse.vstack([matrix.reshape(1, -1) for matrix in matrices], format="coo")
-        row, column = np.divmod(rows.col.astype(np.int64), max(width, 1))
-        is_kept = np.broadcast_to(kept, width)[column] & (rows.data != 0)
-        keys, entry = np.unique((row * width + column)[is_kept], return_inverse=True)
-        values = np.zeros((len(matrices), len(keys)))
-        values[rows.row[is_kept], entry] = rows.data[is_kept]
-        row, column = np.divmod(keys, max(width, 1))
+        # Each matrix is flattened into one row, so that a cell is known by a single number.
+        flat = sparse.vstack([matrix.reshape(1, -1) for matrix in matrices], format="coo")
+        cell = flat.col.astype(np.int64)
+        is_kept = np.broadcast_to(kept, width)[cell % max(width, 1)] & (flat.data != 0)
+        # The entries are the cells that any period fills.
+        cells, entry = np.unique(cell[is_kept], return_inverse=True)
+        values = np.zeros((len(matrices), len(cells)))
+        values[flat.row[is_kept], entry] = flat.data[is_kept]
+        row, column = np.divmod(cells, max(width, 1))
         return cls(np.searchsorted(row, np.arange(height + 1)), column, values)
 
     def entries(self, row: int) -> range:
@@ -59,6 +65,19 @@ class LossShares:
     operator: Ints  # by bundle
 
 
+class _Bundle(NamedTuple):
+    columns: Ints  # of A
+    weights: Floats  # periods × those columns
+
+
+class _Part(NamedTuple):
+    """What one agent owes of one bundle."""
+
+    agent: int
+    bundle: int
+    share: Floats  # by period
+
+
 def shares_by_trade(allocations: Allocations) -> Weights:
     """Directed trades × columns of A."""
     first = allocations.each[0]
@@ -78,62 +97,73 @@ def _beside(of_lines: sparse.csr_array, no_load: sparse.csr_array) -> sparse.csr
 
 def shares_by_agent(allocations: Allocations) -> LossShares:
     first = allocations.each[0]
-    periods = len(allocations.each)
     market = first.market
-    is_lossy = _is_lossy(first.market)
-    # By bundle its lines and their weights, and by agent and bundle its part.
-    bundles: list[tuple[Ints, Floats]] = []
-    parts: list[tuple[int, int, Floats]] = []
+    periods = len(allocations.each)
+    is_lossy = _is_lossy(market)
+    bundles: list[_Bundle] = []
+    parts: list[_Part] = []
     if is_lossy.any():
+        # Where all is socialised in every period, a pool is a bundle, and A is not written out.
         is_pooled = np.all([allocation.is_pooled for allocation in allocations.each], axis=0)
-        for lines, agents, shares in first.pools():
-            if len(lossy := lines[is_lossy[lines] & is_pooled[lines]]):
-                by_agent = zip(agents, np.tile(shares, (periods, 1)).T, strict=True)
-                parts += [(agent, len(bundles), share) for agent, share in by_agent]
-                bundles.append((lossy, np.ones((periods, len(lossy)))))
+        for pool in first.pools():
+            columns = pool.columns[is_lossy[pool.columns] & is_pooled[pool.columns]]
+            if len(columns):
+                shares = np.tile(pool.shares, (periods, 1)).T
+                for agent, share in zip(pool.agents, shares, strict=True):
+                    parts.append(_Part(agent, len(bundles), share))
+                bundles.append(_Bundle(columns, np.ones((periods, len(columns)))))
         if not is_pooled.all():
-            is_apart = ~is_pooled[: market.system.line_count]
+            other_lines = ~is_pooled[: market.system.line_count]
             no_load = first.no_load_per_agent
-            rest = [_beside(each.shares_of(is_apart), no_load) for each in allocations.each]
+            rest = [_beside(each.shares_of(other_lines), no_load) for each in allocations.each]
             weights = Weights.of(rest, is_lossy & ~is_pooled)
             _add_bundles(weights, first.operator_of_column, bundles, parts)
 
-    operator = [first.operator_of_column[lines[0]] for lines, _ in bundles]
-    parts.sort(key=lambda part: (part[0], operator[part[1]]))
-    agent, bundle = (np.array([part[k] for part in parts], dtype=np.int64) for k in (0, 1))
+    operator = [first.operator_of_column[bundle.columns[0]] for bundle in bundles]
+    parts.sort(key=lambda part: (part.agent, operator[part.bundle]))
     return LossShares(
-        Weights(
-            np.searchsorted(agent, np.arange(len(market.agents) + 1)),
-            bundle,
-            np.reshape([part[2] for part in parts], (-1, periods)).T,
-        ),
-        Weights(
-            np.cumsum([0, *(len(lines) for lines, _ in bundles)]),
-            np.concatenate([bundle[:0], *(lines for lines, _ in bundles)]),
-            np.hstack([np.zeros((periods, 0)), *(weights for _, weights in bundles)]),
-        ),
+        _parts_matrix(parts, len(market.agents), periods),
+        _bundles_matrix(bundles, periods),
         np.array(operator, dtype=np.int64),
     )
 
 
+def _parts_matrix(parts: list[_Part], agent_count: int, periods: int) -> Weights:
+    """Agents × bundles, from parts in the order of their agents."""
+    agents = np.array([part.agent for part in parts], dtype=np.int64)
+    return Weights(
+        starts=np.searchsorted(agents, np.arange(agent_count + 1)),
+        columns=np.array([part.bundle for part in parts], dtype=np.int64),
+        values=np.reshape([part.share for part in parts], (-1, periods)).T,
+    )
+
+
+def _bundles_matrix(bundles: list[_Bundle], periods: int) -> Weights:
+    """Bundles × columns of A. The empty arrays give the shapes if there is no bundle."""
+    return Weights(
+        starts=np.cumsum([0, *(len(bundle.columns) for bundle in bundles)]),
+        columns=np.concatenate([np.zeros(0, np.int64), *(bundle.columns for bundle in bundles)]),
+        values=np.hstack([np.zeros((periods, 0)), *(bundle.weights for bundle in bundles)]),
+    )
+
+
 def _add_bundles(
-    shares: Weights,
-    operator_of_column: Ints,
-    bundles: list[tuple[Ints, Floats]],
-    parts: list[tuple[int, int, Floats]],
+    shares: Weights, operator_of_column: Ints, bundles: list[_Bundle], parts: list[_Part]
 ) -> None:
     """Cut each agent's row at the operators, and give equal proportions the same bundle."""
     agent = np.repeat(np.arange(len(shares.starts) - 1), np.diff(shares.starts))
     operator = operator_of_column[shares.columns]
     order = np.lexsort((operator, agent))
     is_cut = (np.diff(agent, prepend=-1) != 0) | (np.diff(operator[order], prepend=-1) != 0)
-    known: dict[bytes, int] = {}
+    bundle_of_proportions: dict[bytes, int] = {}
     for start, stop in pairwise([*np.flatnonzero(is_cut).tolist(), len(agent)]):
-        lines = shares.columns[order[start:stop]]
-        values = shares.values[:, order[start:stop]]
-        part = values.max(axis=1)
-        weights = values / np.where(part > 0, part, 1)[:, None]
-        bundle = known.setdefault(lines.tobytes() + weights.round(13).tobytes(), len(bundles))
-        if bundle == len(bundles):
-            bundles.append((lines, weights))
-        parts.append((agent[start], bundle, part))
+        entries = order[start:stop]
+        columns = shares.columns[entries]
+        values = shares.values[:, entries]
+        largest = values.max(axis=1)
+        weights = values / np.where(largest > 0, largest, 1)[:, None]
+        proportions = columns.tobytes() + weights.round(SAME_DECIMALS).tobytes()
+        if proportions not in bundle_of_proportions:
+            bundle_of_proportions[proportions] = len(bundles)
+            bundles.append(_Bundle(columns, weights))
+        parts.append(_Part(agent[start], bundle_of_proportions[proportions], largest))

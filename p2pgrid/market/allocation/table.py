@@ -12,6 +12,7 @@ from p2pgrid.errors import InputError
 from p2pgrid.io.load import CaseSource, load
 from p2pgrid.market.allocation.matrix import Allocation
 
+# The table is dense, at 8 bytes a cell.
 MOST_CELLS = 200_000_000
 
 
@@ -43,7 +44,7 @@ def labelled(allocation: Allocation, by: str) -> pd.DataFrame:
     if by not in ("trade", "agent"):
         raise InputError(f"by cannot be {by!r}. Choose 'trade' or 'agent'.")
     market = allocation.market
-    system = allocation.market.system
+    system = market.system
     columns = line_labels(market)
     if allocation.needs_volumes and allocation.traffic is None:
         raise InputError(
