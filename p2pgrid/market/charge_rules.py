@@ -42,9 +42,8 @@ def _by_distance(market: Market) -> sparse.csr_array:
     parts = sparse.csr_array(shape)
     for usage in usages(market):
         for operator in np.unique(system.operator_of_line[usage.zone.lines]):
-            used = usage.weighted(
-                1.0 * (system.lines.listed & (system.operator_of_line == operator))
-            )
+            is_charged = system.lines.listed & (system.operator_of_line == operator)
+            used = usage.weighted(1.0 * is_charged)
             parts += sparse.csr_array((used, (usage.trades, np.full(len(used), operator))), shape)
     return parts
 
@@ -53,49 +52,60 @@ def _by_zones(market: Market) -> sparse.csr_array:
     """One for each zone on the path of least impedance. A grid without zones is one."""
     system = market.system
     trades = market.graph.trades
-    count = len(market.system.buses)
-    zones, zone_of_bus = np.unique(
+    bus_count = len(system.buses)
+    # A zone is a pair of an operator and one of its tariff zones.
+    (operator_of_zone, _), zone_of_bus = np.unique(
         [system.operator_of_bus, system.buses.tariff_zone], axis=1, return_inverse=True
     )
     # Both directions of a trade take the same path, even where two are equally short.
     ends = np.sort([market.agents.bus[trades.agent], market.agents.bus[trades.partner]], axis=0)
-    routes, route = np.unique(ends[0] * count + ends[1], return_inverse=True)
-    crossed = _zones_crossed(system, zone_of_bus.ravel(), *np.divmod(routes, count))
-    owner = sparse.eye_array(len(market.operators), format="csr")[zones[0]]
-    return (crossed @ owner)[route]
+    # Trades between the same two buses share a path, which is known by one number.
+    paths, path_of_trade = np.unique(ends[0] * bus_count + ends[1], return_inverse=True)
+    first, last = np.divmod(paths, bus_count)
+    crossed = _zones_crossed(system, zone_of_bus.ravel(), first, last)
+    to_operators = sparse.eye_array(len(market.operators), format="csr")[operator_of_zone]
+    return (crossed @ to_operators)[path_of_trade]
+
+
+def _impedance_graph(system: System) -> sparse.csr_array:
+    """Buses × buses: the impedance of each line and boundary, above the diagonal."""
+    lines = system.lines
+    ends = np.sort(np.hstack([[lines.start, lines.end], system.boundary_buses]), axis=0)
+    impedance = np.hypot(lines.resistance, lines.reactance) * ~lines.is_hvdc
+    impedance = np.pad(impedance, (0, ends.shape[1] - len(impedance))) + NO_IMPEDANCE
+    # Entries in the same place are added up, so lines in parallel are entered as admittances.
+    count = len(system.buses)
+    graph = sparse.csr_array((1 / impedance, tuple(ends)), shape=(count, count))
+    graph.data = 1 / graph.data
+    return graph
 
 
 def _zones_crossed(system: System, zone: Ints, first: Ints, last: Ints) -> sparse.csr_array:
-    """Routes × zones: 1 for each zone that the route touches."""
-    lines = system.lines
-    count = len(system.buses)
-    length = np.hypot(lines.resistance, lines.reactance) * ~lines.is_hvdc
-    ends = np.sort(np.hstack([[lines.start, lines.end], system.boundary_buses]), axis=0)
-    length = np.pad(length, (0, ends.shape[1] - len(length))) + NO_IMPEDANCE
-    # Lines in parallel count as one, with their joint impedance.
-    graph = sparse.csr_array((1 / length, tuple(ends)), shape=(count, count))
-    graph.data = 1 / graph.data
-    routes = [np.arange(len(first))]
+    """Paths × zones: 1 for each zone on the shortest path from the bus `first` to `last`."""
+    graph = _impedance_graph(system)
+    paths = [np.arange(len(first))]
     zones = [zone[last]]
-    sources = np.unique(first)
-    for start in range(0, len(sources), SOURCES_AT_ONCE):
-        some = sources[start : start + SOURCES_AT_ONCE]
-        before = dijkstra(graph, directed=False, indices=some, return_predecessors=True)[1]
-        walking = np.flatnonzero(np.isin(first, some))
-        source = np.searchsorted(some, first[walking])
+    all_sources = np.unique(first)
+    for start in range(0, len(all_sources), SOURCES_AT_ONCE):
+        sources = all_sources[start : start + SOURCES_AT_ONCE]
+        _, predecessor = dijkstra(graph, directed=False, indices=sources, return_predecessors=True)
+        # Walk all their paths backwards at once, a bus at a time, and note each zone entered.
+        walking = np.flatnonzero(np.isin(first, sources))
+        source = np.searchsorted(sources, first[walking])
         bus = last[walking]
         while len(walking):
-            step = before[source, bus]
-            is_new = (step >= 0) & (zone[step.clip(0)] != zone[bus])
-            routes.append(walking[is_new])
-            zones.append(zone[step[is_new]])
-            walking = walking[step >= 0]
-            source = source[step >= 0]
-            bus = step[step >= 0]
-    entries = np.concatenate(routes), np.concatenate(zones)
-    return sparse.csr_array(
-        (np.ones(len(entries[0])), entries), (len(first), zone.max() + 1)
-    ).sign()
+            next_bus = predecessor[source, bus]
+            goes_on = next_bus >= 0
+            enters_zone = goes_on & (zone[next_bus.clip(0)] != zone[bus])
+            paths.append(walking[enters_zone])
+            zones.append(zone[next_bus[enters_zone]])
+            walking = walking[goes_on]
+            source = source[goes_on]
+            bus = next_bus[goes_on]
+    rows = np.concatenate(paths)
+    columns = np.concatenate(zones)
+    visits = sparse.csr_array((np.ones(len(rows)), (rows, columns)), (len(first), zone.max() + 1))
+    return visits.sign()
 
 
 FLAT = ChargeRule(to_own_operators, needs_grid=False)

@@ -11,6 +11,9 @@ from p2pgrid.case.timeline import Horizon
 from p2pgrid.market.charge_rules import to_own_operators
 from p2pgrid.registry import CHARGE_RULES
 
+# Costs that differ by no more than this share of the largest are the same.
+ROUNDING = 1e-12
+
 
 @once_per
 def measure_parts(market: Market) -> sparse.csr_array:
@@ -23,11 +26,15 @@ def measure_parts(market: Market) -> sparse.csr_array:
 
 @once_per
 def measures(market: Market) -> Floats:
+    """For each directed trade, the multiple of the rate that its two sides pay together."""
     return measure_parts(market).sum(axis=1)
 
 
 def side_charges(horizon: Horizon) -> Floats:
-    """Periods × directed trades: what the agent's side pays per MWh. All zero, it has one entry."""
+    """Periods × directed trades: what the agent's side pays per MWh.
+
+    Without charges it is a single zero, which broadcasts, so that the trades need not be listed.
+    """
     if not horizon.market.charges_trades:
         return np.zeros((1, 1))
     return np.outer(horizon.trade_rate, measures(horizon.market) / 2)
@@ -40,4 +47,4 @@ def side_costs(horizon: Horizon) -> Floats:
 
 def are_even(costs: Floats) -> bool:
     """Whether all are the same, but for rounding."""
-    return not len(costs) or bool(np.ptp(costs) <= 1e-12 * np.max(costs))
+    return not len(costs) or bool(np.ptp(costs) <= ROUNDING * np.max(costs))

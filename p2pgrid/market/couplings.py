@@ -10,6 +10,7 @@ from p2pgrid.case.boundaries import Boundary
 from p2pgrid.market.draft import Draft
 from p2pgrid.solvers.algebra import constraints, total
 
+# These quantities at a boundary are variables of its two buses. The others are its own.
 AT_BUSES = ("angle", "voltage")
 
 
@@ -18,20 +19,21 @@ def add_injections(draft: Draft) -> None:
     if not draft.operators:
         return
     operators = [draft.operators[index] for index in draft.market.agents.operator]
-    rows = draft.block.coupling.injection = constraints(
+    rows = constraints(
         {
             key: total([*terms, -operator.injection[key]]) == 0
             for operator, injections in zip(operators, draft.injections, strict=True)
             for key, terms in injections.items()
         }
     )
+    draft.block.coupling.injection = rows
     draft.handles.constraints["injection"] = {
         agent: rows[next(iter(keys))] for agent, keys in enumerate(draft.injections) if keys
     }
 
 
 def add_exchanges(draft: Draft) -> None:
-    """(5h). Some boundaries also pass reactive power, or tie angles or voltages."""
+    """(5h). Some boundaries also pass reactive power, or have equal angles or voltages."""
     if not draft.operators:
         return
     boundaries = draft.market.system.boundaries
@@ -63,7 +65,7 @@ def _ends(draft: Draft, name: str, boundary: Boundary) -> list[Any]:
 
 
 def add_reactive_power(draft: Draft) -> None:
-    """(5i)."""
+    """(5i): an agent's reactive output is what its operator takes in from it."""
     if not draft.operators:
         return
     market = draft.market

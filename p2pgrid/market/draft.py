@@ -35,7 +35,11 @@ class Draft:
 
 @dataclass(frozen=True)
 class HorizonDraft:
-    """What ties a horizon's periods together. Whatever else differs by horizon is an input."""
+    """A horizon's intertemporal constraints.
+
+    Of what differs between horizons, only `hours` and `day` may be used as plain numbers. All else
+    must come from `inputs`.
+    """
 
     block: Any
     market: Market

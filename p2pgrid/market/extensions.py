@@ -6,7 +6,7 @@ import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 from pyomo.core import Constraint, Expression, Objective, Var, is_constant, minimize, value
 from pyomo.core.expr import RangedExpression
@@ -29,6 +29,13 @@ class Extensions:
     # Whether more than bounds changed, so that the model must be compiled again.
     changes_algebra: bool = False
     constraints: list[Any] = field(default_factory=list)
+
+
+class _Use(NamedTuple):
+    """A variable on which something of the user's acts."""
+
+    by: str  # that constraint, cost or bound, as messages name it
+    variable: Any
 
 
 class Original:
@@ -76,6 +83,31 @@ def take_back(model: Any) -> tuple[WholeModel, Extensions]:
     if original is None:
         raise InputError("this Pyomo model is not a market. Start from p2pgrid.build(case).")
     faults = Faults()
+    _check_expressions(model, original, faults)
+    faults.raise_any()
+    added = _added_rows(model, original, faults)
+
+    uses = []
+    for row in added:
+        if row.ctype is Objective:
+            faults.add(f"{row.name} is a second objective. Add its terms to model.extra_cost.")
+        uses += [_Use(row.name, variable) for variable in identify_variables(row.expr)]
+    uses += [_Use("extra_cost", variable) for variable in identify_variables(model.extra_cost.expr)]
+    uses += _tightened_bounds(original, faults)
+    extensions = _classify(uses, original, faults)
+    extensions.constraints = added
+
+    # `dual` is not the user's: a clearing leaves it in the model.
+    components = len(list(model.component_objects())) - (model.component("dual") is not None)
+    has_new_parts = bool(added) or components != original.components
+    has_cost = any(use.by == "extra_cost" for use in uses)
+    has_discrete = any(not variable.is_continuous() for variable, _ in original.bounds)
+    extensions.changes_algebra = has_new_parts or has_cost or has_discrete
+    faults.raise_any()
+    return original.built, extensions
+
+
+def _check_expressions(model: Any, original: Original, faults: Faults) -> None:
     for name, (block, item) in zip(original.names, original.expressions, strict=True):
         if block.component(name) is not item or item.expr is None:
             where = name if block is model else f"{block.name}.{name}"
@@ -83,46 +115,38 @@ def take_back(model: Any) -> tuple[WholeModel, Extensions]:
                 f"{where} was deleted, replaced or emptied, so the objective no longer follows it. "
                 "Build the model again, and put your own cost in with model.extra_cost.set_value."
             )
-    faults.raise_any()
+
+
+def _added_rows(model: Any, original: Original, faults: Faults) -> list[Any]:
+    """The user's active constraints and objectives. A change to the market's own is a fault."""
     active = {
         id(item): item
         for item in model.component_data_objects((Constraint, Objective), active=True)
     }
     for item, formula in original.formulas:
-        is_gone = active.pop(id(item), None) is None and item.ctype is not Expression
-        if (
-            is_gone
-            or _is_changed(item.expr, formula)
-            or getattr(item, "sense", minimize) != minimize
-        ):
+        is_active = active.pop(id(item), None) is not None or item.ctype is Expression
+        is_maximised = getattr(item, "sense", minimize) != minimize
+        if not is_active or _is_changed(item.expr, formula) or is_maximised:
             faults.add(
                 f"{item.name} is part of the market, and was changed or switched off. Change the "
                 "case instead; a cost of your own goes in model.extra_cost."
             )
+    return list(active.values())
 
-    touched: list[tuple[str, Any]] = []
-    for item in active.values():
-        if item.ctype is Objective:
-            faults.add(f"{item.name} is a second objective. Add its terms to model.extra_cost.")
-        touched += [(item.name, variable) for variable in identify_variables(item.expr)]
-    touched += [("extra_cost", variable) for variable in identify_variables(model.extra_cost.expr)]
+
+def _tightened_bounds(original: Original, faults: Faults) -> list[_Use]:
+    """A bound that was widened is a fault."""
+    uses = []
     for variable, (low, high) in original.bounds:
-        now = _bounds(variable)
-        if now[0] < low or now[1] > high:
+        new_low, new_high = _bounds(variable)
+        if new_low < low or new_high > high:
             faults.add(
                 f"{variable.name} may now leave its limits of {low:g} to {high:g}. "
                 "Widen them in the case instead."
             )
-        elif now != (low, high):
-            touched.append((f"the bounds of {variable.name}", variable))
-    extensions = _classify(touched, original, faults)
-    extensions.constraints = list(active.values())
-    count = len(list(model.component_objects())) - (model.component("dual") is not None)
-    has_cost = any(name == "extra_cost" for name, _ in touched)
-    is_odd = any(not variable.is_continuous() for variable, _ in original.bounds)
-    extensions.changes_algebra = bool(active) or has_cost or is_odd or count != original.components
-    faults.raise_any()
-    return original.built, extensions
+        elif (new_low, new_high) != (low, high):
+            uses.append(_Use(f"the bounds of {variable.name}", variable))
+    return uses
 
 
 @contextmanager
@@ -153,16 +177,22 @@ def _is_changed(now: Any, before: Any) -> bool:
     )
 
 
-def _classify(touched: list[tuple[str, Any]], original: Original, faults: Faults) -> Extensions:
-    extensions = Extensions(list(dict.fromkeys(name for name, _ in touched)))
+def _classify(uses: list[_Use], original: Original, faults: Faults) -> Extensions:
+    """Whose choices the user has constrained, from the blocks that hold the variables."""
+    extensions = Extensions(names=list(dict.fromkeys(use.by for use in uses)))
+    if not uses:
+        return extensions
     model = original.built.model
     market = original.built.horizon.market
     of_market = {id(variable) for variable, _ in original.bounds}
-    handles = (
-        by_name for period in original.built.handles for by_name in period.variables.values()
-    )
-    position = {id(v): k for by_name in handles for k, v in by_name.items()} if touched else {}
-    for name, variable in touched:
+    # An intertemporal variable's position in its handle is its asset.
+    position = {
+        id(variable): k
+        for handles in original.built.handles
+        for by_position in handles.variables.values()
+        for k, variable in by_position.items()
+    }
+    for name, variable in uses:
         if id(variable) not in of_market:
             continue
         block = variable.parent_block()
@@ -179,7 +209,8 @@ def _classify(touched: list[tuple[str, Any]], original: Original, faults: Faults
         elif not is_agent and kind in ("injection", "reactive_injection"):
             extensions.agents.add(variable.index())
         elif block is model.component("links") and id(variable) in position:
-            extensions.agents.add(market.agents.name[market.assets.agent[position[id(variable)]]])
+            owner = market.assets.agent[position[id(variable)]]
+            extensions.agents.add(market.agents.name[owner])
         elif is_agent:
             extensions.agents.add(block.index())
             extensions.touches_trading |= kind not in ("output", "reactive")

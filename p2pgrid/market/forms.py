@@ -161,7 +161,7 @@ class PerAgent(Form):
 
     @cached_property
     def _has_barred_trades(self) -> bool:
-        # Only a collective bars any, and asking `may_trade` would list every pair of peers.
+        # Only a collective bars any, and `may_trade.all()` would visit every pair of peers.
         return bool(self.market.collective) and not self.market.may_trade.all()
 
     def shares(self, allocations: Allocations) -> Any:

@@ -35,7 +35,7 @@ def period_inputs(horizon: Horizon, form: Form, shares: Any) -> dict[str, Floats
         inputs["min_flow"], inputs["max_flow"] = hvdc_flow_range(system.lines, curves)
         inputs |= {"min_vm": system.buses.min_vm, "max_vm": system.buses.max_vm}
         for name, fits in (("loss_slope", curves.slopes), ("loss_intercept", curves.intercepts)):
-            inputs[name] = fits.reshape(*fits.shape[:-2], -1)
+            inputs[name] = fits.reshape(*fits.shape[:-2], -1)  # line by line over the segments
     return inputs | form.inputs(horizon, shares)
 
 
@@ -94,22 +94,26 @@ def _with_every_type(horizon: Horizon) -> Horizon:
 def whole_model(case: Case, horizon: Horizon, form_name: str, form: Form) -> WholeModel:
     model = ConcreteModel(name=case.name)
     shares = form.shares(Allocations.of(horizon))
-    whole = WholeModel(model, case, form_name, horizon, form, handles := [])
+    handles: list[Handles] = []
+    whole = WholeModel(model, case, form_name, horizon, form, handles)
+
+    def variable(name: str, period: int, position: int) -> Any:
+        return handles[period].variables[name][position]
+
     values = period_inputs(horizon, form, shares)
     with PauseGC():  # collecting among so many new objects would double the time
         if not horizon.timeline.is_snapshot:
             model.period = Block(range(len(horizon)))
             model.links = Block()
         for period, block in enumerate(whole.periods):
-            handles.append(add_period(block, form, shares, as_numbers(values, period)).handles)
+            draft = add_period(block, form, shares, as_numbers(values, period))
+            handles.append(draft.handles)
         weighted = zip(horizon.hours.tolist(), whole.periods, strict=True)
         cost = quicksum(hours * block.cost for hours, block in weighted)
         if not horizon.timeline.is_snapshot:
             every_type = _with_every_type(horizon)
             inputs = as_numbers(horizon_inputs(every_type))
-            add_intertemporal(
-                model.links, every_type, inputs, handles, lambda n, t, k: handles[t].variables[n][k]
-            )
+            add_intertemporal(model.links, every_type, inputs, handles, variable)
             cost += model.links.cost
         model.extra_cost = Expression(expr=0)
         model.total_cost = Objective(expr=cost + model.extra_cost)

@@ -7,7 +7,7 @@ from typing import Any
 from pyomo.core import Block, quicksum
 
 from p2pgrid.case.no_load import no_load_of
-from p2pgrid.grid.network import Network
+from p2pgrid.grid.network import Line, Network
 from p2pgrid.market.draft import Draft
 from p2pgrid.market.forms import Form
 from p2pgrid.solvers.algebra import constraints, free_variables, total
@@ -43,45 +43,31 @@ def add_operator(block: Any, index: int, draft: Draft, form: Form) -> None:
         for bus in (line.start, line.end):
             network.injected[bus].append(-0.5 * block.loss[line.name])
 
-    model: Any = network.operator.traits
-    model.add(block, network)
+    grid_model: Any = network.operator.traits
+    grid_model.add(block, network)
     handles.add_variables("flow", (line.position for line in network.lines), block.flow)
     _add_loss_curves(block, network)
     no_load = _add_no_load(block, network)
-    _add_balance(block, network, no_load, set() if form.balances_reference_bus else network.slack)
+    left_out = set() if form.balances_reference_bus else network.slack
+    _add_balance(block, network, no_load, left_out)
 
 
 def _add_loss_curves(block: Any, network: Network) -> None:
-    """(2d) and (3j), relaxed to inequalities."""
-    curves = network.curves
-    inputs = network.inputs
-    count = network.curves.slopes.shape[1]
+    """(2d) and (3j), relaxed to inequalities: a loss is at least r·flow², or each segment."""
     curved = {}
-    straight = {}
+    straight: dict[Any, Any] = {}
     position = {}
     for line in network.lines:
-        if not line.is_lossy or line.has_current:
+        if not line.is_lossy or line.has_current:  # with a current, the grid model gives the loss
             continue
-        flow = block.flow[line.name]
-        loss = block.loss[line.name]
-        k = line.position
-        position[line.name] = k
-        if curves.resistance[k]:
-            square = flow**2
+        position[line.name] = line.position
+        if network.curves.resistance[line.position]:
+            square = block.flow[line.name] ** 2
             if network.operator.has_voltages:
                 square += block.reactive_flow[line.name] ** 2
-            curved[line.name] = line.resistance * square - loss <= 0
-            continue
-        for segment in range(count):
-            if curves.slopes[k, segment] or curves.intercepts[k, segment]:
-                slope = inputs.loss_slope[k * count + segment]
-                intercept = inputs.loss_intercept[k * count + segment]
-                if curves.direction[k] >= 0:
-                    straight[line.name, segment, "forward"] = loss - slope * flow >= intercept
-                if curves.direction[k] <= 0:
-                    straight[line.name, segment, "backward"] = loss + slope * flow >= intercept
-        if curves.intercepts[k, 0] < 0:
-            straight[line.name, 0, "floor"] = loss >= 0
+            curved[line.name] = line.resistance * square - block.loss[line.name] <= 0
+        else:
+            straight |= _loss_segments(block, network, line)
     if curved:
         block.loss_curve = constraints(curved)
         network.handles.add_relaxed(
@@ -93,17 +79,39 @@ def _add_loss_curves(block: Any, network: Network) -> None:
         network.handles.add_relaxed("loss_curve", lines, block.loss_segment)
 
 
+def _loss_segments(block: Any, network: Network, line: Line) -> dict[Any, Any]:
+    """A piecewise linear loss curve's rows, for each direction in which the line can carry flow."""
+    curves = network.curves
+    flow = block.flow[line.name]
+    loss = block.loss[line.name]
+    k = line.position
+    count = curves.slopes.shape[1]
+    rows: dict[Any, Any] = {}
+    for segment in range(count):
+        if not (curves.slopes[k, segment] or curves.intercepts[k, segment]):
+            continue
+        slope = network.inputs.loss_slope[k * count + segment]
+        intercept = network.inputs.loss_intercept[k * count + segment]
+        if curves.direction[k] >= 0:
+            rows[line.name, segment, "forward"] = loss - slope * flow >= intercept
+        if curves.direction[k] <= 0:
+            rows[line.name, segment, "backward"] = loss + slope * flow >= intercept
+    if curves.intercepts[k, 0] < 0:  # the segments alone would allow a negative loss at no flow
+        rows[line.name, 0, "floor"] = loss >= 0
+    return rows
+
+
 def _add_no_load(block: Any, network: Network) -> dict[int, Any]:
     """Agents supply each pool's sum of no-load losses. Returns what each bus draws."""
     no_load = no_load_of(network.market)
-    first = network.operator.buses.start
+    first_bus = network.operator.buses.start
     is_inside = no_load.operator[no_load.pool] == network.index
     by_bus: dict[int, Any] = {}
     drawn: dict[int, list[Any]] = {}
     for bus, pool in zip(no_load.buses[is_inside], no_load.pool[is_inside].tolist(), strict=True):
-        square = network.squared_voltage(bus - first)
+        square = network.squared_voltage(bus - first_bus)
         loss = no_load.conductance.item(bus) * square - no_load.metered.item(bus)
-        by_bus[bus - first] = loss
+        by_bus[bus - first_bus] = loss
         drawn.setdefault(pool, []).append(loss)
     if drawn:
         block.no_load_loss = free_variables(drawn)

@@ -24,7 +24,10 @@ def add_market(draft: Draft, form: Form) -> None:
     couplings.add_exchanges(draft)  # (5h): operators agree on e, at the exchange price
     couplings.add_reactive_power(draft)  # (5i): agents and operators agree on q, at its price
 
-    outside = supplier.add_accounts(draft) + goals.add_period_goals(draft)
-    draft.block.coupling.cost = Expression(expr=outside if charges is None else outside + charges)
-    agents = quicksum(agent.cost for agent in draft.agents)
-    draft.block.cost = Expression(expr=agents + draft.block.coupling.cost)  # (5a), per hour
+    # The costs that no single agent's block holds.
+    joint_cost = supplier.add_accounts(draft) + goals.add_period_goals(draft)
+    if charges is not None:
+        joint_cost = joint_cost + charges
+    draft.block.coupling.cost = Expression(expr=joint_cost)
+    own_costs = quicksum(agent.cost for agent in draft.agents)
+    draft.block.cost = Expression(expr=own_costs + draft.block.coupling.cost)  # (5a), per hour

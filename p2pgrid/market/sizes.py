@@ -42,7 +42,7 @@ def _largest_real_power(market: Market) -> float:
     """The most that any asset is likely to give or take, where some limits are placeholders."""
     sizes = np.sort(np.abs([market.assets.p_min, market.assets.p_max]).max(axis=0))
     sizes = sizes[(sizes > 0) & (sizes < UNLIMITED_MW)]
-    smaller = np.cumsum(sizes) - sizes
+    smaller = np.cumsum(sizes) - sizes  # for each asset, all smaller ones together
     is_placeholder = (sizes >= PLACEHOLDER) & (sizes > PLACEHOLDER * smaller) & (smaller > 0)
     return float(smaller[is_placeholder].min(initial=np.inf))
 

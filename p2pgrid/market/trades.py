@@ -3,11 +3,11 @@
 A clearing settles each agent's net sale. Many sets of trades give those at the least fees, and
 `market.trade_rule` picks one from the net sales alone, so no form, solver or method can sway it.
 
-| The rule         | Among the cheapest trades, it takes                                     |
-|------------------|-------------------------------------------------------------------------|
-| `direct`         | the least Σ|t|; then pro rata within a clique, and else the least Σt²   |
-| `least_squares`  | the least Σt²                                                           |
-| `least_distance` | the least Σ distance·|t|, and then the least Σt²                        |
+Among the cheapest trades t, the rules take
+
+    direct            the least Σ|t|; then pro rata within a clique, and elsewhere the least Σt²
+    least_squares     the least Σt²
+    least_distance    the least Σ distance·|t|, and then the least Σt²
 
 In general that is a minimum-cost flow (`min_cost_flow.py`). But most trade graphs are trees of
 cliques. There the balances fix all trades but those within cliques, which `peer_sales.py` gives.

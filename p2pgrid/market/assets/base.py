@@ -1,4 +1,9 @@
-"""What an asset type declares: its table, its constraints, its results and its checks."""
+"""What an asset type declares: its table, its constraints, its results and its checks.
+
+A type states its intertemporal constraints three times. `add` writes them in Pyomo, for the
+clearing. The other two are on arrays, so that `verify` does not rest on the model: `limits` checks
+that a result is feasible, and `changes` lets `better_plans` check that it is optimal.
+"""
 
 from __future__ import annotations
 
@@ -43,6 +48,7 @@ class Schedule:
     def gap(self, size: Floats, assets: Ints, fault: str, allowed: float | None = None) -> Gap:
         """`size` has a column for each of `assets`. By default it is a power or an energy."""
         names = self.horizon.market.assets.name
+        # The power's tolerance serves for an energy too, over the longest period.
         hours = max(self.horizon.hours.max(), 1)
         limit = self.power_tolerance[assets] * hours if allowed is None else allowed
         return Gap(size, limit, lambda k: f"asset '{names[assets[k]]}'", fault)
@@ -66,6 +72,10 @@ class Changes:
     # What one more of each y costs, if anything. Then y too runs over the type's assets last.
     costs: Floats | None = None
 
+    @property
+    def other_count(self) -> int:
+        return np.size(self.low)
+
 
 class AssetType(AssetTraits, ABC):
     """To the market of one period, each such asset is an ordinary one with a range of power."""
@@ -79,6 +89,7 @@ class AssetType(AssetTraits, ABC):
     noun: ClassVar[str] = "asset"  # for messages
 
     def notes(self, timeline: Timeline) -> Iterator[str]:
+        """Remarks to the user on a case that is valid, but may not do what they expect."""
         yield from ()
 
     def check_feasible(self, horizon: Horizon) -> None:
@@ -116,54 +127,78 @@ class AssetType(AssetTraits, ABC):
         """
 
     def better_plans(self, schedule: Schedule) -> Gap:
-        """What each asset would gain from its best change of plan, by a linear program."""
+        """What each asset would gain from its best change of plan, by a linear program.
+
+        It maximises Σ hours·margin·Δoutput − costs·y over the `changes`. The assets' costs are
+        convex, so a plan is optimal at the market's prices if no such change gains anything.
+        """
         horizon = schedule.horizon
-        mine = self.assets
-        hours = horizon.hours[:, None]
-        output = schedule.output[:, mine]
-        size = schedule.size[mine]
+        assets = self.assets
         # An asset may be of several types at once, and must then obey them all.
-        shared = [k for k in horizon.timeline.asset_types.values() if np.isin(k.assets, mine).any()]
-        changes = [kind.changes(schedule) for kind in shared]
-        on_output = [
-            rows.on_output @ sparse.kron(sparse.eye_array(len(hours)), _same(kind.assets, mine))
-            for kind, rows in zip(shared, changes, strict=True)
+        kinds = [
+            kind
+            for kind in horizon.timeline.asset_types.values()
+            if np.isin(kind.assets, assets).any()
         ]
-        on_others = [
-            sparse.csr_array((len(rows.lower), 0)) if rows.on_others is None else rows.on_others
-            for rows in changes
-        ]
-        low = [np.maximum(horizon.assets.p_min[:, mine] - output, -size), *(c.low for c in changes)]
-        high = [
-            np.minimum(horizon.assets.p_max[:, mine] - output, size),
-            *(c.high for c in changes),
-        ]
-        # No change at all is always allowed; `limits` reports any plan that breaks a bound.
-        program = Program.linear(
-            sparse.hstack([sparse.vstack(on_output), sparse.block_diag(on_others)], format="csr"),
-            np.minimum(np.concatenate([rows.lower for rows in changes], axis=None), 0),
-            np.maximum(np.concatenate([rows.upper for rows in changes], axis=None), 0),
-            np.minimum(np.concatenate(low, axis=None), 0),
-            np.maximum(np.concatenate(high, axis=None), 0),
-        )
-        worth = hours * schedule.margin[:, mine]
-        cost = np.zeros(len(program.cost))
-        cost[: worth.size] = -worth.ravel()
-        cost[worth.size :] = np.concatenate(
-            [np.zeros(np.size(c.low)) if c.costs is None else c.costs for c in changes], axis=None
-        )
-        owner = np.concatenate(
-            [np.resize(mine, worth.size)]
-            + [np.resize(k.assets, np.size(c.low)) for k, c in zip(shared, changes, strict=True)]
-        )
-        change = highs.solve(replace(program, cost=cost), Limits()).x
-        gains = -np.bincount(owner, cost * change)[mine] * schedule.is_free[mine]
+        changes = [kind.changes(schedule) for kind in kinds]
+        program = _best_change_program(schedule, assets, kinds, changes)
+        best_change = highs.solve(program, Limits()).x
+
+        # The assets are independent of each other, so the objective splits into their own gains.
+        asset_of_variable = [np.tile(assets, len(horizon))]
+        for kind, change in zip(kinds, changes, strict=True):
+            asset_of_variable.append(np.resize(kind.assets, change.other_count))
+        costs = np.bincount(np.concatenate(asset_of_variable), program.cost * best_change)
+        gains = -costs[assets] * schedule.is_free[assets]
+        size = schedule.size[assets]
         return schedule.gap(
-            gains / np.where(size > 0, size * hours.sum(), 1),
-            mine,
+            gains / np.where(size > 0, size * horizon.hours.sum(), 1),
+            assets,
             "would gain {} per MWh of its range on another schedule",
             2 * schedule.price_tolerance,
         )
+
+
+def _best_change_program(
+    schedule: Schedule, assets: Ints, kinds: list[AssetType], changes: list[Changes]
+) -> Program:
+    """Its variables are the Δoutput of `assets`, period by period, and then each type's y."""
+    horizon = schedule.horizon
+    output = schedule.output[:, assets]
+    # No change exceeds the asset's size, so that the program is bounded even if a limit is not.
+    size = schedule.size[assets]
+    low = [np.maximum(horizon.assets.p_min[:, assets] - output, -size)]
+    high = [np.minimum(horizon.assets.p_max[:, assets] - output, size)]
+    cost = [-(horizon.hours[:, None] * schedule.margin[:, assets])]
+
+    each_period = sparse.eye_array(len(horizon))
+    on_output = []
+    on_others = []
+    for kind, change in zip(kinds, changes, strict=True):
+        on_output.append(change.on_output @ sparse.kron(each_period, _same(kind.assets, assets)))
+        if change.on_others is None:
+            on_others.append(sparse.csr_array((len(change.lower), 0)))
+        else:
+            on_others.append(change.on_others)
+        low.append(change.low)
+        high.append(change.high)
+        cost.append(np.zeros(change.other_count) if change.costs is None else change.costs)
+
+    # Each range is widened to hold zero, so that keeping the plan is always feasible. It is for
+    # `limits` to report a plan that breaks a bound.
+    program = Program.linear(
+        sparse.hstack([sparse.vstack(on_output), sparse.block_diag(on_others)], format="csr"),
+        np.minimum(_joined([change.lower for change in changes]), 0),
+        np.maximum(_joined([change.upper for change in changes]), 0),
+        np.minimum(_joined(low), 0),
+        np.maximum(_joined(high), 0),
+    )
+    return replace(program, cost=_joined(cost))
+
+
+def _joined(arrays: list[Floats]) -> Floats:
+    """The arrays flattened, one after another."""
+    return np.concatenate(arrays, axis=None)
 
 
 def _same(some: Ints, others: Ints) -> sparse.csr_array:
@@ -173,7 +208,7 @@ def _same(some: Ints, others: Ints) -> sparse.csr_array:
 
 
 def steps(periods: int, assets: int, kept: Floats | float = 1.0) -> sparse.csr_array:
-    """From a quantity, period by period, to its rise over the share `kept` of the one before."""
+    """The matrix that takes x, period by period over the assets, to x[t] − kept[t]·x[t − 1]."""
     size = periods * assets
     shares = sparse.diags_array(np.broadcast_to(kept, (periods, assets)).ravel(), format="csr")
     return sparse.csr_array(sparse.eye_array(size) - shares @ sparse.eye_array(size, k=-assets))

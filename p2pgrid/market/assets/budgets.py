@@ -18,6 +18,17 @@ from p2pgrid.market.assets.base import AssetType, Changes, Schedule
 from p2pgrid.market.draft import HorizonDraft
 from p2pgrid.solvers.algebra import constraints, weighted_sum
 
+# A day is whole if a horizon lacks no more than so many of its hours.
+ROUNDING_HOURS = 1e-6
+# Limits may miss a budget by this share of it.
+ROUNDING = 1e-9
+# To share a budget among periods, limits must be finite. They are cut at this many times the power
+# that spends the budget in one period, plus so many MW in case the budget is zero.
+FAR_LIMIT = 1e3
+FAR_LIMIT_MW = 1e-9
+# The least range of energy in MWh to divide by, for an asset whose limits are equal.
+LEAST_RANGE = 1e-300
+
 
 class Budgets(AssetType):
     def __init__(self, assets: Ints, rows: pd.DataFrame, profiles: Profiles) -> None:
@@ -29,16 +40,17 @@ class Budgets(AssetType):
         return table.daily_energy_mwh.notna().to_numpy()
 
     def notes(self, timeline: Timeline) -> Iterator[str]:
-        (day, lengths) = timeline.days
+        day, lengths = timeline.days
         spans = timeline.spans
         horizon = np.repeat(np.arange(len(spans)), [span.stop - span.start for span in spans])
         covered = pd.Series(timeline.profiles.hours).groupby([horizon, day]).transform("sum")
-        if (covered < lengths[day] - 1e-6).any():
+        if (covered < lengths[day] - ROUNDING_HOURS).any():
             yield "Some horizons hold only part of a day, and so of each daily budget."
 
     def faults(self, timeline: Timeline) -> Iterator[str]:
-        day = timeline.days[0]
-        if timeline.lookahead and any(day[s.start] == day[s.start - 1] for s in timeline.spans[1:]):
+        day, _ = timeline.days
+        starts = [span.start for span in timeline.spans[1:]]
+        if timeline.lookahead and any(day[start] == day[start - 1] for start in starts):
             yield (
                 "with time.lookahead, a daily budget needs horizons that end at midnight. Set "
                 'time.horizon = "day", and time.start to a midnight.'
@@ -55,18 +67,22 @@ class Budgets(AssetType):
             hours = timeline.profiles.hours[whole]
             periods = np.arange(whole.start, whole.stop)
             energy = hours @ self.per_day.over(whole) / lengths[label]
-            if not (is_inside := (periods >= span.start) & (periods < span.stop)).all():
-                assets = timeline.assets(whole)
-                far = 1e3 * np.abs(energy) / hours.min() + 1e-9
-                least, most = (
-                    hours[:, None] * np.clip(bound[:, self.assets], -far, far)
-                    for bound in (assets.p_min, assets.p_max)
-                )
-                room = np.maximum((most - least).sum(axis=0), 1e-300)
-                level = (energy - least.sum(axis=0)) / room
-                energy = (least + level * (most - least))[is_inside].sum(axis=0)
+            is_inside = (periods >= span.start) & (periods < span.stop)
+            if not is_inside.all():
+                energy = self._by_period(timeline, whole, energy)[is_inside].sum(axis=0)
             energies.append(energy)
         return np.array(energies)
+
+    def _by_period(self, timeline: Timeline, day: slice, energy: Floats) -> Floats:
+        """A day's energy as periods × assets, at the same fraction of each period's range."""
+        hours = timeline.profiles.hours[day]
+        assets = timeline.assets(day)
+        far = FAR_LIMIT * np.abs(energy) / hours.min() + FAR_LIMIT_MW
+        least = hours[:, None] * np.clip(assets.p_min[:, self.assets], -far, far)
+        most = hours[:, None] * np.clip(assets.p_max[:, self.assets], -far, far)
+        whole_range = np.maximum((most - least).sum(axis=0), LEAST_RANGE)
+        fraction = (energy - least.sum(axis=0)) / whole_range
+        return least + fraction * (most - least)
 
     def _daily(self, horizon: Horizon, power: Floats) -> Floats:
         """From periods × all assets to the energy of days × these."""
@@ -78,9 +94,10 @@ class Budgets(AssetType):
         energy = self._energies(horizon)
         least = self._daily(horizon, assets.p_min)
         most = self._daily(horizon, assets.p_max)
-        noise = 1e-9 * np.abs(energy)
+        noise = ROUNDING * np.abs(energy)
         is_impossible = (energy < least - noise) | (energy > most + noise)
-        for day, k in np.argwhere(is_impossible):
+        if is_impossible.any():
+            day, k = np.argwhere(is_impossible)[0]
             start = horizon.label(int(np.searchsorted(horizon.day, day))) or "the start"
             raise InfeasibleError(
                 f"the market is infeasible: asset '{assets.name[self.assets[k]]}' has a budget of "
@@ -125,7 +142,9 @@ class Budgets(AssetType):
         margin = schedule.margin
         can_rise = horizon.assets.p_max - output > schedule.power_tolerance
         can_fall = output - horizon.assets.p_min > schedule.power_tolerance
-        starts = np.unique(horizon.day, return_index=True)[1]
+        # By day, the best margin at which the output could rise, and the worst at which it could
+        # fall. Moving energy from the one period to the other gains their difference.
+        _, starts = np.unique(horizon.day, return_index=True)
         best = np.maximum.reduceat(np.where(can_rise, margin, -np.inf), starts)
         worst = np.minimum.reduceat(np.where(can_fall, margin, np.inf), starts)
         applies = (horizon.timeline.type_count == 1) & schedule.is_free

@@ -1,4 +1,4 @@
-"""Assets whose output can only change so fast."""
+"""Assets whose output can only change so fast: |output − the output before| ≤ hours·ramp."""
 
 from __future__ import annotations
 
@@ -81,8 +81,12 @@ class Ramps(AssetType):
         rows = steps(*rise.shape)
         lower = -largest - rise
         upper = largest - rise
-        if schedule.horizon.is_cut:  # and so the last output stays
-            last = sparse.eye_array(rise.shape[1], rise.size, k=rise.size - rise.shape[1])
-            rows = sparse.vstack([rows, last])
-            (lower, upper) = np.pad([lower, upper], ((0, 0), (0, 1), (0, 0)))
+        if (
+            schedule.horizon.is_cut
+        ):  # the next horizon has started from the last output, so it stays
+            count = len(self.assets)
+            last_period = sparse.eye_array(count, rise.size, k=rise.size - count)
+            rows = sparse.vstack([rows, last_period])
+            lower = np.vstack([lower, np.zeros(count)])
+            upper = np.vstack([upper, np.zeros(count)])
         return Changes(rows, lower.ravel(), upper.ravel())

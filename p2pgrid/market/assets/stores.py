@@ -8,6 +8,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -38,9 +39,13 @@ STORAGE = Schema(
 END = "end_mwh"
 # No heat pump does better, so a larger efficiency was meant in per cent.
 BEST_HEAT_PUMP = 15
+# A shortfall is rounding up to this share of the store's size, plus so many MWh.
+ROUNDING = 1e-9
+ROUNDING_MWH = 1e-15
 
 
 def discharge_limits(table: pd.DataFrame) -> pd.Series:
+    """Where max_discharge_mw is empty, power_mw holds both ways."""
     return table.max_discharge_mw.astype(object).where(
         table.max_discharge_mw.notna(), table.power_mw
     )
@@ -63,7 +68,15 @@ class Balance:
         return self.gained * self.most_charge - self.drained
 
 
+class Shortfall(NamedTuple):
+    period: int
+    store: int
+    mwh: float
+
+
 class Stores:
+    """The table of stores as arrays. Columns that may vary are `series`, with their extremes."""
+
     def __init__(self, rows: pd.DataFrame, profiles: Profiles) -> None:
         self.origins = list(rows.index)
         self.names = list(rows.asset)
@@ -72,14 +85,17 @@ class Stores:
         self.initial = rows.initial_mwh.to_numpy(float)
         self.discharge_efficiency = rows.discharge_efficiency.to_numpy(float)
         self.is_vehicle = rows[END].notna().to_numpy() if END in rows else np.zeros(len(rows), bool)
+        # For any store but a vehicle, the initial energy stands in for the column END.
         ends = rows.initial_mwh.astype(object).mask(self.is_vehicle, rows.get(END))
         cells = rows.assign(max_discharge_mw=discharge_limits(rows), **{END: ends})
         names = [END, *(column.name for column in STORAGE.columns if column.may_vary)]
         self.series = {name: Series(cells[name], profiles) for name in names}
-        self.lowest, self.highest = (
-            {name: series.reduced(pick=pick) for name, series in self.series.items()}
-            for pick in (np.minimum, np.maximum)
-        )
+        self.lowest = {name: each.reduced(pick=np.minimum) for name, each in self.series.items()}
+        self.highest = {name: each.reduced(pick=np.maximum) for name, each in self.series.items()}
+
+    @property
+    def can_discharge(self) -> Mask:
+        return self.highest["max_discharge_mw"] > 0
 
     def varies(self, *columns: str) -> Mask:
         return np.any([self.lowest[name] != self.highest[name] for name in columns], axis=0)
@@ -107,8 +123,10 @@ class Stores:
         """The energy at each period's end, if every store charges all that it can."""
         energy = np.empty(balance.kept.shape)
         rise = balance.most_rise
+        level = first
         for period, kept in enumerate(balance.kept):
-            first = energy[period] = np.minimum(kept * first + rise[period], self.size)
+            level = np.minimum(kept * level + rise[period], self.size)
+            energy[period] = level
         return energy
 
     @cached_property
@@ -123,15 +141,17 @@ class Stores:
         return least
 
     @cached_property
-    def first_shortfall(self) -> tuple[int, int, float] | None:
-        """The first period in which a store cannot hold what it must, that store, and the MWh."""
+    def first_shortfall(self) -> Shortfall | None:
+        """The first period in which a store cannot hold what it must, however much it charges."""
         if not self.has_needs.any():
             return None
         balance = self.balance(slice(None))
         missing = balance.least_energy - self.fullest(balance, self.initial)
-        for period, store in np.argwhere(missing > 1e-9 * self.size + 1e-15):
-            return int(period), int(store), float(missing[period, store])
-        return None
+        short = np.argwhere(missing > ROUNDING * self.size + ROUNDING_MWH)
+        if not len(short):
+            return None
+        period, store = short[0]
+        return Shortfall(int(period), int(store), float(missing[period, store]))
 
     def faults(self) -> Iterator[str]:
         lowest = self.lowest

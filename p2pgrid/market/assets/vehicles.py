@@ -36,6 +36,8 @@ VEHICLES = Schema(
 )
 # These describe the vehicle, and so are the same in all of its stays.
 OF_VEHICLE = ("agent", "energy_mwh", "charge_efficiency", "discharge_efficiency", "wear_per_mwh")
+# A stay may miss this share of the energy that it needs.
+ROUNDING = 1e-9
 
 
 @dataclass(frozen=True)
@@ -43,6 +45,12 @@ class Stay:
     row: Any
     arrival: float  # in hours from the start of the first period
     departure: float
+
+    def overlaps_periods(self, clock: Clock) -> bool:
+        return self.departure > INSTANT and self.arrival < clock.edges[-1] - INSTANT
+
+    def exceeds_periods(self, clock: Clock) -> bool:
+        return self.arrival < -INSTANT or self.departure > clock.edges[-1] + INSTANT
 
     def __str__(self) -> str:
         row = self.row
@@ -52,7 +60,8 @@ class Stay:
 def with_vehicles(stores: pd.DataFrame, table: pd.DataFrame, clock: Clock) -> WrittenOut:
     """The table of stores with a row for each vehicle, and the profiles that those rows name."""
     faults = Faults()
-    series = dict[str, Floats]()
+    series: dict[str, Floats] = {}
+    _check_numbers(table, faults)
     stays = _stays(table, clock, faults)
     rows: list[dict[str, Any]] = []
     origins = []
@@ -64,15 +73,11 @@ def with_vehicles(stores: pd.DataFrame, table: pd.DataFrame, clock: Clock) -> Wr
         for column in OF_VEHICLE:
             if listed[column].nunique() > 1:
                 faults.add(f"{listed.index[0]}: '{name}' has more than one {column}. Give it one.")
-        inside = [
-            s
-            for s in stays.get(name, [])
-            if s.departure > INSTANT and s.arrival < clock.edges[-1] - INSTANT
-        ]
-        absent += [] if inside else [name]
-        is_cut |= any(
-            s.arrival < -INSTANT or s.departure > clock.edges[-1] + INSTANT for s in inside
-        )
+        inside = [stay for stay in stays.get(name, []) if stay.overlaps_periods(clock)]
+        if not inside:
+            absent.append(name)
+        is_cut |= any(stay.exceeds_periods(clock) for stay in inside)
+        # What describes the vehicle may stand in any one of its rows.
         row = {"asset": name, **listed[list(OF_VEHICLE)].bfill().iloc[0]}
         if np.isnan(row["energy_mwh"]):
             row["energy_mwh"] = listed.energy_needed_mwh.max()
@@ -80,8 +85,10 @@ def with_vehicles(stores: pd.DataFrame, table: pd.DataFrame, clock: Clock) -> Wr
             row["initial_mwh"], columns = _as_store(
                 inside, row["energy_mwh"], row["charge_efficiency"], clock
             )
-            row |= {column: f"<{column} of vehicle {len(rows)}>" for column in columns}
-            series |= {row[column]: values for column, values in columns.items()}
+            for column, values in columns.items():
+                profile = f"<{column} of vehicle {len(rows)}>"
+                row[column] = profile
+                series[profile] = values
             rows.append(row)
             origins.append(listed.index[0])
     faults.raise_any()
@@ -101,37 +108,47 @@ def with_vehicles(stores: pd.DataFrame, table: pd.DataFrame, clock: Clock) -> Wr
     )
 
 
-def _stays(table: pd.DataFrame, clock: Clock, faults: Faults) -> dict[Any, list[Stay]]:
-    """By vehicle, its stays in order. A row with two times of day stands for one on every day."""
-    rows = list(table.itertuples())
-    stays = dict[Any, list[Stay]]()
+def _check_numbers(table: pd.DataFrame, faults: Faults) -> None:
     for column in VEHICLES.columns:
-        for origin in table.index[table[column.name] < 0] if not column.is_text else ():
+        if column.is_text:
+            continue
+        for origin in table.index[table[column.name] < 0]:
             faults.add(f"{origin}, column {column.name}: it cannot be negative. Correct its sign.")
     for origin in table.index[table.charge_efficiency > 1]:
         faults.add(f"{origin}, column charge_efficiency: it is above 1. Write 0.9 for 90 %.")
-    once = []
-    for row in rows:
+
+
+def _stays(table: pd.DataFrame, clock: Clock, faults: Faults) -> dict[Any, list[Stay]]:
+    """By vehicle, its stays in order. A row with two times of day stands for one on every day."""
+    stays: dict[Any, list[Stay]] = {}
+    dated = []
+    for row in table.itertuples():
         arrival = time_of_day(row.arrival)
         departure = time_of_day(row.departure)
         if arrival is None or departure is None:
-            once.append(row)
+            dated.append(row)
             continue
-        departures = clock.each_day_at(departure)[int(departure <= arrival) :]
+        departures = clock.each_day_at(departure)
+        if departure <= arrival:  # it stays overnight, and leaves on the next day
+            departures = departures[1:]
         daily = zip(clock.each_day_at(arrival), departures, strict=False)
         stays.setdefault(row.vehicle, []).extend(Stay(row, *times) for times in daily)
+
     with faults.collect():
-        texts = [text for row in once for text in (row.arrival, row.departure)]
-        times = clock.hours_at(texts, lambda k: once[k // 2].Index) if once else np.zeros(0)
-        for row, (arrival, departure) in zip(once, times.reshape(-1, 2), strict=True):
-            stays.setdefault(row.vehicle, []).append(stay := Stay(row, arrival, departure))
+        texts = [text for row in dated for text in (row.arrival, row.departure)]
+        times = clock.hours_at(texts, lambda k: dated[k // 2].Index) if dated else np.zeros(0)
+        for row, (arrival, departure) in zip(dated, times.reshape(-1, 2), strict=True):
+            stay = Stay(row, arrival, departure)
+            stays.setdefault(row.vehicle, []).append(stay)
             if departure <= arrival:
                 faults.add(f"{stay} does not end after it begins. Correct its times.")
+
     for of_vehicle in stays.values():
         of_vehicle.sort(key=lambda stay: stay.arrival)
-        overlaps = (pair for pair in pairwise(of_vehicle) if pair[1].arrival < pair[0].departure)
-        if pair := next(overlaps, None):
-            faults.add(f"{pair[1]} overlaps that in {pair[0].row.Index}. Correct its times.")
+        for earlier, later in pairwise(of_vehicle):
+            if later.arrival < earlier.departure:
+                faults.add(f"{later} overlaps that in {earlier.row.Index}. Correct its times.")
+                break
     faults.raise_any()
     return stays
 
@@ -145,37 +162,40 @@ def _as_store(
     names = "power_mw", "max_discharge_mw", "min_mwh", "drain_mw", END
     columns = {name: np.zeros(len(hours)) for name in names}
     initial = size
-    free = 0
+    last_stop = 0  # the first period after the stay before
     for stay in stays:
         row = stay.row
         # A period that two stays share belongs to the first.
-        first = max(int(np.searchsorted(edges, stay.arrival + INSTANT)) - 1, free)
+        first = max(int(np.searchsorted(edges, stay.arrival + INSTANT)) - 1, last_stop)
         stop = min(int(np.searchsorted(edges, stay.departure - INSTANT)), len(hours))
-        present = np.diff(np.clip(edges[first : stop + 1], stay.arrival, stay.departure))
+        hours_present = np.diff(np.clip(edges[first : stop + 1], stay.arrival, stay.departure))
+        # A stay that reaches beyond the periods needs only the share that lies within them.
         within = min(stay.departure, edges[-1]) - max(stay.arrival, 0)
         share = within / (stay.departure - stay.arrival)
         need = row.energy_needed_mwh * share
-        _check(stay, size, (need - row.power_mw * efficiency * present.sum()) / share)
+        most_gained = row.power_mw * efficiency * hours_present.sum()
+        _check_stay(stay, size, missing=(need - most_gained) / share)
         if stop <= first:
             continue
         periods = slice(first, stop)
         arrives_with = size - need
         for name in ("power_mw", "max_discharge_mw"):
-            columns[name][periods] = getattr(row, name) * present / hours[periods]
+            columns[name][periods] = getattr(row, name) * hours_present / hours[periods]
         # It may always stay as low as it arrived, so that it never has to charge at once.
         columns["min_mwh"][periods] = np.fmin(row.min_mwh, arrives_with)
         columns["min_mwh"][stop - 1] = size
         columns[END][periods] = arrives_with
-        if free:
-            away = slice(free, max(first, free + 1))
+        if last_stop:
+            # It uses up its need while it is away, which takes at least one period.
+            away = slice(last_stop, max(first, last_stop + 1))
             columns["drain_mw"][away] = need / hours[away].sum()
         else:
             initial = arrives_with
-        free = stop
+        last_stop = stop
     return initial, columns
 
 
-def _check(stay: Stay, size: float, missing: float) -> None:
+def _check_stay(stay: Stay, size: float, missing: float) -> None:
     row = stay.row
     if row.energy_needed_mwh > size:
         raise InputError(
@@ -187,7 +207,7 @@ def _check(stay: Stay, size: float, missing: float) -> None:
             f"{stay} has a min_mwh above the {1000 * size:.4g} kWh that its battery holds. Raise "
             "energy_mwh, or lower min_mwh."
         )
-    if missing > 1e-9 * row.energy_needed_mwh:
+    if missing > ROUNDING * row.energy_needed_mwh:
         raise InputError(
             f"{stay} misses {1000 * missing:.4g} kWh of the {1000 * row.energy_needed_mwh:.4g} "
             f"that it needs, at {1000 * row.power_mw:.4g} kW. Lengthen the stay, raise its power, "
