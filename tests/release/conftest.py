@@ -1,16 +1,28 @@
 import tarfile
-from pathlib import Path
 
 import pytest
+from release.releases import RELEASES
+
+
+@pytest.fixture(params=RELEASES, ids=str)
+def release(request):
+    """Each release in turn, unless the test names its own."""
+    return request.param
 
 
 @pytest.fixture(scope="session")
-def written(tmp_path_factory):
-    """The folders that the release wrote: `cases`, `results`, `commands` and `checkpoints`."""
-    root = tmp_path_factory.mktemp("release")
-    with tarfile.open(Path(__file__).with_name("written.tar.xz")) as archive:
-        for entry in archive:
-            path = root / entry.name
-            path.parent.mkdir(parents=True, exist_ok=True)
-            path.write_bytes(archive.extractfile(entry).read())
+def unpacked(tmp_path_factory):
+    root = tmp_path_factory.mktemp("releases")
+    for release in RELEASES:
+        with tarfile.open(release.folder / "written.tar.xz") as archive:
+            for entry in archive:
+                path = root / release.version / entry.name
+                path.parent.mkdir(parents=True, exist_ok=True)
+                path.write_bytes(archive.extractfile(entry).read())
     return root
+
+
+@pytest.fixture
+def written(release, unpacked):
+    """The folders that the release wrote: `cases`, `results`, `commands` and `checkpoints`."""
+    return unpacked / release.version

@@ -43,6 +43,12 @@ MODELS = {
         for goal in ("market", "peak_shaving", "min_max_import")
     },
 }
+SECOND_MODELS = {
+    **{name: MODELS[name] for name in ("compact, p2p", "literal, community", "over time")},
+    "supplier": ("street", {"settings": {"time.periods": 4}}),
+    "charge": ("five_bus", {"settings": {"charges.rule": "distance", "charges.rate_per_mwh": 2}}),
+    "ac": ("five_bus", {"grid_model": "ac"}),
+}
 
 
 def parameters(function):
@@ -110,6 +116,26 @@ def public_objects(cases):
     }
 
 
+def second_public_objects(cases):
+    """The same, and the kinds that the second release added."""
+    street = pg.clear(cases / "street", settings={"charges.rate_per_mwh": 4})
+    charges = pg.compare_charges(cases / "five_bus", rules=["flat"], rates=[0])
+    return public_objects(cases) | {
+        "Case with a supplier": street.case,
+        "settings.supplier": street.case.settings.supplier,
+        "settings.charges": street.case.settings.charges,
+        "Result with a supplier": street,
+        "ChargeComparison": charges,
+        "ChargeComparison.plot": charges.plot,
+    }
+
+
+def imported(path):
+    """What `from MODULE import NAME` gives, for the path `MODULE.NAME`."""
+    module, _, name = path.rpartition(".")
+    return getattr(__import__(module, fromlist=[name]), name)
+
+
 def member(value):
     """A method's parameters, a table's columns or a mapping's keys."""
     if inspect.ismethod(value):
@@ -161,6 +187,8 @@ def files(folder):
         described[path.name] = {}
         if path.suffix == ".csv":
             described[path.name] = {"columns": list(pd.read_csv(path, nrows=0))}
+        elif path.suffix == ".parquet" and not path.name.startswith("hidden_"):
+            described[path.name] = {"columns": list(pd.read_parquet(path))}
         elif path.name == "summary.json":
             described[path.name] = {"keys": list(json.loads(path.read_text(encoding="utf-8")))}
         elif path.suffix == ".xlsx":

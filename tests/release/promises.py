@@ -2,14 +2,22 @@
 
 import io
 import json
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
+from release.releases import RELEASES
 
-PINNED = json.loads(Path(__file__).with_name("interface.json").read_text(encoding="utf-8"))
 POSITIONAL = ("POSITIONAL_ONLY", "POSITIONAL_OR_KEYWORD")
 VARIADIC = ("VAR_POSITIONAL", "VAR_KEYWORD")
+# The apostrophe that format 2 puts before text that a spreadsheet would take for a formula.
+ESCAPE = r"^'(?='*[=+@-])"
+
+
+def for_each(names_of):
+    """Runs a test for each `release`, and each `name` among `names_of(release)`."""
+    pairs = [(release, name) for release in RELEASES for name in names_of(release)]
+    return pytest.mark.parametrize(("release", "name"), pairs, ids=str)
 
 
 def broken_calls(released, current):
@@ -66,14 +74,25 @@ def read_table(source):
     return pd.read_csv(source, float_precision="round_trip", dtype={"agent": str, "partner": str})
 
 
+def as_from_csv(table):
+    return read_table(io.StringIO(table.to_csv(index=False)))
+
+
 def read_tables(folder):
-    return {path.stem: read_table(path) for path in sorted(folder.glob("*.csv"))}
+    """The tables that a user sees, read without p2pgrid, and all with the types of a CSV file."""
+    tables = {}
+    for path in sorted(folder.glob("*.csv")):
+        tables[path.stem] = read_table(path).replace(ESCAPE, "", regex=True)
+    for path in sorted(folder.glob("*.parquet")):
+        if not path.name.startswith("hidden_"):
+            tables[path.stem] = as_from_csv(pd.read_parquet(path))
+    return tables
 
 
 def released_columns(released, table, where):
     """The released columns of `table`, as they would be read from a CSV file."""
     assert_keeps({"columns": list(released)}, {"columns": list(table)}, where)
-    return read_table(io.StringIO(table[list(released)].to_csv(index=False)))
+    return as_from_csv(table[list(released)])
 
 
 def assert_equal_table(released, table, where):

@@ -1,7 +1,8 @@
-"""A program written against the release finds every name, argument, flag and column it used."""
+"""A program written against a release finds every name, argument, flag and column it used."""
 
 import dataclasses
-import importlib
+import functools
+import importlib.util
 import re
 import subprocess
 import sys
@@ -9,27 +10,33 @@ from pathlib import Path
 from urllib.request import ProxyHandler, build_opener
 
 import pytest
-from release import interface, runs
-from release.promises import PINNED, assert_keeps, broken_calls, missing
+from release import interface
+from release.promises import assert_keeps, broken_calls, for_each, missing
 
 import p2pgrid as pg
 from p2pgrid import choices
 
 
-@pytest.fixture(scope="module")
-def objects(written):
-    return interface.public_objects(written / "cases")
+@functools.cache
+def make_objects(release, cases):
+    return release.objects(cases)
 
 
-def test_the_package_offers_every_name():
-    assert missing(PINNED["names"], pg.__all__) == []
-    assert [name for name in PINNED["names"] if not hasattr(pg, name)] == []
-    assert missing(PINNED["bundled"], pg.bundled()) == []
+@pytest.fixture
+def objects(release, written):
+    return make_objects(release, written / "cases")
 
 
-@pytest.mark.parametrize("name", PINNED["functions"])
-def test_functions_take_the_same_calls(name):
-    assert broken_calls(PINNED["functions"][name], interface.parameters(getattr(pg, name))) == []
+def test_the_package_offers_every_name(release):
+    assert missing(release.pinned["names"], pg.__all__) == []
+    assert [name for name in release.pinned["names"] if not hasattr(pg, name)] == []
+    assert missing(release.pinned["bundled"], pg.bundled()) == []
+
+
+@for_each(lambda release: release.pinned["functions"])
+def test_functions_take_the_same_calls(release, name):
+    released = release.pinned["functions"][name]
+    assert broken_calls(released, interface.parameters(getattr(pg, name))) == []
 
 
 @pytest.mark.parametrize(
@@ -48,29 +55,29 @@ def test_only_additions_to_a_signature_pass(changed, faults):
     assert broken_calls(released, interface.parameters(changed)) == faults
 
 
-def test_errors_are_caught_by_the_same_classes():
-    for name, bases in PINNED["errors"].items():
+def test_errors_are_caught_by_the_same_classes(release):
+    for name, bases in release.pinned["errors"].items():
         assert missing(bases, [base.__name__ for base in getattr(pg, name).__mro__]) == [], name
 
 
-def test_every_choice_remains():
-    for name, values in PINNED["choices"].items():
+def test_every_choice_remains(release):
+    for name, values in release.pinned["choices"].items():
         assert isinstance(getattr(choices, name), tuple), name
         assert missing(values, getattr(choices, name)) == [], name
 
 
-@pytest.mark.parametrize("label", PINNED["objects"])
-def test_objects_keep_their_attributes_and_methods(label, objects):
-    thing, members = objects[label], PINNED["objects"][label]
-    assert [name for name in members if not hasattr(thing, name)] == []
-    for name, released in members.items():
-        assert_keeps(released, interface.member(getattr(thing, name)), f"{label}.{name}")
+@for_each(lambda release: release.pinned["objects"])
+def test_objects_keep_their_attributes_and_methods(release, name, objects):
+    thing, members = objects[name], release.pinned["objects"][name]
+    assert [member for member in members if not hasattr(thing, member)] == []
+    for member, released in members.items():
+        assert_keeps(released, interface.member(getattr(thing, member)), f"{name}.{member}")
 
 
-def test_objects_are_of_the_public_classes(objects):
+def test_objects_are_of_the_public_classes(release, objects):
     for label, thing in objects.items():
         class_name = label.split()[0]
-        if class_name in PINNED["names"]:
+        if class_name in release.pinned["names"]:
             assert isinstance(thing, getattr(pg, class_name)), label
 
 
@@ -102,41 +109,42 @@ def test_an_algorithm_and_a_callback_get_arrays_over_the_links(objects):
     assert first_round.round == 1
 
 
-@pytest.mark.parametrize("path", PINNED["script_imports"])
-def test_the_released_scripts_find_their_imports(path):
-    module, _, name = path.rpartition(".")
-    value, released = getattr(importlib.import_module(module), name), PINNED["script_imports"][path]
+@for_each(lambda release: release.pinned["script_imports"])
+def test_the_released_scripts_find_their_imports(release, name):
+    value = interface.imported(name)
+    released = release.pinned["script_imports"][name]
     if "parameters" in released:
         assert broken_calls(released["parameters"], interface.parameters(value)) == []
 
 
-@pytest.mark.parametrize("name", PINNED["models"])
-def test_models_keep_their_documented_components(name, written):
-    case, options = interface.MODELS[name]
+@for_each(lambda release: release.pinned["models"])
+def test_models_keep_their_documented_components(release, name, written):
+    case, options = release.models[name]
     current = interface.components(pg.build(written / "cases" / case, **options))
-    assert {path: current.get(path) for path in PINNED["models"][name]} == PINNED["models"][name]
+    released = release.pinned["models"][name]
+    assert {path: current.get(path) for path in released} == released
 
 
-@pytest.mark.parametrize("command", PINNED["flags"])
-def test_commands_keep_their_flags(command):
-    current = interface.flags(command)
-    assert missing(PINNED["flags"][command], current) == []
-    for flag, released in PINNED["flags"][command].items():
+@for_each(lambda release: release.pinned["flags"])
+def test_commands_keep_their_flags(release, name):
+    current = interface.flags(name)
+    assert missing(release.pinned["flags"][name], current) == []
+    for flag, released in release.pinned["flags"][name].items():
         assert current[flag]["takes_value"] == released["takes_value"], flag
         if current[flag]["choices"]:
             assert released["choices"], f"{flag} took any value"
             assert missing(released["choices"], current[flag]["choices"]) == [], flag
 
 
-@pytest.mark.parametrize("name", runs.COMMANDS)
-def test_commands_write_the_same_files(name, written, tmp_path, monkeypatch):
+@for_each(lambda release: release.commands)
+def test_commands_write_the_same_files(release, name, written, tmp_path, monkeypatch):
     monkeypatch.chdir(written)
-    line, expected_code = runs.COMMANDS[name]
+    line, expected_code = release.commands[name]
     code, printed = interface.run_command(line, tmp_path / "out")
     assert code == expected_code, printed
     current = interface.files(tmp_path / "out")
-    assert missing(PINNED["files"][name], current) == []
-    for file, released in PINNED["files"][name].items():
+    assert missing(release.pinned["files"][name], current) == []
+    for file, released in release.pinned["files"][name].items():
         assert_keeps(released, current[file], file)
 
 
