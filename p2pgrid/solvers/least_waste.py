@@ -35,6 +35,8 @@ FREE_BELOW = 1e-3
 PENALTY = 0.1
 # A point wastes as little as x_ε if it wastes no more than this share above it.
 AS_LITTLE = 1e-3
+# Less than this share of all waste is none.
+ROUNDING = 1e-9
 
 
 def with_cost_on_waste(program: Program, waste: Ints) -> Program:
@@ -69,7 +71,12 @@ def start_without_waste_cost(program: Program, relaxed: Relaxed, perturbed: Opti
 
 def wastes_as_little(point: Solution, perturbed: Solution, waste: Ints) -> bool:
     least: Floats = perturbed.x[waste]
-    return bool((point.x[waste] - least).sum() <= AS_LITTLE * np.abs(least).sum())
+    extra: Floats = point.x[waste] - least
+    total = np.abs(least).sum()
+    # The sum alone would hide a trickle that is sent in a new circle, such as in and out again.
+    was_none = np.abs(least) <= ROUNDING * total
+    has_new_waste = (extra[was_none] > ROUNDING * total).any()
+    return bool(extra.sum() <= AS_LITTLE * total and not has_new_waste)
 
 
 def _largest_marginal_cost(program: Program) -> float:
