@@ -63,6 +63,7 @@ nav:
       - extending.md
   - Background:
       - model.md
+      - solving.md
       - accuracy.md
       - studies.md
       - performance.md

@@ -104,7 +104,8 @@ def _attempts(program: Program, solver: str, guess: Solved | None) -> Iterator[_
     if solver != "auto" and solver not in SOLVERS:
         raise InputError(f"there is no solver {solver!r}. {suggest(solver, ['auto', *SOLVERS])}")
     if guess is not None:
-        yield _Attempt(guess.solver, "the warm start", guess=guess)
+        description = "refining that answer" if guess.is_rough else "the warm start"
+        yield _Attempt(guess.solver, description, guess=guess)
     if not program.is_convex:
         yield from _local_attempts(program, LOCAL if solver == "auto" else solver)
         return
