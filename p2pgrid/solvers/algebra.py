@@ -10,14 +10,19 @@ from pyomo.core.expr.numeric_expr import LinearExpression, NPV_MaxExpression
 
 from p2pgrid.solvers.compiling.inputs import is_number
 
-FREE = (None, None)
+FREE = (None, None)  # the bounds of a variable that has none
+# As the `doc` of a constraint, this tells the compile step not to insist on convexity.
 NONCONVEX = "An equation that is not convex."
+_LONGEST_VIEW = 50
 
 
 def _index(keys: Iterable[Any]) -> Any:
-    """A view of a short list is made in half the time of a Set, but is slower to search."""
+    """The index of a component. Pyomo turns a list into a Set.
+
+    A view (`SetOf`) is made in half the time, but is slower to search, so it suits short lists.
+    """
     listed = list(keys)
-    return SetOf(listed) if len(listed) <= 50 else listed
+    return SetOf(listed) if len(listed) <= _LONGEST_VIEW else listed
 
 
 def variables(bounds: Mapping[Any, tuple[Any, Any]]) -> Any:
@@ -47,6 +52,7 @@ def larger(one: Any, other: Any) -> Any:
 
 
 def weighted_sum(weights: Iterable[Any], terms: Iterable[Any]) -> Any:
+    """Σ weight·variable, built at once, which is faster than adding term by term."""
     return LinearExpression(constant=0, linear_coefs=list(weights), linear_vars=list(terms))
 
 

@@ -7,12 +7,12 @@ from collections import OrderedDict
 from collections.abc import Hashable
 from typing import Any
 
-# The most entries in the matrix of anything that stays.
+# An item whose matrix has more entries than this is not kept, to bound the memory held.
 LARGEST_KEPT = 2_000_000
 
 
 class Recent:
-    """What was used last, up to a number of items."""
+    """A least-recently-used cache of at most `most` items, which threads may share."""
 
     def __init__(self, most: int) -> None:
         self.most = most
@@ -27,11 +27,13 @@ class Recent:
             return self.items.get(key)
 
     def keep(self, key: Hashable, item: Any, entries: int) -> None:
-        if entries <= LARGEST_KEPT:
-            with self._lock:
-                self.items[key] = item
-                while len(self.items) > self.most:
-                    self.items.popitem(last=False)
+        """Keep `item`, unless the number of `entries` in its matrix is too large."""
+        if entries > LARGEST_KEPT:
+            return
+        with self._lock:
+            self.items[key] = item
+            while len(self.items) > self.most:
+                self.items.popitem(last=False)
 
 
 models = Recent(4)
@@ -40,5 +42,6 @@ bases = Recent(8)
 
 
 def forget() -> None:
+    """Empty all the caches, so that the next clearing starts from nothing."""
     for recent in (models, substitutions, bases):
         recent.items.clear()

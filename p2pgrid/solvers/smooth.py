@@ -1,13 +1,20 @@
 """Smooth terms that are not convex, with their exact first and second derivatives.
 
-All terms of one shape, such as one for each line, are worked out together on arrays.
+The method is forward-mode automatic differentiation of second order. Each node of a term's
+expression tree carries a *jet*, which is its value, gradient and Hessian. Jets combine by the
+product rule and the chain rule:
+
+    ∇(u·v) = v·∇u + u·∇v         ∇²(u·v) = v·∇²u + u·∇²v + ∇u·∇vᵀ + ∇v·∇uᵀ
+    ∇f(u)  = f'(u)·∇u            ∇²f(u)  = f'(u)·∇²u + f''(u)·∇u·∇uᵀ
+
+Terms with the same tree, or *shape*, such as one for each line, are evaluated together on arrays.
+To allow a further function in models, add it to `FUNCTIONS`.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import count
 from typing import Any
 
 import numpy as np
@@ -25,60 +32,75 @@ FUNCTIONS: dict[str, Callable[[Floats], tuple[Any, Any, Any]]] = {
     "exp": lambda u: (np.exp(u), np.exp(u), np.exp(u)),
     "log": lambda u: (np.log(u), 1 / u, -(u**-2)),
 }
+# By Pyomo's names. A "mon" is a monomial: a coefficient times a variable.
 OPERATIONS = ("sum", "prod", "mon", "div", "pow", *FUNCTIONS)
 
 
 @dataclass(frozen=True)
 class _Jet:
-    """A value with its derivatives by argument, and by pair of arguments in either order."""
+    """A value with its derivatives.
+
+    Each appearance of a variable in a term is an argument of its own. So two jets never share an
+    argument, and adding their derivatives is a union of dictionaries.
+    """
 
     value: Any
-    first: dict[int, Any] = field(default_factory=dict)
-    second: dict[tuple[int, int], Any] = field(default_factory=dict)
+    gradient: dict[int, Any] = field(default_factory=dict)  # by argument
+    hessian: dict[tuple[int, int], Any] = field(default_factory=dict)  # both triangles
 
     def __add__(self, other: _Jet) -> _Jet:
-        # Each appearance of a variable is an argument of its own, so no two jets share one.
-        return _Jet(self.value + other.value, self.first | other.first, self.second | other.second)
+        return _Jet(
+            self.value + other.value, self.gradient | other.gradient, self.hessian | other.hessian
+        )
 
     def __mul__(self, other: _Jet) -> _Jet:
-        left = self.through(0, other.value, 0)
-        right = other.through(0, self.value, 0)
-        crossed = {(i, j): a * b for i, a in self.first.items() for j, b in other.first.items()}
-        crossed |= {(j, i): product for (i, j), product in crossed.items()}
-        second = left.second | right.second | crossed
-        return _Jet(self.value * other.value, left.first | right.first, second)
+        # The derivatives of each factor, with the other held constant.
+        left = self.chain(0, other.value, 0)
+        right = other.chain(0, self.value, 0)
+        mixed = {
+            (i, j): own_slope * other_slope
+            for i, own_slope in self.gradient.items()
+            for j, other_slope in other.gradient.items()
+        }
+        mixed |= {(j, i): product for (i, j), product in mixed.items()}
+        hessian = left.hessian | right.hessian | mixed
+        return _Jet(self.value * other.value, left.gradient | right.gradient, hessian)
 
-    def through(self, value: Any, slope: Any, curvature: Any) -> _Jet:
-        """The chain rule, given a function's value and derivatives at this jet's value."""
-        second = {pair: slope * entry for pair, entry in self.second.items()}
-        if not np.isscalar(curvature) or curvature:
-            for i, a in self.first.items():
-                for j, b in self.first.items():
-                    second[i, j] = second.get((i, j), 0) + curvature * a * b
-        return _Jet(value, {i: slope * entry for i, entry in self.first.items()}, second)
+    def chain(self, value: Any, slope: Any, curvature: Any) -> _Jet:
+        """The jet of f(u), where u is this one, given f(u), f'(u) and f''(u)."""
+        gradient = {i: slope * entry for i, entry in self.gradient.items()}
+        hessian = {pair: slope * entry for pair, entry in self.hessian.items()}
+        is_linear = np.isscalar(curvature) and not curvature
+        if not is_linear:
+            for i, slope_i in self.gradient.items():
+                for j, slope_j in self.gradient.items():
+                    hessian[i, j] = hessian.get((i, j), 0) + curvature * slope_i * slope_j
+        return _Jet(value, gradient, hessian)
 
     def power(self, exponent: Any) -> _Jet:
         u = self.value
         slope = exponent * u ** (exponent - 1)
-        return self.through(u**exponent, slope, exponent * (exponent - 1) * u ** (exponent - 2))
+        curvature = exponent * (exponent - 1) * u ** (exponent - 2)
+        return self.chain(u**exponent, slope, curvature)
 
 
-def _worked_out(shape: Any, arguments: Iterator[_Jet], numbers: Iterator[Floats]) -> _Jet:
+def _evaluate(shape: Any, arguments: Iterator[_Jet], numbers: Iterator[Floats]) -> _Jet:
+    """The jet of a tree, whose leaves take the `arguments` and `numbers` from left to right."""
     if shape == "variable":
         return next(arguments)
     if shape == "number":
         return _Jet(next(numbers))
-    operation = shape[0]
-    (head, *rest) = [_worked_out(s, arguments, numbers) for s in shape[1:]]
+    operation, *operands = shape
+    first, *rest = [_evaluate(operand, arguments, numbers) for operand in operands]
     if operation == "sum":
-        return sum(rest, head)
+        return sum(rest, first)
     if operation in ("prod", "mon"):
-        return head * rest[0]
+        return first * rest[0]
     if operation == "div":
-        return head * rest[0].power(-1.0)
+        return first * rest[0].power(-1.0)
     if operation == "pow":
-        return head.power(rest[0].value)
-    return head.through(*FUNCTIONS[operation](head.value))
+        return first.power(rest[0].value)
+    return first.chain(*FUNCTIONS[operation](first.value))
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,15 +109,21 @@ class Terms:
 
     shape: Any  # nested tuples of operations, whose leaves are "variable" and "number"
     rows: Ints
-    columns: Ints  # arguments × terms; -1 where the offset is all
-    offsets: Floats
+    columns: Ints  # arguments × terms; -1 where an argument is only its offset
+    offsets: Floats  # arguments × terms
     numbers: Floats  # numbers × terms
 
     def at(self, x: Floats, *, with_derivatives: bool = True) -> _Jet:
-        values = self.offsets + np.append(x, 0)[self.columns]
-        seeds = ({k: 1.0} if with_derivatives else {} for k in count())
+        values = self.offsets + self.variables_at(x)
+        arguments = (
+            _Jet(value, {k: 1.0} if with_derivatives else {}) for k, value in enumerate(values)
+        )
         with np.errstate(all="ignore"):  # a solver steps back from a point that gives NaN
-            return _worked_out(self.shape, map(_Jet, values, seeds), iter(self.numbers))
+            return _evaluate(self.shape, arguments, iter(self.numbers))
+
+    def variables_at(self, x: Floats) -> Floats:
+        """Arguments × terms: the value of each one's variable. The column -1 reads as zero."""
+        return np.append(x, 0)[self.columns]
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,6 +145,7 @@ class Smooth:
         return np.concatenate([np.zeros(0, dtype=np.int64), *used])
 
     def activity(self, x: Floats, height: int) -> Floats:
+        """What the terms add to each of a program's `height` rows."""
         total = np.zeros(height)
         for terms in self.groups:
             total += sum_by(terms.rows, terms.at(x, with_derivatives=False).value, height)
@@ -127,24 +156,23 @@ class Smooth:
         entries = [
             (terms.rows, terms.columns[k], slope)
             for terms in self.groups
-            for k, slope in terms.at(x).first.items()
+            for k, slope in terms.at(x).gradient.items()
         ]
         return _matrix(entries, (height, len(x)))
 
     def hessian(self, x: Floats, weights: Floats) -> sparse.coo_array:
-        """Of the rows' sum with these weights."""
+        """The Hessian of the weighted sum of the rows, as in a Lagrangian."""
         entries = [
             (terms.columns[i], terms.columns[j], curvature * weights[terms.rows])
             for terms in self.groups
-            for (i, j), curvature in terms.at(x).second.items()
+            for (i, j), curvature in terms.at(x).hessian.items()
         ]
         return _matrix(entries, (len(x), len(x)))
 
     def centred(self, x: Floats) -> Smooth:
-        """The same terms in the step from `x`."""
-        shifts = (np.append(x, 0)[terms.columns] for terms in self.groups)
+        """The same terms, as functions of the step from `x`."""
         return Smooth(
-            [replace(t, offsets=t.offsets + s) for t, s in zip(self.groups, shifts, strict=True)]
+            [replace(terms, offsets=terms.offsets + terms.variables_at(x)) for terms in self.groups]
         )
 
     def renumbered(self, rows: Ints, columns: Ints) -> Smooth:
@@ -152,14 +180,19 @@ class Smooth:
         groups = []
         for terms in self.groups:
             kept: Mask = rows[terms.rows] >= 0
-            moved = rows[terms.rows[kept]], np.append(columns, -1)[terms.columns[:, kept]]
-            groups.append(
-                Terms(terms.shape, *moved, terms.offsets[:, kept], terms.numbers[:, kept])
+            moved = Terms(
+                shape=terms.shape,
+                rows=rows[terms.rows[kept]],
+                columns=np.append(columns, -1)[terms.columns[:, kept]],
+                offsets=terms.offsets[:, kept],
+                numbers=terms.numbers[:, kept],
             )
+            groups.append(moved)
         return Smooth(groups)
 
 
 def _matrix(entries: list[tuple[Ints, Ints, Any]], shape: tuple[int, int]) -> sparse.coo_array:
+    """From triplets of rows, columns and values. Entries at -1 belong to no variable."""
     if not entries:
         return sparse.coo_array(shape)
     parts = (np.broadcast_arrays(*entry) for entry in entries)

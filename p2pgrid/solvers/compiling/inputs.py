@@ -9,7 +9,7 @@ from __future__ import annotations
 import math
 import operator
 from collections import defaultdict
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from functools import reduce
 from types import SimpleNamespace
 from typing import Any
@@ -19,7 +19,7 @@ from pyomo.common.numeric_types import native_numeric_types
 from pyomo.core import Any as AnyIndex
 from pyomo.core import Block, Param, value
 
-from p2pgrid.arrays import Floats
+from p2pgrid.arrays import Floats, Ints
 from p2pgrid.errors import InputError
 
 # By name: one row for each period, or one row for all of them.
@@ -27,6 +27,7 @@ InputValues = Mapping[str, Floats]
 # By name, as attributes: a sequence of numbers or of parameters.
 Inputs = SimpleNamespace
 
+# By Pyomo's name for each operation. A "mon" is a monomial: a coefficient times one thing.
 _OPERATIONS: dict[str, Callable[..., Any]] = {
     "sum": lambda *terms: sum(terms),
     "prod": operator.mul,
@@ -45,8 +46,11 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
 
 def as_numbers(values: InputValues, period: int = 0) -> Inputs:
     """One period's inputs as plain numbers."""
-    rows = {name: np.atleast_2d(table) for name, table in values.items()}
-    return Inputs(**{name: table[period % len(table)].tolist() for name, table in rows.items()})
+    numbers = {}
+    for name, table in values.items():
+        rows = np.atleast_2d(table)
+        numbers[name] = rows[period % len(rows)].tolist()  # a single row serves every period
+    return Inputs(**numbers)
 
 
 def as_parameters(model: Any, values: InputValues, constant: Collection[str] = ()) -> Inputs:
@@ -63,6 +67,7 @@ def as_parameters(model: Any, values: InputValues, constant: Collection[str] = (
 
 
 def is_number(entry: Any) -> bool:
+    """Whether it is a plain number, as opposed to an input, a variable or a formula."""
     return type(entry) in native_numeric_types
 
 
@@ -72,12 +77,17 @@ class InputTable:
     def __init__(self, model: Any) -> None:
         block = model.component("inputs")
         parameters = [] if block is None else list(block.component_objects(Param))
-        entries = {parameter.local_name: dict(parameter.sparse_items()) for parameter in parameters}
-        self.used = {name: np.fromiter(used, np.int64) for name, used in entries.items() if used}
-        in_order = (entry for used in entries.values() for entry in used.values())
-        self.column = {id(entry): column for column, entry in enumerate(in_order)}
+        self.used: dict[str, Ints] = {}  # by input, the positions in it that the model reads
+        self.column: dict[int, int] = {}  # by the id of a parameter's entry
+        for parameter in parameters:
+            entries = dict(parameter.sparse_items())
+            if entries:
+                self.used[parameter.local_name] = np.fromiter(entries, np.int64)
+            for entry in entries.values():
+                self.column[id(entry)] = len(self.column)
 
     def filled(self, values: InputValues, periods: int) -> Floats:
+        """The table, with these values in it."""
         parts = [
             np.broadcast_to(values[name][..., used], (periods, len(used)))
             for name, used in self.used.items()
@@ -98,16 +108,18 @@ class Numbers:
             if type(entry) not in native_numeric_types:
                 constants[position] = math.nan
                 leaves = [position]
-                by_shape[_shape(entry, inputs.column, leaves)].append(leaves)
+                shape = _shape(entry, inputs.column, leaves)
+                by_shape[shape].append(leaves)
         self._constants = np.array(constants, dtype=float)
+        # By shape, an array with a column for each formula: its position, and then its leaves.
         self._formulas = {shape: np.array(leaves).T for shape, leaves in by_shape.items()}
 
     def over(self, table: Floats) -> Floats:
         """Periods × coefficients, given `InputTable.filled`."""
         numbers = np.tile(self._constants, (len(table), 1))
         for shape, (positions, *leaves) in self._formulas.items():
-            with np.errstate(invalid="ignore"):  # whoever asks reports what is not a number
-                numbers[:, positions.astype(np.int64)] = _worked_out(shape, iter(leaves), table)
+            with np.errstate(invalid="ignore"):  # the caller reports any NaN
+                numbers[:, positions.astype(np.int64)] = _evaluate(shape, iter(leaves), table)
         return numbers
 
 
@@ -126,10 +138,11 @@ def _shape(formula: Any, column: dict[int, int], leaves: list[Any]) -> Any:
     return formula.getname(), *(_shape(part, column, leaves) for part in formula.args)
 
 
-def _worked_out(shape: Any, leaves: Any, table: Floats) -> Floats:
+def _evaluate(shape: Any, leaves: Iterator[Floats], table: Floats) -> Floats:
+    """Periods × formulas of this shape. It takes `leaves` in the order that `_shape` gave them."""
     if shape == "input":
         return table[:, next(leaves).astype(np.int64)]
     if shape == "number":
         return next(leaves)
     operation, *parts = shape
-    return _OPERATIONS[operation](*(_worked_out(part, leaves, table) for part in parts))
+    return _OPERATIONS[operation](*(_evaluate(part, leaves, table) for part in parts))

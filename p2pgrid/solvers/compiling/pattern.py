@@ -1,4 +1,9 @@
-"""A compiled model whose inputs are still open. Filling them in gives a `Program`."""
+"""A compiled model whose inputs are still open. Filling them in gives a `Program`.
+
+A pattern describes one period. The program of several periods holds one copy of it for each, with
+that period's numbers, so its matrices are block diagonal. Throughout, `table` is the array of
+periods × inputs that `InputTable.filled` gives.
+"""
 
 from __future__ import annotations
 
@@ -32,9 +37,8 @@ class MatrixPattern:
             raise InputError("the model is not convex, or not finite, with this case's numbers.")
         starts = np.append(0, np.cumsum(np.tile(self.row_lengths, periods)))
         shape = periods * len(self.row_lengths), periods * self.width
-        matrix = sparse.csr_array(
-            (entries, repeated(self.columns, periods, self.width).ravel(), starts), shape
-        )
+        columns = repeated(self.columns, periods, self.width).ravel()
+        matrix = sparse.csr_array((entries, columns, starts), shape)
         matrix.sum_duplicates()
         matrix.eliminate_zeros()
         return matrix
@@ -50,8 +54,11 @@ class TermsPattern:
     numbers: Numbers  # term by term
 
     def over(self, table: Floats, height: int, width: int) -> Terms:
-        rows = repeated(self.rows, len(table), height).ravel()
-        columns = repeated(self.columns.ravel(), len(table), width).reshape(len(rows), -1).T
+        """One copy for each period, in a model of `height` rows and `width` columns a period."""
+        periods = len(table)
+        rows = repeated(self.rows, periods, height).ravel()
+        columns = repeated(self.columns.ravel(), periods, width)
+        columns = columns.reshape(len(rows), -1).T  # arguments × terms
         numbers = self.numbers.over(table).reshape(len(rows), -1).T
         return Terms(self.shape, rows, columns, np.zeros(columns.shape), numbers)
 
@@ -85,12 +92,16 @@ class Pattern:
         """A copy of the model for each period, side by side, with its cost times its weight."""
         periods = len(weights)
         table = self.inputs.filled(values, periods)
-        by_column = np.repeat(weights, self.width)
+        column_weights = np.repeat(weights, self.width)
         cost_squares = self.cost_squares.over(table)
-        cost_squares.data *= np.sqrt(by_column[cost_squares.indices])
+        # These rows are squared in the cost, so they take the root of the weight.
+        cost_squares.data *= np.sqrt(column_weights[cost_squares.indices])
+        is_nonzero_square = np.diff(cost_squares.indptr) > 0
+        # A square that has no divisor is divided by the constant 1.
+        has_no_divisor = np.tile(self.divisors.row_lengths == 0, periods)
         return Program(
-            cost=self.cost.over(table).sum(axis=0) * by_column,
-            cost_squares=cost_squares[np.diff(cost_squares.indptr) > 0],
+            cost=self.cost.over(table).sum(axis=0) * column_weights,
+            cost_squares=cost_squares[is_nonzero_square],
             matrix=self.matrix.over(table),
             lower=self.lower.over(table).ravel(),
             upper=self.upper.over(table).ravel(),
@@ -98,9 +109,9 @@ class Pattern:
             square_row=repeated(self.square_row, periods, self.height).ravel(),
             low=self.low.over(table).ravel(),
             high=self.high.over(table).ravel(),
-            typical=np.ones(len(by_column)),
+            typical=np.ones(len(column_weights)),
             divisors=self.divisors.over(table) if len(self.divisors.columns) else None,
-            divisor_constant=np.tile(self.divisors.row_lengths == 0, periods).astype(float),
+            divisor_constant=has_no_divisor.astype(float),
             smooth=Smooth([terms.over(table, self.height, self.width) for terms in self.smooth]),
         )
 

@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from p2pgrid.arrays import Floats, Ints
 from p2pgrid.solvers.compiling.compile import Compiled
 
-# Some elements' positions, and for each period their columns or rows.
-Place = tuple[Ints, Ints]
+
+class Place(NamedTuple):
+    """Where one named quantity sits in a program."""
+
+    positions: Ints  # of the elements that have the quantity, such as the lines with a rating
+    indices: Ints  # periods × those elements: their columns, or their rows
 
 
 class Handles:
@@ -50,29 +54,24 @@ class Places:
     @classmethod
     def of(cls, handles: Sequence[Handles], compiled: Compiled) -> Places:
         """From each period's handles."""
-
-        def located(kind: str, index: dict[int, int]) -> dict[str, Place]:
-            places = {}
-            for name in [name for name, items in getattr(handles[0], kind).items() if items]:
-                by_period = (getattr(period, kind)[name] for period in handles)
-                pairs = [items if kind == "relaxed" else items.items() for items in by_period]
-                positions = np.array([position for position, _ in pairs[0]])
-                places[name] = positions, np.array([[index[id(i)] for _, i in p] for p in pairs])
-            return places
-
+        variables = [{name: at.items() for name, at in h.variables.items()} for h in handles]
+        constraints = [{name: at.items() for name, at in h.constraints.items()} for h in handles]
         return cls(
             len(handles),
-            located("variables", compiled.column),
-            located("constraints", compiled.row),
-            located("relaxed", compiled.row),
+            _located(variables, compiled.column),
+            _located(constraints, compiled.row),
+            _located([period.relaxed for period in handles], compiled.row),
         )
 
     def moved(self, columns: Callable[[Ints], Ints], rows: Callable[[Ints], Ints]) -> Places:
         """With each array of columns, and of rows, passed through a function."""
-        kinds = (self.variables, columns), (self.constraints, rows), (self.relaxed, rows)
+        # The functions may change the number of periods, as when one period is repeated.
+        periods = len(columns(self._nowhere.indices))
         return Places(
-            len(columns(np.zeros((self.periods, 0), dtype=np.int64))),
-            *({name: (at, move(to)) for name, (at, to) in kind.items()} for kind, move in kinds),
+            periods,
+            _moved(self.variables, columns),
+            _moved(self.constraints, rows),
+            _moved(self.relaxed, rows),
         )
 
     def __or__(self, other: Places) -> Places:
@@ -91,24 +90,45 @@ class Places:
 
     @property
     def _nowhere(self) -> Place:
-        return np.zeros(0, dtype=np.int64), np.zeros((self.periods, 0), dtype=np.int64)
+        """The place of a quantity that the model does not have."""
+        return Place(np.zeros(0, dtype=np.int64), np.zeros((self.periods, 0), dtype=np.int64))
 
     def columns(self, *names: str) -> Ints:
-        return np.hstack([self.variable(name)[1] for name in names]).ravel()
+        """All columns of these variables, period by period."""
+        return np.hstack([self.variable(name).indices for name in names]).ravel()
 
     def rows(self, *names: str) -> Ints:
-        return np.hstack([self._nowhere[1], *(self.constraint(name)[1] for name in names)]).ravel()
+        """All rows of these constraints, period by period."""
+        by_name = [self.constraint(name).indices for name in names]
+        return np.hstack([self._nowhere.indices, *by_name]).ravel()
 
     def values(self, name: str, x: Floats, size: int, default: Any = 0.0) -> Floats:
         """Periods × `size`, with `default` at the positions that have no such variable."""
         return _spread(self.variable(name), x, size, default)
 
     def duals(self, name: str, duals: Floats, size: int, default: Any = 0.0) -> Floats:
+        """As `values`, for the multipliers of a constraint."""
         return _spread(self.constraint(name), duals, size, default)
 
 
+def _located(
+    by_period: Sequence[Mapping[str, Collection[tuple[int, Any]]]], index: dict[int, int]
+) -> dict[str, Place]:
+    """Each period lists, by name, pairs of a position and a Pyomo object. `index` goes by id."""
+    places = {}
+    for name, first_pairs in by_period[0].items():
+        if first_pairs:
+            positions = [position for position, _ in first_pairs]
+            indices = [[index[id(item)] for _, item in period[name]] for period in by_period]
+            places[name] = Place(np.array(positions), np.array(indices))
+    return places
+
+
+def _moved(places: dict[str, Place], move: Callable[[Ints], Ints]) -> dict[str, Place]:
+    return {name: Place(positions, move(indices)) for name, (positions, indices) in places.items()}
+
+
 def _spread(place: Place, source: Floats, size: int, default: Any) -> Floats:
-    positions, entries = place
-    spread = np.full((len(entries), size), default, dtype=float)
-    spread[:, positions] = source[entries]
+    spread = np.full((len(place.indices), size), default, dtype=float)
+    spread[:, place.positions] = source[place.indices]
     return spread
