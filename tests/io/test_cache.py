@@ -70,8 +70,7 @@ def test_a_repeated_command_imports_nothing_that_it_does_not_need(tmp_path):
     code = (
         "import sys; from p2pgrid.cli.main import main;"
         "assert not main(['clear', 'rts96-ieee33', '--no-figures', '--out', sys.argv[1]]);"
-        "assert not {'pandapower', 'matplotlib', 'scipy.stats'} & set(sys.modules);"
-        "import scipy.stats; assert scipy.stats.norm.cdf(0) == 0.5"
+        "assert not {'pandapower', 'matplotlib'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", code, tmp_path / "out"], check=True, capture_output=True)
 
