@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -100,9 +100,8 @@ class OwnShares(Frozen):
 
 @dataclass(frozen=True, eq=False)
 class Market(Frozen):
-    settings: Settings = field(
-        metadata=varying()
-    )  # with each part of a split grid listed by itself
+    # Each part of a split grid is listed by itself.
+    settings: Settings = field(metadata=varying())
     agents: Agents
     assets: Assets
     system: System
@@ -206,56 +205,85 @@ def make_market(
     system = make_system(split.settings, split.grids, set(split.moved.values()))
     bus = _buses_of(agents, system, split)
     island = system.island[bus] if system.operators else np.zeros(len(agents), dtype=np.int64)
-    notes: list[str] = []
-    if settings.collective is None:
-        terms = settings.market
-        is_outside = np.zeros(len(partners), dtype=bool)
-        if settings.supplier and len(agents) == 1:
-            # Losses and prices are booked on trades, so a lone customer gets a manager's idle one.
-            terms = replace(terms, layout=POOL)
-        layout = LAYOUTS[terms.layout](agents.assign(island=island), partners)
-    else:
-        layout = collective_layout(agents)
-        is_outside = partners.partner.isin(SIDES)
-        terms, notes = _collective_terms(settings.market, settings.collective, layout)
-    everyone = _with_managers(agents, bus, layout, system, terms.layout in (POOL, COLLECTIVE))
-    graph, unused = make_graph(
-        layout, list(everyone.name), everyone.island, partners[~is_outside], terms
+
+    trading = _trading(settings, agents, island, partners)
+    layout = trading.layout
+    is_pool = trading.terms.layout in (POOL, COLLECTIVE)
+    everyone = _with_managers(agents, bus, layout, system, is_pool)
+    graph, graph_notes = make_graph(
+        layout, list(everyone.name), everyone.island, trading.partners, trading.terms
     )
-    supplier = Supplier.none(len(everyone))
-    if settings.has_supplier:
-        has_assets = np.isin(everyone.name, assets.agent)
-        supplier = make_supplier(settings, everyone.name, has_assets, island)
+    supplier = _supplier(settings, everyone, assets, island)
     if not len(graph):
         raise InputError("the market has no trade. It needs at least two agents who are partners.")
+
+    notes = [*graph_notes, *trading.notes]
     if not system.operators and (agents.grid != "").any():
         notes.append("The agents' grids and buses are left out, as the settings name no grid.")
     notes += grid_notes(settings, system)
     notes += _charge_notes(settings)
+
     position = {name: index for index, name in enumerate(everyone.name)}
     owners = np.array([position[name] for name in assets.agent], dtype=np.int64)
     arrays = Assets(tuple(assets.asset), owners, **asset_numbers(assets))
-    market = Market(
-        settings, everyone, arrays, system, graph, Collective.none(supplier), (*unused, *notes)
-    )
-    if not supplier:
-        return market
-    market = replace(market, notes=(*market.notes, *_second_suppliers(market)))
+    if supplier:
+        notes += _second_suppliers(settings, system, everyone, arrays)
+    collective = _collective(settings, everyone, trading, supplier)
+    return Market(settings, everyone, arrays, system, graph, collective, tuple(notes))
+
+
+@dataclass(frozen=True, eq=False)
+class _Trading:
+    """Who trades with whom and on what terms, once a supplier or a collective has had its say."""
+
+    terms: MarketSettings
+    layout: Layout
+    partners: pd.DataFrame  # the rows of partners.csv between agents
+    supplier_preferences: pd.DataFrame | None = None  # a collective's rows that name the supplier
+    notes: Sequence[str] = ()
+
+
+def _trading(
+    settings: Settings, agents: pd.DataFrame, island: Ints, partners: pd.DataFrame
+) -> _Trading:
+    if settings.collective is not None:
+        layout = collective_layout(agents)
+        terms, notes = _collective_terms(settings.market, settings.collective, layout)
+        names_supplier = partners.partner.isin(SIDES)
+        return _Trading(terms, layout, partners[~names_supplier], partners[names_supplier], notes)
+    terms = settings.market
+    if settings.supplier and len(agents) == 1:
+        # Losses and prices are booked on trades, so a lone customer gets a manager's idle one.
+        terms = replace(terms, layout=POOL)
+    layout = LAYOUTS[terms.layout](agents.assign(island=island), partners)
+    return _Trading(terms, layout, partners)
+
+
+def _supplier(settings: Settings, agents: Agents, assets: pd.DataFrame, island: Ints) -> Supplier:
+    if not settings.has_supplier:
+        return Supplier.none(len(agents))
+    has_assets = np.isin(agents.name, assets.agent)
+    return make_supplier(settings, agents.name, has_assets, island)
+
+
+def _collective(
+    settings: Settings, agents: Agents, trading: _Trading, supplier: Supplier
+) -> Collective:
     if settings.collective is None:
-        return market
-    collective = make_collective(
-        settings.collective, everyone.name, layout.manager, supplier, partners[is_outside]
+        return Collective.none(supplier)
+    managers = trading.layout.manager
+    return make_collective(
+        settings.collective, agents.name, managers, supplier, trading.supplier_preferences
     )
-    return replace(market, collective=collective)
 
 
-def _second_suppliers(market: Market) -> list[str]:
+def _second_suppliers(
+    settings: Settings, system: System, agents: Agents, assets: Assets
+) -> list[str]:
     """Notes on assets that may be a listed ext_grid. One that surely is a supplier is refused."""
-    assets = market.assets
-    settings = market.settings
     is_at_root = np.ones(len(assets), dtype=bool)
-    if market.operators:
-        is_at_root = market.agents.bus[assets.agent] == market.system.slack[0]
+    if system.operators:
+        is_at_root = agents.bus[assets.agent] == system.slack[0]
     is_unlimited = (assets.p_min <= -UNLIMITED_MW) & (assets.p_max >= UNLIMITED_MW)
     is_supplier = is_at_root & is_unlimited & (assets.quadratic_cost == 0)
     remedy = (
@@ -268,7 +296,7 @@ def _second_suppliers(market: Market) -> list[str]:
             f"would be a second supplier. {remedy} Otherwise give it a p_min_mw or a p_max_mw."
         )
     # A grid that brings its own units has left out its ext_grid already.
-    if not market.operators or any(grid.import_agents for _, grid in settings.grids):
+    if not system.operators or any(grid.import_agents for _, grid in settings.grids):
         return []
     sells = is_at_root & (assets.p_max > 0) & (assets.linear_cost != 0)
     return [
@@ -316,22 +344,25 @@ def _collective_terms(
 
 
 def _buses_of(agents: pd.DataFrame, system: System, split: Split) -> Ints:
+    """Each agent's position among all the system's buses, or -1 if there is no grid."""
     if not system.operators:
         return np.full(len(agents), -1)
     by_name = {operator.name: operator for operator in system.operators}
-    places = (
-        (by_name[split.owner(grid, bus)], bus)
-        for grid, bus in zip(agents.grid, agents.bus, strict=True)
-    )
-    return np.array(
-        [o.buses.start + o.grid.buses.position[bus] for o, bus in places], dtype=np.int64
-    )
+    positions = []
+    for grid, bus in zip(agents.grid, agents.bus, strict=True):
+        operator = by_name[split.owner(grid, bus)]
+        positions.append(operator.buses.start + operator.grid.buses.position[bus])
+    return np.array(positions, dtype=np.int64)
 
 
 def _with_managers(
     agents: pd.DataFrame, listed_bus: Ints, layout: Layout, system: System, is_pool: bool
 ) -> Agents:
-    """The listed agents, then the managers that the layout adds."""
+    """The listed agents, then the managers that the layout adds.
+
+    A pool's manager stands at the slack bus of its island, and any other at the reference bus of
+    its first member's grid.
+    """
     community = dict(zip(agents.agent, agents.community, strict=True))
     place = dict(zip(agents.agent, listed_bus.tolist(), strict=True))
     for member, manager in layout.manager.items():
@@ -345,9 +376,8 @@ def _with_managers(
             operator = system.operators[system.operator_of_bus[place[member]]]
             grid = operator.grid
             first = operator.buses.start
-            place[manager] = first + int(
-                grid.references(grid.island)[grid.island[place[member] - first]]
-            )
+            island = grid.island[place[member] - first]
+            place[manager] = first + int(grid.references(grid.island)[island])
     bus = np.array(list(place.values()), dtype=np.int64)
     position = {name: index for index, name in enumerate(place)}
     return Agents(
