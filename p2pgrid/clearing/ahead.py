@@ -11,6 +11,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,12 +24,21 @@ from p2pgrid.results.part import Part
 # The most linked horizons in one task. Each task clears one more, for its guess.
 MOST_IN_A_ROW = 16
 # States are the same if they differ by less than this share of themselves, plus so many MWh or MW.
-SAME = 1e-9
-NOTHING = 1e-12
+STATE_RTOL = 1e-9
+STATE_ATOL = 1e-12
 
 Clear = Callable[[Horizon], Part]
-# By number: the state from which a horizon was cleared, and what came of it.
-Cleared = dict[int, tuple[np.ndarray, Part]]
+
+
+class Attempt(NamedTuple):
+    """The state from which a worker cleared a horizon, and what came of it."""
+
+    start_state: np.ndarray
+    part: Part
+
+
+# By the horizon's number.
+Cleared = dict[int, Attempt]
 
 
 class Ahead:
@@ -41,11 +51,11 @@ class Ahead:
         self.awaited = {number for run in self.runs for number in run}
         tasks = [(run,) for run in self.runs]
         self.finished = pool.finished(_in_a_row, tasks, timeline, clear)
-        self.largest_gap = 0.0
-        self.repeated = 0
+        self.largest_gap = 0.0  # between a guessed state and the real one
+        self.repeated = 0  # how many horizons had to be cleared again
 
     def take(self, horizon: Horizon) -> Part | None:
-        """None unless a worker cleared this very horizon, from the same state."""
+        """Wait for this horizon. None unless a worker cleared it, and from the same state."""
         if not self.runs:
             return None
         while horizon.number in self.awaited:
@@ -58,7 +68,7 @@ class Ahead:
             state, part = self.ready.pop(horizon.number)
             gap = np.abs(state - horizon.start_state).max(initial=0)
             self.largest_gap = max(self.largest_gap, gap)
-            if np.allclose(state, horizon.start_state, rtol=SAME, atol=NOTHING):
+            if np.allclose(state, horizon.start_state, rtol=STATE_RTOL, atol=STATE_ATOL):
                 return part
         self.repeated += 1
         return None
@@ -87,6 +97,7 @@ def _runs(numbers: list[int], timeline: Timeline, pool: Pool) -> list[range]:
     """The horizons that each task clears, one after another."""
     length = 1
     if timeline.has_memory:
+        # Runs of equal length, as long as is allowed, so that every worker takes as many turns.
         workers = max(len(pool.client.nthreads()), 2)
         turns = math.ceil(len(numbers) / workers / MOST_IN_A_ROW)
         length = math.ceil(len(numbers) / workers / max(turns, 1))
@@ -100,14 +111,18 @@ def _runs(numbers: list[int], timeline: Timeline, pool: Pool) -> list[range]:
 
 
 def _in_a_row(timeline: Timeline, clear: Clear, numbers: range) -> Cleared:
-    """A failure may come of a wrong guess. If not, it comes again in the horizon's own turn."""
+    """Clear these horizons in order, on a worker, and stop at the first that fails.
+
+    A failure may come of a wrong guess. If not, it comes again in the horizon's own turn.
+    """
     cleared = Cleared()
-    first = numbers.start - 1 if timeline.has_memory and numbers.start else numbers.start
+    needs_guess = timeline.has_memory and numbers.start > 0
+    first = numbers.start - 1 if needs_guess else numbers.start
     horizon = Horizon(timeline, first)
     with suppress(ClearingError):
         for number in range(first, numbers.stop):
             part = clear(horizon)
             if number in numbers:
-                cleared[number] = horizon.start_state, part
+                cleared[number] = Attempt(horizon.start_state, part)
             horizon = next_horizon(horizon, part.books)
     return cleared

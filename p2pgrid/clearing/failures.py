@@ -1,4 +1,8 @@
-"""Why a market has no equilibrium, in the market's own words."""
+"""Why a market has no equilibrium, in the market's own words.
+
+A diagnosis solves further programs, and may itself fail. That must never hide the solver's verdict,
+so any error in one is suppressed, and a more general message is given instead.
+"""
 
 from __future__ import annotations
 
@@ -35,9 +39,7 @@ def explained(horizon: Horizon, extensions: Sequence[str] = ()) -> Iterator[None
     except Infeasible:
         raise InfeasibleError(f"the market is infeasible: {_cause(horizon, extensions)}") from None
     except InfeasibleError as error:  # only burning power balances the market
-        cause = ""
-        with suppress(Exception):
-            cause = diagnose(_plain_problem(horizon))
+        cause = _diagnosis(horizon)
         if not cause:
             raise
         raise InfeasibleError(f"{error} With real losses, {cause}") from None
@@ -47,10 +49,9 @@ def explained(horizon: Horizon, extensions: Sequence[str] = ()) -> Iterator[None
             f"cost, to {listing(_endless(horizon, extensions)) or 'your own variables'}."
         ) from None
     except Stuck as error:
-        # Only if giving way on some limits lets the same solver through are they the cause.
-        cause = ""
-        with suppress(Exception):
-            cause = "" if extensions else diagnose(_plain_problem(horizon))
+        # A local solver may be stuck on a feasible market. The limits are only to blame if the same
+        # solver succeeds once some of them give way.
+        cause = "" if extensions else _diagnosis(horizon)
         if not cause:
             raise _unsolved(error) from None
         raise InfeasibleError(
@@ -75,22 +76,30 @@ def _unsolved(error: Breakdown) -> SolverError:
 
 def _plain_problem(horizon: Horizon) -> Problem:
     """The whole horizon, without a user's additions."""
-    return ProblemBuilder(choose_form("compact", horizon.market)).build(
-        horizon, Allocations.of(horizon)
-    )
+    builder = ProblemBuilder(choose_form("compact", horizon.market))
+    return builder.build(horizon, Allocations.of(horizon))
+
+
+def _diagnosis(horizon: Horizon) -> str:
+    with suppress(Exception):
+        return diagnose(_plain_problem(horizon))
+    return ""
 
 
 def _cause(horizon: Horizon, extensions: Sequence[str]) -> str:
-    with suppress(Exception):  # a failed diagnosis must not hide the verdict
+    with suppress(Exception):
         problem = _plain_problem(horizon)
-        if not (extensions and is_feasible(problem.program)) and (cause := diagnose(problem)):
+        additions_are_to_blame = extensions and is_feasible(problem.program)
+        if not additions_are_to_blame and (cause := diagnose(problem)):
             return cause
     return _likely_cause(horizon, extensions)
 
 
 def _endless(horizon: Horizon, extensions: Sequence[str]) -> list[str]:
-    with suppress(Exception):  # likewise
-        if (names := endless_assets(_plain_problem(horizon))) or extensions:
+    """The assets that make the market unbounded, or failing that all those that could."""
+    with suppress(Exception):
+        names = endless_assets(_plain_problem(horizon))
+        if names or extensions:  # with additions, no names means that those are to blame
             return names
     assets = horizon.market.assets
     unlimited = np.isinf(assets.p_max - assets.p_min) & (assets.quadratic_cost == 0)
@@ -98,6 +107,7 @@ def _endless(horizon: Horizon, extensions: Sequence[str]) -> list[str]:
 
 
 def _likely_cause(horizon: Horizon, extensions: Sequence[str]) -> str:
+    """A guess that needs no solver."""
     if extensions:
         return (
             f"no dispatch meets both the case and your additions ({listing(extensions)}). Loosen "
