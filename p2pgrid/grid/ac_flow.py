@@ -1,4 +1,9 @@
-"""pandapower's AC power flow on a dispatch."""
+"""pandapower's AC power flow on a dispatch.
+
+Each synchronous area has its own slack. Where a tap changer separates a feeder from the grid above,
+the upper grid sees the feeder as a load. What the feeder really draws is only known after its own
+power flow, so the whole is repeated until those loads reach a fixed point.
+"""
 
 from __future__ import annotations
 
@@ -17,6 +22,13 @@ from p2pgrid.io.grids.net import empty_net
 # An ideal transformer cannot be fused into one bus, so it gets this reactance, in pu on 1 MVA.
 LEAST_IMPEDANCE = 1e-7
 MOST_PASSES = 20
+MOST_NEWTON_STEPS = 30
+# The mismatch allowed at a bus, in MVA: this much, or this share of the largest admittance.
+LEAST_TOLERANCE = 1e-9
+ROUNDING_SHARE = 1e-14
+# The passes end once no feeder's load changes by more than this many times that mismatch.
+PASS_TOLERANCE_FACTOR = 100
+UNLIMITED_MVAR = 1e9
 
 Complexes = NDArray[np.complex128]
 
@@ -61,38 +73,48 @@ class AcNet:
         import pandapower as pp
 
         self.dispatch = dispatch
-        self.net = empty_net()
-        net = self.net
         lines = dispatch.grid.lines
-        count = len(dispatch.power)
-        impedance = np.hypot(lines.resistance, lines.reactance)
         self.is_ideal = lines.is_ideal
-        self.is_real = real = ~lines.is_hvdc & ~self.is_ideal
-        self.node = node = components(lines.start[self.is_ideal], lines.end[self.is_ideal], count)
-        self.first_bus = np.unique(node, return_index=True)[1]
-        nodes = pp.create_buses(net, len(self.first_bus), vn_kv=1.0)
-        impedance = np.where(impedance > 0, impedance, LEAST_IMPEDANCE)[real]
-        # Rounding alone leaves a mismatch in proportion to the largest admittance.
-        self.tolerance = max(1e-9, 1e-14 / impedance.min(initial=1))
-        if real.any():
-            pp.create_transformers_from_parameters(
-                net,
-                node[lines.start[real]],
-                node[lines.end[real]],
-                sn_mva=1.0,
-                vn_hv_kv=lines.tap[real],
-                vn_lv_kv=1.0,
-                vkr_percent=100 * lines.resistance[real],
-                vk_percent=100 * np.where(lines.reactance[real] < 0, -impedance, impedance),
-                pfe_kw=0.0,
-                i0_percent=0.0,
-                shift_degree=np.degrees(lines.shift[real]),
-            )
+        self.is_real = ~lines.is_hvdc & ~self.is_ideal
+        bus_count = len(dispatch.power)
+        self.node = components(lines.start[self.is_ideal], lines.end[self.is_ideal], bus_count)
+        _, self.first_bus = np.unique(self.node, return_index=True)  # by node
         self.susceptance = dispatch.grid.buses.susceptance * ~dispatch.is_copy
-        drawn = self._by_node(dispatch.conductance)
-        pp.create_shunts(net, nodes, q_mvar=-self._by_node(self.susceptance), p_mw=drawn, vn_kv=1.0)
-        pp.create_sgens(net, nodes, p_mw=0.0)
-        pp.create_gens(net, nodes, p_mw=0.0)
+
+        impedance = np.hypot(lines.resistance, lines.reactance)[self.is_real]
+        impedance = np.where(impedance > 0, impedance, LEAST_IMPEDANCE)
+        # Rounding alone leaves a mismatch in proportion to the largest admittance.
+        self.tolerance = max(LEAST_TOLERANCE, ROUNDING_SHARE / impedance.min(initial=1))
+
+        self.net = empty_net()
+        nodes = pp.create_buses(self.net, len(self.first_bus), vn_kv=1.0)
+        if self.is_real.any():
+            self._create_branches(impedance)
+        shunt_mw = self._by_node(dispatch.conductance)
+        shunt_mvar = -self._by_node(self.susceptance)
+        pp.create_shunts(self.net, nodes, q_mvar=shunt_mvar, p_mw=shunt_mw, vn_kv=1.0)
+        pp.create_sgens(self.net, nodes, p_mw=0.0)
+        pp.create_gens(self.net, nodes, p_mw=0.0)
+
+    def _create_branches(self, impedance: Floats) -> None:
+        """A transformer for each real line. `impedance` is the magnitude of theirs."""
+        import pandapower as pp
+
+        lines = self.dispatch.grid.lines
+        real = self.is_real
+        pp.create_transformers_from_parameters(
+            self.net,
+            self.node[lines.start[real]],
+            self.node[lines.end[real]],
+            sn_mva=1.0,
+            vn_hv_kv=lines.tap[real],
+            vn_lv_kv=1.0,
+            vkr_percent=100 * lines.resistance[real],
+            vk_percent=100 * np.where(lines.reactance[real] < 0, -impedance, impedance),
+            pfe_kw=0.0,
+            i0_percent=0.0,
+            shift_degree=np.degrees(lines.shift[real]),
+        )
 
     def flow(self, system: System, dispatch: Dispatch, cleared_exchange: Floats) -> AcFlow | None:
         """The power flow, or None if it does not converge even with unlimited reactive power."""
@@ -109,15 +131,15 @@ class AcNet:
         node = self.node
         gens = self.net.gen
         # One bus holds each node's voltage: a slack before a source, and a source before a unit.
-        held = np.flatnonzero(np.isfinite(dispatch.held_vm))
-        held = np.concatenate([dispatch.slacks, dispatch.grid.sources, held])
-        self.holders = held = held[np.unique(node[held], return_index=True)[1]]
-        gens["in_service"] = gens.index.isin(node[held])
+        with_setpoint = np.flatnonzero(np.isfinite(dispatch.held_vm))
+        candidates = np.concatenate([dispatch.slacks, dispatch.grid.sources, with_setpoint])
+        held_nodes, first_candidate = np.unique(node[candidates], return_index=True)
+        self.holders = candidates[first_candidate]
+        gens["in_service"] = gens.index.isin(held_nodes)
         gens["slack"] = gens.index.isin(node[dispatch.slacks])
-        gens.loc[node[held], "vm_pu"] = dispatch.held_vm[held]
-        gens["min_q_mvar"], gens["max_q_mvar"] = (
-            self._by_node(q).clip(-1e9, 1e9) for q in dispatch.q_range
-        )
+        gens.loc[held_nodes, "vm_pu"] = dispatch.held_vm[self.holders]
+        for column, limit in zip(("min_q_mvar", "max_q_mvar"), dispatch.q_range, strict=True):
+            gens[column] = self._by_node(limit).clip(-UNLIMITED_MVAR, UNLIMITED_MVAR)
 
     def _by_node(self, values: Floats) -> Floats:
         return sum_by(self.node, values, len(self.first_bus))
@@ -139,16 +161,17 @@ class AcNet:
             at_start, at_end, supplied = self._flows(power + from_shunts)
             before = drawn
             drawn = planned + supplied[lower]
-            if np.abs(drawn - before).max(initial=0) <= 100 * self.tolerance:
+            if np.abs(drawn - before).max(initial=0) <= PASS_TOLERANCE_FACTOR * self.tolerance:
                 exchange = np.zeros(len(cleared))
                 exchange[~dispatch.is_wired] = drawn.real
                 exchange[dispatch.is_wired] = at_start[system.line_count :].real
-                supplied[lower] = 0
+                supplied[lower] = 0  # that power is part of the exchange
                 angle = np.radians(self.net.res_bus.va_degree.to_numpy()[self.node])
                 return AcFlow(vm, at_start, at_end, exchange, supplied, angle)
         return None
 
     def _run(self, power: Complexes, has_limits: bool) -> bool:
+        """One Newton-Raphson power flow with these injections. Returns whether it converged."""
         import pandapower as pp
 
         net = self.net
@@ -163,7 +186,7 @@ class AcNet:
                 trafo_model="pi",
                 enforce_q_lims=has_limits,
                 tolerance_mva=self.tolerance,
-                max_iteration=30,
+                max_iteration=MOST_NEWTON_STEPS,
                 numba=False,
             )
         except pp.LoadflowNotConverged:
@@ -171,6 +194,7 @@ class AcNet:
         return bool(np.isfinite(net.res_bus.vm_pu).all())
 
     def _flows(self, injected: Complexes) -> tuple[Complexes, Complexes, Complexes]:
+        """The `at_start`, `at_end` and `supplied` of an `AcFlow`, from the last power flow."""
         lines = self.dispatch.grid.lines
         branches = self.net.res_trafo
         count = len(self.node)
@@ -183,14 +207,23 @@ class AcNet:
         spare_by_node = _complex_sum_by(self.node, spare, len(self.first_bus))
         supplied[self.holders] = -spare_by_node[self.node[self.holders]]
         if self.is_ideal.any():
-            # pandapower sees one bus; what is spare at each of its parts crosses the ideal lines.
-            unit = sparse.identity(count, format="csr")
-            incidence = unit[lines.start[self.is_ideal]] - unit[lines.end[self.is_ideal]]
-            grounded = incidence.T @ incidence + unit[self.first_bus].T @ unit[self.first_bus]
-            flow = incidence @ spsolve(grounded.tocsc().astype(complex), spare + supplied)
+            flow = self._ideal_flows(spare + supplied)
             at_start[self.is_ideal] = flow
             at_end[self.is_ideal] = -flow
         return at_start, at_end, supplied
+
+    def _ideal_flows(self, spare: Complexes) -> Complexes:
+        """The flows on ideal lines that carry off what is spare at each bus of a node.
+
+        pandapower does not see these lines. They are solved as a network of equal impedances, whose
+        Laplacian is grounded at the first bus of each node.
+        """
+        lines = self.dispatch.grid.lines
+        unit = sparse.identity(len(self.node), format="csr")
+        incidence = unit[lines.start[self.is_ideal]] - unit[lines.end[self.is_ideal]]
+        ground = unit[self.first_bus]
+        laplacian = incidence.T @ incidence + ground.T @ ground
+        return incidence @ spsolve(laplacian.tocsc().astype(complex), spare)
 
 
 def _complex_sum_by(groups: Ints, values: Complexes, count: int) -> Complexes:

@@ -1,10 +1,14 @@
-"""The grid models' laws, applied to a whole system. Arrays are periods × lines, or × buses."""
+"""The grid models' laws, applied to a whole system. Arrays are periods × lines, or × buses.
+
+The models state these laws as constraints. Here they are evaluated on given flows and voltages, so
+that results can be reported and checked without a program. A flow is that at the middle of a line.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,16 +20,33 @@ from p2pgrid.case.system import System
 from p2pgrid.grid.losses import LossCurves, hvdc_flow_range, sent_per_flow
 from p2pgrid.grid.models.base import GridModel, LineState
 
+# The step of a central difference: a share of a line's apparent power, or in pu of voltage.
+DIFFERENCE_STEP = 1e-6
+# In MVA. It keeps the step above zero on an idle line.
+LEAST_APPARENT_POWER = 1e-6
+
+
+class _ModelPart(NamedTuple):
+    """The buses and AC lines of all the grids that have one model."""
+
+    model: Any
+    buses: Ints
+    line_positions: Ints
+    lines: Lines
+
 
 @once_per
-def _by_model(system: System) -> list[tuple[Any, Ints, Ints, Lines]]:
-    """Each grid model with its buses, its AC lines' positions, and those lines."""
-    names = np.array([operator.model for operator in system.operators])[system.operator_of_bus]
-    groups = []
-    for name, model in {o.model: o.traits for o in system.operators}.items():
-        lines = np.flatnonzero((names[system.lines.start] == name) & ~system.lines.is_hvdc)
-        groups.append((model, np.flatnonzero(names == name), lines, take(system.lines, lines)))
-    return groups
+def _by_model(system: System) -> list[_ModelPart]:
+    models = {operator.model: operator.traits for operator in system.operators}
+    name_by_operator = np.array([operator.model for operator in system.operators])
+    name_by_bus = name_by_operator[system.operator_of_bus]
+    parts = []
+    for name, model in models.items():
+        has_model = name_by_bus == name
+        buses = np.flatnonzero(has_model)
+        lines = np.flatnonzero(has_model[system.lines.start] & ~system.lines.is_hvdc)
+        parts.append(_ModelPart(model, buses, lines, take(system.lines, lines)))
+    return parts
 
 
 @dataclass(frozen=True)
@@ -42,10 +63,10 @@ class GridState:
         return cls(system, LineState(active, reactive, vm[:, start], vm[:, end]))
 
     def angle_drops(self) -> Floats:
-        return self._by_line(lambda model, *state: model.angle_drops(*state))
+        return self._by_line(lambda model, lines, state: model.angle_drops(lines, state))
 
     def voltage_errors(self) -> Floats:
-        return self._by_line(lambda model, *state: model.voltage_errors(*state))
+        return self._by_line(lambda model, lines, state: model.voltage_errors(lines, state))
 
     def losses(self, curves: LossCurves) -> tuple[Floats, Floats]:
         """The active and reactive power that each line loses."""
@@ -79,6 +100,7 @@ class GridState:
         active_loss, reactive_loss = self.losses(curves)
         middle = state.active + 1j * state.reactive
         half_loss = (active_loss + 1j * reactive_loss) / 2
+        # The π model: each end has half of the loss, and half of the charging.
         at_start = middle + half_loss - 0.5j * lines.charging * (state.start_vm / lines.tap) ** 2
         at_end = middle - half_loss + 0.5j * lines.charging * state.end_vm**2
         series_current = np.where(
@@ -87,7 +109,8 @@ class GridState:
             np.abs(middle) / state.end_vm,
         )
         power = np.abs([at_start, at_end])
-        return np.where(lines.is_rated_by_power, power, series_current / np.minimum(lines.tap, 1))
+        larger_current = series_current / np.minimum(lines.tap, 1)  # of the tap's two sides
+        return np.where(lines.is_rated_by_power, power, larger_current)
 
     def overload(self, curves: LossCurves) -> Floats:
         """How far each line is beyond its limits, in MVA. A line's shadow price is that of this."""
@@ -107,37 +130,56 @@ class GridState:
     def carried_slopes(self, curves: LossCurves) -> LineState:
         """How what an AC line carries rises with each of its two flows, and each end's voltage."""
         state = self.lines
-        at_ends = self.rated_at_ends(curves)
         apparent = np.hypot(state.active, state.reactive)
-        slopes = [ratio(flow, apparent, apparent > 0, 0) for flow in state[:2]]
-        slopes += [np.zeros(apparent.shape)] * 2
-        steps = (1e-6 * (apparent + 1e-6),) * 2 + (1e-6,) * 2
-        for k, quantity in enumerate(state._fields if at_ends.any() else ()):
-            above, below = (
-                replace(self, lines=state._replace(**{quantity: state[k] + step})).carried(curves)
-                for step in (steps[k], -steps[k])
-            )
-            slopes[k] = np.where(at_ends, (above - below) / (2 * steps[k]), slopes[k])
-        return LineState(*slopes)
+        # The slopes of √(P² + Q²), which is what a line carries unless it is rated at its ends.
+        slopes = {
+            "active": ratio(state.active, apparent, apparent > 0, 0),
+            "reactive": ratio(state.reactive, apparent, apparent > 0, 0),
+            "start_vm": np.zeros(apparent.shape),
+            "end_vm": np.zeros(apparent.shape),
+        }
+        at_ends = self.rated_at_ends(curves)
+        if at_ends.any():
+            flow_step = DIFFERENCE_STEP * (apparent + LEAST_APPARENT_POWER)
+            for quantity, at_middle in slopes.items():
+                step = flow_step if quantity in ("active", "reactive") else DIFFERENCE_STEP
+                difference = self._central_difference(curves, quantity, step)
+                slopes[quantity] = np.where(at_ends, difference, at_middle)
+        return LineState(**slopes)
+
+    def _central_difference(
+        self, curves: LossCurves, quantity: str, step: Floats | float
+    ) -> Floats:
+        """The slope of `carried` in one field of `LineState`."""
+
+        def carried_at(value: Floats) -> Floats:
+            return replace(self, lines=self.lines._replace(**{quantity: value})).carried(curves)
+
+        value = getattr(self.lines, quantity)
+        return (carried_at(value + step) - carried_at(value - step)) / (2 * step)
 
     def _squared_currents(self, curves: LossCurves) -> Floats:
         return curves.has_current * self._by_line(
-            lambda model, *state: model.squared_currents(*state) if model.has_currents else 0
+            lambda model, lines, state: (
+                model.squared_currents(lines, state) if model.has_currents else 0
+            )
         )
 
     def _by_line(self, law: Callable[[GridModel, Lines, LineState], Any]) -> Floats:
+        """Apply `law` to each model's AC lines. HVDC lines get zero."""
         values = np.zeros(self.lines.active.shape)
-        for model, _, positions, lines in _by_model(self.system):
-            state = LineState(*(column[:, positions] for column in self.lines))
-            values[:, positions] = law(model, lines, state)
+        for part in _by_model(self.system):
+            state = LineState(*(quantity[:, part.line_positions] for quantity in self.lines))
+            values[:, part.line_positions] = law(part.model, part.lines, state)
         return values
 
 
 def shunt_supply(system: System, vm: Floats) -> Floats:
     """The Mvar that each bus gets from its shunts and its lines' charging."""
     supply = np.zeros(vm.shape)
-    for model, buses, _, _ in _by_model(system):
-        supply[:, buses] = model.shunt_supply(system.buses.susceptance[buses], vm[:, buses])
+    for part in _by_model(system):
+        susceptance = system.buses.susceptance[part.buses]
+        supply[:, part.buses] = part.model.shunt_supply(susceptance, vm[:, part.buses])
     return supply
 
 
@@ -147,6 +189,6 @@ def no_load_losses(market: Market, vm: Floats) -> Floats:
     square = np.zeros(vm.shape)
     if not len(no_load.buses):
         return square
-    for model, buses, _, _ in _by_model(market.system):
-        square[:, buses] = model.squared_voltages(vm[:, buses])
+    for part in _by_model(market.system):
+        square[:, part.buses] = part.model.squared_voltages(vm[:, part.buses])
     return no_load.conductance * square - no_load.metered

@@ -1,4 +1,10 @@
-"""Loss curves: what each line loses at a given flow."""
+"""Loss curves: what each line loses at a given flow, which is taken at its middle.
+
+- An AC line loses r·(P² + Q²). Under the fitted loss models it loses the largest of some straight
+  segments through r·P² instead.
+- Under an exact grid model it loses r·I², which that model states itself.
+- An HVDC line loses a fixed amount, plus a share of what it is sent: one straight segment.
+"""
 
 from __future__ import annotations
 
@@ -53,6 +59,7 @@ def sent_per_flow(lines: Lines, curves: LossCurves) -> Floats:
 def hvdc_flow_range(lines: Lines, curves: LossCurves) -> Floats:
     """2 × lines: the least and the most flow at the middle, given the limits on what is sent."""
     sent = np.array([lines.min_flow, lines.max_flow]).clip(-lines.rating, lines.rating)
+    # Half of the fixed loss is drawn before the middle.
     idle_draw = np.atleast_2d(curves.intercepts[..., 0])[0] / 2
     either_way = np.sign(sent) * np.maximum(np.abs(sent) - idle_draw, 0)
     # A one-way line that is sent nothing draws its fixed loss from the receiving end.
@@ -65,29 +72,50 @@ def fit_segments(resistance: Floats, span: Floats, count: int) -> tuple[Floats, 
     width = (span / count)[:, None]
     left = width * np.arange(count)
     right = left + width
-    return resistance[:, None] * (left + right), -resistance[:, None] * (
-        left * right + width**2 / 6
+    slopes = resistance[:, None] * (left + right)
+    # The chord of a parabola lies above it by r·width²/6 on average, so the fit is that much lower.
+    intercepts = -resistance[:, None] * (left * right + width**2 / 6)
+    return slopes, intercepts
+
+
+def _no_curves() -> LossCurves:
+    no_numbers = np.zeros(0)
+    no_lines = np.zeros(0, dtype=bool)
+    return LossCurves(
+        resistance=no_numbers,
+        slopes=np.zeros((0, 1)),
+        intercepts=np.zeros((0, 1)),
+        has_current=no_lines,
+        current_resistance=no_numbers,
+        is_exact=no_lines,
+        is_lossy=no_lines,
+        typical_flow=no_numbers,
+        direction=no_numbers,
     )
 
 
 @once_per
 def loss_curves(market: Market) -> LossCurves:
     count = market.system.line_count
-    settings = market.settings.losses
-    slopes, intercepts = np.zeros((2, count, 1))
     if not count:
-        none = np.zeros(0)
-        return LossCurves(none, slopes, intercepts, none > 0, none, none > 0, none > 0, none, none)
+        return _no_curves()
+    settings = market.settings.losses
     system = market.system
-    lines = market.system.lines
+    lines = system.lines
     plausible = plausible_flows(market)
+
     # On an island without a trade nothing flows, and nobody could be charged.
     trading = market.agents.island[market.graph.partner_count > 0]
     counted = np.isin(system.island[lines.start], trading) & (settings.model != "none")
     has_impedance = (lines.resistance != 0) | (lines.reactance != 0)
     is_exact = counted & system.per_bus("has_currents")[lines.start] & ~lines.is_hvdc
     has_current = is_exact & has_impedance
+    is_full_ac = system.per_bus("is_full_ac")[lines.start]
+    current_resistance = has_current * np.where(is_full_ac, lines.resistance, lines.loss_resistance)
+
     resistance = lines.loss_resistance * (counted & ~has_current)
+    slopes = np.zeros((count, 1))
+    intercepts = np.zeros((count, 1))
     if settings.model in FITTED:
         span = np.where(np.isfinite(lines.rating), lines.rating, HEADROOM * plausible)
         segments = settings.segments if settings.model == "piecewise" else 1
@@ -96,24 +124,30 @@ def loss_curves(market: Market) -> LossCurves:
     # HVDC loses a share of what it is sent, which is its flow at the middle plus half of the loss.
     slopes[:, 0] += counted * lines.loss_share / (1 - lines.loss_share / 2)
     intercepts[:, 0] += counted * lines.fixed_loss / (1 - lines.loss_share / 2)
-    is_lossy = (resistance > 0) | slopes.any(axis=1) | intercepts.any(axis=1)
-    is_full_ac = system.per_bus("is_full_ac")[lines.start]
-    series = has_current * np.where(is_full_ac, lines.resistance, lines.loss_resistance)
-    is_lossy |= series != 0
-    typical = np.where(lines.rating > 0, np.minimum(plausible, lines.rating), plausible)
-    direction = system.has_limits * np.select(
-        [lines.min_flow >= 0, lines.max_flow <= 0], [1.0, -1.0]
-    )
+
+    has_curve = (resistance > 0) | slopes.any(axis=1) | intercepts.any(axis=1)
+    one_way = np.select([lines.min_flow >= 0, lines.max_flow <= 0], [1.0, -1.0])
     return LossCurves(
-        resistance, slopes, intercepts, has_current, series, is_exact, is_lossy, typical, direction
+        resistance=resistance,
+        slopes=slopes,
+        intercepts=intercepts,
+        has_current=has_current,
+        current_resistance=current_resistance,
+        is_exact=is_exact,
+        is_lossy=has_curve | (current_resistance != 0),
+        typical_flow=np.where(lines.rating > 0, np.minimum(plausible, lines.rating), plausible),
+        direction=system.has_limits * one_way,
     )
 
 
 @once_per
 def horizon_curves(horizon: Horizon) -> LossCurves:
-    """An unrated line is fitted to the flows that each period's assets make plausible."""
+    """The curves of all periods.
+
+    They differ only where an unrated line is fitted, to the flow that is plausible in each period.
+    """
     market = horizon.market
-    curves = loss_curves(horizon.market)
+    curves = loss_curves(market)
     is_fitted = market.system.line_count and market.settings.losses.model in FITTED
     if not is_fitted or np.isfinite(market.system.lines.rating[curves.is_lossy]).all():
         return curves

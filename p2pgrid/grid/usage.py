@@ -2,6 +2,9 @@
 
 A trade between buses i and j uses line l by |TF(l, i) − TF(l, j)|, as in their (8), where TF is the
 power transfer distribution factor (PTDF). Weighted by resistance, that is their distance (14).
+
+An array of trades × lines would not fit in memory for a large market. So usage is computed once for
+each *route*, a pair of buses, and handed out in chunks.
 """
 
 from __future__ import annotations
@@ -38,6 +41,7 @@ class Usage:
 
     @cached_property
     def _factors(self) -> Floats:
+        """The PTDF, as `buses` × the grid's lines. Only a small one is ever formed."""
         return np.ascontiguousarray(transfer_flow(self.zone.grid).transfer_factors(self.buses).T)
 
     def _by_lines(self) -> Iterator[tuple[Ints, Floats]]:
@@ -45,8 +49,10 @@ class Usage:
         grid = self.zone.grid
         count = len(self.zone.lines)
         is_small = len(self.buses) * len(grid.lines) <= CHUNK
-        size = count + len(grid.buses)
-        step = max(1, LINES_AT_ONCE if is_small else min(LINES_AT_ONCE, CHUNK // size))
+        step = LINES_AT_ONCE
+        if not is_small:
+            numbers_per_solve = count + len(grid.buses)
+            step = max(1, min(LINES_AT_ONCE, CHUNK // numbers_per_solve))
         for first in range(0, count, step):
             lines = np.arange(first, min(first + step, count))
             if is_small:
@@ -62,12 +68,14 @@ class Usage:
         if route_count * line_count > CHUNK and route_count < line_count:
             # With fewer routes than lines, one solve per route is the least work.
             for routes in slices(route_count, CHUNK // (line_count + len(grid.buses))):
-                flows = transfer_flow(grid).transfer_factors(*self.buses[self.ends[:, routes]])
+                one, other = self.buses[self.ends[:, routes]]
+                flows = transfer_flow(grid).transfer_factors(one, other)
                 yield routes, self.zone.lines, np.abs(flows[:line_count].T)
             return
         for lines, factors in self._by_lines():
             for routes in slices(route_count, CHUNK // 8 // len(lines)):
-                usage = np.abs(factors[self.ends[0, routes]] - factors[self.ends[1, routes]])
+                one, other = self.ends[:, routes]
+                usage = np.abs(factors[one] - factors[other])
                 usage[usage < NOISE] = 0
                 yield routes, lines, usage
 
@@ -77,28 +85,40 @@ class Usage:
         Weights of shape (lines,) give (trades,), and (periods, lines) gives (periods, trades).
         """
         weights = per_line[..., self.zone.lines]
-        routes = self.ends.shape[1]
-        buses = len(self.buses)
-        by_route = np.zeros((*per_line.shape[:-1], routes))
+        route_count = self.ends.shape[1]
+        by_route = np.zeros((*per_line.shape[:-1], route_count))
         if not weights.any():
             return by_route[..., self.route]
-        if weights.min() >= 0 and routes > max(buses**2 / 4, CHUNK / len(self.zone.lines)):
-            # Nearly every pair of buses is a route, and scipy has a fast loop over all pairs.
-            from scipy.spatial.distance import pdist
-
-            one, other = self.ends
-            pair = buses * one - one * (one + 1) // 2 + other - one - 1
-            for lines, factors in self._by_lines():
-                for period in np.ndindex(per_line.shape[:-1]):
-                    by_route[period] += pdist(factors * per_line[period][lines], "cityblock")[pair]
+        half_of_all_pairs = len(self.buses) ** 2 / 4
+        routes_in_a_chunk = CHUNK / len(self.zone.lines)
+        if weights.min() >= 0 and route_count > max(half_of_all_pairs, routes_in_a_chunk):
+            self._add_over_all_pairs(by_route, per_line)
         else:
-            for chunk, lines, usage in self.chunks():
-                by_route[..., chunk] += (usage @ per_line[..., lines].T).T
+            for routes, lines, usage in self.chunks():
+                by_route[..., routes] += (usage @ per_line[..., lines].T).T
         return by_route[..., self.route]
+
+    def _add_over_all_pairs(self, by_route: Floats, per_line: Floats) -> None:
+        """The fast way, where most pairs of buses are routes.
+
+        With weights w ≥ 0, Σ w·|TF(l, i) − TF(l, j)| is the city-block distance between two rows of
+        w·TF, and scipy has a compiled loop for that over all pairs.
+        """
+        from scipy.spatial.distance import pdist
+
+        one, other = self.ends
+        # Where the pair one < other stands in pdist's flattened upper triangle.
+        pair = len(self.buses) * one - one * (one + 1) // 2 + other - one - 1
+        for lines, factors in self._by_lines():
+            for period in np.ndindex(per_line.shape[:-1]):
+                distances = pdist(factors * per_line[period][lines], "cityblock")
+                by_route[period] += distances[pair]
 
 
 def slices(count: int, step: int) -> Iterator[slice]:
-    return (slice(first, first + max(step, 1)) for first in range(0, count, max(step, 1)))
+    """Slices that cover `count` items, `step` at a time, but at least one."""
+    step = max(step, 1)
+    return (slice(first, first + step) for first in range(0, count, step))
 
 
 # The periods of a case, and its variants with other numbers, share one graph.
@@ -110,38 +130,44 @@ _distances: WeakKeyDictionary[TradeGraph, Floats] = WeakKeyDictionary()
 def usages(market: Market) -> list[Usage]:
     """The usage of each zone that has lines."""
     if market.graph not in _usages:
-        _usages[market.graph] = [_usage(market, z) for z in market.system.zones if len(z.lines)]
+        zones = _zones_with_lines(market)
+        _usages[market.graph] = [_trade_usage(market, zone) for zone in zones]
     return _usages[market.graph]
-
-
-def _usage(market: Market, zone: Zone) -> Usage:
-    graph = market.graph
-    trades = market.graph.trades
-    entry = zone.entry(len(market.system.buses))[market.agents.bus]
-    # Only a trade with an end beyond the gate can cross, and in a feeder those are few.
-    inside = graph.trades_of(np.flatnonzero(entry != zone.gate))
-    from_gate = trades.reverse[inside[entry[trades.partner[inside]] == zone.gate]]
-    crossing = np.append(
-        inside[entry[trades.agent[inside]] != entry[trades.partner[inside]]], from_gate
-    )
-    one = entry[trades.agent[crossing]]
-    other = entry[trades.partner[crossing]]
-    return _along_routes(zone, crossing, one, other)
 
 
 def supply_usages(market: Market) -> list[Usage]:
     """The same for each agent's way to the supplier, with agents in the place of trades."""
     if market.graph not in _supply_usages:
-        system = market.system
-        by_zone = []
-        for zone in (zone for zone in system.zones if len(zone.lines)):
-            entry = zone.entry(len(system.buses))
-            one = entry[market.agents.bus]
-            other = entry[system.slack[0]]
-            agents = np.flatnonzero(one != other)
-            by_zone.append(_along_routes(zone, agents, one[agents], np.full(len(agents), other)))
-        _supply_usages[market.graph] = by_zone
+        zones = _zones_with_lines(market)
+        _supply_usages[market.graph] = [_supply_usage(market, zone) for zone in zones]
     return _supply_usages[market.graph]
+
+
+def _zones_with_lines(market: Market) -> list[Zone]:
+    return [zone for zone in market.system.zones if len(zone.lines)]
+
+
+def _trade_usage(market: Market, zone: Zone) -> Usage:
+    trades = market.graph.trades
+    entry = zone.entry(len(market.system.buses))[market.agents.bus]  # by agent
+    # Only a trade with an end beyond the gate can cross, and in a feeder those are few.
+    from_inside = market.graph.trades_of(np.flatnonzero(entry != zone.gate))
+    own_entry = entry[trades.agent[from_inside]]
+    partner_entry = entry[trades.partner[from_inside]]
+    # The trades of agents at the gate were left out. Each is the reverse of one to the gate.
+    from_gate = trades.reverse[from_inside[partner_entry == zone.gate]]
+    crossing = np.append(from_inside[own_entry != partner_entry], from_gate)
+    one = entry[trades.agent[crossing]]
+    other = entry[trades.partner[crossing]]
+    return _along_routes(zone, crossing, one, other)
+
+
+def _supply_usage(market: Market, zone: Zone) -> Usage:
+    entry = zone.entry(len(market.system.buses))
+    agent_entry = entry[market.agents.bus]
+    supplier_entry = entry[market.system.slack[0]]
+    agents = np.flatnonzero(agent_entry != supplier_entry)
+    return _along_routes(zone, agents, agent_entry[agents], np.full(len(agents), supplier_entry))
 
 
 def _along_routes(zone: Zone, trades: Ints, one: Ints, other: Ints) -> Usage:
@@ -149,9 +175,11 @@ def _along_routes(zone: Zone, trades: Ints, one: Ints, other: Ints) -> Usage:
     buses = np.flatnonzero(np.bincount(np.append(one, other), minlength=1))
     one = np.searchsorted(buses, one)
     other = np.searchsorted(buses, other)
-    pairs = np.minimum(one, other) * len(buses) + np.maximum(one, other)
-    routes, route = np.unique(pairs, return_inverse=True)
-    return Usage(zone, trades, route, buses, np.array(np.divmod(routes, max(len(buses), 1))))
+    # One number for each pair of buses, whichever way round, so that equal pairs can be found.
+    pair_codes = np.minimum(one, other) * len(buses) + np.maximum(one, other)
+    route_codes, route = np.unique(pair_codes, return_inverse=True)
+    ends = np.array(np.divmod(route_codes, max(len(buses), 1)))
+    return Usage(zone, trades, route, buses, ends)
 
 
 def trade_distances(market: Market) -> Floats:

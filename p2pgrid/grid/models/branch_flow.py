@@ -1,4 +1,16 @@
-"""A radial feeder's AC power flow, exact but for one cone on each line."""
+"""A radial feeder's AC power flow, exact but for one cone on each line.
+
+This is the second-order cone relaxation of the branch flow model (DistFlow), with the flows P and Q
+taken at the middle of each line. With w the squared voltage, w' = w_start/tap², and the series loss
+s = |z|·I², each line has
+
+    voltage_drop    w' − w_end = 2·(r·P + x·Q)
+    current_cone    |z|·(P² + Q² + s²/4) ≤ s·(w' + w_end)/2
+    active_loss     loss = s·r/|z|
+
+and takes half of its reactive loss s·x/|z| from each end. In a real line the cone is an equation.
+It is declared as relaxed, so that a solution in which it is slack is noticed and repaired.
+"""
 
 from __future__ import annotations
 
@@ -17,7 +29,7 @@ from p2pgrid.grid.network import Line, Network
 from p2pgrid.solvers.algebra import constraints, free_variables, larger, variables
 
 RADIAL = 'branch_flow is for radial feeders; use model = "linear_ac".'
-# Each line with what its flows' current exceeds its own by, which should be nothing.
+# Each line with the left side of its `current_cone` less the right, which is zero in a real line.
 Cones = list[tuple[Line, Any]]
 
 
@@ -40,63 +52,53 @@ class BranchFlow(GridModel):
 
     def add(self, block: Any, network: Network) -> None:
         flows = add_flows(block, network)
-        handles = network.handles
+        square = self._add_squared_voltages(block, network)
+        # With flows taken at the middle of a line, the drop is linear in the squared voltages.
+        drops = {}
+        for line, p, q in flows:
+            fall = square[line.start] / line.tap**2 - square[line.end]
+            drops[line.name] = fall - 2 * (line.resistance * p + line.reactance * q) == 0
+        block.voltage_drop = constraints(drops)
+        self.add_angle_law(block, network, flows)
+        reactive_supply = self._add_series_losses(block, network, flows, square)
+        add_reactive_balance(block, network, reactive_supply)
+        add_exact_ratings(block, network, flows)
+        _add_angle_limits(block, network, square)
+
+    def _add_squared_voltages(self, block: Any, network: Network) -> list[Any]:
         bands = [(larger(low, self.least_vm) ** 2, high**2) for low, high in network.voltage_bands]
         block.squared_voltage = variables(dict(zip(network.bus_keys, bands, strict=True)))
+        positions = network.positions(range(len(bands)))
+        network.handles.add_variables("voltage", positions, block.squared_voltage)
         square = list(block.squared_voltage.values())
         network.squared_voltage = square.__getitem__
-        handles.add_variables(
-            "voltage", network.positions(range(len(bands))), block.squared_voltage
-        )
-        # With flows taken at the middle of a line, the drop is linear in the squared voltages.
-        block.voltage_drop = constraints(
-            {
-                line.name: square[line.start] / line.tap**2
-                - square[line.end]
-                - 2 * (line.resistance * p + line.reactance * q)
-                == 0
-                for line, p, q in flows
-            }
-        )
-        self.add_angle_law(block, network, flows)
+        return square
 
+    def _add_series_losses(
+        self, block: Any, network: Network, flows: Flows, square: list[Any]
+    ) -> list[Any]:
+        """Returns the Mvar that each bus gets from its shunts, less its lines' reactive losses."""
         carrying = [(line, p, q) for line, p, q in flows if line.has_current]
         # |z|·I², in MVA: of the same size as the other variables, which I² is not.
         block.series_loss = free_variables(line.name for line, _, _ in carrying)
         positions = [line.position for line, _, _ in carrying]
-        handles.add_variables("series_loss", positions, block.series_loss)
-        supply = [b * v if b else 0 for b, v in zip(network.susceptance, square, strict=True)]
+        network.handles.add_variables("series_loss", positions, block.series_loss)
+
+        supply = [b * w if b else 0 for b, w in zip(network.susceptance, square, strict=True)]
         cones: Cones = []
-        active = {}
+        active_losses = {}
         for (line, p, q), loss in zip(carrying, block.series_loss.values(), strict=True):
-            size = math.hypot(line.resistance, line.reactance)
-            mean_square = (square[line.start] / line.tap**2 + square[line.end]) / 2
-            cones.append((line, size * (p**2 + q**2 + loss**2 / 4) - loss * mean_square))
+            impedance = math.hypot(line.resistance, line.reactance)
+            excess = impedance * (p**2 + q**2 + loss**2 / 4) - loss * _mean_square(line, square)
+            cones.append((line, excess))
             if line.is_lossy:
-                active[line.name] = block.loss[line.name] - line.resistance / size * loss == 0
+                active_loss = line.resistance / impedance * loss
+                active_losses[line.name] = block.loss[line.name] - active_loss == 0
             for bus in (line.start, line.end):
-                supply[bus] -= line.reactance / size / 2 * loss
+                supply[bus] -= line.reactance / impedance / 2 * loss
         self.add_current_law(block, network, cones)
-        block.active_loss = constraints(active)
-        add_reactive_balance(block, network, supply)
-        add_exact_ratings(block, network, flows)
-
-        product = _add_voltage_products(block, network)
-
-        def angle_excess(line: Line, angle: float) -> Any:
-            """v_r·v_s/tap times the sine of the line's angle less `angle`, which is linear."""
-            p = block.flow[line.name]
-            q = block.reactive_flow[line.name]
-            sine = line.reactance * p - line.resistance * q
-            if line.name in product:  # then the angle's own sine is held to that of `angle`
-                return sine - math.sin(angle) * product[line.name]
-            cosine = (square[line.start] / line.tap**2 + square[line.end]) / 2
-            if line.has_current:
-                size = math.hypot(line.resistance, line.reactance)
-                cosine -= size / 2 * block.series_loss[line.name]
-            return math.cos(angle) * sine - math.sin(angle) * cosine
-
-        add_line_angle_limits(block, network, angle_excess)
+        block.active_loss = constraints(active_losses)
+        return supply
 
     def add_angle_law(self, block: Any, network: Network, flows: Flows) -> None:
         if network.has_loops:  # parallel lines see the same angle
@@ -126,42 +128,62 @@ class BranchFlow(GridModel):
         return vm**2
 
     def squared_currents(self, lines: Lines, state: LineState) -> Floats:
-        """The smaller root of I²·mean_square = apparent + impedance·I⁴/4."""
-        apparent = state.active**2 + state.reactive**2
+        """The smaller root I² of the cone as an equation: I²·mean_square = |S|² + |z|²·I⁴/4."""
+        squared_power = state.active**2 + state.reactive**2
         mean_square = ((state.start_vm / lines.tap) ** 2 + state.end_vm**2) / 2
-        impedance = lines.resistance**2 + lines.reactance**2
-        root = np.sqrt(np.maximum(mean_square**2 - impedance * apparent, 0))
-        return 2 * apparent / (mean_square + root)
+        squared_impedance = lines.resistance**2 + lines.reactance**2
+        root = np.sqrt(np.maximum(mean_square**2 - squared_impedance * squared_power, 0))
+        return 2 * squared_power / (mean_square + root)
 
 
 MODEL = BranchFlow()
 
 
-def _add_voltage_products(block: Any, network: Network) -> Any:
+def _mean_square(line: Line, square: list[Any]) -> Any:
+    """The mean of the squared voltages at the two ends of a line's impedance."""
+    return (square[line.start] / line.tap**2 + square[line.end]) / 2
+
+
+def _add_angle_limits(block: Any, network: Network, square: list[Any]) -> None:
+    product = _add_voltage_products(block, network, square)
+
+    def angle_excess(line: Line, angle: float) -> Any:
+        """v_r·v_s/tap times the sine of the line's angle less `angle`, which is linear."""
+        p = block.flow[line.name]
+        q = block.reactive_flow[line.name]
+        sine = line.reactance * p - line.resistance * q
+        if line.name in product:  # then the angle's own sine is held to that of `angle`
+            return sine - math.sin(angle) * product[line.name]
+        cosine = _mean_square(line, square)
+        if line.has_current:
+            impedance = math.hypot(line.resistance, line.reactance)
+            cosine -= impedance / 2 * block.series_loss[line.name]
+        return math.cos(angle) * sine - math.sin(angle) * cosine
+
+    add_line_angle_limits(block, network, angle_excess)
+
+
+def _add_voltage_products(block: Any, network: Network, square: list[Any]) -> Any:
     """By name, v_r·v_s/tap of the lines that have an angle limit, but no current to tell it.
 
     The cone only bounds it from above. That is exact where an idle line is within its limits, as a
     larger product then eases both.
     """
     lines = network.grid.lines
-    square = list(block.squared_voltage.values())
     is_limited = network.operator.reaches_angle_limit.any(axis=0) & network.market.system.has_limits
     is_limited &= (lines.min_angle <= lines.shift) & (lines.shift <= lines.max_angle)
+    candidates = [network.lines[k] for k in np.flatnonzero(is_limited)]
     limited = [
-        line
-        for line in (network.lines[k] for k in np.flatnonzero(is_limited))
-        if not line.has_current and (line.resistance or line.reactance)
+        line for line in candidates if not line.has_current and (line.resistance or line.reactance)
     ]
     if not limited:
         return {}
     product = block.voltage_product = free_variables(line.name for line in limited)
-    block.product_cone = constraints(
-        {
-            line.name: (line.tap * product[line.name]) ** 2 - square[line.start] * square[line.end]
-            <= 0
-            for line in limited
-        }
-    )
+    cones = {}
+    for line in limited:
+        squared_product = (line.tap * product[line.name]) ** 2
+        cones[line.name] = squared_product - square[line.start] * square[line.end] <= 0
+    block.product_cone = constraints(cones)
     return product
 
 
@@ -173,8 +195,9 @@ def _unlike_parallel(grid: Grid) -> Ints:
     _, first, corridor = np.unique(
         np.sort([start, end], axis=0), axis=1, return_index=True, return_inverse=True
     )
-    twin = first[corridor.ravel()]
-    is_turned = ((start != start[twin]) | (start == end)) & ((lines.tap != 1) | (lines.shift != 0))
-    return np.flatnonzero(
-        (lines.tap != lines.tap[twin]) | (lines.shift != lines.shift[twin]) | is_turned
-    )
+    twin = first[corridor.ravel()]  # the first line between the same two busbars
+    differs = (lines.tap != lines.tap[twin]) | (lines.shift != lines.shift[twin])
+    # Even an equal tap or shift drives a current, if it faces the other way or both ends are one.
+    transforms = (lines.tap != 1) | (lines.shift != 0)
+    is_turned = (start != start[twin]) | (start == end)
+    return np.flatnonzero(differs | (transforms & is_turned))
