@@ -35,8 +35,9 @@ class Boundary:
 def connection_buses(name: str, settings: GridSettings, grid: Grid) -> list[int]:
     """The grid's own bus for each of its connections: by default its sources, in order."""
     numbers = grid.buses.number[grid.sources].tolist()
-    unnamed = iter([n for n in numbers if n not in [point.at for point in settings.connect]])
-    chosen = [next(unnamed, None) if point.at is None else point.at for point in settings.connect]
+    named = [point.at for point in settings.connect]
+    unnamed = iter([number for number in numbers if number not in named])
+    chosen = [next(unnamed, None) if at is None else at for at in named]
     if len(set(chosen)) < len(chosen) or not set(chosen) <= set(numbers):
         raise InputError(
             f"grids.{name}.connect: each connection needs an ext_grid bus of its own, and this "
@@ -58,13 +59,19 @@ def make_boundaries(
     boundaries = []
     for name, grid_settings in settings.grids:
         with faults.collect():
-            buses = connection_buses(name, grid_settings, grids[name])
-            ends = zip(grid_settings.connect, buses, strict=True)
-            for count, (point, at) in enumerate(ends, start=1):
-                bus = _find_bus(f"grids.{name}.connect", grids, point.grid, point.bus)
-                label = name if len(grid_settings.connect) == 1 else f"{name}[{count}]"
-                sides = order[point.grid], bus, order[name], at
-                boundaries.append(Boundary(label, *sides, is_wired=name in parts))
+            own_buses = connection_buses(name, grid_settings, grids[name])
+            points = zip(grid_settings.connect, own_buses, strict=True)
+            for count, (point, own_bus) in enumerate(points, start=1):
+                upper_bus = _find_bus(f"grids.{name}.connect", grids, point.grid, point.bus)
+                boundary = Boundary(
+                    name=name if len(own_buses) == 1 else f"{name}[{count}]",
+                    upper=order[point.grid],
+                    upper_bus=upper_bus,
+                    lower=order[name],
+                    lower_bus=own_bus,
+                    is_wired=name in parts,
+                )
+                boundaries.append(boundary)
     for count, tie in enumerate(settings.ties, start=1):
         with faults.collect():
             key = f"ties[{count}]"
@@ -72,16 +79,23 @@ def make_boundaries(
             far = _find_bus(key, grids, tie.to_grid, tie.to_bus)
             owner = _with_tie(key, count, tie, grids[tie.from_grid], near, grids[tie.to_grid], far)
             grids[tie.from_grid] = owner
-            tip = len(owner.buses) - 1
-            upper = order[tie.from_grid]
-            lower = order[tie.to_grid]
-            boundaries.append(Boundary(key, upper, tip, lower, far, is_tie=True, is_wired=True))
+            boundary = Boundary(
+                name=key,
+                upper=order[tie.from_grid],
+                upper_bus=len(owner.buses) - 1,  # the copy of the far bus, where the tie ends
+                lower=order[tie.to_grid],
+                lower_bus=far,
+                is_tie=True,
+                is_wired=True,
+            )
+            boundaries.append(boundary)
     faults.raise_any()
     _check_no_loop(settings)
     return grids, boundaries
 
 
 def _find_bus(key: str, grids: Mapping[str, Grid], grid: str, bus: int) -> int:
+    """The position of the bus with this number. `key` is the setting that names it."""
     if grid not in grids:
         raise InputError(f"{key}: there is no grid '{grid}'. {suggest(grid, grids)}")
     if bus not in grids[grid].buses.position:
@@ -101,7 +115,7 @@ def _with_tie(
         raise InputError(
             f"{key}: an AC tie needs x_ohm and takes no loss_percent; or set hvdc = true."
         )
-    base_ohm = owner.buses.voltage_kv[near] ** 2
+    base_ohm = owner.buses.voltage_kv[near] ** 2  # on 1 MVA
     line = Lines.of(
         "dcline" if tie.hvdc else "tie",
         [count],

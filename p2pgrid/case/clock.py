@@ -18,6 +18,8 @@ from p2pgrid.errors import InputError
 HOUR = pd.Timedelta(hours=1)
 # Times closer than this many hours are the same.
 INSTANT = 1e-6
+SECONDS_PER_HOUR = 3600
+SECONDS_PER_DAY = 86400
 
 
 @dataclass(frozen=True)
@@ -52,16 +54,22 @@ class Clock:
         if pd.api.types.is_numeric_dtype(labels) and labels.is_monotonic_increasing:
             number = pd.to_numeric(text, errors="coerce")
             if np.isfinite(number):
-                # A count goes on beyond both ends, at the pace of the nearest period.
-                step = labels[-1] - labels[-2] if len(labels) > 1 else 1
-                before = min(number - labels[0], 0)
-                after = max(number - labels[-1], 0)
-                beyond = (before * self.profiles.hours[0] + after * self.profiles.hours[-1]) / step
-                return float(np.interp(number, labels, self.edges[:-1]) + beyond)
+                return self._hours_at_number(number)
         raise InputError(
             f"{where}: '{text}' names no period. They run from {labels[0]} to {labels[-1]}; "
             "for dates, give the profiles a column of times."
         )
+
+    def _hours_at_number(self, number: float) -> float:
+        """For numbered periods. The count goes on beyond both ends, at the nearest one's pace."""
+        labels = self.profiles.table.index
+        hours = self.profiles.hours
+        step = labels[-1] - labels[-2] if len(labels) > 1 else 1
+        before = min(number - labels[0], 0)
+        after = max(number - labels[-1], 0)
+        beyond = (before * hours[0] + after * hours[-1]) / step
+        within = np.interp(number, labels, self.edges[:-1])
+        return float(within + beyond)
 
     def each_day_at(self, seconds: float) -> Floats:
         """When the clock shows a time of day, from the day before the first to that after the last.
@@ -71,23 +79,28 @@ class Clock:
         labels = self.profiles.table.index
         days = np.arange(-1, self.edges[-1] // 24 + 3)
         if not isinstance(labels, pd.DatetimeIndex):
-            return 24 * days + (seconds - (time_of_day(str(labels[0])) or 0)) / 3600
+            return 24 * days + (seconds - self._first_time_of_day) / SECONDS_PER_HOUR
         midnight = labels[0].tz_localize(None).normalize()
-        stamps = midnight + pd.to_timedelta(days * 86400 + seconds, unit="s")
+        stamps = midnight + pd.to_timedelta(days * SECONDS_PER_DAY + seconds, unit="s")
         if labels.tz is not None:
+            # A time that occurs twice in autumn is taken the first time.
             is_summer = np.ones(len(days), dtype=bool)
             stamps = stamps.tz_localize(labels.tz, is_summer, nonexistent="shift_forward")
         return ((stamps - labels[0]) / HOUR).to_numpy(float)
 
     def day_starts(self) -> Ints:
         """The periods at which the first one's time of day comes round."""
+        times = self.each_day_at(self._first_time_of_day)
+        starts = np.searchsorted(self.edges, times - INSTANT)
+        return np.unique(starts[starts < len(self.profiles.hours)])
+
+    @property
+    def _first_time_of_day(self) -> float:
+        """The seconds after midnight at which the first period starts."""
         first = self.profiles.table.index[0]
         if isinstance(first, pd.Timestamp):
-            seconds = 3600 * first.hour + 60 * first.minute + first.second
-        else:
-            seconds = time_of_day(str(first)) or 0
-        starts = np.searchsorted(self.edges, self.each_day_at(seconds) - INSTANT)
-        return np.unique(starts[starts < len(self.profiles.hours)])
+            return SECONDS_PER_HOUR * first.hour + 60 * first.minute + first.second
+        return time_of_day(str(first)) or 0
 
 
 def window(profiles: Profiles | None, time: TimeSettings) -> Profiles:
@@ -97,18 +110,25 @@ def window(profiles: Profiles | None, time: TimeSettings) -> Profiles:
             raise InputError("time.start picks a row of the profiles, but the case has none.")
         return Profiles.blank(time.periods or 1, time.hours or 1.0)
     hours = np.where(np.isnan(profiles.hours), time.hours or 1.0, profiles.hours)
-    profiles, first, labels = replace(profiles, hours=hours), 0, profiles.table.index
+    profiles = replace(profiles, hours=hours)
+    first = 0
     if time.start is not None:
-        clock = Clock(profiles, time.date_order)
-        [start] = clock.hours_at([time.start], lambda _: "time.start")
-        first = int(np.abs(clock.edges[:-1] - start).argmin())
-        if abs(clock.edges[first] - start) > INSTANT:
-            raise InputError(
-                f"time.start: no period begins at {time.start}. They run from {labels[0]} to "
-                f"{labels[-1]}, and the nearest is {labels[first]}."
-            )
-    if (time.periods or 0) > len(labels) - first:
-        rest = f"{len(labels) - first}" + (" from time.start on" if first else "")
+        first = _first_period(Clock(profiles, time.date_order), time.start)
+    available = len(profiles.table) - first
+    if (time.periods or 0) > available:
+        rest = f"{available}" + (" from time.start on" if first else "")
         raise InputError(f"time.periods is {time.periods}, but the profiles have {rest}.")
-    rows = slice(first, time.periods and first + time.periods)
+    rows = slice(first, time.periods and first + time.periods)  # None runs to the end
     return replace(profiles, table=profiles.table.iloc[rows], hours=hours[rows])
+
+
+def _first_period(clock: Clock, start: str) -> int:
+    [hours] = clock.hours_at([start], lambda _: "time.start")
+    nearest = int(np.abs(clock.edges[:-1] - hours).argmin())
+    if abs(clock.edges[nearest] - hours) > INSTANT:
+        labels = clock.profiles.table.index
+        raise InputError(
+            f"time.start: no period begins at {start}. They run from {labels[0]} to "
+            f"{labels[-1]}, and the nearest is {labels[nearest]}."
+        )
+    return nearest

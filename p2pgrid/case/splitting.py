@@ -1,4 +1,10 @@
-"""Cutting a grid that spans voltage levels into a transmission grid and its distribution grids."""
+"""Cutting a grid that spans voltage levels into a transmission grid and its distribution grids.
+
+A bus's *level* is the number of thresholds in `split_below_kv` that it lies below. All of level 0 is
+one part, which keeps the grid's name. Each connected group of buses on a lower level is a further
+part, named after its lowest bus number. A transformer belongs to the part below it, whose root is a
+copy of the transformer's upper bus.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +15,7 @@ import numpy as np
 
 from p2pgrid.arrays import Ints, components, positions_by, take
 from p2pgrid.case.boundaries import connection_buses
-from p2pgrid.case.grid import Grid
+from p2pgrid.case.grid import Grid, Lines
 from p2pgrid.case.settings import Connection, GridSettings, Settings
 from p2pgrid.errors import InputError, listing
 
@@ -37,16 +43,19 @@ def split_grids(settings: Settings, loaded: Mapping[str, Grid]) -> Split:
         if grid.split_below_kv:
             _split(name, parts, grids, moved)
 
-    # Connections and ties name the listed grids, and must now name the parts.
+    # Connections and ties name the listed grids. They must name the part that holds their bus.
     owner = Split(settings, grids, moved).owner
     for name, _ in settings.grids:
-        points = (replace(p, grid=owner(p.grid, p.bus)) for p in parts[name].connect)
-        parts[name] = replace(parts[name], connect=tuple(points))
-    ties = tuple(
-        replace(t, from_grid=owner(t.from_grid, t.from_bus), to_grid=owner(t.to_grid, t.to_bus))
-        for t in settings.ties
-    )
-    return Split(replace(settings, grids=tuple(parts.items()), ties=ties), grids, moved)
+        connect = [
+            replace(point, grid=owner(point.grid, point.bus)) for point in parts[name].connect
+        ]
+        parts[name] = replace(parts[name], connect=tuple(connect))
+    ties = []
+    for tie in settings.ties:
+        from_grid = owner(tie.from_grid, tie.from_bus)
+        to_grid = owner(tie.to_grid, tie.to_bus)
+        ties.append(replace(tie, from_grid=from_grid, to_grid=to_grid))
+    return Split(replace(settings, grids=tuple(parts.items()), ties=tuple(ties)), grids, moved)
 
 
 def _split(
@@ -55,7 +64,7 @@ def _split(
     grids: dict[str, Grid],
     moved: dict[tuple[str, int], str],
 ) -> None:
-    """A transformer belongs to the grid below it, whose root is a copy of its upper bus."""
+    """Replace the grid `name` by its parts, in all three dictionaries."""
     settings = parts[name]
     whole = grids[name]
     number = whole.buses.number
@@ -64,33 +73,62 @@ def _split(
     connected = connection_buses(name, settings, whole)
     if level[connected].any():
         raise InputError(f"grids.{name}: it connects at a bus below split_below_kv. Lower that.")
-    within = level[lines.start] == level[lines.end]
-    group = components(lines.start[within], lines.end[within], len(level))
-    group = np.unique(np.where(level == 0, -1, group), return_inverse=True)[1]
+
+    part_of_bus = _part_of_bus(lines, level)
+    part_count = part_of_bus.max() + 1
+    buses_of = [np.array(buses) for buses in positions_by(part_of_bus, part_count)]
     lower_end = np.where(level[lines.start] > level[lines.end], lines.start, lines.end)
-    buses_of = [np.array(buses) for buses in positions_by(group, group.max() + 1)]
-    lines_of = positions_by(group[lower_end], len(buses_of))
-    first = [int(number[buses[whole.buses.listed[buses]]].min()) for buses in buses_of]
-    names = [name, *(f"{name}_{bus}" for bus in first[1:])]
+    lines_of = positions_by(part_of_bus[lower_end], part_count)
+
+    listed = whole.buses.listed
+    lowest_number = [int(number[buses[listed[buses]]].min()) for buses in buses_of]
+    names = [name, *(f"{name}_{bus}" for bus in lowest_number[1:])]
     if clashes := [label for label in names[1:] if label in grids]:
         raise InputError(f"splitting '{name}' makes the grids {listing(clashes)}. Rename yours.")
 
-    for part in sorted(range(len(names)), key=lambda k: (level[buses_of[k][0]], first[k])):
+    from_the_top = sorted(
+        range(part_count), key=lambda k: (level[buses_of[k][0]], lowest_number[k])
+    )
+    for part in from_the_top:
         buses = buses_of[part]
-        inside = np.array(lines_of[part], dtype=np.int64)
-        above = np.setdiff1d([lines.start[inside], lines.end[inside]], buses).astype(np.int64)
-        grids[names[part]] = grid_part(whole, np.append(above, buses), inside, len(above))
-        if part == 0:  # The top level keeps the name and the connections of the whole.
-            ends = zip(settings.connect, number[connected].tolist(), strict=True)
-            points = (replace(point, at=bus) for point, bus in ends)
-            model = settings.model or (None if settings.connect else "ptdf")
-            parts[name] = replace(settings, model=model, connect=tuple(points))
-            continue
-        moved |= {(name, bus): names[part] for bus in number[buses].tolist()}
-        connect = tuple(Connection(names[group[b]], int(number[b]), int(number[b])) for b in above)
-        model = settings.distribution_model or "linear_ac"
-        policy = settings.distribution_policy or settings.policy
-        parts[names[part]] = replace(settings, model=model, policy=policy, connect=connect)
+        own_lines = np.array(lines_of[part], dtype=np.int64)
+        ends = [lines.start[own_lines], lines.end[own_lines]]
+        roots = np.setdiff1d(ends, buses).astype(np.int64)
+        grids[names[part]] = grid_part(whole, np.append(roots, buses), own_lines, len(roots))
+        if part == 0:
+            parts[name] = _top_settings(settings, number[connected].tolist())
+        else:
+            moved |= {(name, bus): names[part] for bus in number[buses].tolist()}
+            connect = [
+                Connection(names[part_of_bus[root]], int(number[root]), int(number[root]))
+                for root in roots
+            ]
+            parts[names[part]] = _lower_settings(settings, connect)
+
+
+def _part_of_bus(lines: Lines, level: Ints) -> Ints:
+    """Parts are numbered from 0, which is the whole top level even if that is not connected."""
+    within_level = level[lines.start] == level[lines.end]
+    group = components(lines.start[within_level], lines.end[within_level], len(level))
+    _, part = np.unique(np.where(level == 0, -1, group), return_inverse=True)
+    return part
+
+
+def _top_settings(whole: GridSettings, connection_numbers: list[int]) -> GridSettings:
+    """The top part keeps the connections of the whole, each at the bus that it had there."""
+    points = zip(whole.connect, connection_numbers, strict=True)
+    connect = tuple(replace(point, at=bus) for point, bus in points)
+    model = whole.model or (None if whole.connect else "ptdf")
+    return replace(whole, model=model, connect=connect)
+
+
+def _lower_settings(whole: GridSettings, connect: list[Connection]) -> GridSettings:
+    return replace(
+        whole,
+        model=whole.distribution_model or "linear_ac",
+        policy=whole.distribution_policy or whole.policy,
+        connect=tuple(connect),
+    )
 
 
 def _levels(name: str, grid: Grid, thresholds: tuple[float, ...]) -> Ints:
@@ -125,12 +163,14 @@ def grid_part(whole: Grid, buses: Ints, lines: Ints, roots: int = 0) -> Grid:
             source_vm[bus] = voltage
     part_lines = take(whole.lines, lines).moved(position)
     island = components(part_lines.start, part_lines.end, len(buses))
-    for label in np.setdiff1d(island, island[list(source_vm)]):
-        source_vm[int(np.argmax(island == label))] = 1.0
-    sources = np.array(list(source_vm), dtype=np.int64)
+    without_source = np.setdiff1d(island, island[list(source_vm)])
+    for label in without_source:
+        first_bus = int(np.argmax(island == label))
+        source_vm[first_bus] = 1.0
+    is_root = np.arange(len(buses)) < roots
     return Grid(
-        take(whole.buses, buses).as_copies(np.arange(len(buses)) < roots),
-        part_lines,
-        sources,
-        np.array(list(source_vm.values())),
+        buses=take(whole.buses, buses).as_copies(is_root),
+        lines=part_lines,
+        sources=np.array(list(source_vm), dtype=np.int64),
+        source_vm=np.array(list(source_vm.values())),
     )

@@ -1,10 +1,9 @@
-"""A pandapower net's generators and loads, as agents' assets."""
+"""A pandapower net's generators and loads, as agents' assets. `costs.py` reads their costs."""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -13,6 +12,7 @@ import pandas as pd
 from p2pgrid.arrays import Floats, Mask
 from p2pgrid.errors import Faults, InputError, listing
 from p2pgrid.io.grids.branches import check_buses_exist
+from p2pgrid.io.grids.costs import cost_rows, interpreted, is_costly, with_cost
 from p2pgrid.io.grids.net import Net, flags, labels, numbers, table
 
 DEFAULT_PRICE_PER_MWH = 50.0
@@ -21,20 +21,6 @@ STORAGE_NOTE = "Storage units count as loads or generators; their charge is left
 # +1 where the table counts production as positive, -1 where it counts consumption.
 SIGN = dict.fromkeys(("ext_grid", "gen", "sgen", "asymmetric_sgen"), 1)
 SIGN |= dict.fromkeys(("load", "asymmetric_load", "storage", "motor", "ward", "xward", "shunt"), -1)
-_REACTIVE = ("cq0_eur", "cq1_eur_per_mvar", "cq2_eur_per_mvar2")
-_COEFFICIENTS = ("cp0_eur", "cp1_eur_per_mw", "cp2_eur_per_mw2", *_REACTIVE)
-# How `rundcopp` reads some costs otherwise. Each note takes the names of the units.
-_FIXED = "The cost of {} counts in the total, though the power is fixed. rundcopp leaves it out."
-_FIXED_CONCAVE = "The cost of {} is left out, as in rundcopp: it is not convex, and power is fixed."
-_CONSUMER = (
-    "The cost of {} is read as a function of p_mw, the power consumed. rundcopp negates a "
-    "consumer's cp2 and cp0, and places piecewise points at -p_mw, so its result can differ."
-)
-_CONSUMER_CONCAVE = (
-    "The cost of {} is not convex in p_mw, so it is read as rundcopp reads a consumer's: "
-    "cp2 and cp0 are negated, and piecewise points lie at -p_mw."
-)
-_CONSTANT = "cp0_eur of {} counts in the total. rundcopp leaves it out beside piecewise costs."
 _LIMITS = ("p_min_mw", "p_max_mw", "q_min_mvar", "q_max_mvar")
 
 
@@ -56,65 +42,107 @@ class Unit:
 
     @property
     def can_follow_load(self) -> bool:
-        return any(a["p_max_mw"] > max(a["p_min_mw"], 0) for a in self.assets) or self.kind == "gen"
+        can_vary = any(asset["p_max_mw"] > max(asset["p_min_mw"], 0) for asset in self.assets)
+        return can_vary or self.kind == "gen"
 
 
 def read_units(net: Net, buses: pd.DataFrame, price: Any, notes: list[str]) -> list[Unit]:
     """The net's units in service. `price` is for an ext_grid that has no cost."""
-    costs = _cost_entries(net)
-    faults = Faults()
-    units: list[Unit] = []
-    costless = []
-    switched_off = 0
-    cost_notes: dict[str, list[str]] = {}
-    has_piecewise = not table(net, "pwl_cost").empty
-    for kind in SIGN:
-        rows = live_units(net, kind, buses)
-        switched_off += len(table(net, kind)) - len(rows)
+    return _UnitReader(net, buses, price, notes).read()
+
+
+class _UnitReader:
+    """Gathers the units, notes and faults of a net's tables of units, one by one."""
+
+    def __init__(self, net: Net, buses: pd.DataFrame, price: Any, notes: list[str]) -> None:
+        self.net = net
+        self.buses = buses
+        self.notes = notes
+        self.costs = cost_rows(net)
+        self.has_piecewise = not table(net, "pwl_cost").empty
+        # The default price is only for a net without any costs, where it cannot distort them.
+        self.outside_price = price
+        if price is None and not self.costs:
+            self.outside_price = DEFAULT_PRICE_PER_MWH
+        self.units: list[Unit] = []
+        self.faults = Faults()
+        self.switched_off = 0
+        self.costless: list[str] = []
+        self.cost_notes: dict[str, list[str]] = {}  # each with the units that it concerns
+
+    def read(self) -> list[Unit]:
+        for kind in SIGN:
+            self._read_table(kind)
+        self._check_unused_costs()
+        self.faults.raise_any()
+        self._add_summary_notes()
+        kinds = [unit.kind for unit in self.units]
+        elements = [unit.element for unit in self.units]
+        names = labels(kinds, elements, [unit.name for unit in self.units])
+        return [replace(unit, name=name) for unit, name in zip(self.units, names, strict=True)]
+
+    def _read_table(self, kind: str) -> None:
+        rows = live_units(self.net, kind, self.buses)
+        self.switched_off += len(table(self.net, kind)) - len(rows)
         if rows.empty:
-            continue
-        if kind == "shunt":
+            return
+        if kind == "shunt":  # its reactive power is part of the grid
             rows = rows[numbers(rows, "p_mw", 0) != 0]
-        priced = np.array([(kind, element) in costs for element in rows.index], dtype=bool)
-        limits = _limits(kind, rows, buses, priced, notes).tolist()
+        priced = np.array([(kind, element) in self.costs for element in rows.index], dtype=bool)
+        limits = _limits(kind, rows, self.buses, priced, self.notes).tolist()
+        self.notes += _simplifications(kind, rows)
         names = rows.get("name", rows.index)
         slacks = rows.index[_is_bare_slack(kind, rows, priced)]
         is_dispatched = flags(rows, "controllable", False) | (kind in ("ext_grid", "gen"))
         fixed = rows.index[~is_dispatched]
+
         for element, name, bus, bounds in zip(rows.index, names, rows.bus, limits, strict=True):
             asset = dict(zip(_LIMITS, bounds, strict=True))
-            entry = costs.get((kind, element))
-            is_outside = kind == "ext_grid" or element in slacks
-            if entry is None and is_outside and (price is not None or not costs):
-                asset["cost_per_mwh"] = DEFAULT_PRICE_PER_MWH if price is None else price
-                if kind == "gen":
-                    notes.append(_slack_note(element, asset["cost_per_mwh"]))
-            elif entry is None and bounds[0] < bounds[1]:
-                costless.append(f"{kind}_{element}")
-            with faults.collect(f"{kind} {element} "):
+            cost = self.costs.get((kind, element))
+            if cost is None:
+                is_outside = kind == "ext_grid" or element in slacks
+                self._price_without_cost(asset, kind, element, is_outside)
+            with self.faults.collect(f"{kind} {element} "):
                 if any(math.isnan(bound) for bound in bounds):
                     raise InputError("has no power set. Give it one, or take it out of service.")
-                entry, note = _reading(entry, SIGN[kind], element in fixed, has_piecewise)
+                cost, note = interpreted(cost, SIGN[kind], element in fixed, self.has_piecewise)
                 if note:
-                    cost_notes.setdefault(note, []).append(f"{kind}_{element}")
-                assets = _with_cost(asset, entry, SIGN[kind])
-                units.append(Unit(name, kind, element, int(bus), assets))
-    known = {kind: table(net, kind).index for kind in {kind for kind, _ in costs}}
-    for (kind, element), entry in costs.items():
-        if element not in known[kind]:
-            notes.append(f"The cost of {kind} {element} is left out, as there is no such element.")
-        elif kind not in SIGN and ("points" in entry or any(entry.get(c) for c in _COEFFICIENTS)):
-            faults.add(f"{kind} {element} has a cost, which is not supported. Remove its cost row.")
-    faults.raise_any()
+                    self.cost_notes.setdefault(note, []).append(f"{kind}_{element}")
+                assets = with_cost(asset, cost, SIGN[kind])
+                self.units.append(Unit(name, kind, element, int(bus), assets))
 
-    if switched_off:
-        notes.append(f"{switched_off} generators and loads are out of service, and left out.")
-    if "branch" not in net:  # A MATPOWER case has no pandapower reading to differ from.
-        notes += [note.format(listing(named, 3)) for note, named in cost_notes.items()]
-    if costless:
-        notes.append(f"{listing(costless, 3)} can vary but have no cost, so they bid zero.")
-    names = labels([u.kind for u in units], [u.element for u in units], [u.name for u in units])
-    return [replace(unit, name=name) for unit, name in zip(units, names, strict=True)]
+    def _price_without_cost(
+        self, asset: dict[str, Any], kind: str, element: int, is_outside: bool
+    ) -> None:
+        """A unit that stands for the world outside trades at its price. Any other bids zero."""
+        if is_outside and self.outside_price is not None:
+            asset["cost_per_mwh"] = self.outside_price
+            if kind == "gen":
+                self.notes.append(_slack_note(element, self.outside_price))
+        elif asset["p_min_mw"] < asset["p_max_mw"]:
+            self.costless.append(f"{kind}_{element}")
+
+    def _check_unused_costs(self) -> None:
+        """Look for costs of elements that do not exist, or that are not units."""
+        kinds = {kind for kind, _ in self.costs}
+        known = {kind: table(self.net, kind).index for kind in kinds}
+        for (kind, element), cost in self.costs.items():
+            name = f"{kind} {element}"
+            if element not in known[kind]:
+                self.notes.append(f"The cost of {name} is left out, as there is no such element.")
+            elif kind not in SIGN and is_costly(cost):
+                self.faults.add(f"{name} has a cost, which is not supported. Remove its cost row.")
+
+    def _add_summary_notes(self) -> None:
+        notes = self.notes
+        if self.switched_off:
+            count = self.switched_off
+            notes.append(f"{count} generators and loads are out of service, and left out.")
+        if "branch" not in self.net:  # A MATPOWER case has no pandapower reading to differ from.
+            notes += [note.format(listing(named, 3)) for note, named in self.cost_notes.items()]
+        if self.costless:
+            costless = listing(self.costless, 3)
+            notes.append(f"{costless} can vary but have no cost, so they bid zero.")
 
 
 def _slack_note(element: int, price: float | str) -> str:
@@ -138,14 +166,14 @@ def has_costs(net: Net) -> bool:
     return not (table(net, "poly_cost").empty and table(net, "pwl_cost").empty)
 
 
-def _is_bare_slack(kind: str, rows: pd.DataFrame, priced: Any) -> Mask:
+def _is_bare_slack(kind: str, rows: pd.DataFrame, priced: Mask) -> Mask:
     """A slack gen with neither a range nor a cost stands for the world outside."""
     is_slack = flags(rows, "slack", False) & (kind == "gen")
     return is_slack & ~priced & np.isnan(numbers(rows, "max_p_mw"))
 
 
 def _limits(
-    kind: str, rows: pd.DataFrame, buses: pd.DataFrame, priced: Any, notes: list[str]
+    kind: str, rows: pd.DataFrame, buses: pd.DataFrame, priced: Mask, notes: list[str]
 ) -> Floats:
     """Rows × (p_min, p_max, q_min, q_max), production positive."""
     p, q = _set_points(kind, rows, buses)
@@ -168,17 +196,28 @@ def _limits(
         q_range = np.zeros((2, len(rows)))
     else:
         q_range = np.where(free, _range(rows, "q_mvar", q, q), q)
-    if kind == "storage" and len(rows):
-        notes.append(STORAGE_NOTE)
-    if kind.startswith("asymmetric") and len(rows):
-        notes.append(f"Each {kind} is summed over its phases, so unbalance is left out.")
-    if kind == "xward" and len(rows):
-        notes.append("Extended wards count as wards; their voltage source is left out.")
-    if kind == "load" and any(numbers(rows, c, 0).any() for c in rows if c.startswith("const_")):
-        notes.append("Voltage-dependent loads count as constant power.")
-    ranges = (p_range, q_range) if SIGN[kind] > 0 else (-p_range[::-1], -q_range[::-1])
+    if SIGN[kind] < 0:
+        p_range = -p_range[::-1]
+        q_range = -q_range[::-1]
     # Adding zero turns -0.0 into 0.0.
-    return np.vstack(ranges).T + 0.0
+    return np.vstack([p_range, q_range]).T + 0.0
+
+
+def _simplifications(kind: str, rows: pd.DataFrame) -> list[str]:
+    """Notes on what a market leaves out of these units."""
+    if not len(rows):
+        return []
+    if kind == "storage":
+        return [STORAGE_NOTE]
+    if kind.startswith("asymmetric"):
+        return [f"Each {kind} is summed over its phases, so unbalance is left out."]
+    if kind == "xward":
+        return ["Extended wards count as wards; their voltage source is left out."]
+    if kind == "load":
+        shares = [column for column in rows if column.startswith("const_")]
+        if any(numbers(rows, column, 0).any() for column in shares):
+            return ["Voltage-dependent loads count as constant power."]
+    return []
 
 
 def _range(rows: pd.DataFrame, column: str, low: Any, high: Any) -> Floats:
@@ -193,6 +232,7 @@ def shunt_scale(rows: pd.DataFrame, buses: pd.DataFrame) -> Floats:
 
 
 def _set_points(kind: str, rows: pd.DataFrame, buses: pd.DataFrame) -> tuple[Floats, Floats]:
+    """The active and reactive power that the table sets, with the table's own sign."""
     if kind == "motor":
         p = numbers(rows, "pn_mech_mw") * numbers(rows, "loading_percent", 100)
         p /= numbers(rows, "efficiency_percent", 100)
@@ -211,108 +251,3 @@ def _set_points(kind: str, rows: pd.DataFrame, buses: pd.DataFrame) -> tuple[Flo
         q = numbers(rows, "q_mvar", 0)
     scaling = numbers(rows, "scaling", 1)
     return p * scaling, q * scaling
-
-
-def _cost_entries(net: Net) -> dict[tuple[str, int], dict[str, Any]]:
-    entries: dict[tuple[str, int], dict[str, Any]] = {}
-    poly = table(net, "poly_cost")
-    piecewise = table(net, "pwl_cost")
-    poly = poly.assign(**{column: numbers(poly, column, 0) for column in _COEFFICIENTS})
-    for name, rows in (("poly_cost", poly), ("pwl_cost", piecewise)):
-        if len(rows) and ("et" not in rows or not np.isfinite(numbers(rows, "element")).all()):
-            raise InputError(f"a row of {name} names no element. Set its et and element.")
-    piecewise = piecewise.assign(points=piecewise.get("points", np.nan)).fillna({"points": ""})
-    for row in poly.to_dict("records") + piecewise.to_dict("records"):
-        key = row["et"], int(row["element"])
-        if key in entries:
-            raise InputError(f"{key[0]} {key[1]} has two cost rows. Keep one, for active power.")
-        entries[key] = {
-            k: v for k, v in row.items() if isinstance(v, list | tuple | np.ndarray) or pd.notna(v)
-        }
-    return entries
-
-
-def _reading(
-    entry: dict[str, Any] | None, sign: int, is_fixed: bool, has_piecewise: bool
-) -> tuple[dict[str, Any] | None, str]:
-    """The cost to use, and a note where it differs from what is written or from `rundcopp`."""
-    if entry is None or entry.get("power_type") == "q":
-        return entry, ""
-    constant = entry.get("cp0_eur", 0)
-    square = entry.get("cp2_eur_per_mw2", 0)
-    is_piecewise = "points" in entry
-    bends = np.diff(_points(entry)[:, 2]) if is_piecewise else np.array([square])
-    is_concave = (bends < 0).any() and (bends <= 0).all()
-    if is_fixed:
-        if (bends < 0).any():
-            return None, _FIXED_CONCAVE
-        is_free_of_cost = not (is_piecewise or any(entry.get(key) for key in _COEFFICIENTS))
-        return entry, "" if is_free_of_cost else _FIXED
-    if sign < 0 and is_concave:
-        if is_piecewise:
-            start, end, slope = _points(entry)[::-1].T
-            # rundcopp's curve passes through the origin along the part that is written first.
-            offset = -np.sum(np.diff(slope) * start[:-1])
-            mirrored = {"points": np.column_stack([-end, -start, slope]), "offset": offset}
-            return entry | mirrored, _CONSUMER_CONCAVE
-        return entry | {"cp0_eur": -constant, "cp2_eur_per_mw2": -square}, _CONSUMER_CONCAVE
-    if sign < 0 and (is_piecewise or constant or square):
-        return entry, _CONSUMER
-    return entry, _CONSTANT if constant and has_piecewise else ""
-
-
-def _points(entry: dict[str, Any]) -> Floats:
-    try:
-        return np.array(entry["points"], dtype=float).reshape(len(entry["points"]), 3)
-    except (TypeError, ValueError):
-        raise InputError("has unreadable cost points. Write [[from, to, slope], ...].") from None
-
-
-def _with_cost(
-    asset: dict[str, float], entry: dict[str, Any] | None, sign: int
-) -> tuple[dict[str, float], ...]:
-    if entry is None:
-        return (asset,)
-    if entry.get("power_type") == "q" or any(entry.get(key) for key in _REACTIVE):
-        raise InputError("has a cost for reactive power, which is not supported. Remove that cost.")
-    if "points" in entry:
-        return _segments(asset, _points(entry), sign, entry)
-    if entry.get("cp2_eur_per_mw2", 0) < 0:
-        raise InputError("has a non-convex cost. Make cp2_eur_per_mw2 zero or positive.")
-    cost = {
-        "cost_fixed": entry.get("cp0_eur", 0.0),
-        "cost_per_mwh": sign * entry.get("cp1_eur_per_mw", 0.0),
-        "cost_per_mw2h": entry.get("cp2_eur_per_mw2", 0.0),
-    }
-    if not all(map(math.isfinite, cost.values())):
-        raise InputError("has an infinite cost. Correct it.")
-    return (asset | cost,)
-
-
-def _segments(
-    asset: dict[str, float], points: Floats, sign: int, entry: dict[str, Any]
-) -> tuple[dict[str, float], ...]:
-    """One asset per straight part. Convexity makes the market fill them in order."""
-    if (
-        not len(points)
-        or not np.isfinite(points[:, 2]).all()
-        or not np.allclose(points[1:, 0], points[:-1, 1])
-    ):
-        raise InputError("has a piecewise cost whose parts do not join. Correct its points.")
-    knots = points[1:, 0]
-    slopes = points[:, 2]
-    if (np.diff(slopes) < -1e-9 * np.abs(slopes).max()).any():
-        raise InputError("has a non-convex piecewise cost. Make its slopes rise.")
-    # As in pandapower, the first part passes through the origin unless the source says otherwise.
-    offsets = entry.get("offset", 0.0) + np.append(0, np.cumsum(-np.diff(slopes) * knots))
-    if sign < 0:
-        knots = -knots[::-1]
-        slopes = -slopes[::-1]
-        offsets = offsets[::-1]
-    low = asset["p_min_mw"]
-    high = asset["p_max_mw"]
-    first = int(np.searchsorted(knots, low, side="right"))
-    edges = [low, *knots[(knots > low) & (knots < high)].tolist(), high]
-    parts = [{"p_min_mw": 0.0, "p_max_mw": right - left} for left, right in pairwise(edges)]
-    parts[0] = asset | {"p_max_mw": edges[1], "cost_fixed": float(offsets[first])}
-    return tuple(part | {"cost_per_mwh": float(slopes[first + k])} for k, part in enumerate(parts))
