@@ -1,9 +1,9 @@
 """Cutting a grid that spans voltage levels into a transmission grid and its distribution grids.
 
-A bus's *level* is the number of thresholds in `split_below_kv` that it lies below. All of level 0 is
-one part, which keeps the grid's name. Each connected group of buses on a lower level is a further
-part, named after its lowest bus number. A transformer belongs to the part below it, whose root is a
-copy of the transformer's upper bus.
+A bus's *level* is the number of thresholds in `split_below_kv` that it lies below. All of level 0
+is one part, which keeps the grid's name. Each connected group of buses on a lower level is a
+further part, named after its lowest bus number. A transformer belongs to the part below it, whose
+root is a copy of the transformer's upper bus.
 """
 
 from __future__ import annotations

@@ -1,4 +1,9 @@
-"""A pandapower net's lines, transformers, switches and HVDC links, as `Lines`."""
+"""A pandapower net's lines, transformers, switches and HVDC links, as `Lines`.
+
+Impedances and admittances are per unit on 1 MVA. A branch that is open at one end carries no flow,
+and is left out as a line. But it still draws current from its live end, so it is kept as a *stub*:
+an admittance at that bus. `stubs.py` works those out.
+"""
 
 from __future__ import annotations
 
@@ -21,6 +26,7 @@ from p2pgrid.io.grids.net import (
     table,
 )
 from p2pgrid.io.grids.options import option, temperature_factor
+from p2pgrid.io.grids.stubs import from_each_winding, from_end, from_start, open_ended
 from p2pgrid.io.grids.taps import with_taps_read
 
 # Test cases write 9900 MVA or 99999 kA for "no limit".
@@ -82,6 +88,7 @@ class BranchReader:
         return Branches(lines, susceptance, stubs, self.star_points, self.notes)
 
     def _position(self, rows: pd.DataFrame, column: str) -> Ints:
+        """The positions of the buses in `column`, with -1 for one that is out of service."""
         return self.buses.index.get_indexer(numbers(rows, column))
 
     def _ends(self, rows: pd.DataFrame, first: str = "from_bus", second: str = "to_bus") -> Ends:
@@ -91,11 +98,11 @@ class BranchReader:
         """Whether each element is cut off at the bus in `column`."""
         cut = self._position(rows, column) < 0
         if len(self.switches):
-            open_switches = self.switches[
-                (self.switches.et == code) & ~flags(self.switches, "closed", True)
-            ]
-            opened = set(zip(open_switches.element, open_switches.bus, strict=True))
-            cut |= np.array([end in opened for end in zip(rows.index, rows[column], strict=True)])
+            switches = self.switches
+            open_switches = switches[(switches.et == code) & ~flags(switches, "closed", True)]
+            open_ends = set(zip(open_switches.element, open_switches.bus, strict=True))
+            own_ends = zip(rows.index, rows[column], strict=True)
+            cut |= np.array([end in open_ends for end in own_ends])
         return cut
 
     def _live(self, kind: str, ends: tuple[str, ...], code: str = "") -> pd.DataFrame:
@@ -114,12 +121,7 @@ class BranchReader:
         start, end = ends
         names = given.pop("name", rows.get("name", [""] * len(rows)))
         lines = Lines.of(kind, rows.index, start, end, name=list(names), **given)
-        values = [lines.resistance, lines.reactance, lines.tap, lines.shift]
-        broken = ~np.isfinite(values).all(axis=0) | (lines.rating < 0)
-        broken |= (lines.loss_share < 0) | (lines.fixed_loss < 0)
-        broken |= (lines.loss_share > 1) | (lines.min_flow > lines.max_flow)
-        broken |= lines.min_angle > lines.max_angle
-        for element in rows.index[broken]:
+        for element in rows.index[_is_impossible(lines)]:
             self.faults.add(f"{kind} {element} has a missing or impossible parameter. Correct it.")
         for element in rows.index[start == end]:
             self.faults.add(f"{kind} {element} starts and ends at the same bus. Remove it.")
@@ -133,8 +135,10 @@ class BranchReader:
         ends = self._ends(rows)
         kv = self.voltage_kv[ends[0]]
         with np.errstate(all="ignore"):
+            # From ohms per km to per unit.
             per_ohm = numbers(rows, "length_km") / numbers(rows, "parallel", 1) / kv**2
-        resistance, reactance = (numbers(rows, f"{part}_ohm_per_km") * per_ohm for part in "rx")
+        resistance = numbers(rows, "r_ohm_per_km") * per_ohm
+        reactance = numbers(rows, "x_ohm_per_km") * per_ohm
         resistance *= temperature_factor(self.net, rows, self.notes)
         rating = _rating(rows, np.sqrt(3) * kv * numbers(rows, "max_i_ka"))
         half = _leakage_siemens(rows) * kv**2 / 2
@@ -161,16 +165,21 @@ class BranchReader:
         joined = ~np.array([self._is_open(rows, end, "l") for end in ("from_bus", "to_bus")])
         live_end = np.where(joined[0], *ends)
         square_kv = self.voltage_kv[live_end] ** 2
-        total = siemens * square_kv
-        for bus, on in zip(ends, joined, strict=True):
-            self.shunts.append((bus[on], total[on] / joined.sum(axis=0)[on]))
-        if (is_stub := joined.sum(axis=0) == 1).any():
+        charging = siemens * square_kv
+        joined_ends = joined.sum(axis=0)
+        for bus, is_joined in zip(ends, joined, strict=True):
+            self.shunts.append((bus[is_joined], charging[is_joined] / joined_ends[is_joined]))
+
+        is_stub = joined_ends == 1
+        if is_stub.any():
             half = (_leakage_siemens(rows) + 1j * siemens) / 2
             resistance = numbers(rows, "r_ohm_per_km") * temperature_factor(self.net, rows, [])
             with np.errstate(all="ignore"):
                 ohm = (resistance + 1j * numbers(rows, "x_ohm_per_km")) * numbers(rows, "length_km")
-                drawn = _open_ended(ohm / numbers(rows, "parallel", 1), half, half) * square_kv
-            self.stubs.append((live_end[is_stub], (drawn - 1j * total)[is_stub]))
+                admittance = open_ended(ohm / numbers(rows, "parallel", 1), half, half) * square_kv
+            # The charging itself is among the shunts already.
+            remainder = admittance - 1j * charging
+            self.stubs.append((live_end[is_stub], remainder[is_stub]))
 
     def _per_unit(self) -> None:
         """MATPOWER's branches, per unit on 1 MVA, with the tap at the start."""
@@ -231,9 +240,8 @@ class BranchReader:
         joined = joined[:, is_idle]
         buses = np.array([self._position(rows, column) for column in ends])
         try:
-            arms = converted_branches(self.net, {kind: with_taps_read(self.net, kind, rows, [])})[
-                kind
-            ]
+            with_taps = with_taps_read(self.net, kind, rows, [])
+            arms = converted_branches(self.net, {kind: with_taps})[kind]
         except InputError:  # it carries nothing, so the grid is of use without it
             self.notes.append(
                 f"The iron losses of {kind} {listing(rows.index)} are left out, as pandapower "
@@ -242,19 +250,9 @@ class BranchReader:
             return
         # pandapower drops a winding whose bus is out of service.
         if kind == "trafo":
-            drawn = np.array([_from_start(arms), _from_end(arms)]) * (buses >= 0).all(axis=0)
+            drawn = np.array([from_start(arms), from_end(arms)]) * (buses >= 0).all(axis=0)
         else:
-            high, middle, low = (arms[k * len(rows) : (k + 1) * len(rows)] for k in range(3))
-            at_star = np.array([_from_end(high), _from_start(middle), _from_start(low)])
-            at_star *= buses >= 0
-            beyond = at_star.sum(axis=0) - at_star
-            drawn = np.array(
-                [
-                    _from_start(high, beyond[0]),
-                    _from_end(middle, beyond[1]),
-                    _from_end(low, beyond[2]),
-                ]
-            )
+            drawn = from_each_winding(_arms_by_winding(arms), is_present=buses >= 0)
         self.stubs.append((buses[joined], drawn[joined]))
 
     def _windings(self, rows: pd.DataFrame, converted: pd.DataFrame) -> None:
@@ -266,13 +264,12 @@ class BranchReader:
         names = labels(["trafo3w"] * len(rows), rows.index.tolist(), given_names)
         impedance = converted[["resistance", "reactance"]]
         converted = converted.assign(**impedance.mask(impedance.abs() < NEGLIGIBLE_PU, 0.0))
-        for count, side in enumerate(("hv", "mv", "lv")):
+        for side, arms in zip(("hv", "mv", "lv"), _arms_by_winding(converted), strict=True):
             bus = self._position(rows, f"{side}_bus")
             on = ~self._is_open(rows, f"{side}_bus", "t3")
             ends = (bus[on], star[on]) if side == "hv" else (star[on], bus[on])
-            arms = converted[count * len(rows) : (count + 1) * len(rows)]
             is_stub = ~on & (bus >= 0)
-            from_star = _from_end(arms) if side == "hv" else _from_start(arms)
+            from_star = from_end(arms) if side == "hv" else from_start(arms)
             self.stubs.append((star[is_stub], from_star[is_stub]))
             arm_names = [f"{name}_{side}" for name in np.array(names)[on]]
             rating = _rating(rows, numbers(rows, f"sn_{side}_mva"))[on]
@@ -286,7 +283,8 @@ class BranchReader:
         series = converted[
             ["resistance", "reactance", "tap", "shift", "start_conductance", "end_conductance"]
         ]
-        self._add(kind, rows, ends, **{key: v.to_numpy() for key, v in series.items()}, **more)
+        parameters = {name: column.to_numpy() for name, column in series.items()}
+        self._add(kind, rows, ends, **parameters, **more)
         self.shunts += zip(ends, converted[["at_start", "at_end"]].to_numpy().T, strict=True)
 
     def _hvdc(self) -> None:
@@ -309,6 +307,7 @@ class BranchReader:
         self.notes.append(f"HVDC lines carry what the market chooses, {span}.")
 
     def _bus_switches(self) -> None:
+        """A closed switch between two buses is a line: an ideal one, unless it has z_ohm."""
         rows = self.switches
         if rows.empty:
             return
@@ -346,41 +345,30 @@ def check_buses_exist(net: Net, kind: str, columns: tuple[str, ...]) -> None:
         raise InputError(*faults)
 
 
+def _is_impossible(lines: Lines) -> Mask:
+    is_finite = np.isfinite([lines.resistance, lines.reactance, lines.tap, lines.shift]).all(axis=0)
+    is_negative = (lines.rating < 0) | (lines.loss_share < 0) | (lines.fixed_loss < 0)
+    has_empty_range = (lines.min_flow > lines.max_flow) | (lines.min_angle > lines.max_angle)
+    return ~is_finite | is_negative | has_empty_range | (lines.loss_share > 1)
+
+
+def _arms_by_winding(converted: pd.DataFrame) -> list[pd.DataFrame]:
+    """Three-winding transformers are converted to all high arms, then the middle, then the low."""
+    count = len(converted) // 3
+    return [converted[k * count : (k + 1) * count] for k in range(3)]
+
+
 def _leakage_siemens(rows: pd.DataFrame) -> Floats:
     per_km = numbers(rows, "g_us_per_km", 0) * 1e-6
     return per_km * numbers(rows, "length_km", 0) * numbers(rows, "parallel", 1)
 
 
-def _open_ended(impedance: np.ndarray, near: np.ndarray, far: np.ndarray) -> np.ndarray:
-    """The admittance of a π section from its near end, if nothing else is at its far end."""
-    return near + far / (1 + impedance * far)
-
-
-def _pi_section(arms: pd.DataFrame) -> tuple[np.ndarray, np.ndarray, np.ndarray, Floats]:
-    """Converted branches' impedance, admittance at either bus, and squared tap."""
-    return (
-        (arms.resistance + 1j * arms.reactance).to_numpy(),
-        (arms.start_conductance + 1j * arms.at_start).to_numpy(),
-        (arms.end_conductance + 1j * arms.at_end).to_numpy(),
-        arms.tap.to_numpy() ** 2,
-    )
-
-
-def _from_start(arms: pd.DataFrame, beyond: np.ndarray | float = 0) -> np.ndarray:
-    """Converted branches' admittance from their starts, with only `beyond` at their ends."""
-    impedance, start, end, square_tap = _pi_section(arms)
-    return _open_ended(impedance, start * square_tap, end + beyond) / square_tap
-
-
-def _from_end(arms: pd.DataFrame, beyond: np.ndarray | float = 0) -> np.ndarray:
-    impedance, start, end, square_tap = _pi_section(arms)
-    return _open_ended(impedance, end, (start + beyond) * square_tap)
-
-
 def _forest(start: Ints, end: Ints, size: int) -> Mask:
     """Keep just enough switches to join the same buses, as a ring of them has no single flow."""
     keep = np.ones(len(start), dtype=bool)
-    if len(start) > size - components(start, end, size).max() - 1:
+    component_count = components(start, end, size).max() + 1
+    has_ring = len(start) > size - component_count
+    if has_ring:
         from scipy.cluster.hierarchy import DisjointSet
 
         joined = DisjointSet(range(size))
@@ -389,7 +377,9 @@ def _forest(start: Ints, end: Ints, size: int) -> Mask:
 
 
 def _rating(rows: pd.DataFrame, nameplate: Floats) -> Floats:
+    """In MVA, after derating. It is infinite where the net gives none, or only a placeholder."""
     share = numbers(rows, "max_loading_percent", 100) / 100
     rating = nameplate * numbers(rows, "df", 1) * numbers(rows, "parallel", 1) * share
     unlimited = np.isnan(rating) | (rating == 0) | (nameplate >= PLACEHOLDER_MVA)
-    return np.where(unlimited | np.isclose(nameplate, UNRATED_MVA, rtol=1e-7), np.inf, rating)
+    unlimited |= np.isclose(nameplate, UNRATED_MVA, rtol=1e-7)
+    return np.where(unlimited, np.inf, rating)

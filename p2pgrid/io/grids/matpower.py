@@ -12,17 +12,21 @@ import pandas as pd
 
 from p2pgrid.arrays import Floats
 from p2pgrid.errors import Faults, InputError, listing
+from p2pgrid.io.grids.matpower_costs import cost_tables
 from p2pgrid.io.grids.net import Net
 
+# Bus types.
+PQ = 1
+PV = 2
 REFERENCE = 3
 ISOLATED = 4
-PIECEWISE = 1
-POLYNOMIAL = 2
+# Values of RATE_A that stand for "no limit".
 PLACEHOLDER_RATINGS = (0, 9900, 9999, 99999)
 # pandapower's to_mpc writes this for "no limit".
 PLACEHOLDER_MW = 1e9
-# How far a rounded point may lie above a convex cost, as a share of the largest cost.
-COST_ROUNDING = 1e-6
+# In the second format: the columns of the gen table, and those of a branch's ANGMIN and ANGMAX.
+GEN_COLUMN_COUNT = 21
+ANGLE_COLUMNS = slice(11, 13)
 
 # Each table's leading columns, with "-" for those that a market does not need.
 _COLUMNS = {
@@ -74,12 +78,15 @@ def _net(fields: dict[str, Any], notes: list[str]) -> Net:
     net |= _generators(gen, bus, bool(costs.size), notes)
     if costs.size:
         running = gen.index[(gen.status > 0) & gen.bus.isin(live)]
-        net |= _cost_tables(costs, len(gen), running, net["ext_grid"].index)
+        net |= cost_tables(costs, len(gen), running, net["ext_grid"].index)
     return net
 
 
 def _has_content(value: Any) -> bool:
-    return bool(value.any()) if isinstance(value, np.ndarray) else not isinstance(value, list)
+    """A matrix counts only if it is not all zero, and a cell array never does."""
+    if isinstance(value, np.ndarray):
+        return bool(value.any())
+    return not isinstance(value, list)
 
 
 def _matrix(fields: dict[str, Any], key: str) -> Floats:
@@ -90,6 +97,7 @@ def _matrix(fields: dict[str, Any], key: str) -> Floats:
 
 
 def _rows(fields: dict[str, Any], key: str) -> pd.DataFrame:
+    """The columns of one matrix that `_COLUMNS` names, with its rows numbered from 1."""
     matrix = _matrix(fields, key)
     columns = _COLUMNS[key].split()
     if not matrix.size:
@@ -98,16 +106,18 @@ def _rows(fields: dict[str, Any], key: str) -> pd.DataFrame:
         raise InputError(f"{key} has {matrix.shape[1]} columns, and needs {len(columns)}.")
     rows = pd.DataFrame(matrix[:, : len(columns)], np.arange(len(matrix)) + 1, columns)
     rows = rows.drop(columns="-")
-    may_be_open = rows.columns.str.contains("max|min|rate")
-    broken = np.argwhere(~np.isfinite(rows.to_numpy()) & ~may_be_open)
-    if len(broken):
-        raise InputError(
-            *(f"{key} row {r + 1} has no finite {rows.columns[c]}. Give it one." for r, c in broken)
-        )
+    is_limit = rows.columns.str.contains("max|min|rate")  # these may be infinite
+    faults = [
+        f"{key} row {row + 1} has no finite {rows.columns[column]}. Give it one."
+        for row, column in np.argwhere(~np.isfinite(rows.to_numpy()) & ~is_limit)
+    ]
+    if faults:
+        raise InputError(*faults)
     return rows
 
 
 def _names(fields: dict[str, Any], key: str, plain: list[str]) -> list[str]:
+    """The names in a cell array, or the `plain` ones if it is missing or does not fit."""
     rows = fields.get(key)
     if not isinstance(rows, list) or len(rows) != len(plain):
         return plain
@@ -118,7 +128,8 @@ def _bus_tables(bus: pd.DataFrame, notes: list[str]) -> dict[str, pd.DataFrame]:
     wrong = (bus.number % 1 != 0) | ~bus.number.between(0, 2**53) | bus.number.duplicated()
     if wrong.any():
         raise InputError(f"bus rows {listing(bus.index[wrong])} need whole numbers of their own.")
-    if (wrong := ~bus.type.isin((1, 2, REFERENCE, ISOLATED))).any():
+    wrong = ~bus.type.isin((PQ, PV, REFERENCE, ISOLATED))
+    if wrong.any():
         raise InputError(f"bus rows {listing(bus.index[wrong])} need a type from 1 to 4.")
     bus = bus.set_index(bus.number.to_numpy(dtype=np.int64))
     if unrated := int((bus.base_kv == 0).sum()):
@@ -145,14 +156,19 @@ def _angle_limits(fields: dict[str, Any], count: int) -> Floats:
     branch = _matrix(fields, "branch")
     version = fields.get("version")
     # The first format keeps results in these columns. MATPOWER knows it by its short gen table.
-    is_first = _matrix(fields, "gen").shape[1] < 21 if version is None else "2" not in str(version)
-    has_limits = count and branch.shape[1] >= 13 and not is_first
-    degrees = branch[:, 11:13] if has_limits else np.zeros((count, 2))
+    if version is None:
+        is_first_format = _matrix(fields, "gen").shape[1] < GEN_COLUMN_COUNT
+    else:
+        is_first_format = "2" not in str(version)
+    has_limits = count and branch.shape[1] >= ANGLE_COLUMNS.stop and not is_first_format
+    degrees = branch[:, ANGLE_COLUMNS] if has_limits else np.zeros((count, 2))
+    # A full turn or more is no limit on that side, and two zeros are none on either.
     is_open = ~(np.abs(degrees) < 360) | ~degrees.any(axis=1, keepdims=True)
     return np.where(is_open, [-np.inf, np.inf], np.radians(degrees))
 
 
 def _branches(rows: pd.DataFrame, angles: Floats, base: float) -> pd.DataFrame:
+    """Per unit on 1 MVA, where the case is on its own `base`."""
     rating = rows.rate_a.mask(rows.rate_a.isin(PLACEHOLDER_RATINGS)).fillna(np.inf)
     return rows[["from_bus", "to_bus"]].assign(
         r_pu=rows.r / base,
@@ -207,9 +223,7 @@ def _generators(
     if len(bare):
         note = f"Reference bus {listing(bare.number.astype(int))} has no generator in service"
         notes.append(f"{note}, so its ext_grid trades nothing." if has_costs else f"{note}.")
-        idle = pd.DataFrame({"bus": bare.number, "vm_pu": bare.vm, "controllable": has_costs})
-        idle[["min_p_mw", "max_p_mw", *(["min_q_mvar", "max_q_mvar"] if has_costs else [])]] = 0
-        slack = pd.concat([slack, idle.set_index(len(gen) + 1 + np.arange(len(bare)))])
+        slack = pd.concat([slack, _idle_ext_grids(bare, len(gen) + 1, has_costs)])
     if not has_costs:
         notes.append(
             "There is no gencost, so generators keep their PG, and the reference bus balances "
@@ -221,70 +235,11 @@ def _generators(
     return {"gen": units, "ext_grid": slack}
 
 
-def _cost_tables(
-    costs: Floats, count: int, running: pd.Index, slack: pd.Index
-) -> dict[str, pd.DataFrame]:
-    if len(costs) not in (count, 2 * count) or costs.shape[1] < 4:
-        raise InputError(
-            f"gencost has {len(costs)} rows of {costs.shape[1]} cells, for {count} generators. "
-            "Give each generator one whole row."
-        )
-    faults = Faults()
-    entries = []
-    for row in running:
-        with faults.collect(f"gen {row} "):
-            if len(costs) > count and costs[count + row - 1, 4:].any():
-                raise InputError(
-                    "has a cost for reactive power, which is not supported. "
-                    "Remove the second half of gencost."
-                )
-            kind = "ext_grid" if row in slack else "gen"
-            entries.append({"et": kind, "element": row} | _cost(costs[row - 1]))
-    faults.raise_any()
-    return {
-        "poly_cost": pd.DataFrame([entry for entry in entries if "points" not in entry]),
-        "pwl_cost": pd.DataFrame([entry for entry in entries if "points" in entry]),
-    }
-
-
-def _cost(row: Floats) -> dict[str, Any]:
-    model = row[0]
-    count = row[3]
-    if model not in (PIECEWISE, POLYNOMIAL):
-        raise InputError(f"has cost model {model:g}. Use 1 (piecewise) or 2 (polynomial).")
-    size = count * (2 if model == PIECEWISE else 1)
-    if not 0 <= size <= len(row) - 4 or count % 1 or not np.isfinite(row[4 : 4 + int(size)]).all():
-        raise InputError(f"has a cost that lacks some of its {count:g} terms. Correct gencost.")
-    terms = row[4 : 4 + int(size)]
-    if model == PIECEWISE:
-        return _piecewise(terms.reshape(-1, 2))
-    if terms[:-3].any():
-        degree = len(np.trim_zeros(terms, "f")) - 1
-        raise InputError(f"has a cost of degree {degree}. Make it quadratic or piecewise.")
-    square, linear, fixed = [0.0, 0.0, 0.0, *terms.tolist()][-3:]
-    if square < 0:
-        raise InputError("has a non-convex cost. Make its quadratic term zero or positive.")
-    return {"cp0_eur": fixed, "cp1_eur_per_mw": linear, "cp2_eur_per_mw2": square}
-
-
-def _piecewise(points: Floats) -> dict[str, Any]:
-    """The convex curve through the points, without those that rounding has lifted off it."""
-    points = points[np.diff(points, axis=0, prepend=np.nan).any(axis=1)]
-    if len(points) < 2 or (np.diff(points[:, 0]) <= 0).any():
-        raise InputError("has a piecewise cost that needs two or more points, in rising MW.")
-    hull: list[Floats] = []
-    for point in points:
-        while len(hull) > 1 and _slope(hull[-2], hull[-1]) >= _slope(hull[-1], point):
-            hull.pop()
-        hull.append(point)
-    power, cost = np.array(hull).T
-    lift = points[:, 1] - np.interp(points[:, 0], power, cost)
-    if lift.max() > COST_ROUNDING * np.abs(cost).max():
-        raise InputError("has a non-convex piecewise cost. Make its slopes rise.")
-    slopes = np.diff(cost) / np.diff(power)
-    parts = np.column_stack([power[:-1], power[1:], slopes]).tolist()
-    return {"points": parts, "offset": cost[0] - slopes[0] * power[0]}
-
-
-def _slope(left: Floats, right: Floats) -> float:
-    return float((right[1] - left[1]) / (right[0] - left[0]))
+def _idle_ext_grids(buses: pd.DataFrame, first_number: int, has_costs: bool) -> pd.DataFrame:
+    """For reference buses without a generator: each holds its voltage, and has no power."""
+    idle = pd.DataFrame({"bus": buses.number, "vm_pu": buses.vm, "controllable": has_costs})
+    limits = ["min_p_mw", "max_p_mw"]
+    if has_costs:
+        limits += ["min_q_mvar", "max_q_mvar"]
+    idle[limits] = 0
+    return idle.set_index(first_number + np.arange(len(buses)))

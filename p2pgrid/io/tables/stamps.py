@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import datetime
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,14 +18,28 @@ from p2pgrid.errors import InputError
 from p2pgrid.io.tables.reading import FREE_TEXT
 from p2pgrid.io.tables.sheets import Sheet, cell_text
 
+SECONDS_PER_HOUR = 3600
+SECONDS_PER_DAY = 86400
+QUARTER_HOUR_SECONDS = 900
+SUNDAY = 6
+
+# What stands between the start and the end of a range.
 _TO = r"\s+(?:-|to|bis)\s+|\s*[–—]\s*"
 # Without spaces, a hyphen or a slash parts two stamps only between a time and a date.
 _RANGE = re.compile(rf"(.+?)(?:{_TO}|(?:(?<=:\d\d)|(?<=\dZ))[-/](?=\d{{1,4}}[-/.]\d))(.+)")
+# Its groups are the hour, the minutes and seconds, and am or pm.
 _CLOCK = r"(\d\d?)(:\d\d(?::\d\d)?)?(\s*[ap]m)?"
 _HOURS = re.compile(rf"{_CLOCK}(?:{_TO}|\s*-\s*){_CLOCK}", re.IGNORECASE)
 _HAS_CLOCK = re.compile(r"\d:\d\d|\d\s*[ap]\.?m|\dT\d", re.IGNORECASE)
 _CLOCK_NAME = re.compile(r"\s*\((?:[CEW]ES?T|UTC)\)")
+# A column that holds the ends of the periods.
 _END_TITLE = re.compile(r"(^|_)(end|ende|to|until|bis)(_|$)")
+_WRITTEN_MIDNIGHT = re.compile("[T ]00:00:00$")
+_YEAR_OR_DATE = re.compile(r"\d{4}|\d\d?([-/.]) ?\w{1,3}\1 ?\d\d")
+_METER_OR_REGISTER = re.compile(r"[A-Za-z]+[-_]?\d+[-/.]\d|\d-\d:")
+_NONZERO_NUMBER = re.compile(r"[+\-−]?[\d.,]*[1-9][\d.,]*")
+# As in 2021-01-15 00:00-01:00.
+_UNSPACED_RANGE = re.compile(r".+[ T](?P<start>\d\d?:\d\d)-(?P<end>\d\d?:\d\d)")
 # The clocks that a column's title may name, as in "MTU (CET/CEST)" or "HourUTC".
 _TITLE_ZONES = {
     r"(?:UTC|(?<![a-z])utc)(?![a-z]|\s*[+\-−]\s*\d)": "UTC",
@@ -33,74 +49,100 @@ _TITLE_ZONES = {
 }
 
 
+class _Range(NamedTuple):
+    """A period as it is written. The end is empty if the text is no range."""
+
+    start: str
+    end: str
+
+
 def times_first(sheet: Sheet, notes: list[str]) -> Sheet:
     """With the dates in the first column, joined to their times of day if those stand apart.
 
     Dates in a later column outrank a meter's ID, and the row numbers that pandas adds.
     """
-    width = len(sheet.header)
-    columns = [k for k in range(width) if sheet.header[k].lower() not in FREE_TEXT]
+    columns = [k for k, title in enumerate(sheet.header) if title.lower() not in FREE_TEXT]
     if len(sheet.rows) > 1 and _is_units(sheet):
         notes.append(f"{sheet.origin(0)} holds no numbers, and is left out as a row of units.")
         sheet = replace(sheet, rows=sheet.rows[1:])
     top = replace(sheet, rows=sheet.rows[:1])
-    dated = [k for k in columns if is_date(top.texts(k)[0]) and _is_stamp(top.texts(k)[0])]
-    if not dated:
+    first_text = {k: top.texts(k)[0] for k in columns}
+    date_columns = [k for k in columns if is_date(first_text[k]) and _is_stamp(first_text[k])]
+    if not date_columns:
         return sheet
-    clocks = [k for k in columns if k not in dated and _clock(top.texts(k)[0])]
 
     def varies(column: int) -> bool:
         return len(sheet.rows) == 1 or len(set(sheet.cells(column))) > 1
 
-    def is_end(column: int) -> bool:
-        return bool(_END_TITLE.search(sheet.keys[column]))
+    def best(candidates: list[int]) -> int:
+        """Starts come before ends, and then a column that varies before one that does not."""
+        return min(
+            candidates, key=lambda k: (bool(_END_TITLE.search(sheet.keys[k])), not varies(k))
+        )
 
-    date = min(dated, key=lambda k: (is_end(k), not varies(k)))
+    date = best(date_columns)
     # A workbook gives a date with the time 00:00.
-    days = [re.sub("[T ]00:00:00$", "", day) for day in sheet.texts(date)]
-    clocks = [k for k in clocks if abs(k - date) == 1 or varies(k)]
-    labels = sheet.cells(date)
-    used = {date}
-    if clocks and not any(map(_HAS_CLOCK.search, days)):
-        clock = min(clocks, key=lambda k: (is_end(k), not varies(k)))
+    days = [_WRITTEN_MIDNIGHT.sub("", day) for day in sheet.texts(date)]
+    clock_columns = [k for k in columns if k not in date_columns and _clock(first_text[k])]
+    clock_columns = [k for k in clock_columns if abs(k - date) == 1 or varies(k)]
+    if clock_columns and not any(map(_HAS_CLOCK.search, days)):
+        clock = best(clock_columns)
         times = [_clock(text) or text for text in sheet.texts(clock)]
-        labels = [f"{d} {t}" if d and t else "" for d, t in zip(days, times, strict=True)]
-        used.add(clock)
-    elif date == 0 or not varies(date):
+        labels = [
+            f"{day} {time}" if day and time else "" for day, time in zip(days, times, strict=True)
+        ]
+        return _with_labels_first(sheet, labels, [date, clock])
+    if date == 0 or not varies(date):
         return sheet
-    rest = [k for k in range(0 if sheet.header[0] else 1, width) if k not in used]
-    rows = [
-        (number, [label, *(cells[k] if k < len(cells) else "" for k in rest), *cells[width:]])
-        for label, (number, cells) in zip(labels, sheet.rows, strict=True)
-    ]
-    return replace(sheet, header=[sheet.header[k] for k in (date, *rest)], rows=rows)
+    return _with_labels_first(sheet, sheet.cells(date), [date])
+
+
+def _with_labels_first(sheet: Sheet, labels: Sequence[Any], replaced: list[int]) -> Sheet:
+    """The labels take the place of some columns, and the title of the first of those."""
+    width = len(sheet.header)
+    first_kept = 0 if sheet.header[0] else 1  # an untitled first column holds row numbers
+    kept = [k for k in range(first_kept, width) if k not in replaced]
+    rows = []
+    for label, (number, cells) in zip(labels, sheet.rows, strict=True):
+        kept_cells = [cells[k] if k < len(cells) else "" for k in kept]
+        # Cells beyond the header stay, so that a row that is too long is still reported.
+        rows.append((number, [label, *kept_cells, *cells[width:]]))
+    header = [sheet.header[k] for k in (replaced[0], *kept)]
+    return replace(sheet, header=header, rows=rows)
 
 
 def _is_units(sheet: Sheet) -> bool:
+    """Whether the first row holds units: it has no number, and the next one has a date."""
     first, second = ([cell_text(cell) for cell in cells] for _, cells in sheet.rows[:2])
     return not any(re.match(r"[+\-−]?\d", text) for text in first) and any(map(is_date, second))
 
 
 def _is_stamp(text: str) -> bool:
     """A meter's ID or a register's code, such as 1-1:1.8.0, is not one."""
-    return bool(re.search(r"\d{4}|\d\d?([-/.]) ?\w{1,3}\1 ?\d\d", text)) and not re.match(
-        r"[A-Za-z]+[-_]?\d+[-/.]\d|\d-\d:", text
-    )
+    return bool(_YEAR_OR_DATE.search(text)) and not _METER_OR_REGISTER.match(text)
 
 
 def _clock(text: str) -> str | None:
     """A time of day as it is, and a range of hours such as 7-8 as "7:00 - 8:00"; else None."""
     if match := _HOURS.fullmatch(text):
-        start, end = (match[k] + (match[k + 1] or ":00") + (match[k + 2] or "") for k in (1, 4))
+        start = _with_minutes(*match.group(1, 2, 3))
+        end = _with_minutes(*match.group(4, 5, 6))
         if time_of_day(start) is not None and time_of_day(end) is not None:
             return f"{start} - {end}"
     return None if time_of_day(text) is None else text
 
 
+def _with_minutes(hour: str, minutes: str | None, am_or_pm: str | None) -> str:
+    return hour + (minutes or ":00") + (am_or_pm or "")
+
+
 def read_times(
     sheet: Sheet, order: str | None, zone: datetime.tzinfo | None, notes: list[str]
 ) -> tuple[Sheet, pd.DatetimeIndex, Floats | None]:
-    """The rows that are periods, their starts, and their lengths if the stamps are ranges."""
+    """The rows that are periods, their starts, and their lengths if the stamps are ranges.
+
+    The starts are given in `zone`. They are written in it too, unless their title names another.
+    """
     labels = sheet.texts(0)
     title = sheet.header[0]
     named = next((name for mark, name in _TITLE_ZONES.items() if re.search(mark, title)), None)
@@ -119,31 +161,44 @@ def read_times(
         sheet = replace(sheet, rows=rows)
         starts = starts[is_kept]
         ends = ends[is_kept]
-    local = on_clock(on_clock(starts, clock, sheet.origin), zone, sheet.origin)
+    local = on_clock(starts, clock, sheet.origin)
+    local = on_clock(local, zone, sheet.origin)
     # Whole days are written with their last day or with the next one, so their steps decide.
     hours = _lengths(starts, ends, local, sheet) if _HAS_CLOCK.search(labels[0]) else None
+    # A zone that only the title names is needed only if the clocks change within the table.
     if zone is None and starts.tz is None and len({stamp.utcoffset() for stamp in local}) == 1:
         local = starts
     return sheet, local, hours
 
 
-def _ranges(labels: list[str]) -> list[tuple[str, str]] | None:
-    """Each row's start and end, if the first is a range. A row that is none has an empty end."""
-    # In "2021-01-15 00:00-01:00" the end looks like an offset, but it is the next row's start.
-    tight = [re.fullmatch(r"(.+[ T](\d\d?:\d\d))-(\d\d?:\d\d)", label) for label in labels[:3]]
-    if len(tight) > 1 and all(a and b and a[3][-5:] in (b[2], "24:00") for a, b in pairwise(tight)):
+def _ranges(labels: list[str]) -> list[_Range] | None:
+    """Each row's start and end, if the first row is a range."""
+    if _are_unspaced_ranges(labels[:3]):
         labels = [" - ".join(label.rsplit("-", 1)) for label in labels]
     if not _RANGE.fullmatch(labels[0]):
         return None
-    matches = [_RANGE.fullmatch(_CLOCK_NAME.sub("", label)) for label in labels]
-    return [(m[1], m[2]) if m else (text, "") for m, text in zip(matches, labels, strict=True)]
+    ranges = []
+    for label in labels:
+        match = _RANGE.fullmatch(_CLOCK_NAME.sub("", label))
+        ranges.append(_Range(match[1], match[2]) if match else _Range(label, ""))
+    return ranges
+
+
+def _are_unspaced_ranges(labels: list[str]) -> bool:
+    """The end of 2021-01-15 00:00-01:00 looks like an offset, unless the next row starts then."""
+    matches = [_UNSPACED_RANGE.fullmatch(label) for label in labels]
+    return len(matches) > 1 and all(
+        row and following and row["end"] in (following["start"], "24:00")
+        for row, following in pairwise(matches)
+    )
 
 
 def _bounds(
-    ranges: list[tuple[str, str]], where: Where, order: str | None, usual: str | None
+    ranges: list[_Range], where: Where, order: str | None, usual: str | None
 ) -> tuple[pd.DatetimeIndex, pd.DatetimeIndex]:
-    """An end may be a time of day alone."""
+    """The starts and the ends. An end may be a time of day alone, the next after its start."""
     count = len(ranges)
+    # Starts and ends are read in one list, so that they share one order of day and month.
     texts = [start for start, _ in ranges]
     clocks = np.array([time_of_day(end) for _, end in ranges], float)
     is_clock = ~np.isnan(clocks)
@@ -157,9 +212,10 @@ def _bounds(
     stamps = read_stamps(texts, lambda k: where(k % count), order=order, usual=usual)
     starts = stamps[:count]
     ends = stamps[count:]
-    ahead = (clocks - (starts - starts.normalize()).total_seconds().to_numpy()) % 86400
+    start_clocks = (starts - starts.normalize()).total_seconds().to_numpy()
+    ahead = (clocks - start_clocks) % SECONDS_PER_DAY
     # The same time again is a day later, as in 00:00 - 24:00.
-    seconds = np.where(is_clock, np.where(ahead == 0, 86400, ahead), 0)
+    seconds = np.where(is_clock, np.where(ahead == 0, SECONDS_PER_DAY, ahead), 0)
     return starts, ends + pd.to_timedelta(seconds, unit="s")
 
 
@@ -167,12 +223,13 @@ def _are_periods(
     sheet: Sheet, starts: pd.DatetimeIndex, zone: datetime.tzinfo, notes: list[str]
 ) -> np.ndarray:
     """Exports keep a row without values for the hour that the clocks skip in spring."""
+    is_summer = np.ones(len(starts), bool)
+    is_skipped = starts.tz_localize(zone, ambiguous=is_summer, nonexistent="NaT").isna()
     is_kept = np.ones(len(starts), bool)
-    for k in np.flatnonzero(starts.tz_localize(zone, is_kept, "NaT").isna()).tolist():
-        cells = [cell_text(cell) for cell in sheet.rows[k][1][1:]]
-        if not any(re.fullmatch(r"[+\-−]?[\d.,]*[1-9][\d.,]*", cell) for cell in cells):
-            is_kept[k] = False
-    if not is_kept.any():
+    for k in np.flatnonzero(is_skipped).tolist():
+        _, cells = sheet.rows[k]
+        is_kept[k] = any(_NONZERO_NUMBER.fullmatch(cell_text(cell)) for cell in cells[1:])
+    if not is_kept.any():  # Keep them all, so that the times are reported as impossible.
         return ~is_kept
     if not is_kept.all():
         notes.append(f"{sheet.name}: the empty rows for times that the clocks skip are left out.")
@@ -186,7 +243,7 @@ def _lengths(
     seconds = (ends - starts).total_seconds().to_numpy().copy()
     # 00:00 - 00:59 includes its last minute, and 00:00:00 - 00:59:59 its last second.
     for last in (1, 60):
-        if ((seconds + last) % 900 == 0).all():
+        if ((seconds + last) % QUARTER_HOUR_SECONDS == 0).all():
             seconds += last
     if local.tz is not None:
         # Where the clocks change within a range, it lasts until the next one begins.
@@ -195,10 +252,11 @@ def _lengths(
     else:
         # Without a zone, 01:00 - 03:00 on a Sunday among single hours must not pass for two.
         usual = np.median(seconds)
-        seconds[(seconds == usual + 3600) & (starts.dayofweek == 6) & (starts.hour < 3)] = usual
+        is_sunday_night = (starts.dayofweek == SUNDAY) & (starts.hour < 3)
+        seconds[is_sunday_night & (seconds == usual + SECONDS_PER_HOUR)] = usual
     if len(wrong := np.flatnonzero(seconds <= 0)):
         raise InputError(
             f"{sheet.origin(int(wrong[0]))}: the period does not end after it starts. Mend it; "
             "or set time.timezone, if the clocks change here."
         )
-    return seconds / 3600
+    return seconds / SECONDS_PER_HOUR
