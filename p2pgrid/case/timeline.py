@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -219,8 +219,35 @@ class Timeline(Frozen):
                 )
 
 
+class Periods:
+    """Some periods in a row, and their share of a timeline's figures. A subclass gives `span`."""
+
+    timeline: Timeline
+
+    if TYPE_CHECKING:  # At run time, a property here would keep `span` from being a field.
+
+        @property
+        def span(self) -> slice: ...
+
+    @property
+    def market(self) -> Market:
+        return self.timeline.market
+
+    @property
+    def hours(self) -> Floats:
+        return self.timeline.profiles.hours[self.span]
+
+    @property
+    def tariff(self) -> Floats:
+        return self.timeline.tariff[self.span]
+
+    @property
+    def import_charge(self) -> Floats:
+        return self.timeline.charge_rates[self.span, 1]
+
+
 @dataclass(frozen=True, eq=False)
-class Horizon(Frozen):
+class Horizon(Periods, Frozen):
     """Periods that are cleared together. A single period is a horizon of one."""
 
     timeline: Timeline
@@ -229,10 +256,6 @@ class Horizon(Frozen):
     state: Mapping[str, Floats] = field(default_factory=dict)
     # Whether it goes on over the periods that are solved beyond it, and then dropped.
     looks_ahead: bool = False
-
-    @property
-    def market(self) -> Market:
-        return self.timeline.market
 
     @property
     def span(self) -> slice:
@@ -252,20 +275,8 @@ class Horizon(Frozen):
         return bool(self.timeline.lookahead) and not self.looks_ahead and not is_last
 
     @property
-    def hours(self) -> Floats:
-        return self.timeline.profiles.hours[self.span]
-
-    @property
-    def tariff(self) -> Floats:
-        return self.timeline.tariff[self.span]
-
-    @property
     def trade_rate(self) -> Floats:
         return self.timeline.charge_rates[self.span, 0]
-
-    @property
-    def import_charge(self) -> Floats:
-        return self.timeline.charge_rates[self.span, 1]
 
     @property
     def day(self) -> Ints:

@@ -6,8 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 
 from p2pgrid.arrays import Floats
-from p2pgrid.case.market import Market
-from p2pgrid.case.timeline import Timeline
+from p2pgrid.case.timeline import Periods, Timeline
 from p2pgrid.results.books import Books, cut
 
 # About so many rows of the longest table make a stretch.
@@ -15,31 +14,16 @@ ROWS = 50_000
 
 
 @dataclass(frozen=True)
-class Stretch:
+class Stretch(Periods):
     """Some periods in a row, with their books."""
 
     timeline: Timeline
     span: slice
     books: Books
 
-    @property
-    def market(self) -> Market:
-        return self.timeline.market
-
-    @property
-    def hours(self) -> Floats:
-        return self.timeline.profiles.hours[self.span]
-
-    @property
-    def tariff(self) -> Floats:
-        return self.timeline.tariff[self.span]
-
-    @property
-    def import_charge(self) -> Floats:
-        return self.timeline.charge_rates[self.span, 1]
-
 
 def stretch_length(books: Books) -> int:
+    """In periods."""
     widths = (column.shape[-1] for columns in books.values() for column in columns.values())
     return max(ROWS // max([1, *widths]), 1)
 
@@ -54,6 +38,7 @@ def stretches(timeline: Timeline, books: Books, *tables: str) -> Iterator[Stretc
 
 
 def summed(parts: Iterable[Mapping[str, Floats]]) -> dict[str, Floats]:
+    """Key by key, over all the parts."""
     sums: dict[str, Floats] = {}
     for part in parts:
         sums |= {key: sums.get(key, 0.0) + value for key, value in part.items()}
