@@ -37,9 +37,9 @@ def allocated_losses(audit: Audit) -> Iterator[Gap]:
         # with that: for any weights y, y·(A·w) must equal (y·A)·w.
         allocated = audit.agents["allocated_loss_mw"] - no_load
         weights = np.random.default_rng(0).uniform(-1, 1, allocated.shape)
-        off = (weights * allocated).sum(axis=1) - (allocations.line_values(weights) * losses).sum(
-            axis=1
-        )
+        by_agents = (weights * allocated).sum(axis=1)
+        by_lines = (allocations.line_values(weights) * losses).sum(axis=1)
+        off = by_agents - by_lines
         fault = "are {} MW off the policy's shares"
         yield Gap(np.abs(off)[:, None], allowed, lambda _: "the allocated losses", fault)
 
@@ -60,7 +60,8 @@ def borne_losses(audit: Audit) -> Iterator[Gap]:
     for manager, members in represented(audit.market).items():
         owed = allocated[:, [manager]]
         weights = np.abs(allocated[:, members])
-        weights[weights.sum(axis=1) <= NEGLIGIBLE * np.abs(owed[:, 0])] = 1
+        share_equally = weights.sum(axis=1) <= NEGLIGIBLE * np.abs(owed[:, 0])
+        weights[share_equally] = 1
         left[:, members] -= owed * weights / weights.sum(axis=1, keepdims=True)
         left[:, [manager]] += owed
     total = np.abs(np.nan_to_num(allocated)).sum(axis=1, keepdims=True)

@@ -10,6 +10,11 @@ from p2pgrid.gap import Gap, gain, outside
 from p2pgrid.market.assets.base import Schedule
 from p2pgrid.results.checks.audit import Audit
 
+# The scale of an asset's tolerance is at most so many times the largest output, and has this
+# share of the largest asset's scale added to it.
+LARGEST_SCALE = 1e3
+LEAST_SCALE = 1e-3
+
 
 def _schedule(audit: Audit) -> Schedule:
     assets = audit.market.assets
@@ -17,7 +22,9 @@ def _schedule(audit: Audit) -> Schedule:
     size = np.abs(assets.finite_bounds).max(axis=0)
     # A limit that stands for none, such as 999,999 MW, must not loosen the checks.
     in_use = np.nan_to_num(np.abs(audit.assets["p_mw"])).max(initial=0)
-    scale = np.minimum(size, 1e3 * max(in_use, size[size > 0].min(initial=size.max())))
+    smallest_size = size[size > 0].min(initial=size.max())
+    scale = np.minimum(size, LARGEST_SCALE * max(in_use, smallest_size))
+    scale = scale + LEAST_SCALE * scale.max()
     return Schedule(
         horizon=audit.horizon,
         output=audit.assets["p_mw"],
@@ -25,7 +32,7 @@ def _schedule(audit: Audit) -> Schedule:
         tables=audit.books,
         is_free=audit.is_free[assets.agent],
         size=size,
-        power_tolerance=tolerance.power_mw + tolerance.relative * (scale + 1e-3 * scale.max()),
+        power_tolerance=tolerance.power_mw + tolerance.relative * scale,
         price_tolerance=audit.price,
     )
 
@@ -49,6 +56,7 @@ def equilibrium(audit: Audit) -> Iterator[Gap]:
     q = audit.assets["q_mvar"]
     near = audit.of_asset
     better = gain(schedule.margin, p - assets.p_min > near, assets.p_max - p > near)
+    # An asset that ties periods together is judged by its type, over the whole horizon.
     applies = schedule.is_free & (timeline.type_count == 0)
     yield Gap(better * applies, audit.price, audit.asset, "would gain {} per MWh at another output")
     margin = audit.agents["reactive_price_per_mvarh"][:, assets.agent]

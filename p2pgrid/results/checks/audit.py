@@ -13,22 +13,38 @@ from p2pgrid.case.timeline import Horizon
 from p2pgrid.gap import Gap, differs
 from p2pgrid.grid.laws import GridState
 from p2pgrid.market.allocation.periods import Allocations
-from p2pgrid.results.books import Books, with_money_times
+from p2pgrid.results.books import Books, Columns, with_money_times
 from p2pgrid.results.part import Log
+
+# Within this many pu or radians of a limit, that limit may be active.
+NEAR_LIMIT = 1e-6
+# Stands in for zero as a divisor.
+TINY = 1e-300
+# However small a grid is, its tolerance is that of this share of the market's largest power.
+SMALLEST_GRID = 1e-2
 
 
 class Audit:
-    """Arrays are periods × elements, and money is per hour. `trades` may be empty."""
+    """Arrays are periods × elements, and money is per hour. `trades` may be empty.
+
+    The tolerances are absolute, and follow from the log's `Tolerance` and the size of the market:
+
+    - `power`, in MW, is relative to the largest output, import or export.
+    - `price`, per MWh, is relative to `price_level`: the largest price, cost or fee.
+    - `money`, per hour, is what `power` is worth at that price.
+    - `of_asset`, `of_line`, `of_bus` and `of_operator` are in MW for each element, and relative to
+      the largest power on its own grid. Without grids, there is only the first.
+    """
 
     def __init__(self, horizon: Horizon, books: Books, log: Log) -> None:
+        market = horizon.market
+        books = with_money_times(books, 1 / horizon.hours)
         self.horizon = horizon
         self.log = log
         self.tolerance = log.tolerance
-        tolerance = log.tolerance
-        constrained = set(log.constrained)
-        self.market = market = horizon.market
+        self.market = market
         self.system = market.system
-        self.books = books = with_money_times(books, 1 / horizon.hours)
+        self.books = books
         self.agents = books["agents"]
         self.assets = books["assets"]
         self.trades = books.get("trades", {})
@@ -37,43 +53,53 @@ class Audit:
         self.lines = books["lines"]
         self.exchanges = books["exchanges"]
         # Agents under a user's own constraints or costs need not be at their best at the prices.
+        constrained = set(log.constrained)
         self.is_free = np.array([name not in constrained for name in market.agents.name])
         self.net_sales = self.agents["p_mw"] - self.agents["allocated_loss_mw"]
         nothing = np.zeros(self.net_sales.shape)
-        self.imports, self.exports = (
-            self.agents.get(k, nothing) for k in ("import_mw", "export_mw")
-        )
+        self.imports = self.agents.get("import_mw", nothing)
+        self.exports = self.agents.get("export_mw", nothing)
+        self.sold_inside = self.net_sales - self.exports + self.imports
+        self._set_tolerances()
 
-        size = np.nan_to_num(np.hypot(self.assets["p_mw"], self.assets["q_mvar"])).max(axis=0)
-        largest = max(size.max(), np.nan_to_num([self.imports, self.exports]).max())
+    def _set_tolerances(self) -> None:
+        tolerance = self.tolerance
+        asset_size = _largest_apparent_power(self.assets)
+        largest = max(asset_size.max(), np.nan_to_num([self.imports, self.exports]).max())
+        # This holds for one party's own figures. Those of two may also differ by the mismatch.
         exact = tolerance.power_mw + tolerance.relative * largest
         self.power = exact + tolerance.mismatch_mw
+        self.price_level = self._price_level()
+        self.price = tolerance.price_per_mwh + tolerance.relative * self.price_level
+        self.money = self.power * (self.price_level + self.price)
+        self.of_asset = np.full(len(asset_size), exact)
+        if self.market.operators:
+            self._scale_by_grid(asset_size, largest)
+
+    def _price_level(self) -> float:
+        horizon = self.horizon
+        graph = self.market.graph
         prices = np.abs([self.agents["price_per_mwh"], self.agents["grid_price_per_mwh"]])
         # Where every price is zero, the case's own figures still say what a small one is.
         given = (
             horizon.assets.linear_cost,
             horizon.tariff,
             horizon.trade_rate,
-            market.graph.partnerships.fee,
+            graph.partnerships.fee,
         )
-        self.price_level = max(
-            np.abs(np.nan_to_num(figures)).max(initial=market.graph.peer_fee)
+        return max(
+            np.abs(np.nan_to_num(figures)).max(initial=graph.peer_fee)
             for figures in (prices, *given)
         )
-        self.price = tolerance.price_per_mwh + tolerance.relative * self.price_level
-        self.money = self.power * (self.price_level + self.price)
-        self.of_asset = np.full(len(size), exact)
-        if market.operators:
-            self._scale_by_grid(size, largest)
 
     def _scale_by_grid(self, asset_size: Floats, largest: float) -> None:
         """A feeder is held to its own scale, or kilowatts would hide beside gigawatts."""
         market = self.market
         system = self.system
         tolerance = self.tolerance
-        size = np.full(len(market.operators), 1e-2 * largest)
+        size = np.full(len(market.operators), SMALLEST_GRID * largest)
         owner = market.agents.operator[market.assets.agent]
-        flow = np.nan_to_num(np.hypot(self.lines["p_mw"], self.lines["q_mvar"])).max(axis=0)
+        flow = _largest_apparent_power(self.lines)
         np.maximum.at(size, owner, asset_size)
         np.maximum.at(size, system.operator_of_line, flow)
         exact = tolerance.power_mw + tolerance.relative * size
@@ -126,9 +152,8 @@ class Audit:
             "exchanges": lambda k: f"the exchange '{system.boundaries[k].name}'",
             "periods": lambda _: "the market",
         }
-        return Gap(
-            differs(figure, expected), allowed, names[table], f"has its {column} off by {{}}"
-        )
+        fault = f"has its {column} off by {{}}"
+        return Gap(differs(figure, expected), allowed, names[table], fault)
 
     def over_trades(self, by_trade: Floats) -> Floats:
         """Each agent's sum."""
@@ -146,3 +171,8 @@ class Audit:
 
     def grid(self, index: int) -> str:
         return f"grid '{self.market.operators[index].name}'"
+
+
+def _largest_apparent_power(table: Columns) -> Floats:
+    """For each row, over the periods."""
+    return np.nan_to_num(np.hypot(table["p_mw"], table["q_mvar"])).max(axis=0)

@@ -16,11 +16,16 @@ from p2pgrid.results.checks.totals import ROUNDING
 from p2pgrid.results.sharing import SHARING_RULES, shared_bills
 from p2pgrid.results.stretches import Stretch, stretches, summed
 
+# What a figure may be off by even if all its terms are zero.
+LEAST_TOLERANCE = 1e-15
+
 
 def bill_gaps(timeline: Timeline, books: Books, bills: pd.DataFrame) -> Iterator[Gap]:
+    """Each column is summed again from its terms, and may be off by a share of their sizes."""
     is_customer = timeline.market.supplier.is_customer
     if list(bills.agent) != list(books["agents"]["agent"][is_customer]):
-        yield Gap(np.ones(1), 0, "the table of bills".format, "does not list each customer once")
+        fault = "does not list each customer once"
+        yield Gap(np.ones(1), 0, lambda _: "the table of bills", fault)
         return
 
     def name(position: int) -> str:
@@ -28,25 +33,38 @@ def bill_gaps(timeline: Timeline, books: Books, bills: pd.DataFrame) -> Iterator
 
     has_items = "retail_bill" in bills  # Results of release 0.1.0 have none.
     sums = summed(_terms(stretch, has_items) for stretch in stretches(timeline, books, *SOURCES))
-    within = {"total_cost": [bills.bill, bills.asset_cost]}
-    if "saving" in bills:
-        within["saving"] = [bills.cost_alone, -bills.total_cost]
+    further_terms = _terms_within(bills, has_items)
     if has_items:
-        within["saving_on_retail"] = [bills.retail_bill, bills.retail_asset_cost, -bills.total_cost]
-        within["peers"] = [bills.bill, *(-bills[item] for item in ITEMS if item != "peers")]
-        within["charges"] = [bills.goal_charges]
-        within |= {key: [share[is_customer]] for key, share in own_use(timeline, sums).items()}
+        shares = own_use(timeline, sums)
+        further_terms |= {key: [share[is_customer]] for key, share in shares.items()}
         due, size = sums["one_meter"]
         for column in SHARING_RULES:
             off = np.abs(bills[column].sum() - due)
             fault = "sums to {} more or less than is due"
-            yield Gap(off, ROUNDING * size + 1e-15, column.format, fault)
-    sums = summed([sums, {key: _with_size(np.array(terms)) for key, terms in within.items()}])
-    for column in (column for column in bills if column in sums):
+            yield Gap(off, ROUNDING * size + LEAST_TOLERANCE, column.format, fault)
+    further_sums = {key: _with_size(np.array(terms)) for key, terms in further_terms.items()}
+    sums = summed([sums, further_sums])
+
+    for column in bills:
+        if column not in sums:
+            continue
         expected, sizes = sums[column]
+        # An item is worked out as a difference, so it inherits the rounding of the whole bill.
         size = max(sizes.max(), sums["bill"][1].max() if column in ITEMS else 0)
         off = differs(bills[column].to_numpy(float), expected)
-        yield Gap(off, ROUNDING * size + 1e-15, name, f"has its {column} off by {{}}")
+        yield Gap(off, ROUNDING * size + LEAST_TOLERANCE, name, f"has its {column} off by {{}}")
+
+
+def _terms_within(bills: pd.DataFrame, has_items: bool) -> dict[str, list[Floats]]:
+    """By column, those of its terms that are other columns of the bills."""
+    terms = {"total_cost": [bills.bill, bills.asset_cost]}
+    if "saving" in bills:
+        terms["saving"] = [bills.cost_alone, -bills.total_cost]
+    if has_items:
+        terms["saving_on_retail"] = [bills.retail_bill, bills.retail_asset_cost, -bills.total_cost]
+        terms["peers"] = [bills.bill, *(-bills[item] for item in ITEMS if item != "peers")]
+        terms["charges"] = [bills.goal_charges]
+    return terms
 
 
 def _with_size(terms: Floats) -> Floats:
@@ -82,9 +100,9 @@ def _totals(stretch: Stretch, agents: Columns) -> dict[str, Floats]:
     hours = stretch.hours[:, None]
     buy = stretch.tariff[:, :1]
     sell = stretch.tariff[:, 1:]
-    imports, exports, inside = (
-        hours * agents[f"{k}_mw"] for k in ("import", "export", "community")
-    )
+    imports = hours * agents["import_mw"]
+    exports = hours * agents["export_mw"]
+    inside = hours * agents["community_mw"]
     paid = imports * agents["import_price_per_mwh"] - exports * agents["export_price_per_mwh"]
     return {
         "import_mwh": imports,
@@ -98,6 +116,7 @@ def _totals(stretch: Stretch, agents: Columns) -> dict[str, Floats]:
 
 
 def _items(stretch: Stretch, agents: Columns) -> dict[str, Floats]:
+    """By item of a bill, the terms that sum to it. `results/bills.py` says what each item is."""
     market = stretch.market
     hours = stretch.hours[:, None]
     energy = hours * agents["p_mw"]
@@ -108,13 +127,13 @@ def _items(stretch: Stretch, agents: Columns) -> dict[str, Floats]:
         loss_part = stretch.books["buses"]["loss_part_per_mwh"][:, buses]
     outside_mw = agents["import_mw"] + agents["export_mw"]
     volume = outside_mw + np.abs(agents["community_mw"])
-    by_supplier = np.divide(outside_mw, volume, out=np.ones(volume.shape), where=volume > 0)
+    supplier_share = np.divide(outside_mw, volume, out=np.ones(volume.shape), where=volume > 0)
     return {
         "supplier": np.vstack(
             [
                 hours * agents["import_mw"] * stretch.tariff[:, :1],
                 -hours * agents["export_mw"] * stretch.tariff[:, 1:],
-                -lost * by_supplier * agents["loss_price_per_mwh"],
+                -lost * supplier_share * agents["loss_price_per_mwh"],
             ]
         ),
         "losses": np.vstack([lost * agents["price_per_mwh"], -energy * loss_part]),

@@ -23,16 +23,13 @@ def given_figures(audit: Audit) -> Iterator[Gap]:
         ("agents", "bus"): np.nan,
         ("periods", "hours"): horizon.hours[:, None],
     }
-    if market.supplier:
-        expected["periods", "import_price_per_mwh"] = horizon.tariff[:, :1]
-        expected["periods", "export_price_per_mwh"] = horizon.tariff[:, 1:]
     if audit.trades:
         expected["trades", "fee_per_mwh"] = audit.pairs.fee
         expected["trades", "electrical_distance_pu"] = trade_distances(market)
     if system.operators:
         number = system.buses.number
         lines = system.lines
-        (upper, lower) = system.boundary_buses
+        upper, lower = system.boundary_buses
         expected |= {
             ("agents", "bus"): number[market.agents.bus],
             ("buses", "bus"): number,
@@ -47,6 +44,12 @@ def given_figures(audit: Audit) -> Iterator[Gap]:
             ("exchanges", "to_bus"): number[lower],
         }
     for (table, column), figures in expected.items():
+        # Books that were never saved or edited hold the case's very array.
         if table in audit.books and audit.books[table][column] is not figures:
-            size = np.abs(np.nan_to_num(figures, posinf=0))
-            yield audit.equal(table, column, figures, COPIED * (size + size.max(initial=0)))
+            yield copied(audit, table, column, figures)
+
+
+def copied(audit: Audit, table: str, column: str, figures: Any) -> Gap:
+    """A column against the case's figures, which it should repeat."""
+    size = np.abs(np.nan_to_num(figures, posinf=0))
+    return audit.equal(table, column, figures, COPIED * (size + size.max(initial=0)))

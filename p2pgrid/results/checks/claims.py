@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from p2pgrid.results.checks import (
     operators,
     prices,
     pro_rata,
+    supplier,
     totals,
 )
 from p2pgrid.results.checks.audit import Audit
@@ -36,22 +37,32 @@ CLAIMS = {
     "operators": "no operator would do better: losses and limits explain every price",
     "case": "the tables describe this case",
 }
+# Each check stands beside the claim that it supports. It takes an `Audit`, and yields gaps.
 OF_EVERY_MARKET = (
     ("reciprocity", market.reciprocity),
     ("reciprocity", pro_rata.unlisted_trades),
     ("energy", market.energy),
     ("money", market.money),
+    ("money", market.cash),
     ("money", market.charges),
     ("money", totals.period_totals),
     ("limits", assets.limits),
     ("limits", market.limits),
     ("equilibrium", assets.equilibrium),
     ("equilibrium", market.equilibrium),
-    ("equilibrium", goals.surcharges),
     ("allocation", allocation.allocated_losses),
     ("allocation", allocation.socialized_no_load),
     ("allocation", allocation.borne_losses),
     ("case", case.given_figures),
+)
+OF_SUPPLIERS = (
+    ("energy", supplier.energy),
+    ("money", supplier.cash),
+    ("money", supplier.period_totals),
+    ("money", supplier.indicators),
+    ("equilibrium", supplier.equilibrium),
+    ("equilibrium", goals.surcharges),
+    ("case", supplier.tariff),
 )
 OF_GRIDS = (
     ("energy", grids.energy),
@@ -64,7 +75,7 @@ OF_GRIDS = (
     ("operators", operators.sources),
     ("operators", operators.stationarity),
 )
-MOST_FAILURES = 12
+MOST_FAILURES = 12  # that are reported for each claim
 
 
 def verify(
@@ -75,12 +86,28 @@ def verify(
     with np.errstate(all="ignore"):  # a figure that is not a number fails its checks
         for horizon, books in horizons:
             audit = Audit(horizon, books, log)
-            for name, check in (*OF_EVERY_MARKET, *(OF_GRIDS if horizon.market.operators else ())):
-                failures[name] += [
-                    text for gap in check(audit) for text in gap.failures(horizon.during)
-                ]
+            for name, check in _checks_for(horizon):
+                for gap in check(audit):
+                    failures[name] += gap.failures(horizon.during)
         for name, gap in more:
             failures[name] += gap.failures()
+    checks = [
+        Check(name, claim, tuple(failures[name][:MOST_FAILURES]))
+        for name, claim in _claims(log).items()
+    ]
+    return Verification(tuple(checks))
+
+
+def _checks_for(horizon: Horizon) -> Iterator[tuple[str, Callable[[Audit], Iterator[Gap]]]]:
+    yield from OF_EVERY_MARKET
+    if horizon.market.supplier:
+        yield from OF_SUPPLIERS
+    if horizon.market.operators:
+        yield from OF_GRIDS
+
+
+def _claims(log: Log) -> dict[str, str]:
+    """The checks know nothing of a user's own constraints, so less is claimed under those."""
     claims = dict(CLAIMS)
     if log.constrained:
         claims["equilibrium"] += f", but for {len(log.constrained)} under your own constraints"
@@ -88,6 +115,4 @@ def verify(
         claims["operators"] = (
             "shadow prices fit their limits; the rest is up to your own constraints"
         )
-    return Verification(
-        tuple(Check(name, claims[name], tuple(failures[name][:MOST_FAILURES])) for name in claims)
-    )
+    return claims

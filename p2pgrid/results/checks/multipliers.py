@@ -1,9 +1,22 @@
-"""Looking for multipliers under which a point's optimality conditions hold."""
+"""Estimating the multipliers of a given point, to find its KKT stationarity residual.
+
+At an optimum there are multipliers y, within their bounds, with g + Jᵀ·y = 0. Here g is the
+gradient of the cost, and J the Jacobian of the active constraints. There is one row for each
+variable, and there are two kinds:
+
+    priced rows   g + P·y = residual,  where g is anywhere in [least, most], since costs have kinks
+    exact rows    g + E·y = 0
+
+The priced rows are in units of price, so their residual can be held to a tolerance. A weighted
+least-squares estimate of y comes first. If that leaves too much, a linear program minimises the sum
+of the residuals, with the ranges and the bounds stated exactly.
+"""
 
 from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -14,118 +27,152 @@ from p2pgrid.solvers.adapters import highs
 from p2pgrid.solvers.compiling.pattern import repeated
 from p2pgrid.solvers.program import Breakdown, Infeasible, Limits, Program
 
-# Keeps multipliers finite where nothing settles them, such as on a closed switch.
+# A Tikhonov term. It keeps multipliers finite where nothing settles them, as on a closed switch.
 DAMPING = 1e-12
+# A column whose norm is below this share of the median norm is scaled as if it had the median.
+NEGLIGIBLE_COLUMN = 1e-6
+# A row is at a kink if its range is wider than this share of the largest slope.
+KINK_WIDTH = 1e-4
+# Least squares aims at the middle of each range, which says little at a kink. Other rows weigh 1.
+KINK_WEIGHT = 1e-8
+# The linear program's unit of price, in margins. The solver's absolute tolerances then lie well
+# below the margin, whatever the case's prices are.
+UNIT_IN_MARGINS = 1e4
 
 
-class Entries:
-    """A sparse matrix of rows × unknowns for each period, filled a group at a time."""
+class _Entries(NamedTuple):
+    rows: Ints
+    columns: Ints
+    values: Floats  # periods × entries
+
+
+class Coefficients:
+    """Jᵀ for each period: a sparse matrix of rows × multipliers, filled a group at a time."""
 
     def __init__(self, periods: int) -> None:
         self.periods = periods
         self.width = 0
-        self.parts: list[tuple[Ints, Ints, Floats]] = []
-        self.bounds: list[Floats] = []
+        self.groups: list[_Entries] = []
+        self.bounds: list[Floats] = []  # by group: (low, high) × periods × multipliers
 
-    def unknowns(
+    def new_multipliers(
         self, present: Mask, low: Floats | float = -np.inf, high: Floats | float = np.inf
     ) -> Ints:
         """A new column for each element that is `present`, and -1 for the others."""
-        shape = self.periods, len(present)
-        self.bounds.append(
-            np.array([np.broadcast_to(bound, shape)[:, present] for bound in (low, high)])
-        )
+        shape = (self.periods, len(present))
+        bounds = [np.broadcast_to(bound, shape)[:, present] for bound in (low, high)]
+        self.bounds.append(np.array(bounds))
         first = self.width
-        self.width = self.width + int(present.sum())
+        self.width += int(present.sum())
         return np.where(present, first + np.cumsum(present) - 1, -1)
 
     def add(self, rows: Ints, columns: Ints, values: Floats | float) -> None:
+        """One entry for each element, except those whose column is -1."""
         present = columns >= 0
-        figures = np.broadcast_to(values, (self.periods, len(rows)))[:, present]
-        self.parts.append((rows[present], columns[present], figures))
+        by_period = np.broadcast_to(values, (self.periods, len(rows)))
+        self.groups.append(_Entries(rows[present], columns[present], by_period[:, present]))
 
     def matrix(self, kept: Mask, first: int) -> sparse.csr_array:
         """All periods along the diagonal. `kept` says which rows, from `first` on, count."""
-        rows, columns, values = (np.hstack(part) for part in zip(*self.parts, strict=True))
+        rows, columns, values = (np.hstack(part) for part in zip(*self.groups, strict=True))
         is_kept = np.isin(rows, first + np.flatnonzero(kept))
         height = int(kept.sum())
-        rows = (np.cumsum(kept) - 1)[rows[is_kept] - first]
-        places = (
-            repeated(rows, self.periods, height),
-            repeated(columns[is_kept], self.periods, self.width),
-        )
-        shape = self.periods * height, self.periods * self.width
-        return sparse.csr_array((values[:, is_kept].ravel(), tuple(map(np.ravel, places))), shape)
+        renumbered = (np.cumsum(kept) - 1)[rows[is_kept] - first]
+        all_rows = repeated(renumbered, self.periods, height).ravel()
+        all_columns = repeated(columns[is_kept], self.periods, self.width).ravel()
+        shape = (self.periods * height, self.periods * self.width)
+        return sparse.csr_array((values[:, is_kept].ravel(), (all_rows, all_columns)), shape)
 
 
-class Conditions:
-    """In each period and row, a slope plus the multipliers' part must come to zero.
+class Stationarity:
+    """The conditions g + Jᵀ·y = 0 of all periods, scaled. The priced rows come first.
 
-    The first rows' slopes are prices, each somewhere in a range; we measure what is left of those.
-    The other rows are met exactly.
+    `slope_ranges` is (least, most) × periods × priced rows, and `exact_slopes` is periods × exact
+    rows. `is_row` runs over both kinds, and leaves out the variables that are fixed or absent.
     """
 
-    def __init__(self, entries: Entries, ranges: Floats, others: Floats, is_row: Mask) -> None:
-        self.is_priced, is_exact = np.split(is_row, [ranges.shape[2]])
-        self.least, self.most = ranges[:, :, self.is_priced].reshape(2, -1)
-        self.others = others[:, is_exact].ravel()
-        self.periods = entries.periods
-        priced = entries.matrix(self.is_priced, 0)
-        exact = entries.matrix(is_exact, len(self.is_priced))
-        # A multiplier is measured by the price that it explains, and an exact row by its terms.
-        size = np.sqrt(priced.power(2).sum(axis=0))
-        usual = np.median(size[size > 0]) if size.any() else 1.0
-        size = np.where(size > 1e-6 * usual, size, usual)
-        self.low, self.high = np.concatenate(entries.bounds, axis=2).reshape(2, -1) * size
-        per_price = sparse.diags_array(1 / size)
-        self.priced = priced @ per_price
-        exact = exact @ per_price
-        length = np.sqrt(exact.power(2).sum(axis=1))
-        weight = 1 / np.where(length > 0, length, 1)
-        self.exact, self.others = sparse.diags_array(weight) @ exact, weight * self.others
+    def __init__(
+        self, coefficients: Coefficients, slope_ranges: Floats, exact_slopes: Floats, is_row: Mask
+    ) -> None:
+        self.periods = coefficients.periods
+        self.is_priced, is_exact = np.split(is_row, [slope_ranges.shape[2]])
+        self.least, self.most = slope_ranges[:, :, self.is_priced].reshape(2, -1)
+        priced = coefficients.matrix(self.is_priced, 0)
+        exact = coefficients.matrix(is_exact, len(self.is_priced))
 
-    def unexplained(self, allowed: float) -> Floats:
-        """Periods × priced rows: the least that is left, if that is more than `allowed`."""
-        left = np.full(len(self.least), np.nan)
-        figures = self.least, self.most, self.others, self.priced.data, self.exact.data
+        # Scale the columns, so that one unit of each multiplier explains one unit of price.
+        column_norm = _column_norms(priced)
+        column_scale = sparse.diags_array(1 / column_norm)
+        bounds = np.concatenate(coefficients.bounds, axis=2).reshape(2, -1)
+        self.low, self.high = bounds * column_norm
+        self.priced = priced @ column_scale
+        exact = exact @ column_scale
+
+        # The exact rows have no common unit, so each is scaled to a norm of one.
+        row_norm = np.sqrt(exact.power(2).sum(axis=1))
+        row_scale = 1 / np.where(row_norm > 0, row_norm, 1)
+        self.exact = sparse.diags_array(row_scale) @ exact
+        self.exact_slopes = row_scale * exact_slopes[:, is_exact].ravel()
+
+    def residuals(self, allowed: float) -> Floats:
+        """Periods × priced rows, or NaN if no multipliers are found.
+
+        The search stops at the first multipliers whose residuals are all within `allowed`.
+        """
+        residual = np.full(len(self.least), np.nan)
+        figures = (self.least, self.most, self.exact_slopes, self.priced.data, self.exact.data)
         if all(np.isfinite(part).all() for part in figures):
             with suppress(RuntimeError):  # a singular matrix
-                left = self._left(self._by_least_squares())
-            if not left.max() <= allowed:
+                residual = self._residual(self._by_least_squares())
+            if not residual.max() <= allowed:  # which also catches NaN
                 with suppress(Infeasible, Breakdown):
-                    left = self._left(self._by_linear_program(allowed / 2))
+                    residual = self._residual(self._by_linear_program(allowed / 2))
         by_row = np.zeros((self.periods, len(self.is_priced)))
-        by_row[:, self.is_priced] = left.reshape(self.periods, -1)
+        by_row[:, self.is_priced] = residual.reshape(self.periods, -1)
         return by_row
 
-    def _left(self, multipliers: Floats) -> Floats:
+    def _residual(self, multipliers: Floats) -> Floats:
+        """How far zero lies outside each priced row's range."""
         explained = self.priced @ multipliers
         return np.maximum(np.maximum(self.least + explained, -self.most - explained), 0)
 
     def _by_least_squares(self) -> Floats:
-        """Quick, and enough unless many slopes are kinks, or multipliers meet their bounds."""
-        width = self.most - self.least
+        """Quick, and enough unless many slopes are kinks. NaN if a multiplier breaks its bounds."""
         count = self.priced.shape[1]
-        weight = np.where(width > 1e-4 * np.abs([self.least, self.most]).max(), 1e-8, 1.0)
-        weighted = self.priced.T @ sparse.diags_array(weight)
+        largest_slope = np.abs([self.least, self.most]).max()
+        is_kink = self.most - self.least > KINK_WIDTH * largest_slope
+        weighted = self.priced.T @ sparse.diags_array(np.where(is_kink, KINK_WEIGHT, 1.0))
+
+        # The normal equations, with the exact rows as constraints.
         normal = weighted @ self.priced + DAMPING * sparse.eye_array(count)
         equations = sparse.block_array([[normal, self.exact.T], [self.exact, None]], format="csc")
-        right = -np.append(weighted @ (self.least + self.most) / 2, self.others)
-        multipliers = splu(equations).solve(right)[:count] if count else right[:0]
+        right_side = -np.append(weighted @ (self.least + self.most) / 2, self.exact_slopes)
+        multipliers = splu(equations).solve(right_side)[:count] if count else right_side[:0]
+
         is_within = (self.low <= multipliers).all() and (multipliers <= self.high).all()
         return multipliers if is_within else multipliers * np.nan
 
-    def _by_linear_program(self, spare: float) -> Floats:
-        """The least sum of what is left beyond `spare`."""
+    def _by_linear_program(self, margin: float) -> Floats:
+        """Minimise the sum of the residuals beyond `margin`.
+
+        The variables are the multipliers, and then two slacks for each priced row, one each way.
+        """
         height, count = self.priced.shape
-        unit = spare * 1e4
-        one = sparse.eye_array(height)
-        program = Program.linear(
-            sparse.block_array([[self.priced, one, -one], [self.exact, None, None]], format="csr"),
-            np.append(-self.most - spare, -self.others) / unit,
-            np.append(-self.least + spare, -self.others) / unit,
-            np.append(self.low / unit, np.zeros(2 * height)),
-            np.append(self.high / unit, np.full(2 * height, np.inf)),
-        )
+        unit = margin * UNIT_IN_MARGINS
+        slack = sparse.eye_array(height)
+        blocks = [[self.priced, slack, -slack], [self.exact, None, None]]
+        matrix = sparse.block_array(blocks, format="csr")
+        row_low = np.append(-self.most - margin, -self.exact_slopes) / unit
+        row_high = np.append(-self.least + margin, -self.exact_slopes) / unit
+        low = np.append(self.low / unit, np.zeros(2 * height))
+        high = np.append(self.high / unit, np.full(2 * height, np.inf))
         cost = np.append(np.zeros(count), np.ones(2 * height))
-        return unit * highs.solve(replace(program, cost=cost), Limits()).x[:count]
+        program = replace(Program.linear(matrix, row_low, row_high, low, high), cost=cost)
+        return unit * highs.solve(program, Limits()).x[:count]
+
+
+def _column_norms(matrix: sparse.csr_array) -> Floats:
+    """A column that is all but empty gets the median norm, so that it is safe to divide by."""
+    norm = np.sqrt(matrix.power(2).sum(axis=0))
+    median = np.median(norm[norm > 0]) if norm.any() else 1.0
+    return np.where(norm > NEGLIGIBLE_COLUMN * median, norm, median)

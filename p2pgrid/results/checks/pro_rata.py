@@ -10,14 +10,14 @@ from p2pgrid.arrays import Floats, sum_by
 from p2pgrid.gap import Gap
 from p2pgrid.grid.peer_usage import pro_rata_distances
 from p2pgrid.results.checks.audit import Audit
-from p2pgrid.results.checks.market import supplier_money
+from p2pgrid.results.checks.market import distance_tolerance, supplier_money
 
 
 def unlisted_trades(audit: Audit) -> Iterator[Gap]:
     if audit.trades or not audit.log.has_unlisted_trades:
         return
     island = audit.market.agents.island
-    sold = audit.net_sales - audit.exports + audit.imports
+    sold = audit.sold_inside
     unmatched = np.abs(sum_by(island, sold, island.max() + 1))
     fault = "has {} MW of sales or purchases that nobody matches"
     yield Gap(unmatched, audit.power, lambda k: f"island {k + 1}", fault)
@@ -29,7 +29,9 @@ def unlisted_trades(audit: Audit) -> Iterator[Gap]:
     # An agent that hardly trades may have no mean distance.
     is_open = np.isnan(audit.agents["electrical_distance_pu"]) & (np.abs(sold) <= audit.power)
     expected = np.where(is_open, np.nan, distance)
-    yield audit.equal("agents", "electrical_distance_pu", expected, 1e-9 * distance.max() + 1e-12)
+    yield audit.equal(
+        "agents", "electrical_distance_pu", expected, distance_tolerance(distance.max())
+    )
 
 
 def _prices_and_money(audit: Audit, sold: Floats) -> Iterator[Gap]:
