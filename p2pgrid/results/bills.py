@@ -1,4 +1,16 @@
-"""What each of a supplier's customers pays over the whole time, and what it would pay alone."""
+"""What each of a supplier's customers pays over the whole time, and what it would pay alone.
+
+A bill is an agent's fees and charges, less its revenue. It is split into `ITEMS`:
+
+    supplier    imports less exports, at the tariff
+    peers       purchases less sales inside the market, at their trade prices
+    losses      the losses that it supplies in kind, and the loss part of its grid price
+    congestion  the rest of its grid price, which ratings and voltage limits cause
+    fees        on its trades, imports and exports
+    charges     network charges, and what a goal adds to the tariff
+
+What it spends on losses in kind is taken out of the first two items, so that it counts once.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +21,6 @@ import numpy as np
 import pandas as pd
 
 from p2pgrid.arrays import Floats, ratio
-from p2pgrid.case.supplier import SIDES
 from p2pgrid.case.timeline import Timeline
 from p2pgrid.results.books import Books
 from p2pgrid.results.sharing import SHARING_RULES, shared_bills
@@ -23,6 +34,8 @@ TOTALS = (
 )  # fmt: skip
 # The tables that bills are made from.
 SOURCES = ("agents", "assets", "buses")
+# Energy below this share of what an agent's capacity allows is a solver's rounding.
+NOISE = 1e-9
 
 
 class Costs(NamedTuple):
@@ -60,61 +73,66 @@ def bills(timeline: Timeline, books: Books, retail: Costs, alone: Costs | None) 
 
 
 def _sums(stretch: Stretch) -> dict[str, Floats]:
+    """By agent, a stretch's part in every figure that adds up over time."""
     agents = stretch.books["agents"]
     hours = stretch.hours
     costs = Costs.of(stretch.books)
+    goal_charges = _goal_charges(stretch)
     return {
         "import_mwh": hours @ agents["import_mw"],
         "export_mwh": hours @ agents["export_mw"],
         "bought_inside_mwh": hours @ np.maximum(-agents["community_mw"], 0),
         "sold_inside_mwh": hours @ np.maximum(agents["community_mw"], 0),
         "bill": costs.bill,
-        "goal_charges": _goal_charges(stretch),
+        "goal_charges": goal_charges,
         "asset_cost": agents["cost"].sum(axis=0),
         "total_cost": costs.total,
         "loss_mwh": hours @ agents["allocated_loss_mw"],
-        **_items(stretch),
+        **_items(stretch, goal_charges),
         **energy_at_home(stretch),
         **shared_bills(stretch),
     }
 
 
 def _goal_charges(stretch: Stretch) -> Floats:
+    """What goals add to the price of imports, and take off the price of exports."""
     agents = stretch.books["agents"]
-    above_tariff = [
-        agents[f"{side}_mw"] * (agents[f"{side}_price_per_mwh"] - tariff[:, None])
-        for side, tariff in zip(SIDES, stretch.tariff.T, strict=True)
-    ]
-    return stretch.hours @ (above_tariff[0] - above_tariff[1]) + 0.0
+    on_imports = agents["import_mw"] * (agents["import_price_per_mwh"] - stretch.tariff[:, :1])
+    on_exports = agents["export_mw"] * (agents["export_price_per_mwh"] - stretch.tariff[:, 1:])
+    return stretch.hours @ (on_imports - on_exports) + 0.0  # adding zero turns -0.0 into 0.0
 
 
-def _items(stretch: Stretch) -> dict[str, Floats]:
+def _items(stretch: Stretch, goal_charges: Floats) -> dict[str, Floats]:
     market = stretch.market
     agents = stretch.books["agents"]
     hours = stretch.hours
     imports = agents["import_mw"]
     exports = agents["export_mw"]
     lost = agents["allocated_loss_mw"]
-    at_tariff = hours @ (imports * stretch.tariff[:, :1] - exports * stretch.tariff[:, 1:])
-    goal_charges = _goal_charges(stretch)
     grid_price = agents["grid_price_per_mwh"]
-    for_grid = hours @ (grid_price * (lost - agents["p_mw"]))
-    to_peers = -agents["revenue"].sum(axis=0) - at_tariff - goal_charges - for_grid
+
+    # First by who receives the money. The peers get what the others do not.
+    to_supplier = hours @ (imports * stretch.tariff[:, :1] - exports * stretch.tariff[:, 1:])
+    to_grid = hours @ (grid_price * (lost - agents["p_mw"]))
+    to_peers = -agents["revenue"].sum(axis=0) - to_supplier - goal_charges - to_grid
 
     # An agent supplies its losses in kind, so their cost is part of what it buys or cannot sell.
-    in_kind = lost * agents["loss_price_per_mwh"]
+    # That cost is split between its peers and the supplier by the volume that it has with each.
+    in_kind_per_hour = lost * agents["loss_price_per_mwh"]
     inside = np.abs(agents["community_mw"])
     volume = inside + imports + exports
-    from_peers = hours @ (in_kind * ratio(inside, volume, volume > 0, 0))
+    in_kind = hours @ in_kind_per_hour
+    in_kind_from_peers = hours @ (in_kind_per_hour * ratio(inside, volume, volume > 0, 0))
+
     # What the grid price does not owe to losses, it owes to ratings and voltage limits.
     limit_part = grid_price
     if market.operators:
         limit_part = grid_price - stretch.books["buses"]["loss_part_per_mwh"][:, market.agents.bus]
     congestion = -hours @ (limit_part * agents["p_mw"])
     return {
-        "supplier": at_tariff - (hours @ in_kind - from_peers),
-        "peers": to_peers - from_peers,
-        "losses": hours @ in_kind + for_grid - congestion,
+        "supplier": to_supplier - (in_kind - in_kind_from_peers),
+        "peers": to_peers - in_kind_from_peers,
+        "losses": in_kind + to_grid - congestion,
         "congestion": congestion,
         "fees": agents["fees"].sum(axis=0),
         "charges": goal_charges + agents["charges"].sum(axis=0),
@@ -127,17 +145,20 @@ def energy_at_home(stretch: Stretch) -> dict[str, Floats]:
     hours = stretch.hours
     output = stretch.books["assets"]["p_mw"]
     is_store = stretch.timeline.is_store
-    generation, load = (market.per_agent(np.maximum(s * output, 0) * ~is_store) for s in (1, -1))
+    generation = market.per_agent(np.maximum(output, 0) * ~is_store)
+    load = market.per_agent(np.maximum(-output, 0) * ~is_store)
     from_stores = market.per_agent(output * is_store)
-    direct = np.minimum(generation, load)
     charge = np.maximum(-from_stores, 0)
+    used_at_once = np.minimum(generation, load)
+    spare_generation = generation - used_at_once
+    unmet_load = load - used_at_once
     return {
         "generated": hours @ generation,
         "used": hours @ (load - from_stores),
-        "used_at_once": hours @ direct,
+        "used_at_once": hours @ used_at_once,
         "charged": hours @ charge,
-        "charged_from_own": hours @ np.minimum(generation - direct, charge),
-        "sent_from_stores": hours @ np.maximum(from_stores - (load - direct), 0),
+        "charged_from_own": hours @ np.minimum(spare_generation, charge),
+        "sent_from_stores": hours @ np.maximum(from_stores - unmet_load, 0),
     }
 
 
@@ -149,10 +170,9 @@ def own_use(timeline: Timeline, mwh: dict[str, Floats]) -> dict[str, Floats]:
     generated = mwh["generated"]
     used = mwh["used"]
     charged = mwh["charged"]
-    stays = np.maximum(1 - ratio(mwh["sent_from_stores"], charged, charged > 0, 1), 0)
-    kept = mwh["used_at_once"] + mwh["charged_from_own"] * stays
-    # A solver's rounding is neither use nor generation.
-    noise = 1e-9 * timeline.profiles.hours.sum() * timeline.market.capacity
+    share_sent = ratio(mwh["sent_from_stores"], charged, charged > 0, 1)
+    kept = mwh["used_at_once"] + mwh["charged_from_own"] * np.maximum(1 - share_sent, 0)
+    noise = NOISE * timeline.profiles.hours.sum() * timeline.market.capacity
     return {
         "self_sufficiency": np.minimum(ratio(kept, used, used > noise), 1),
         "self_consumption": ratio(kept, generated, generated > noise),

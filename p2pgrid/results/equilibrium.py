@@ -28,15 +28,17 @@ class Equilibrium(Frozen):
     loss: Floats
     reactive_loss: Floats
     rating_price: Floats  # what its limit charges for 1 MVA more, as the rating counts it
-    # What limits charge for 1 MW more, but for ratings at lines' ends. Likewise the three below.
+    # What limits charge for 1 MW or 1 Mvar more. Ratings at lines' ends are not included.
     flow_price: Floats
     reactive_flow_price: Floats
     # By bus.
     voltage: Floats
     bus_grid_price: Floats
     bus_reactive_price: Floats
+    # What limits charge for a higher angle, and for a higher voltage. The voltage is counted as its
+    # grid model does, raised to `voltage_power`.
     angle_price: Floats
-    voltage_price: Floats  # on the voltage to its grid model's power
+    voltage_price: Floats
     # By boundary.
     exchange: Floats
     exchange_price: Floats

@@ -16,6 +16,9 @@ from p2pgrid.results.books import Books, Columns, labels
 from p2pgrid.results.equilibrium import Equilibrium
 from p2pgrid.results.prices import band_prices, price_parts, rating_prices
 
+# In MW: an island that trades less than this has no mean trade price.
+LEAST_VOLUME = 1e-12
+# A market without grids has these tables too, with no rows.
 GRID_COLUMNS = {
     "buses": (
         "grid", "bus", "price_per_mwh", "vm_pu", "va_degree", "grid_price_per_mwh",
@@ -44,17 +47,10 @@ def grid_books(
     nothing = np.zeros((len(horizon), 0))
     if not market.operators:
         return {table: dict.fromkeys(names, nothing) for table, names in GRID_COLUMNS.items()}
-    in_kind = equilibrium.loss
-    if equilibrium.loss.any():
-        # Losses are supplied in kind, so an operator is credited with their grid value.
-        in_kind = allocations.line_values(equilibrium.grid_price) * equilibrium.loss
     system = market.system
     curves = horizon_curves(horizon)
     no_load = no_load_losses(market, equilibrium.voltage)
-    count = len(market.operators)
-    in_kind = sum_by(system.operator_of_line, in_kind, count) + sum_by(
-        system.operator_of_bus, allocations.bus_values(equilibrium.grid_price) * no_load, count
-    )
+    in_kind = _supplied_in_kind(system, allocations, equilibrium, no_load)
     state = GridState.of(system, equilibrium.flow, equilibrium.reactive_flow, equilibrium.voltage)
     rating_price = rating_prices(system.lines, equilibrium, state.overload(curves))
     energy_price = energy_prices(market, books["agents"], books.get("trades"))
@@ -67,27 +63,52 @@ def grid_books(
     }
 
 
+def _supplied_in_kind(
+    system: System, allocations: Allocations, equilibrium: Equilibrium, no_load: Floats
+) -> Floats:
+    """By operator, the grid value of the losses that agents supply to it. It is credited that."""
+    count = len(system.operators)
+    by_line = equilibrium.loss
+    if equilibrium.loss.any():
+        by_line = allocations.line_values(equilibrium.grid_price) * equilibrium.loss
+    by_bus = allocations.bus_values(equilibrium.grid_price) * no_load
+    on_lines = sum_by(system.operator_of_line, by_line, count)
+    return on_lines + sum_by(system.operator_of_bus, by_bus, count)
+
+
 def energy_prices(market: Market, agents: Columns, trades: Columns | None) -> Floats:
     """By bus, its island's mean trade price by volume; without trades, its agents' own mean."""
     count = len(market.system.slack)
     island = market.agents.island
     if trades is None:  # they are pro rata, at the mean of their two agents' energy prices
-        of_trade = island
+        trade_island = island
         size = np.abs(agents["community_mw" if "community_mw" in agents else "traded_mw"])
         price = agents["loss_price_per_mwh"]
     else:
-        of_trade = island[market.graph.trades.agent]
+        trade_island = island[market.graph.trades.agent]
         size = np.abs(trades["p_mw"])
         price = trades["trade_price_per_mwh"]
-    volume = sum_by(of_trade, size, count)
-    heads = np.bincount(island, minlength=count)
-    idle = ratio(sum_by(island, agents["loss_price_per_mwh"], count), heads, heads > 0)
-    value = sum_by(of_trade, size * price, count)
-    return ratio(value, volume, volume > 1e-12, idle)[:, market.system.island]
+    volume = sum_by(trade_island, size, count)
+    agent_count = np.bincount(island, minlength=count)
+    own_mean = ratio(
+        sum_by(island, agents["loss_price_per_mwh"], count), agent_count, agent_count > 0
+    )
+    value = sum_by(trade_island, size * price, count)
+    return ratio(value, volume, volume > LEAST_VOLUME, own_mean)[:, market.system.island]
 
 
 def _grid_names(system: System) -> np.ndarray:
     return labels([operator.name for operator in system.operators])
+
+
+def _angles(system: System, state: GridState) -> Floats:
+    """Each bus's, from the drops along the lines. None drops where a zone's grids are joined."""
+    drops = state.angle_drops()
+    angles = np.zeros((len(drops), len(system.buses)))
+    for zone in system.zones:
+        joints = np.zeros((len(drops), len(zone.grid.lines) - len(zone.lines)))
+        angles[:, zone.buses] = angle_solver(zone.grid)(np.hstack([drops[:, zone.lines], joints]))
+    return angles
 
 
 def _buses(
@@ -98,17 +119,12 @@ def _buses(
     rating_price: Floats,
 ) -> Columns:
     system = market.system
-    drops = state.angle_drops()
-    angles = np.zeros(energy_price.shape)
-    for zone in system.zones:
-        joints = np.zeros((len(drops), len(zone.grid.lines) - len(zone.lines)))
-        angles[:, zone.buses] = angle_solver(zone.grid)(np.hstack([drops[:, zone.lines], joints]))
     return {
         "grid": _grid_names(system)[system.operator_of_bus],
         "bus": system.buses.number,
         "price_per_mwh": energy_price + equilibrium.bus_grid_price,
         "vm_pu": equilibrium.voltage,
-        "va_degree": np.degrees(angles),
+        "va_degree": np.degrees(_angles(system, state)),
         "grid_price_per_mwh": equilibrium.bus_grid_price,
         "reactive_price_per_mvarh": equilibrium.bus_reactive_price,
         "energy_part_per_mwh": energy_price,
@@ -121,7 +137,7 @@ def _lines(
     market: Market, equilibrium: Equilibrium, carried: Floats, rating_price: Floats
 ) -> Columns:
     system = market.system
-    lines = market.system.lines
+    lines = system.lines
     return {
         "grid": _grid_names(system)[system.operator_of_line],
         "line": labels(lines.name),
@@ -154,22 +170,24 @@ def _operators(
     imports = received(equilibrium.exchange)
     supplied = (equilibrium.imports - equilibrium.exports).sum(axis=1)
     imports[:, system.operator_of_bus[system.slack[0]]] += supplied
+
+    paid_to_agents = sum_by(market.agents.operator, equilibrium.grid_price * agents["p_mw"], count)
+    paid_to_grids = received(equilibrium.exchange * equilibrium.exchange_price)
+    reactive_to_agents = sum_by(market.agents.operator, agents["reactive_revenue"], count)
+    reactive_to_grids = received(
+        equilibrium.reactive_exchange * equilibrium.reactive_exchange_price
+    )
+    policies = [
+        "own" if shares and shares.lines[o.lines].any() else o.policy for o in market.operators
+    ]
     return {
         "grid": _grid_names(system),
         "losses_mw": sum_by(system.operator_of_line, equilibrium.loss, count) + no_load,
         "import_mw": imports,
-        "surplus": in_kind
-        - sum_by(market.agents.operator, equilibrium.grid_price * agents["p_mw"], count)
-        - received(equilibrium.exchange * equilibrium.exchange_price),
-        "reactive_surplus": -sum_by(market.agents.operator, agents["reactive_revenue"], count)
-        - received(equilibrium.reactive_exchange * equilibrium.reactive_exchange_price),
+        "surplus": in_kind - paid_to_agents - paid_to_grids,
+        "reactive_surplus": -reactive_to_agents - reactive_to_grids,
         "model": labels([o.model for o in market.operators]),
-        "policy": labels(
-            [
-                "own" if shares and shares.lines[o.lines].any() else o.policy
-                for o in market.operators
-            ]
-        ),
+        "policy": labels(policies),
         "socialized_share": np.array([o.socialized_share for o in market.operators]),
         "no_load_loss_mw": no_load,
     }
@@ -177,7 +195,7 @@ def _operators(
 
 def _exchanges(system: System, equilibrium: Equilibrium) -> Columns:
     names = _grid_names(system)
-    (upper, lower) = system.boundary_buses
+    upper, lower = system.boundary_buses
     return {
         "from_grid": names[system.operator_of_bus[upper]],
         "from_bus": system.buses.number[upper],

@@ -23,8 +23,8 @@ from p2pgrid.results.digest import Digest
 from p2pgrid.results.edits import Edits
 from p2pgrid.results.part import Log
 from p2pgrid.results.released import RELEASE, as_released
-from p2pgrid.results.settlement import pro_rata_trades
 from p2pgrid.results.tables import shown
+from p2pgrid.results.trade_books import pro_rata_trades
 
 if TYPE_CHECKING:
     from p2pgrid.results.ac import AcCheck

@@ -32,17 +32,14 @@ def shared_bills(stretch: Stretch) -> dict[str, Floats]:
     received = _pro_rata(shared, need)
     given = _pro_rata(shared, surplus)
     # Each shared MWh saves the tariff's spread. Under a key, its receiver pays the export price.
-    gains = (
-        _by_fixed_key(shared, need, supplier.sharing_key),
-        received,
-        (received + given) / 2,
-    )
+    gains = {
+        "fixed_key_bill": _by_fixed_key(shared, need, supplier.sharing_key),
+        "consumption_key_bill": received,
+        "mid_market_bill": (received + given) / 2,
+    }
     alone = need * buy - surplus * sell
     hours = stretch.hours
-    return {
-        name: hours @ (alone - gain * (buy - sell))
-        for name, gain in zip(SHARING_RULES, gains, strict=True)
-    }
+    return {name: hours @ (alone - gain * (buy - sell)) for name, gain in gains.items()}
 
 
 def _pro_rata(shared: Floats, weights: Floats) -> Floats:
@@ -53,6 +50,7 @@ def _pro_rata(shared: Floats, weights: Floats) -> Floats:
 def _by_fixed_key(shared: Floats, need: Floats, key: Floats) -> Floats:
     """What a member cannot use passes on by the same key, and last to those without a share."""
     received = np.zeros(need.shape)
+    # Each round either places all that is left, or meets at least one more member's whole need.
     for _ in range(need.shape[1]):
         room = need - received
         left = shared - received.sum(axis=1, keepdims=True)
