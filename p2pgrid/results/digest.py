@@ -18,14 +18,13 @@ TABLES = ("agents", "assets", "buses", "lines", "operators", "exchanges")
 
 @dataclass(frozen=True)
 class Digest:
-    """`mean`, `least` and `most` have each table with a row for each element.
+    """`mean` and `most` have each table with a row for each element.
 
     In `mean`, money is summed and all else is averaged over time. `by_period` has the energy
     balance in MW, and the ranges of the prices, loadings and voltages.
     """
 
     mean: dict[str, pd.DataFrame]
-    least: dict[str, pd.DataFrame]
     most: dict[str, pd.DataFrame]
     by_period: pd.DataFrame
 
@@ -43,32 +42,34 @@ class Digest:
                         weights = np.ones(len(column)) if key in MONEY else stretch.hours
                         running[name].setdefault(key, _Running()).add(column, weights)
 
-        def tables(pick: str) -> dict[str, pd.DataFrame]:
-            frames = {}
-            for name in TABLES:
-                columns = {key: np.atleast_2d(column)[0] for key, column in first[name].items()}
-                for key, figures in running[name].items():
-                    is_sum = pick == "mean" and key in MONEY
-                    columns[key] = figures.total if is_sum else getattr(figures, pick)
-                frames[name] = pd.DataFrame(columns)[listed(timeline, name)].reset_index(drop=True)
-            return frames
+        mean = {}
+        most = {}
+        for name, columns in running.items():
+            means = {key: c.total if key in MONEY else c.mean for key, c in columns.items()}
+            mean[name] = _table(timeline, name, first[name], means)
+            maxima = {key: column.most for key, column in columns.items()}
+            most[name] = _table(timeline, name, first[name], maxima)
+        return cls(mean, most, pd.concat(by_period).set_axis(timeline.profiles.table.index))
 
-        periods = pd.concat(by_period).set_axis(timeline.profiles.table.index)
-        return cls(tables("mean"), tables("least"), tables("most"), periods)
+
+def _table(timeline: Timeline, name: str, columns: Columns, figures: Columns) -> pd.DataFrame:
+    """The `figures`, and the other columns, such as names, as they are in the first period."""
+    first_period = {key: np.atleast_2d(column)[0] for key, column in columns.items()}
+    return pd.DataFrame(first_period | figures)[listed(timeline, name)].reset_index(drop=True)
 
 
 class _Running:
     """One column's figures so far, leaving out those that are not numbers."""
 
     def __init__(self) -> None:
-        self.total, self.weight = np.zeros((2, 1))
-        self.least = self.most = np.full(1, np.nan)
+        self.total = np.zeros(1)
+        self.weight = np.zeros(1)
+        self.most = np.full(1, np.nan)
 
     def add(self, column: Floats, weights: Floats) -> None:
         is_known = ~np.isnan(column)
         self.total = self.total + weights @ np.where(is_known, column, 0)
         self.weight = self.weight + weights @ is_known
-        self.least = np.fmin(self.least, np.fmin.reduce(column))
         self.most = np.fmax(self.most, np.fmax.reduce(column))
 
     @property
