@@ -43,6 +43,7 @@ def stacked(parts: Iterable[tuple[slice, Books]], periods: int) -> Books:
                 if key not in whole:
                     shape = periods, column.shape[-1]
                     whole[key] = np.zeros(shape, column.dtype) if column.ndim > 1 else column
+                # Pages of zeros that are never written to take no memory.
                 if column.ndim > 1 and column.any():
                     dtype = np.result_type(whole[key], column)
                     whole[key] = whole[key].astype(dtype, copy=False)
@@ -92,6 +93,7 @@ def over_time(rows: pd.DataFrame, keys: list[str], hours: pd.Series) -> pd.DataF
     sums = [key for key in numbers if key in MONEY or key.endswith(("revenue", "payment_change"))]
     by = [rows[key] for key in keys]
     means = numbers.mul(weight, axis=0).groupby(by, sort=False).sum()
+    # Periods in which a figure is empty do not count towards its mean.
     means /= numbers.notna().mul(weight, axis=0).groupby(by, sort=False).sum()
     whole = rows.drop(columns="period").groupby(keys, sort=False).first()
     whole[list(numbers)] = means

@@ -1,4 +1,9 @@
-"""Books that stay on disk, as Parquet files, and are read a few periods at a time."""
+"""Books that stay on disk, as Parquet files, and are read a few periods at a time.
+
+Each table is one file, laid out as users see it: period by period, with a row group for each
+stretch. The rows that users never see go into a second file beside it. In the opened books, a
+`_Column` stands in for each array, and reads only the periods that it is indexed by.
+"""
 
 from __future__ import annotations
 
@@ -19,6 +24,8 @@ from p2pgrid.results.tables import hidden, listed, shown, with_hidden
 
 # Before the name of a table of the rows that users never see.
 HIDDEN = "hidden_"
+# A file keeps up to so many row groups in memory. A stretch or a horizon may straddle two.
+MOST_CACHED_GROUPS = 2
 
 
 def pyarrow() -> Any:
@@ -46,12 +53,14 @@ def on_disk(timeline: Timeline, parts: Iterable[tuple[slice, Books]]) -> Books:
 
 
 def _regrouped(timeline: Timeline, parts: Iterable[tuple[slice, Books]]) -> Iterator[Stretch]:
-    waiting: list[tuple[slice, Books]] = []
+    """Gather the horizons' books into stretches, so that row groups are not too small."""
+    waiting: list[tuple[slice, Books]] = []  # their spans count from `first`
     first = 0
     for span, books in parts:
-        waiting.append((slice(span.start - first, span.stop - first), books))
-        if span.stop - first >= stretch_length(books) or span.stop == len(timeline):
-            yield Stretch(timeline, slice(first, span.stop), stacked(waiting, span.stop - first))
+        length = span.stop - first
+        waiting.append((slice(span.start - first, length), books))
+        if length >= stretch_length(books) or span.stop == len(timeline):
+            yield Stretch(timeline, slice(first, span.stop), stacked(waiting, length))
             waiting = []
             first = span.stop
 
@@ -59,17 +68,12 @@ def _regrouped(timeline: Timeline, parts: Iterable[tuple[slice, Books]]) -> Iter
 def write_parquet(folder: Path, stretches: Iterable[Stretch]) -> list[str]:
     """A file for each table, with a row group for each stretch. Returns the tables' names."""
     arrow = pyarrow()
-    writers = dict[str, Any]()
+    writers: dict[str, Any] = {}
     names = []
     with ExitStack() as stack:
         for stretch in stretches:
-            timeline = stretch.timeline
             names = list(stretch.books)
-            periods = timeline.profiles.table.index[stretch.span]
-            files = {n: shown(timeline, n, stretch.books[n], periods) for n in names}
-            for name in (name for name in names if _has_hidden(timeline, name)):
-                files[HIDDEN + name] = hidden(timeline, name, stretch.books[name], len(periods))
-            for name, columns in files.items():
+            for name, columns in _columns_by_file(stretch).items():
                 rows = arrow.table(columns)
                 if name not in writers:
                     path = folder / f"{name}.parquet"
@@ -77,8 +81,20 @@ def write_parquet(folder: Path, stretches: Iterable[Stretch]) -> list[str]:
                     texts = [key for key, column in columns.items() if column.dtype == object]
                     writer = arrow.parquet.ParquetWriter(path, rows.schema, use_dictionary=texts)
                     writers[name] = stack.enter_context(writer)
-                writers[name].write_table(rows.cast(writers[name].schema), max(len(rows), 1))
+                writer = writers[name]
+                writer.write_table(rows.cast(writer.schema), row_group_size=max(len(rows), 1))
     return names
+
+
+def _columns_by_file(stretch: Stretch) -> dict[str, Columns]:
+    timeline = stretch.timeline
+    periods = timeline.profiles.table.index[stretch.span]
+    files = {}
+    for name, columns in stretch.books.items():
+        files[name] = shown(timeline, name, columns, periods)
+        if _has_hidden(timeline, name):
+            files[HIDDEN + name] = hidden(timeline, name, columns, len(periods))
+    return files
 
 
 def _has_hidden(timeline: Timeline, table: str) -> bool:
@@ -87,11 +103,12 @@ def _has_hidden(timeline: Timeline, table: str) -> bool:
 
 
 def open_parquet(folder: Path, timeline: Timeline, names: list[str], owner: Any = None) -> Books:
-    """`owner` is kept for as long as the books are."""
+    """`owner`, such as a temporary folder, is kept alive for as long as the books are."""
     books = {name: _Table(folder, name, timeline, owner).columns() for name in names}
     # What has one row, or one period, is small enough to hold.
     small = {n: books[n] for n in names if n == "periods" or len(timeline) == 1}
-    return books | cut(small, slice(None))
+    in_memory = cut(small, slice(None))
+    return books | in_memory
 
 
 def copy_parquet(columns: Columns, folder: Path) -> bool:
@@ -107,7 +124,7 @@ def copy_parquet(columns: Columns, folder: Path) -> bool:
 
 
 class _File:
-    """It stays open, so that it can still be read when a later run has replaced it."""
+    """One Parquet file. It stays open, so it can be read even after a later run replaces it."""
 
     def __init__(self, path: Path, periods: int, skipped: tuple[str, ...]) -> None:
         arrow = pyarrow()
@@ -116,47 +133,55 @@ class _File:
         self.file = arrow.parquet.ParquetFile(self.source)
         self.keys = [key for key in self.file.schema_arrow.names if key not in skipped]
         groups = [self.file.metadata.row_group(k) for k in range(self.file.num_row_groups)]
-        self.starts = np.cumsum([0, *(group.num_rows for group in groups)])
-        self.width, left = divmod(int(self.starts[-1]), periods)
-        if left:
+        # The first row of each group, and then the number of all rows.
+        self.group_starts = np.cumsum([0, *(group.num_rows for group in groups)])
+        self.rows_per_period, left_over = divmod(int(self.group_starts[-1]), periods)
+        if left_over:
             raise ValueError(f"{path.name} has lost rows")
-        self._groups = range(0)
-        self._rows = None
+        self._cached_groups = range(0)
+        self._cached_rows: Any = None
 
     def read(self, key: str, span: range) -> np.ndarray:
-        """Periods × rows. A table is mostly read column by column, so its last groups are kept."""
-        first = span.start * self.width
-        count = len(span) * self.width
-        if not count:
+        """One column in some periods, as periods × rows."""
+        first = span.start * self.rows_per_period
+        count = len(span) * self.rows_per_period
+        if not count:  # an empty array of the column's type
             return self.file.read([key])[key][:0].to_numpy().reshape(len(span), 0)
-        ends = np.searchsorted(self.starts, [first, first + count - 1], side="right") - 1
-        groups = range(ends[0], ends[1] + 1)
-        if len(groups) > 2:
+        last = first + count - 1
+        first_group, last_group = np.searchsorted(self.group_starts, [first, last], "right") - 1
+        groups = range(first_group, last_group + 1)
+        if len(groups) > MOST_CACHED_GROUPS:
             rows = self.file.read_row_groups(groups, [key], use_threads=False)
-        elif self._rows is not None and {groups[0], groups[-1]} <= set(self._groups):
-            rows = self._rows
-            groups = self._groups
         else:
-            rows = self.file.read_row_groups(groups, self.keys, use_threads=False)
-            self._groups = groups
-            self._rows = rows
-        column = rows[key].slice(first - self.starts[groups[0]], count)
+            self._cache(groups)
+            groups = self._cached_groups
+            rows = self._cached_rows
+        column = rows[key].slice(first - self.group_starts[groups[0]], count)
         return column.to_numpy().reshape(len(span), -1)
+
+    def _cache(self, groups: range) -> None:
+        """Read all columns at once, since the others are mostly asked for next."""
+        if not set(groups) <= set(self._cached_groups):
+            self._cached_rows = self.file.read_row_groups(groups, self.keys, use_threads=False)
+            self._cached_groups = groups
 
 
 class _Table:
+    """A table's file, and that of its hidden rows if it has any."""
+
     def __init__(self, folder: Path, name: str, timeline: Timeline, owner: Any) -> None:
         self.periods = range(len(timeline))
         self.rows = listed(timeline, name)
         self.owner = owner
+        # The books go without these columns, as the case knows them.
         skipped = ("period", "agent", "partner") if name == "trades" else ("period",)
         names = [name, HIDDEN + name] if _has_hidden(timeline, name) else [name]
         self.files = [_File(folder / f"{n}.parquet", len(timeline), skipped) for n in names]
 
     def read(self, key: str, span: range) -> np.ndarray:
-        column, *others = (file.read(key, span) for file in self.files)
-        if others and not isinstance(self.rows, slice):
-            return with_hidden({key: column}, {key: others[0]}, self.rows)[key]
+        column, *hidden_rows = (file.read(key, span) for file in self.files)
+        if hidden_rows and not isinstance(self.rows, slice):
+            return with_hidden({key: column}, {key: hidden_rows[0]}, self.rows)[key]
         return column
 
     def columns(self) -> Columns:

@@ -51,25 +51,35 @@ def joined(
             logs.append(part.log)
             yield span, part.books
 
+    # The parts come one at a time, so that their books need never all be in memory together.
     books = gather(noting_logs())
+    return Part(books, _joined_logs(logs))
+
+
+def _joined_logs(logs: list[Log]) -> Log:
     notes = list(dict.fromkeys(note for log in logs for note in log.notes))
     if len(notes) > MOST_NOTES:
         notes[MOST_NOTES:] = [
             f"{len(notes) - MOST_NOTES:,} more notes on other periods are left out."
         ]
-    rounds = [a.history.assign(horizon=k) for k, a in enumerate(logs) if a.history is not None]
-    log = Log(
-        {key: _combined(key, [a.facts[key] for a in logs]) for key in logs[0].facts},
-        notes,
-        Tolerance(*np.max([astuple(log.tolerance) for log in logs], axis=0).tolist()),
-        pd.concat(rounds, ignore_index=True) if rounds else None,
-        logs[0].constrained,
-        logs[0].has_constrained_grids,
+    rounds = [
+        log.history.assign(horizon=number)
+        for number, log in enumerate(logs)
+        if log.history is not None
+    ]
+    loosest = np.max([astuple(log.tolerance) for log in logs], axis=0)
+    return Log(
+        facts={key: _combined(key, [log.facts[key] for log in logs]) for key in logs[0].facts},
+        notes=notes,
+        tolerance=Tolerance(*loosest.tolist()),
+        history=pd.concat(rounds, ignore_index=True) if rounds else None,
+        constrained=logs[0].constrained,
+        has_constrained_grids=logs[0].has_constrained_grids,
     )
-    return Part(books, log)
 
 
 def _combined(key: str, values: list[Any]) -> Any:
+    """One fact for the whole run. Counts add up, and of other numbers the largest stands."""
     if key in ("iterations", "messages"):
         return sum(values)
     if key == "volume_converged":

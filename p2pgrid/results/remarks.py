@@ -11,12 +11,16 @@ from p2pgrid.case.market import Market
 from p2pgrid.case.timeline import Horizon
 from p2pgrid.grid.losses import FITTED
 from p2pgrid.registry import GRID_MODELS, POLICIES
-from p2pgrid.results.books import Books
+from p2pgrid.results.books import Books, Columns
 
 # Fitted losses this far from r·P², over a whole grid, deserve a word.
 POOR_FIT = 0.25
 # So does a capacity of this many times its use, if it decides who pays.
 OVERSIZED = 5
+# In percent: a line is over its rating beyond this loading.
+OVERLOADED = 100 + 1e-4
+# In MW: a grid that loses less says nothing about the fit.
+LEAST_LOSS = 1e-9
 
 
 def remarks(horizon: Horizon, books: Books) -> Iterator[str]:
@@ -24,29 +28,32 @@ def remarks(horizon: Horizon, books: Books) -> Iterator[str]:
     if not market.operators:
         return
     lines = books["lines"]
-    system = market.system
     if is_local(market):
         yield "AC power flow is not convex, so this is a local optimum. A better one may exist."
     if not market.settings.market.grid_limits:
-        overloaded = int((lines["loading_percent"] > 100 + 1e-4).any(axis=0).sum())
+        overloaded = int((lines["loading_percent"] > OVERLOADED).any(axis=0).sum())
         yield f"Grid limits are switched off; {overloaded} lines are over their rating."
     yield from _idle_capacity(horizon, books)
     if market.settings.losses.model in FITTED:
-        count = len(market.operators)
-        is_fitted = ~(system.lines.is_hvdc | system.per_bus("has_currents")[system.lines.start])
-        exact, fitted = (
-            sum_by(system.operator_of_line, loss * is_fitted, count)
-            for loss in (system.lines.loss_resistance * lines["p_mw"] ** 2, lines["loss_mw"])
+        yield from _poor_fit(market, lines)
+
+
+def _poor_fit(market: Market, lines: Columns) -> Iterator[str]:
+    system = market.system
+    count = len(market.operators)
+    is_fitted = ~(system.lines.is_hvdc | system.per_bus("has_currents")[system.lines.start])
+    exact_by_line = system.lines.loss_resistance * lines["p_mw"] ** 2
+    exact = sum_by(system.operator_of_line, exact_by_line * is_fitted, count)
+    fitted = sum_by(system.operator_of_line, lines["loss_mw"] * is_fitted, count)
+    # The worst of all grids and periods speaks for them.
+    share = ratio(fitted, exact, exact > LEAST_LOSS, 1)
+    worst = int(np.abs(share - 1).argmax())
+    if abs(share.flat[worst] - 1) > POOR_FIT:
+        yield (
+            f"The fitted losses of grid '{market.operators[worst % count].name}' are "
+            f"{share.flat[worst]:.0%} of r·P², as its flows are far from its ratings. The loss "
+            "model 'quadratic' needs no fit."
         )
-        # The worst of all grids and periods speaks for them.
-        share = ratio(fitted, exact, exact > 1e-9, 1)
-        worst = int(np.abs(share - 1).argmax())
-        if abs(share.flat[worst] - 1) > POOR_FIT:
-            yield (
-                f"The fitted losses of grid '{market.operators[worst % count].name}' are "
-                f"{share.flat[worst]:.0%} of r·P², as its flows are far from its ratings. The loss "
-                "model 'quadratic' needs no fit."
-            )
 
 
 def is_local(market: Market) -> bool:
@@ -81,9 +88,10 @@ def _idle_capacity(horizon: Horizon, books: Books) -> Iterator[str]:
     """A limit that was meant as "plenty" can draw most of the losses to one agent."""
     market = horizon.market
     agents = books["agents"]
-    is_weighed = np.array(
-        [POLICIES[o.policy].weighs_capacity and o.socialized_share < 1 for o in market.operators]
-    )[market.system.operator_of_line]
+    weighs_capacity = [
+        POLICIES[o.policy].weighs_capacity and o.socialized_share < 1 for o in market.operators
+    ]
+    is_weighed = np.array(weighs_capacity)[market.system.operator_of_line]
     if market.own_shares is not None:
         is_weighed &= ~market.own_shares.lines
     if not books["lines"]["loss_mw"][:, is_weighed].any():
@@ -111,7 +119,9 @@ def unused_trade_rule(market: Market) -> Iterator[str]:
     """For trades that stand as they were cleared: a word, if the rule had anything to choose."""
     graph = market.graph
     rule = market.settings.market.trade_rule
-    has_loops = len(graph) // 2 > graph.size - (graph.component.max() + 1)
+    # A graph without loops has as many edges as nodes, less one for each of its components.
+    components = graph.component.max() + 1
+    has_loops = len(graph) // 2 > graph.size - components
     if market.collective and (has_loops or rule != "direct"):
         yield (
             f"market.trade_rule '{rule}' has no effect in a collective, whose trades are those "

@@ -82,9 +82,9 @@ class Saved:
         self.case = self._as_it_was(load(folder / ARCHIVE))
 
     def _as_it_was(self, case: Case) -> Case:
-        sources = {
-            old: contents_of(case).origin.sources[new] for old, new in self.state["files"].items()
-        }
+        """The archive's case, with the name, settings and file names that it had when cleared."""
+        origin = contents_of(case).origin
+        sources = {old: origin.sources[new] for old, new in self.state["files"].items()}
         policy = None
         if "policy" in self.state:
             by_agent, data, indices, starts, lines = self.state["policy"]
@@ -98,7 +98,7 @@ class Saved:
             name=self.summary["case"],
             settings=Settings.from_dict(self.summary["settings"]),
             notes=tuple(self.state["case_notes"]),
-            origin=replace(contents_of(case).origin, sources=sources),
+            origin=replace(origin, sources=sources),
         )
 
     def tables(self) -> dict[str, pd.DataFrame]:
@@ -114,14 +114,15 @@ class Saved:
         )
         if self.summary["format"] >= ESCAPED_FORMAT:
             table = table.rename(columns=unescape)
-            for key in (key for key, kind in types.items() if kind == "object"):
-                if any(name.startswith("'") for name in table[key].unique()):
+            for key, kind in types.items():
+                if kind == "object" and any(text.startswith("'") for text in table[key].unique()):
                     table[key] = table[key].map(unescape)
         return table[list(types)]
 
 
 @contextmanager
 def opening(folder: str | os.PathLike[str]) -> Iterator[Saved]:
+    """Whatever a damaged file raises within the block becomes one `InputError`."""
     path = Path(folder).expanduser()
     try:
         yield Saved(path.parent if path.name == "summary.json" else path)

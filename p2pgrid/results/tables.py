@@ -36,13 +36,14 @@ def shown(timeline: Timeline, table: str, columns: Columns, periods: pd.Index) -
 
 
 def hidden(timeline: Timeline, table: str, columns: Columns, periods: int) -> Columns:
-    """Likewise the rows that users never see."""
+    """The rows that `shown` leaves out, period by period, for saving them beside the table."""
     rows = listed(timeline, table)
     return {key: flat(np.delete(column, rows, -1), periods) for key, column in columns.items()}
 
 
 def with_hidden(columns: Columns, others: Columns, rows: Mask) -> Columns:
     """Periods × rows, with the `others` that users never see back in their places."""
+    # The listed rows come first and the others after them. This permutation undoes that.
     order = np.argsort(np.argsort(~rows, kind="stable"))
     whole = {}
     for key, column in columns.items():
