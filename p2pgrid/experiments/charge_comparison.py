@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from p2pgrid.experiments.blind import grid_figures
-from p2pgrid.io.output import write_json, write_tables, writing
+from p2pgrid.experiments.saved_as_tables import SavedAsTables
 from p2pgrid.results.result import Result, record_of
 from p2pgrid.views import ChargeViews
 
@@ -26,7 +24,7 @@ FIGURES = (
 Search = tuple[Mapping[float, Mapping[str, Any]], float | None, float | None]
 
 
-class ChargeComparison(ChargeViews):
+class ChargeComparison(ChargeViews, SavedAsTables):
     """Markets that are blind to the grid beside the optimum, from `compare_charges`.
 
     Attributes
@@ -57,7 +55,8 @@ class ChargeComparison(ChargeViews):
         ]
         self.rates = pd.DataFrame(runs)[["rule", "rate_per_mwh", *FIGURES]]
         self.rates = self.rates.astype({"mean_distance_pu": float})
-        people = {key: record_of(optimum).books["agents"][key] for key in ("agent", "kind", "grid")}
+        agents = record_of(optimum).books["agents"]
+        people = {key: agents[key] for key in ("agent", "kind", "grid")}
         self.agents = pd.concat(
             [
                 pd.DataFrame(
@@ -81,25 +80,8 @@ class ChargeComparison(ChargeViews):
             "rules": self.overview.set_index("rule").to_dict("index"),
         }
 
-    def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write `summary.json` and the tables: all of them, or none.
-
-        Parameters
-        ----------
-        folder
-            A new folder, or one with earlier output, whose unedited files are replaced.
-
-        Examples
-        --------
-        >>> import p2pgrid as pg
-        >>> pg.compare_charges("five-bus", rules=["flat"], rates=[1]).save("charges")
-        """
-        with writing(folder) as scratch:
-            self._write(scratch)
-
-    def _write(self, folder: Path) -> None:
-        write_tables(folder, {name: getattr(self, name) for name in TABLES})
-        write_json(folder / "summary.json", self.summary)
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return {name: getattr(self, name) for name in TABLES}
 
     def __repr__(self) -> str:
         return f"<ChargeComparison of '{self.case.name}': {', '.join(self.overview.rule)}>"

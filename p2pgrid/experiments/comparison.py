@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,25 +12,17 @@ from p2pgrid.arrays import Floats
 from p2pgrid.case.case import market_of, period_hours
 from p2pgrid.experiments.after_the_fact import RULES
 from p2pgrid.experiments.fairness import fairness
-from p2pgrid.io.output import write_json, write_tables, writing
+from p2pgrid.experiments.saved_as_tables import SavedAsTables
 from p2pgrid.results.books import over_time
 from p2pgrid.results.borne import passed_down
 from p2pgrid.results.result import Result
 from p2pgrid.views import ComparisonViews
 
-FILES = (
-    "summary.json",
-    "policies.csv",
-    "overview.csv",
-    "operators.csv",
-    "blend.csv",
-    "after_the_fact.csv",
-    "fairness.csv",
-    "totals.csv",
-)
+TABLES = ("policies", "overview", "operators", "blend", "after_the_fact", "fairness", "totals")
+FILES = ("summary.json", *(f"{name}.csv" for name in TABLES))
 
 
-class Comparison(ComparisonViews):
+class Comparison(ComparisonViews, SavedAsTables):
     """Loss policies side by side, from `compare`.
 
     Attributes
@@ -137,28 +127,11 @@ class Comparison(ComparisonViews):
             "policies": self.overview.set_index("policy").to_dict("index"),
         }
 
-    def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write `summary.json` and the tables: all of them, or none.
-
-        Parameters
-        ----------
-        folder
-            A new folder, or one with earlier output, whose unedited files are replaced.
-
-        Examples
-        --------
-        >>> import p2pgrid as pg
-        >>> pg.compare("five-bus", shares=[]).save("comparison")
-        """
-        with writing(folder) as scratch:
-            self._write(scratch)
-
-    def _write(self, folder: Path) -> None:
-        tables = {name[:-4]: getattr(self, name[:-4]) for name in FILES[1:]}
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        tables = {name: getattr(self, name) for name in TABLES}
         if "period" not in self.policies:  # the totals of one period would repeat `policies`
             del tables["totals"]
-        write_tables(folder, tables)
-        write_json(folder / "summary.json", self.summary)
+        return tables
 
     def __repr__(self) -> str:
         return f"<Comparison of '{self.case.name}': {', '.join(self.results)}>"
