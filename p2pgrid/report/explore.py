@@ -27,7 +27,10 @@ class Page(str):
 
 
 def explore(result: Result, path: str | os.PathLike[str] | None, against: Result | None) -> Page:
-    page = _page(result.case, map_data.figures(result, against))
+    layout = map_data.layout(result.case)
+    if against is not None:
+        map_data.check_alike(result, layout, against)
+    page = _page(result.case, layout | map_data.figures(result, against))
     if path is not None:
         write_page(path, page)
     return page
@@ -35,13 +38,12 @@ def explore(result: Result, path: str | os.PathLike[str] | None, against: Result
 
 def of_case(case: Case) -> Page:
     """The grid and where its agents are, before any market has cleared."""
-    return _page(case, {})
+    return _page(case, map_data.layout(case))
 
 
-def _page(case: Case, figures: dict[str, Any]) -> Page:
+def _page(case: Case, content: dict[str, Any]) -> Page:
     from plotly.offline import get_plotlyjs
 
     script = files("p2pgrid.report").joinpath("templates/map.js").read_text(encoding="utf-8")
     scripts = [Markup(get_plotlyjs()), Markup(script)]
-    content = map_data.layout(case) | figures
     return Page(to_html("map.html", case_name=case.name, content=content, scripts=scripts))

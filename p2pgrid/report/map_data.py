@@ -40,13 +40,13 @@ def layout(case: Case) -> dict[str, Any]:
     content["hasSupplier"] = bool(market.supplier)
     if not system.operators:
         turn = 2 * np.pi * np.arange(count) / count
-        nodes = {"name": agents["name"], "at": np.c_[np.sin(turn), np.cos(turn)].tolist()}
+        nodes = {"name": _node_names(market), "at": np.c_[np.sin(turn), np.cos(turn)].tolist()}
         agents["node"] = list(range(count))
         lines: dict[str, Any] = {"name": [], "ends": []}
         return content | {"nodes": nodes, "lines": lines, "joints": [], "agents": agents}
 
     places = system_positions(system).round(6)
-    (upper, lower) = system.boundary_buses
+    upper, lower = system.boundary_buses
     buses = system.buses
     branches = system.lines
     grids = [o.name for o in system.operators]
@@ -61,7 +61,7 @@ def layout(case: Case) -> dict[str, Any]:
     agents["node"] = node[market.agents.bus].tolist()
     return content | {
         "nodes": {
-            "name": [f"Bus {buses.number[k]} of {grids[system.operator_of_bus[k]]}" for k in shown],
+            "name": _node_names(market),
             "at": places[shown].tolist(),
             "grid": grid.tolist(),
             "isFeeder": np.isin(grid, system.operator_of_bus[lower[~is_tie]]).tolist(),
@@ -71,7 +71,7 @@ def layout(case: Case) -> dict[str, Any]:
             int(np.argmax(np.where(grid == k, from_centre, -1))) for k in range(len(grids))
         ],
         "lines": {
-            "name": [system.describe_line(int(k)) for k in np.flatnonzero(branches.listed)],
+            "name": _line_names(market),
             "ends": segments[branches.listed].tolist(),
             "grid": system.operator_of_line[branches.listed].tolist(),
         },
@@ -84,11 +84,28 @@ def layout(case: Case) -> dict[str, Any]:
     }
 
 
+def _node_names(market: Market) -> list[str]:
+    system = market.system
+    if not system.operators:
+        return list(market.agents.name)
+    grids = [operator.name for operator in system.operators]
+    shown = np.flatnonzero(system.buses.listed)
+    return [f"Bus {system.buses.number[k]} of {grids[system.operator_of_bus[k]]}" for k in shown]
+
+
+def _line_names(market: Market) -> list[str]:
+    system = market.system
+    if not system.operators:
+        return []
+    return [system.describe_line(int(k)) for k in np.flatnonzero(system.lines.listed)]
+
+
 def figures(result: Result, against: Result | None) -> dict[str, Any]:
     """Each is steps × elements. A run too long for a page has several periods to a step."""
+    record = record_of(result)
     market = market_of(result.case)
-    periods = record_of(result).digest.by_period
-    lists_trades = "trades" in record_of(result).books and not _is_pro_rata(market)
+    periods = record.digest.by_period
+    lists_trades = "trades" in record.books and not _is_pro_rata(market)
     per_agent = 4 + (2 * MOST_TRADES if lists_trades else 0)
     width = per_agent * len(market.agents) + 4 * market.system.line_count
     size = -(-len(periods) * width // MOST_FIGURES)
@@ -101,12 +118,11 @@ def figures(result: Result, against: Result | None) -> dict[str, Any]:
         "steps": list(labels.strftime("%Y-%m-%d %H:%M") if has_dates else labels.map(str)),
         "hasDates": has_dates,
         "periodsPerStep": min(size, len(periods)),
-        "firstStep": int(record_of(result).position(None) // size),
+        "firstStep": int(record.position(None) // size),
         "trades": "listed" if lists_trades else "pro rata" if _is_pro_rata(market) else None,
         "figures": _packed(result, Units.of(result.case), chosen, lists_trades=lists_trades),
     }
     if against is not None:
-        _check_alike(result, against)
         content["others"] = _packed(against, Units.of(result.case), chosen, lists_trades=False)
         content["otherAgents"] = list(market_of(against.case).agents.name)
     return content
@@ -120,13 +136,16 @@ def _is_pro_rata(market: Market) -> bool:
     return is_direct and is_one_group and market.is_frictionless and not market.collective
 
 
-def _check_alike(result: Result, against: Result) -> None:
+def check_alike(result: Result, drawn: dict[str, Any], against: Result) -> None:
+    """Refuse a second result that does not fit on the map. `drawn` is the first one's layout."""
     if not isinstance(against, Result):
         raise InputError(f"`against` must be a result, not a {type(against).__name__}.")
-    ours = layout(result.case)
-    theirs = layout(against.case)
-    for part, noun in (("nodes", "buses or agents"), ("lines", "lines")):
-        if ours[part]["name"] != theirs[part]["name"]:
+    other = market_of(against.case)
+    for part, names, noun in (
+        ("nodes", _node_names(other), "buses or agents"),
+        ("lines", _line_names(other), "lines"),
+    ):
+        if drawn[part]["name"] != names:
             raise InputError(f"the other result has other {noun}. Give one on the same grids.")
     if not period_hours(result.case).equals(period_hours(against.case)):
         raise InputError("the other result has other periods. Give one over the same time.")
@@ -135,10 +154,11 @@ def _check_alike(result: Result, against: Result) -> None:
 
 
 def _packed(result: Result, units: Units, chosen: Ints, *, lists_trades: bool) -> dict[str, str]:
-    timeline = record_of(result).timeline
+    record = record_of(result)
+    timeline = record.timeline
     parts = defaultdict(list)
     names = ["agents", "buses", "lines", *(["trades"] if lists_trades else [])]
-    for stretch in stretches(timeline, record_of(result).current_books(), *names):
+    for stretch in stretches(timeline, record.current_books(), *names):
         rows = chosen[(chosen >= stretch.span.start) & (chosen < stretch.span.stop)]
         books = {
             name: {
