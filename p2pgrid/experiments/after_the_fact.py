@@ -28,11 +28,8 @@ def pro_rata(result: Result) -> Floats:
 
 
 def _parts(result: Result) -> tuple[Market, Columns, Columns]:
-    return (
-        market_of(result.case),
-        record_of(result).books["agents"],
-        record_of(result).books["lines"],
-    )
+    books = record_of(result).books
+    return market_of(result.case), books["agents"], books["lines"]
 
 
 def _losses(operator: Operator, lines: Columns) -> Floats:
@@ -116,7 +113,8 @@ def z_bus(result: Result) -> Floats | None:
 
     market, agents, lines = _parts(result)
     flows = []
-    for *_, flow in power_flows(result.case, record_of(result).each_period()):
+    for period in power_flows(result.case, record_of(result).each_period()):
+        flow = period.flow
         if flow is None:
             return None
         flows.append((flow.vm * np.exp(1j * flow.angle), flow.at_start, flow.at_end))

@@ -42,8 +42,9 @@ class Assessor:
     def of(cls, optimum: Result) -> Assessor:
         """What the blind market leaves out, the reference bus makes up at the optimum's price."""
         slack = market_of(optimum.case).system.slack
-        price = np.nan_to_num(record_of(optimum).books["buses"]["price_per_mwh"][:, slack])
-        costs = Costs.of(record_of(optimum).books).total
+        books = record_of(optimum).books
+        price = np.nan_to_num(books["buses"]["price_per_mwh"][:, slack])
+        costs = Costs.of(books).total
         return cls(without_limits(optimum.case), optimum.total_cost, price, costs)
 
     def __call__(self, blind: Result) -> dict[str, Any]:
@@ -68,8 +69,9 @@ class Assessor:
     def _losses(self, blind: Result) -> tuple[Floats, Floats]:
         """By line and by bus, what the case's loss model makes of the blind flows."""
         timeline = timeline_of(self.physical)
-        lines = record_of(blind).books["lines"]
-        vm = record_of(blind).books["buses"]["vm_pu"]
+        books = record_of(blind).books
+        lines = books["lines"]
+        vm = books["buses"]["vm_pu"]
         on_lines = []
         for number, span in enumerate(timeline.spans):
             flows = lines["p_mw"][span], lines["q_mvar"][span]

@@ -48,9 +48,10 @@ class _Time:
     """The x axis. It merges the periods of a long run into steps that the eye can tell apart."""
 
     def __init__(self, result: Result, ax: Axes) -> None:
+        record = record_of(result)
         self.ax = ax
-        self.hours = record_of(result).timeline.profiles.hours
-        labels = record_of(result).labels
+        self.hours = record.timeline.profiles.hours
+        labels = record.labels
         count = len(self.hours)
         has_dates = isinstance(labels, pd.DatetimeIndex)
         self.step = np.arange(count)
@@ -58,7 +59,7 @@ class _Time:
         if count > MOST_STEPS:
             size = -(-count // MOST_STEPS)
             is_daily = has_dates and self.hours.sum() > 10 * 24
-            self.step = record_of(result).timeline.days[0] if is_daily else self.step // size
+            self.step = record.timeline.days[0] if is_daily else self.step // size
             name += ", day by day" if is_daily else f", in steps of {size} periods"
         firsts = np.unique(self.step, return_index=True)[1]
         if has_dates:
@@ -112,8 +113,9 @@ def series(
 
 def _of_elements(result: Result, what: str, names: Sequence[str] | None, ax: Axes) -> None:
     """A line for each of a few agents, grids or batteries; for many, their median and range."""
+    record = record_of(result)
     table, column, key, label = SERIES[what]
-    books = record_of(result).current_books()
+    books = record.current_books()
     columns = books.get(table, {})
     if column not in columns or not columns[column].shape[-1]:
         empty(ax, f"This result has no {label.lower()} over time")
@@ -128,7 +130,7 @@ def _of_elements(result: Result, what: str, names: Sequence[str] | None, ax: Axe
     chosen = known.get_indexer(everyone if names is None else names)
     is_few = len(chosen) <= len(COLOURS)
     parts = []
-    for stretch in stretches(record_of(result).timeline, {table: {column: columns[column]}}):
+    for stretch in stretches(record.timeline, {table: {column: columns[column]}}):
         values = stretch.books[table][column][:, chosen]
         parts.append(values if is_few else np.quantile(values, [0, 0.5, 1], axis=1).T)
     values = np.vstack(parts)

@@ -21,10 +21,11 @@ Period = Hashable | None
 
 def table_at(result: Result, name: str, period: Period, ax: Axes | None = None) -> pd.DataFrame:
     """One period's rows of a table. If there is a choice of periods, `ax` says which this is."""
-    position = record_of(result).position(period)
+    record = record_of(result)
+    position = record.position(period)
     if ax is not None and result.case.settings.time:
-        corner_note(ax, period_name(record_of(result).labels[position]))
-    return record_of(result).table_at(name, position)
+        corner_note(ax, period_name(record.labels[position]))
+    return record.table_at(name, position)
 
 
 def period_name(label: object) -> str:

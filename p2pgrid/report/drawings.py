@@ -44,6 +44,7 @@ def of_bills(result: Result) -> list[Block]:
 
 
 def of_one_period(result: Result) -> list[Block]:
+    record = record_of(result)
     market = market_of(result.case)
     chosen = list[Drawing]()
     if market.system.line_count:
@@ -52,7 +53,7 @@ def of_one_period(result: Result) -> list[Block]:
         if market.system.has_voltage.any():
             caption = "The voltage along the feeder where it varies most, with a dot for each bus."
             chosen.append((caption, "feeder", {}))
-        if record_of(result).digest.by_period.highest_loading.max() > 0:
+        if record.digest.by_period.highest_loading.max() > 0:
             chosen.append(("The loading of each line.", "line_loading", {}))
     if "trades" in dir(result):
         caption = "Who sells to whom."
@@ -66,7 +67,7 @@ def of_one_period(result: Result) -> list[Block]:
     blocks = _drawn(result, chosen)
     if blocks and Units.of(result.case).hours:
         why = "the largest losses" if result.losses_mw else "the highest cost"
-        when = moment(record_of(result).labels[record_of(result).position(None)])
+        when = moment(record.labels[record.position(None)])
         blocks.insert(0, f"These show the market {when}, which has {why}.")
     return blocks
 

@@ -26,8 +26,9 @@ FULL_PERCENT = 99.99
 
 def findings(result: Result) -> Iterator[str]:
     """The answer first: the bills if there are any, and else the cost."""
+    record = record_of(result)
     units = Units.of(result.case)
-    periods = record_of(result).digest.by_period
+    periods = record.digest.by_period
     yield from bills.findings(result)
     produced_mw = periods.generation_mw @ periods.hours / periods.hours.sum()
     cost = "a net benefit" if result.total_cost < 0 else "a total cost"
@@ -41,7 +42,7 @@ def findings(result: Result) -> Iterator[str]:
         )
         yield f"{made}. They import {imported} from the supplier, and export {exported}."
     yield _of_prices(result)
-    if len(record_of(result).digest.mean["lines"]):
+    if len(record.digest.mean["lines"]):
         yield from _of_losses(result)
         yield from _of_limits(result)
     if result.history is not None:
@@ -56,14 +57,15 @@ def moment(label: object) -> str:
 
 
 def _of_prices(result: Result) -> str:
-    periods = record_of(result).digest.by_period
+    record = record_of(result)
+    periods = record.digest.by_period
     units = Units.of(result.case)
     lowest = periods.lowest_price
     highest = periods.highest_price
     if (price := units.price(lowest.min())) == units.price(highest.max()):
         return f"Every {units.noun} faces the same price, {price} {units.per_energy}."
 
-    agents = record_of(result).digest.mean["agents"].set_index("agent")
+    agents = record.digest.mean["agents"].set_index("agent")
 
     def quote(prices: pd.Series, names: pd.Series, position: int) -> str:
         when = f" {moment(periods.index[position])}" if units.hours else ""
@@ -80,7 +82,8 @@ def _of_prices(result: Result) -> str:
 
 
 def _of_losses(result: Result) -> Iterator[str]:
-    periods = record_of(result).digest.by_period
+    record = record_of(result)
+    periods = record.digest.by_period
     units = Units.of(result.case)
     if not result.losses_mw:
         return
@@ -90,7 +93,7 @@ def _of_losses(result: Result) -> Iterator[str]:
     if contents_of(result.case).policy is not None:
         yield "They are shared out by your own loss policy."
         return
-    operators = record_of(result).digest.mean["operators"]
+    operators = record.digest.mean["operators"]
     for policy, grids in operators.groupby("policy", sort=False):
         where = f"In {count(len(grids), 'grid')} the" if len(grids) < len(operators) else "The"
         meaning = f": {terms.POLICIES[policy]}" if policy in terms.POLICIES else ""
