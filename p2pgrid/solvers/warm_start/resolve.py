@@ -1,50 +1,66 @@
-"""Solving a convex program again and again, with new costs, by the quickest way that works."""
+"""Solving a convex program again and again, with new costs, by the quickest way that works.
+
+In order, these are the method of multipliers from the last optimum, a Clarabel session that keeps
+its setup between solves, and the general `solve`.
+"""
 
 from __future__ import annotations
 
 from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 from p2pgrid.arrays import Floats
 from p2pgrid.solvers.adapters.clarabel import Session
 from p2pgrid.solvers.optimality import Optimality
 from p2pgrid.solvers.program import Breakdown, Infeasible, Limits, Program, Solution, Unbounded
 from p2pgrid.solvers.solve import solve
-from p2pgrid.solvers.warm_start.multiplier_method import Follower
+from p2pgrid.solvers.warm_start.multiplier_method import MultiplierMethod
 
+# Clarabel's tolerance, and the KKT residual of an exact answer, relative as in `optimality.py`.
 TOLERANCE = 1e-9
-# With fewer variables than this, a fresh solve is as quick as following the last optimum.
-WORTH_FOLLOWING = 200
+# With fewer variables than this, a fresh solve is as quick as a warm start.
+FEWEST_VARIABLES = 200
+
+
+class _WarmStart(NamedTuple):
+    optimum: Solution
+    gradient: Floats  # there, of the cost for which it was the optimum
 
 
 class Resolver:
-    """For programs that differ only in their costs. `size` and `price` are as for a `Follower`."""
+    """For programs that differ only in their costs.
+
+    `size` is a typical change of a variable, and `price` a typical cost of a unit of one.
+    """
 
     def __init__(self, size: float, price: float) -> None:
         self.size = size
         self.price = price
         self._program: Program | None = None
         self._session: Session | None = None
-        self._follower: Follower | None = None
-        self._last: tuple[Solution, Floats] | None = None  # an optimum, and its cost's gradient
+        self._method: MultiplierMethod | None = None
+        self._last: _WarmStart | None = None
 
     def solve(self, program: Program, exactly: bool, cost: Floats) -> Solution:
         """The optimum under the linear `cost`. With `exactly`, it is refined and checked."""
         if program is not self._program:
+            # Both solvers hold the old quadratic cost. The last optimum is still a good start.
             self._program = program
             self._session = None
-            self._follower = None
-        optimum = self._followed(program, exactly, cost) or self._afresh(program, exactly, cost)
-        if len(cost) >= WORTH_FOLLOWING:
-            self._last = optimum, cost + program.cost_hessian @ optimum.x
+            self._method = None
+        optimum = self._from_last(program, exactly, cost) or self._afresh(program, exactly, cost)
+        if len(cost) >= FEWEST_VARIABLES:
+            self._last = _WarmStart(optimum, cost + program.cost_hessian @ optimum.x)
         return optimum
 
-    def _followed(self, program: Program, exactly: bool, cost: Floats) -> Solution | None:
+    def _from_last(self, program: Program, exactly: bool, cost: Floats) -> Solution | None:
+        """The optimum by a warm start, or None if there is no start or it fails."""
         if self._last is None:
             return None
-        self._follower = self._follower or Follower(program, self.size, self.price)
+        self._method = self._method or MultiplierMethod(program, self.size, self.price)
         try:
-            optimum = self._follower.solve(cost, *self._last)
+            optimum = self._method.solve(cost, self._last.optimum, self._last.gradient)
         except Breakdown:
             return None
         if not exactly:
@@ -55,7 +71,8 @@ class Resolver:
     def _afresh(self, program: Program, exactly: bool, cost: Floats) -> Solution:
         if not exactly:
             self._session = self._session or Session(program, Limits(), TOLERANCE)
-            with suppress(Breakdown, Infeasible, Unbounded):  # the careful solve has the last word
+            # Only the general solve below may declare a failure, since it checks its verdict.
+            with suppress(Breakdown, Infeasible, Unbounded):
                 quick = self._session.solve(cost)
                 if self._session.is_accurate:
                     return quick

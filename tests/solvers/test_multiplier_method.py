@@ -8,7 +8,7 @@ from p2pgrid.solvers.compiling.stack import side_by_side
 from p2pgrid.solvers.program import Breakdown, Program
 from p2pgrid.solvers.relaxation import Relaxed
 from p2pgrid.solvers.solve import solve
-from p2pgrid.solvers.warm_start.multiplier_method import Follower
+from p2pgrid.solvers.warm_start.multiplier_method import MultiplierMethod
 from p2pgrid.solvers.warm_start.resolve import Resolver
 from p2pgrid.solvers.warm_start.running_penalty import RunningPenalty
 
@@ -34,16 +34,16 @@ def line(rng, kilo=1.0):
 
 
 @pytest.mark.parametrize("kilo", [1.0, 1e-3])
-def test_following_finds_what_a_fresh_solve_does_as_limits_come_and_go(kilo):
+def test_a_warm_start_finds_what_a_fresh_solve_does_as_limits_come_and_go(kilo):
     rng = np.random.default_rng(0)
     program = side_by_side([line(rng, kilo) for _ in range(10)])
-    follower, usual = Follower(program, kilo, 1.0), np.tile([-1.0, 2, 0, 0.5], 10)
+    method, usual = MultiplierMethod(program, kilo, 1.0), np.tile([-1.0, 2, 0, 0.5], 10)
     last, cost, limits = solve(replace(program, cost=usual)).solution, usual, set()
     for _ in range(8):
         gradient = cost + program.cost_hessian @ last.x
         cost = usual + np.tile([1, 0, 0, 0], 10) * rng.normal(0, 1, 40)
         last, fresh = (
-            follower.solve(cost, last, gradient),
+            method.solve(cost, last, gradient),
             solve(replace(program, cost=cost)).solution,
         )
         assert last.x == pytest.approx(fresh.x, abs=1e-7 * kilo)
@@ -52,12 +52,12 @@ def test_following_finds_what_a_fresh_solve_does_as_limits_come_and_go(kilo):
     assert len(limits) > 1
 
 
-def test_following_gives_up_where_the_cost_can_fall_for_ever():
+def test_a_warm_start_breaks_down_where_the_cost_can_fall_for_ever():
     none = sparse.csr_array((0, 1))
     program = Program.linear(none, np.zeros(0), np.zeros(0), np.zeros(1), np.full(1, np.inf))
     last = solve(replace(program, cost=np.ones(1))).solution
     with pytest.raises(Breakdown):
-        Follower(program, 1.0, 1.0).solve(-np.ones(1), last, np.ones(1))
+        MultiplierMethod(program, 1.0, 1.0).solve(-np.ones(1), last, np.ones(1))
 
 
 def test_a_large_program_is_solved_afresh_only_once(monkeypatch):
@@ -67,8 +67,8 @@ def test_a_large_program_is_solved_afresh_only_once(monkeypatch):
     resolver.solve(program, False, cost)
     monkeypatch.delattr(Resolver, "_afresh")
     stiffer = replace(program, cost_squares=2 * program.cost_squares, cost=1.1 * cost)
-    followed = resolver.solve(stiffer, True, stiffer.cost)
-    assert followed.x == pytest.approx(solve(stiffer).solution.x, abs=1e-8)
+    warm = resolver.solve(stiffer, True, stiffer.cost)
+    assert warm.x == pytest.approx(solve(stiffer).solution.x, abs=1e-8)
 
 
 def test_a_flow_near_a_kink_of_its_loss_curve_stays_on_its_own_piece():
