@@ -13,7 +13,7 @@ import p2pgrid as pg
 from p2pgrid.case.case import timeline_of
 from p2pgrid.case.timeline import Horizon
 from p2pgrid.clearing.negotiation import parties
-from p2pgrid.clearing.negotiation.prosumers import plain_agents
+from p2pgrid.clearing.negotiation.plain_agents import plain_agents
 from p2pgrid.clearing.negotiation.split import Split
 from p2pgrid.market import prosumer
 from p2pgrid.market.allocation.periods import Allocations

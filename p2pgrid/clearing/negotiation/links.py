@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -47,6 +48,13 @@ class Links(Frozen):
         return self.party * self.period_count + self.period
 
 
+class Start(NamedTuple):
+    """Where a negotiation begins: the quantity of each link's first end, and its price."""
+
+    quantity: Floats
+    price: Floats
+
+
 @dataclass(frozen=True)
 class Terms:
     """What the parties are asked in one round of a negotiation.
@@ -85,4 +93,5 @@ class Terms:
 def terms_for(target: Floats, rho: Floats) -> Terms:
     """The terms that have this target, with quantities that cancel."""
     quantity = (target[0] - target[1]) / 2
-    return Terms(np.array([quantity, -quantity]), rho * (target[0] + target[1]) / 2, rho)
+    price = rho * (target[0] + target[1]) / 2
+    return Terms(np.array([quantity, -quantity]), price, rho)

@@ -105,28 +105,29 @@ def negotiate(
     1311
     """
     options = Options(
-        rho,
-        adapt,
-        accelerate,
-        stop,
-        tolerance,
-        dual_tolerance,
-        max_rounds,
-        message_loss,
-        max_delay,
-        seed,
-        sign_limits,
+        rho=rho,
+        adapt=adapt,
+        accelerate=accelerate,
+        stop=stop,
+        tolerance=tolerance,
+        dual_tolerance=dual_tolerance,
+        max_rounds=max_rounds,
+        message_loss=message_loss,
+        max_delay=max_delay,
+        seed=seed,
+        sign_limits=sign_limits,
     )
     case = load(case).with_settings(settings, policy=policy, losses=losses, grid_model=grid_model)
     timeline = timeline_of(case)
     # With several horizons the driver's bar counts periods; with one, ours counts rounds.
     is_long = len(timeline.spans) > 1
-    negotiation = Negotiation(
-        timeline, options, algorithm, warm_start, callback, False if is_long else progress
-    )
-    spreads = is_long and not (timeline.has_memory or negotiation.follows_on or callback)
+    shows_rounds = False if is_long else progress
+    shows_periods = progress if is_long else False
+    negotiation = Negotiation(timeline, options, algorithm, warm_start, callback, shows_rounds)
+    # Workers take whole horizons if these are independent, and otherwise the parties' blocks.
+    spreads_horizons = is_long and not (timeline.has_memory or negotiation.follows_on or callback)
     with heartbeat(progress), open_pool(workers) as pool:
-        negotiation.client = None if spreads else pool.client
-        shown = progress if is_long else False
-        run_options = RunOptions(trades, checkpoint, shown, pool if spreads else Pool(), parquet)
+        negotiation.client = None if spreads_horizons else pool.client
+        horizon_pool = pool if spreads_horizons else Pool()
+        run_options = RunOptions(trades, checkpoint, shows_periods, horizon_pool, parquet)
         return with_bills(run(case, negotiation, run_options), run_options)

@@ -14,6 +14,8 @@ from p2pgrid.errors import Faults, InputError, suggest
 
 @dataclass(frozen=True)
 class Options:
+    """The arguments of `negotiate` that have these names."""
+
     rho: float | None
     adapt: bool | None
     accelerate: bool | None
@@ -55,19 +57,13 @@ class Options:
 
     @property
     def is_in_step(self) -> bool:
+        """Whether every link moves in every round."""
         return self.stop in ("auto", "global") and not self.is_unreliable
 
     def algorithm(self, given: Algorithm | None) -> Algorithm:
+        """The user's own, checked, or else ADMM."""
         if given is None:
-            usual = self.rho is None and self.is_in_step
-            return ADMM(
-                self.rho,
-                adapt=usual if self.adapt is None else self.adapt,
-                accelerate=usual if self.accelerate is None else self.accelerate,
-                channel=Channel(self.message_loss, self.max_delay, self.seed)
-                if self.is_unreliable
-                else None,
-            )
+            return self._admm()
         if not isinstance(given, Algorithm) or isinstance(given, type):
             raise InputError("algorithm must be an object with the methods start and update.")
         if self.rho or self.adapt or self.accelerate or self.is_unreliable:
@@ -76,3 +72,15 @@ class Options:
                 "out with your own algorithm."
             )
         return given
+
+    def _admm(self) -> ADMM:
+        by_default = self.rho is None and self.is_in_step
+        channel = None
+        if self.is_unreliable:
+            channel = Channel(self.message_loss, self.max_delay, self.seed)
+        return ADMM(
+            self.rho,
+            adapt=by_default if self.adapt is None else self.adapt,
+            accelerate=by_default if self.accelerate is None else self.accelerate,
+            channel=channel,
+        )

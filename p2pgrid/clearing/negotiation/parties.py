@@ -2,20 +2,32 @@
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from p2pgrid.arrays import Floats, Mask
 from p2pgrid.clearing.negotiation.blocks import BlockStep
 from p2pgrid.clearing.negotiation.links import Terms, terms_for
-from p2pgrid.clearing.negotiation.prosumers import Prosumers, plain_agents
-from p2pgrid.clearing.negotiation.remote import placed
+from p2pgrid.clearing.negotiation.plain_agents import plain_agents
+from p2pgrid.clearing.negotiation.prosumers import Prosumers
+from p2pgrid.clearing.negotiation.remote import Begin, placed
 from p2pgrid.clearing.negotiation.split import Split
 from p2pgrid.solvers.program import Solution
 
 # How each of the model's variables counts in the market's balance of power.
 SUPPLY_SIGNS = {"output": 1, "imports": 1, "exports": -1, "loss": -1, "no_load_loss": -1}
+
+
+class _PlacedBlock(NamedTuple):
+    block: BlockStep
+    begin: Begin
+
+
+class _PendingStep(NamedTuple):
+    block: BlockStep
+    wait: Callable[[], tuple[Floats, Solution]]
 
 
 class Parties:
@@ -37,49 +49,57 @@ class Parties:
         self.links = split.links
         program = split.program
         is_plain = plain_agents(split)
-        agents = len(split.problem.horizon.market.agents)
         self.prosumers = Prosumers(split, is_plain) if is_plain.any() else None
+        # The other agents share one solver. Each operator has its own, and so has the supervisor.
         groups = [np.flatnonzero(~is_plain).tolist()]
-        groups += [[party] for party in range(agents, self.links.party_count)]
-        self.blocks = [BlockStep(split, g) for g in groups if np.isin(split.column_party, g).any()]
+        groups += [[party] for party in range(len(split.market.agents), self.links.party_count)]
+        self.blocks = [
+            BlockStep(split, group) for group in groups if np.isin(split.column_party, group).any()
+        ]
         if earlier is not None:
             for block in self.blocks:
                 block.start_at(earlier)
-        self._steps = list(zip(self.blocks, placed(self.blocks, client), strict=True))
-        self._last_steps = []
-        if supervisor_waits and self.links.party_count > split.supervisor:
-            self._last_steps.append(self._steps.pop())
+        homes = zip(self.blocks, placed(self.blocks, client), strict=True)
+        self._first_blocks = [_PlacedBlock(block, begin) for block, begin in homes]
+        self._waiting_blocks = []
+        has_supervisor = self.links.party_count > split.supervisor
+        if supervisor_waits and has_supervisor:
+            self._waiting_blocks.append(self._first_blocks.pop())
         self.proposals = np.zeros((2, len(self.links)))
         self.plan = Solution(np.zeros(len(program.cost)), np.zeros(len(program.lower)))
         self._has_fees = split.fee.any()
 
     def step(self, terms: Terms, frozen: Mask, *, exactly: bool = False) -> Terms:
         """Renew `proposals` and `plan`. Returns the terms that they answer."""
-        self.proposals = self.proposals.copy()
-        under_way = self._begin(self._steps, terms, frozen, exactly)
+        self.proposals = self.proposals.copy()  # The caller still holds the last round's.
+        pending = self._begin(self._first_blocks, terms, frozen, exactly)
         if self.prosumers:
             self.prosumers.step(terms.target, terms.rho, self.proposals, frozen)
             self.prosumers.write(self.plan)
-        self._collect(under_way)
-        if self._last_steps:
+        self._collect(pending)
+        if self._waiting_blocks:
             # The supervisor is offered the others' proposals, at their marginal prices.
             mirrored = (terms.target - 2 * self.proposals)[::-1]
             is_waiting = self.links.party == self.split.supervisor
             terms = terms_for(np.where(is_waiting, mirrored, terms.target), terms.rho)
-            self._collect(self._begin(self._last_steps, terms, frozen, exactly))
+            self._collect(self._begin(self._waiting_blocks, terms, frozen, exactly))
         return terms
 
-    def _begin(self, steps: list[Any], terms: Terms, frozen: Mask, exactly: bool) -> list[Any]:
+    def _begin(
+        self, blocks: list[_PlacedBlock], terms: Terms, frozen: Mask, exactly: bool
+    ) -> list[_PendingStep]:
         target = terms.target.ravel()
-        held = frozen.ravel()
-        return [
-            (block, begin(target[block.ends], terms.rho[block.link], held[block.ends], exactly))
-            for block, begin in steps
-        ]
+        is_frozen = frozen.ravel()
+        pending = []
+        for block, begin in blocks:
+            wait = begin(target[block.ends], terms.rho[block.link], is_frozen[block.ends], exactly)
+            pending.append(_PendingStep(block, wait))
+        return pending
 
-    def _collect(self, under_way: list[Any]) -> None:
-        for block, wait in under_way:
-            self.proposals.ravel()[block.ends], plan = wait()
+    def _collect(self, pending: list[_PendingStep]) -> None:
+        for block, wait in pending:
+            proposals, plan = wait()
+            self.proposals.ravel()[block.ends] = proposals
             self.plan.x[block.columns] = plan.x
             self.plan.duals[block.rows] = plan.duals
 
@@ -95,7 +115,9 @@ class Parties:
     def imbalance(self) -> float:
         """What the plans produce beyond the grids' losses, in the period where that is largest."""
         places = self.split.problem.places
-        x = self.plan.x
-        by_kind = (sign * x[places.variable(name)[1]] for name, sign in SUPPLY_SIGNS.items())
-        surplus: Floats = np.hstack(list(by_kind)).sum(axis=1)
+        by_kind = []
+        for name, sign in SUPPLY_SIGNS.items():
+            _, columns = places.variable(name)
+            by_kind.append(sign * self.plan.x[columns])
+        surplus: Floats = np.hstack(by_kind).sum(axis=1)
         return float(surplus[np.abs(surplus).argmax()])

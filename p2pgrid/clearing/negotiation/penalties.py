@@ -1,4 +1,12 @@
-"""Adapting ρ to each link's squared disagreement and movement in a round."""
+"""Residual balancing: adapting each link's ρ so that its two residuals shrink alike.
+
+A larger ρ lowers the primal residual, by which the ends disagree, and raises the dual one, by which
+their mean moves. So their squares are summed over some rounds, and then
+
+    ρ ← ρ·(Σ primal² / Σ dual²)^¼,
+
+within limits that are relative to the link's first ρ.
+"""
 
 from __future__ import annotations
 
@@ -7,54 +15,64 @@ import numpy as np
 from p2pgrid.arrays import Floats
 
 ADAPT_EVERY = 10
-# How far ρ may move at once, and in all.
+# Later, the pause between two changes is the number of rounds so far over this.
+PAUSE_DIVISOR = 10
+# By what factor ρ may move at once, and in all.
 LARGEST_STEP = 4.0
 LARGEST_DRIFT = 1000.0
+# This share of the links' mean is added to each sum, so that settled links do not adapt to noise.
+NOISE_FLOOR = 1e-3
+TINY = 1e-300  # keeps zero from being divided by zero
 # A squared residual that grows by this factor in a plain step is not rounding.
 GROWTH = 1.5
-# Such growth stiffens a link up to this many times its first ρ.
+# A link oscillates if its part of such growth is above this share of the largest part.
+OSCILLATING_SHARE = 1e-2
+# Its ρ is then doubled, up to this many times its first.
 STIFFEST = 4.0
 
 
-class Balancing:
-    """Stiffens the links whose ends disagree more than they move, and softens the others."""
+class ResidualBalancing:
+    """Raises ρ on the links whose ends disagree more than they move, and lowers it on the rest."""
 
     def __init__(self, rho: Floats) -> None:
-        self.first = rho
-        self.sums = np.zeros((2, len(rho)))
+        self.first_rho = rho
+        self.least_rho = rho / LARGEST_DRIFT**2
+        self.sums = np.zeros((2, len(rho)))  # of the squared primal and dual residuals
         self.round = 0
         self.due = ADAPT_EVERY
-        self.least = rho / LARGEST_DRIFT**2
 
     def stiffened(self, rho: Floats, before: Floats, after: Floats) -> Floats:
-        """ρ after a plain step, given each link's squared residual before and after it.
+        """ρ after a plain step, given each link's squared fixed-point residual before and after.
 
         Between convex blocks their sum never grows. Where it does, a party that gains from losses
-        is swinging between two plans, which only a stiffer link stops. It softens only slowly.
+        is oscillating between two plans, which only a larger ρ stops. That becomes the link's
+        least ρ, which decays slowly.
         """
         if after.sum() <= GROWTH * before.sum():
             return rho
         growth = after - before
-        is_swinging = growth > 1e-2 * growth.max()
-        stiffer = np.minimum(2 * rho, STIFFEST * self.first)
-        self.least = np.where(is_swinging, stiffer, self.least)
-        return np.maximum(rho, self.least)
+        is_oscillating = growth > OSCILLATING_SHARE * growth.max()
+        doubled = np.minimum(2 * rho, STIFFEST * self.first_rho)
+        self.least_rho = np.where(is_oscillating, doubled, self.least_rho)
+        return np.maximum(rho, self.least_rho)
 
-    def next(self, rho: Floats, apart: Floats, moved: Floats) -> Floats:
-        """The same array, unless ρ changes."""
+    def next(self, rho: Floats, primal_squared: Floats, dual_squared: Floats) -> Floats:
+        """ρ after one more round. It is the same array, unless a change is due."""
         self.round += 1
-        self.sums += apart, moved
+        self.sums += primal_squared, dual_squared
         if self.round < self.due:
             return rho
-        energy = self.sums * rho
-        # The floor keeps links that have settled from chasing noise.
-        apart, moved = energy + 1e-3 * energy.mean(axis=1, keepdims=True) + 1e-300
-        factor = np.clip((apart / moved) ** 0.25, 1 / LARGEST_STEP, LARGEST_STEP)
-        # Ever longer pauses, since ADMM is only sure to converge while ρ holds still.
-        self.sums[:], self.due = 0, self.due + max(ADAPT_EVERY, self.round // 10)
+        weighted = self.sums * rho
+        primal, dual = weighted + NOISE_FLOOR * weighted.mean(axis=1, keepdims=True) + TINY
+        factor = np.clip((primal / dual) ** 0.25, 1 / LARGEST_STEP, LARGEST_STEP)
+        self.sums[:] = 0
+        # The pauses grow, since ADMM is only sure to converge while ρ is constant.
+        self.due += max(ADAPT_EVERY, self.round // PAUSE_DIVISOR)
+
         # A small agent may pass on far more power than its size suggests. So the links that move
-        # most, and only those, may soften further.
-        usual = np.minimum(rho, self.first / LARGEST_DRIFT)
-        least = np.maximum(self.least, np.where(energy[1] > energy[1].mean(), 0, usual))
-        self.least = np.maximum(self.least / 2, self.first / LARGEST_DRIFT**2)
-        return np.clip(rho * factor, least, self.first * LARGEST_DRIFT)
+        # most, and only those, may go below the usual limit.
+        moves_most = weighted[1] > weighted[1].mean()
+        usual_limit = np.minimum(rho, self.first_rho / LARGEST_DRIFT)
+        least = np.maximum(self.least_rho, np.where(moves_most, 0, usual_limit))
+        self.least_rho = np.maximum(self.least_rho / 2, self.first_rho / LARGEST_DRIFT**2)
+        return np.clip(rho * factor, least, self.first_rho * LARGEST_DRIFT)

@@ -19,16 +19,24 @@ Begin = Callable[..., Callable[[], tuple[Floats, Solution]]]
 
 
 def placed(blocks: Sequence[BlockStep], client: Any) -> list[Begin]:
+    """For each block, what begins its step: on the workers in turn, or here without a client."""
     if client is None or not blocks:
-        return [partial(partial, block.step) for block in blocks]
+        return [partial(_begin_here, block) for block in blocks]
     try:
         client.wait_for_workers(1, timeout=CONNECT_SECONDS)
     except TimeoutError:
         raise SolverError("the Dask scheduler has no worker. Start one.") from None
     homes = zip(blocks, cycle(sorted(client.nthreads())))
-    started = [client.submit(copy, b, actor=True, workers=[home], pure=False) for b, home in homes]
+    started = [
+        client.submit(copy, block, actor=True, workers=[home], pure=False) for block, home in homes
+    ]
     with client.as_current():  # an actor binds to the current client when it arrives
         return [partial(_begin_on_worker, future.result()) for future in started]
+
+
+def _begin_here(block: BlockStep, *terms: Any) -> Callable[[], tuple[Floats, Solution]]:
+    """The step is taken when its answer is asked for."""
+    return partial(block.step, *terms)
 
 
 def _begin_on_worker(actor: Any, *terms: Any) -> Callable[[], tuple[Floats, Solution]]:

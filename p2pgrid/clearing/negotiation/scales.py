@@ -16,9 +16,10 @@ def rough_scales(problem: Problem) -> tuple[Floats, float]:
     market = _as_posed(problem)
     size = _agent_sizes(market)
     on_grid = market.agents.operator >= 0
-    grids = sum_by(market.agents.operator[on_grid], size[on_grid], len(market.operators))
-    price = float(np.abs(problem.horizon.tariff).mean()) or _typical_price(market, size)
-    return np.append(size, np.where(grids > 0, grids, np.median(size))), price
+    grid_size = sum_by(market.agents.operator[on_grid], size[on_grid], len(market.operators))
+    grid_size = np.where(grid_size > 0, grid_size, np.median(size))
+    mean_tariff = float(np.abs(problem.horizon.tariff).mean())
+    return np.append(size, grid_size), mean_tariff or _typical_price(market, size)
 
 
 def _as_posed(problem: Problem) -> Market:
@@ -26,35 +27,40 @@ def _as_posed(problem: Problem) -> Market:
     market = problem.horizon.market
     program = problem.program
     hours = problem.horizon.hours[:, None]
-    low, high, linear, curvature = (
-        problem.places.values("output", by_column, len(market.assets))
-        for by_column in (program.low, program.high, program.cost, program.cost_hessian.diagonal())
-    )
+
+    def by_asset(by_column: Floats) -> Floats:
+        return problem.places.values("output", by_column, len(market.assets))
+
     assets = replace(
         market.assets,
-        p_min=low.min(axis=0),
-        p_max=high.max(axis=0),
-        linear_cost=(linear / hours).mean(axis=0),
-        quadratic_cost=(curvature / hours).mean(axis=0) / 2,
+        p_min=by_asset(program.low).min(axis=0),
+        p_max=by_asset(program.high).max(axis=0),
+        linear_cost=(by_asset(program.cost) / hours).mean(axis=0),
+        quadratic_cost=(by_asset(program.cost_hessian.diagonal()) / hours).mean(axis=0) / 2,
     )
     return replace(market, assets=assets)
 
 
 def _agent_sizes(market: Market) -> Floats:
-    """Each agent's largest power, but no more than the others could take; a manager's members'."""
+    """Each agent's largest power, but no more than the whole market could trade."""
     low, high = market.assets.finite_bounds
-    most = min(np.maximum(high, 0).sum(), np.maximum(-low, 0).sum()) or np.inf
-    size = np.minimum(market.capacity, most)
+    supply = np.maximum(high, 0).sum()
+    demand = np.maximum(-low, 0).sum()
+    size = np.minimum(market.capacity, min(supply, demand) or np.inf)
+    # An agent without power, such as a manager, is as large as its partners together.
     pairs = market.graph.partnerships
     size = np.where(size > 0, size, sum_by(pairs.agent, size[pairs.partner], len(size)))
-    return np.where(size > 0, size, np.median(size[size > 0]) if size.any() else 1.0)
+    usual_size = np.median(size[size > 0]) if size.any() else 1.0
+    return np.where(size > 0, size, usual_size)
 
 
 def _typical_price(market: Market, size: Floats) -> float:
     """The median marginal cost at mid-range of the assets that can move, by their agents' size."""
     assets = market.assets
     low, high = assets.finite_bounds
-    cost = np.abs(assets.marginal_cost((low + high) / 2)) + assets.quadratic_cost * (high - low) / 2
+    at_middle = np.abs(assets.marginal_cost((low + high) / 2))
+    # The second term gives a size to a marginal cost that is zero at mid-range.
+    cost = at_middle + assets.quadratic_cost * (high - low) / 2
     weight = np.minimum(high - low, size[assets.agent]) * (cost > 0)
     if not weight.any():
         return float(market.graph.trades.fee.max(initial=0)) or 1.0

@@ -6,20 +6,19 @@ row that reaches across parties goes to a supervisor, who gets a linked copy of 
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
 
-from p2pgrid.arrays import Floats, Ints, Mask, sum_by
+from p2pgrid.arrays import Floats, Ints, Mask
+from p2pgrid.clearing.negotiation.fees import find_fees
 from p2pgrid.clearing.negotiation.links import Links
 from p2pgrid.clearing.negotiation.scales import boundary_units, rough_scales
+from p2pgrid.clearing.negotiation.sharing import party_range, with_copies
 from p2pgrid.clearing.optimum import Relaxation
 from p2pgrid.market.building import SUPERVISOR, Problem
 from p2pgrid.market.couplings import AT_BUSES
-from p2pgrid.solvers.compiling.stack import side_by_side
-from p2pgrid.solvers.program import Program
 
 # Each kind of link that is a row of the model, and the name of that row.
 COUPLINGS = {
@@ -37,7 +36,7 @@ NOBODY = -2  # holds the rows and variables that links have replaced
 
 @dataclass(frozen=True)
 class _Batch:
-    """The links of one kind."""
+    """The links of one kind. The fields are those of `Links`."""
 
     party: Ints
     subject: Ints
@@ -49,228 +48,208 @@ class _Batch:
 class Split:
     """A problem whose `program` falls apart by party, once the rows of `NOBODY` are left out.
 
-    Trades are the first links. An end of one is a part of the variable `trade_column`: all of a
-    bilateral trade, or one partner's share of a peer's net sale. It costs `sale_fee` or
-    `purchase_fee` per MWh. Every other end is its row of `ends` times the variables.
+    The links are the trades, then the rows of `COUPLINGS`, and last the supervisor's copies.
+
+    An end of a trade is a part of the variable `trade_column`: all of a bilateral trade, or one
+    partner's share of a peer's net sale. It costs `sale_fee` or `purchase_fee` per MWh. Every other
+    end is its row of `ends` times the variables.
     """
 
     def __init__(
         self, problem: Problem, *, sign_limits: bool = False, typical_price: float | None = None
     ) -> None:
         self.problem = problem
+        self.market = problem.horizon.market
         self.program = problem.program
-        market = problem.horizon.market
         self.sizes, price = rough_scales(problem)
-        self.supervisor = len(self.sizes)
+        self.supervisor = len(self.sizes)  # the last party
         self.relaxed = Relaxation(problem).relaxed
-        # Who speaks for each party. A collective's members leave their managers to the supervisor,
-        # which comes last.
-        self.speaker = np.arange(self.supervisor + 1)
-        if market.collective:
-            self.speaker[np.flatnonzero(~market.collective.supplier.is_customer)] = self.supervisor
-        self._owner = np.where(problem.party == SUPERVISOR, self.supervisor, problem.party)
-        self.column_party = self.speaker[self._owner]
-        first, last = _party_range(self.program, self.column_party)
-        self.row_party = np.where(last < 0, NOBODY, last)
-        self._is_shared = first < last
+
+        self.speaker = self._speakers()
+        self._column_owner = np.where(problem.party == SUPERVISOR, self.supervisor, problem.party)
+        self.column_party = self.speaker[self._column_owner]
+        parties_in_row = party_range(self.program, self.column_party)
+        self.row_party = np.where(parties_in_row.highest < 0, NOBODY, parties_in_row.highest)
+        # Each step below takes some of these rows, and the supervisor gets those that are left.
+        self._is_shared = parties_in_row.is_shared
 
         batches = {"trade": self._trade_links()}
         # For each link that was a row: that row, and the factor by which its ends are scaled.
         self.rows = np.zeros(0, dtype=np.int64)
         self.row_factor = np.zeros(0)
-        batches |= {kind: self._row_links(kind) for kind in COUPLINGS}
-        self._take_out_fees()
+        for kind in COUPLINGS:
+            batches[kind] = self._row_links(kind)
+        fees = find_fees(self.program, self.trade_column.ravel())
+        self._drop_rows(fees.rows)
+        self.column_party[fees.is_volume] = NOBODY
         batches["copy"] = self._copy_links()
 
-        edges = np.cumsum([0, *(len(batch.size) for batch in batches.values())]).tolist()
-        joined = {
-            name: np.concatenate([getattr(batch, name) for batch in batches.values()], axis=-1)
-            for name in vars(batches["trade"])
-        }
-        self.links = Links(
-            **joined,
-            price=typical_price or price,
-            span={kind: slice(*edges[k : k + 2]) for k, kind in enumerate(batches)},
-            party_count=self.supervisor + bool((self.column_party == self.supervisor).any()),
-            hours=problem.horizon.hours[joined["period"]],
-        )
+        self.links = self._joined(batches, typical_price or price)
         self.ends = self._end_matrix()
-        self.fee = self._column_cost[self.trade_column] / self.links.hours[self.links.span["trade"]]
-        fees: tuple[Floats, Floats] = self._one_way_fees() if sign_limits else (self.fee, self.fee)
-        self.sale_fee, self.purchase_fee = fees
+        self.fee = fees.cost[self.trade_column] / self.links.hours[self.links.span["trade"]]
+        self.sale_fee = self.fee
+        self.purchase_fee = self.fee
+        if sign_limits:
+            self._limit_signs()
+
+    def _speakers(self) -> Ints:
+        """Who negotiates for each party: itself, but the supervisor for a collective's managers."""
+        speaker = np.arange(self.supervisor + 1)
+        if self.market.collective:
+            managers = np.flatnonzero(~self.market.collective.supplier.is_customer)
+            speaker[managers] = self.supervisor
+        return speaker
 
     def _trade_links(self) -> _Batch:
-        places = self.problem.places
-        market = self.problem.horizon.market
-        graph = market.graph
-        trades = market.graph.trades
-        periods = places.periods
-        numbers = np.arange(len(self.program.cost), dtype=float)
-        column = places.values("peer_trade", numbers, graph.size).astype(np.int64)[:, trades.agent]
-        written, (positions, columns) = self.problem.form.trades, places.variable("trade")  # type: ignore[attr-defined]
-        column[:, graph.find(written.agent[positions], written.partner[positions])] = columns
-
+        """One for each period and partnership, unless it is barred or one party speaks for both."""
+        graph = self.market.graph
+        trades = graph.trades
+        periods = self.problem.places.periods
         party = self.speaker[np.array([trades.agent, trades.partner])]
-        is_linked = (trades.agent < trades.partner) & (party[0] != party[1]) & market.may_trade
-        once = np.flatnonzero(is_linked)
-        self.trade_column = np.array([column[:, k].T.ravel() for k in (once, trades.reverse[once])])
-        rows = places.rows("reciprocity", "clearing")
-        self._replace_rows(rows[self._is_shared[rows]])
+        is_first_direction = trades.agent < trades.partner
+        linked = np.flatnonzero(is_first_direction & (party[0] != party[1]) & self.market.may_trade)
+
+        columns = self._columns_of_trades()
+        directions = linked, trades.reverse[linked]
+        self.trade_column = np.array([columns[:, each].T.ravel() for each in directions])
+        rows = self.problem.places.rows("reciprocity", "clearing")
+        self._drop_rows(rows[self._is_shared[rows]])
+
+        # A trade's size is the geometric mean of what its two agents have for each partner.
         per_partner = self.sizes[: graph.size] / np.maximum(graph.partner_count, 1)
-        size = np.sqrt(per_partner[trades.agent[once]] * per_partner[trades.partner[once]])
-        period = np.tile(np.arange(periods), len(once))
+        size = np.sqrt(per_partner[trades.agent[linked]] * per_partner[trades.partner[linked]])
+        period = np.tile(np.arange(periods), len(linked))
         return _Batch(
-            party[:, once].repeat(periods, axis=1),
-            once.repeat(periods),
-            period,
-            size.repeat(periods),
-            period == 0,
+            party=party[:, linked].repeat(periods, axis=1),
+            subject=linked.repeat(periods),
+            period=period,
+            size=size.repeat(periods),
+            starts_message=period == 0,
         )
 
+    def _columns_of_trades(self) -> Ints:
+        """Periods × directed trades: the trade's own variable, or else its agent's net sale."""
+        places = self.problem.places
+        graph = self.market.graph
+        column_numbers = np.arange(len(self.program.cost), dtype=float)
+        net_sales = places.values("peer_trade", column_numbers, graph.size).astype(np.int64)
+        columns = net_sales[:, graph.trades.agent]
+
+        written = self.problem.form.trades  # type: ignore[attr-defined]
+        positions, own_columns = places.variable("trade")
+        columns[:, graph.find(written.agent[positions], written.partner[positions])] = own_columns
+        return columns
+
     def _row_links(self, kind: str) -> _Batch:
-        program = self.program
-        market = self.problem.horizon.market
-        positions, by_period = self.problem.places.constraint(COUPLINGS[kind])
-        position, period = np.nonzero(self._is_shared[by_period.T])
-        rows = by_period[period, position]
+        """One for each row of this coupling that two parties share."""
+        market = self.market
+        positions, rows_by_period = self.problem.places.constraint(COUPLINGS[kind])
+        position, period = np.nonzero(self._is_shared[rows_by_period.T])
+        rows = rows_by_period[period, position]
         subject = positions[position]
-        owners = np.array(_party_range(program, self._owner))[:, rows]
+        # Agents are numbered before operators, so an agent holds the first end.
+        owners = np.array(party_range(self.program, self._column_owner))[:, rows]
         size = self.sizes[owners[0]]
         if kind == "loss":
             subject = owners[0]
         elif kind in BETWEEN_OPERATORS:
-            sides = np.array([(b.upper, b.lower) for b in market.system.boundaries], dtype=np.int64)
-            owners = len(market.agents) + sides.reshape(-1, 2)[subject].T
+            sides = [(boundary.upper, boundary.lower) for boundary in market.system.boundaries]
+            operators = np.array(sides, dtype=np.int64).reshape(-1, 2)[subject].T
+            owners = len(market.agents) + operators
             size = self.sizes[owners].min(axis=0)
-        factor = (
-            1 / boundary_units(market, kind)[subject] if kind in AT_BUSES else np.ones(len(rows))
-        )
-        self.rows, self.row_factor = np.append(self.rows, rows), np.append(self.row_factor, factor)
-        self._replace_rows(rows)
-        starts = np.diff(position, prepend=-1) != 0
-        return _Batch(self.speaker[owners], subject, period, size, starts)
 
-    def _replace_rows(self, rows: Ints) -> None:
+        factor = np.ones(len(rows))
+        if kind in AT_BUSES:
+            factor = 1 / boundary_units(market, kind)[subject]
+        self.rows = np.append(self.rows, rows)
+        self.row_factor = np.append(self.row_factor, factor)
+        self._drop_rows(rows)
+        return _Batch(self.speaker[owners], subject, period, size, _starts_of_runs(position))
+
+    def _drop_rows(self, rows: Ints) -> None:
         self.row_party[rows] = NOBODY
         self._is_shared[rows] = False
 
-    def _take_out_fees(self) -> None:
-        """Find each volume ≥ ±trade that only carries a fee, which the trade's ends then pay."""
-        program = self.program
-        count = len(self.program.cost)
-        is_trade = np.bincount(self.trade_column.ravel(), minlength=count) > 0
-        is_floor = (program.lower == 0) & np.isinf(program.upper)
-        is_cap = (program.upper == 0) & np.isinf(program.lower)
-        is_pair = (np.diff(program.matrix.indptr) == 2) & ~program.is_quadratic
-        rows = np.flatnonzero(is_pair & (is_floor | is_cap))
-        at = program.matrix.indptr[rows]
-        starts_with_trade = is_trade[program.matrix.indices[at]]
-        entries = np.array([at + ~starts_with_trade, at + starts_with_trade])
-        trade, volume = program.matrix.indices[entries]
-        sign, weight = program.matrix.data[entries] * np.where(is_floor[rows], 1, -1)
-        covers = is_trade[trade] & ~is_trade[volume] & (np.abs(sign) == 1) & (weight == 1)
-        rows = rows[covers]
-        trade = trade[covers]
-        volume = volume[covers]
-        sign = sign[covers]
-
-        uses = sum(np.bincount(m.indices, minlength=count) for m in _matrices(program).values())
-        is_fee = (uses == 2) & (np.bincount(volume, minlength=count) == 2) & (program.cost >= 0)
-        is_fee &= (sum_by(volume, sign, count) == 0) & (sum_by(volume, sign * trade, count) == 0)
-        is_fee &= (program.low <= 0) & np.isinf(program.high)
-        self._replace_rows(rows[is_fee[volume]])
-        self.column_party[is_fee] = NOBODY
-        self._column_cost = sum_by(trade, (program.cost * is_fee)[volume] / 2, count)
-
     def _copy_links(self) -> _Batch:
         """Hand the rows and cost terms that are still shared to the supervisor."""
-        program = self.program
-        party = self.column_party
-        count = len(self.program.cost)
-        lowest, highest = _range_by_row(program.cost_squares, party)
-        is_moved = dict.fromkeys(("squares", "divisors"), self._is_shared[program.square_row])
-        is_moved |= {"matrix": self._is_shared, "cost_squares": lowest < highest}
-        self.row_party[self._is_shared] = self.supervisor
-        is_copied = np.zeros(count, dtype=bool)
-        for name, matrix in _matrices(program).items():
-            is_copied[matrix[is_moved[name]].indices] = True
-        copied = np.flatnonzero(is_copied & (party != self.supervisor))
-        copied = copied[np.argsort(party[copied], kind="stable")]
-
-        copy_of = np.arange(count)
-        free = np.full(len(copied), np.inf)
-        copy_of[copied] = count + np.arange(len(copied))
-        none = sparse.csr_array((0, len(copied)))
-        copies = Program.linear(none, free[:0], free[:0], -free, free)
-        self.program = side_by_side([program, replace(copies, typical=program.typical[copied])])
-        for name, matrix in _matrices(self.program).items():
-            moves = np.repeat(is_moved[name], np.diff(matrix.indptr))
-            matrix.indices[moves] = copy_of[matrix.indices[moves]]
-            matrix.has_sorted_indices = False
-        self.column_party = np.append(party, np.full(len(copied), self.supervisor))
-
-        period = np.zeros(count, dtype=np.int64)
+        period = np.zeros(len(self.program.cost), dtype=np.int64)
         for _, columns in self.problem.places.variables.values():
             period[columns] = np.arange(len(columns))[:, None]
-        holders = np.array([party[copied], self.column_party[count:]])
-        starts = np.diff(holders[0], prepend=-1) != 0
-        return _Batch(holders, copied, period[copied], self.sizes[holders[0]], starts)
+
+        self.row_party[self._is_shared] = self.supervisor
+        self.program, originals = with_copies(
+            self.program, self.column_party, self._is_shared, self.supervisor
+        )
+        owner = self.column_party[originals]
+        supervisor = np.full(len(originals), self.supervisor)
+        self.column_party = np.append(self.column_party, supervisor)
+        return _Batch(
+            party=np.array([owner, supervisor]),
+            subject=originals,
+            period=period[originals],
+            size=self.sizes[owner],
+            starts_message=_starts_of_runs(owner),
+        )
+
+    def _joined(self, batches: dict[str, _Batch], typical_price: float) -> Links:
+        span = {}
+        start = 0
+        for kind, batch in batches.items():
+            span[kind] = slice(start, start + len(batch.size))
+            start += len(batch.size)
+        arrays = {
+            name: np.concatenate([getattr(batch, name) for batch in batches.values()], axis=-1)
+            for name in vars(batches["trade"])
+        }
+        has_supervisor = bool((self.column_party == self.supervisor).any())
+        return Links(
+            **arrays,
+            price=typical_price,
+            span=span,
+            party_count=self.supervisor + has_supervisor,
+            hours=self.problem.horizon.hours[arrays["period"]],
+        )
 
     def _end_matrix(self) -> sparse.csr_array:
         """Ends × variables, with the ends in the order of a flattened (2, links) array."""
         links = self.links
         width = len(self.program.cost)
+        # Each term of a coupling row goes to the end of the party whose variable it has.
         terms = sparse.coo_array(self.problem.program.matrix[self.rows])
-        link = links.span["trade"].stop + terms.row
-        side = self.column_party[terms.col] != links.party[0, link]
-        copies = np.arange(len(links))[links.span["copy"]]
-        ends = [side * len(links) + link, copies, len(links) + copies]
-        columns = [terms.col, links.subject[copies], np.arange(width - len(copies), width)]
-        weights = np.append(
-            terms.data * self.row_factor[terms.row], np.repeat([1, -1], len(copies))
-        )
+        term_link = links.span["trade"].stop + terms.row
+        term_side = self.column_party[terms.col] != links.party[0, term_link]
+        term_weights = terms.data * self.row_factor[terms.row]
+        # The ends of a copy's link are the original, and minus the copy.
+        copy_links = np.arange(len(links))[links.span["copy"]]
+        copy_columns = np.arange(width - len(copy_links), width)
+        copy_weights = np.repeat([1, -1], len(copy_links))
+
+        ends = [term_side * len(links) + term_link, copy_links, len(links) + copy_links]
+        columns = [terms.col, links.subject[copy_links], copy_columns]
+        weights = np.append(term_weights, copy_weights)
         entries = weights, (np.concatenate(ends), np.concatenate(columns))
         return sparse.csr_array(entries, shape=(2 * len(links), width))
 
-    def _one_way_fees(self) -> tuple[Floats, Floats]:
-        """An endless fee keeps a pure consumer from selling, and a pure producer from buying."""
-        market = self.problem.horizon.market
-        links = self.links
+    def _limit_signs(self) -> None:
+        """An infinite fee keeps a pure consumer from selling, and a pure producer from buying."""
+        market = self.market
         span = self.links.span["trade"]
         trades = market.graph.trades
-        subject = links.subject[span]
+        subject = self.links.subject[span]
         agent = np.array([trades.agent[subject], trades.partner[subject]])
-        low, high = (
-            market.per_agent(self.problem.places.values("output", bound, len(market.assets)))[
-                links.period[span], agent
-            ]
-            for bound in (self.program.low, self.program.high)
-        )
+
+        def total_by_end(bound: Floats) -> Floats:
+            by_asset = self.problem.places.values("output", bound, len(market.assets))
+            return market.per_agent(by_asset)[self.links.period[span], agent]
+
+        low = total_by_end(self.program.low)
+        high = total_by_end(self.program.high)
         only_buys = (low < 0) & (high <= 0)
         only_sells = (low >= 0) & (high > 0)
-        return np.where(only_buys, np.inf, self.fee), np.where(only_sells, np.inf, self.fee)
+        self.sale_fee = np.where(only_buys, np.inf, self.fee)
+        self.purchase_fee = np.where(only_sells, np.inf, self.fee)
 
 
-def _matrices(program: Program) -> dict[str, Any]:
-    names = ("matrix", "squares", "divisors", "cost_squares")
-    return {name: matrix for name in names if (matrix := getattr(program, name)) is not None}
-
-
-def _range_by_row(matrix: sparse.csr_array, party: Ints) -> tuple[Ints, Ints]:
-    """The lowest and the highest party among each row's variables. An empty row has neither."""
-    rows = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
-    lowest, highest = np.full((2, matrix.shape[0]), [[party.max() + 1], [-1]])
-    np.minimum.at(lowest, rows, party[matrix.indices])
-    np.maximum.at(highest, rows, party[matrix.indices])
-    return lowest, highest
-
-
-def _party_range(program: Program, party: Ints) -> tuple[Ints, Ints]:
-    """The same for a program's rows, with their squares."""
-    lowest, highest = _range_by_row(program.matrix, party)
-    for matrix in (program.squares, program.divisors):
-        if matrix is not None:
-            low, high = _range_by_row(matrix, party)
-            np.minimum.at(lowest, program.square_row, low)
-            np.maximum.at(highest, program.square_row, high)
-    return lowest, highest
+def _starts_of_runs(numbers: Ints) -> Mask:
+    """Where each run of equal numbers begins."""
+    return np.diff(numbers, prepend=-1) != 0

@@ -1,4 +1,9 @@
-"""When to stop: all together, or agent by agent and trade by trade."""
+"""When to stop: all together, or agent by agent and trade by trade.
+
+A rule tests ADMM's residuals. The primal one is each link's `gap`. The dual one is an end's
+`change` in the papers' rules, and the link's `price_gap` in the automatic rule. Each rule says what
+its tolerances are relative to.
+"""
 
 from __future__ import annotations
 
@@ -10,6 +15,7 @@ from functools import partial
 import numpy as np
 
 from p2pgrid.arrays import Floats, Mask, sum_by
+from p2pgrid.clearing.negotiation.links import Links, Terms
 from p2pgrid.clearing.negotiation.split import Split
 
 # A solver's steps take time and are good to fewer digits. So a grid, a supplier or a constraint
@@ -19,6 +25,8 @@ FINE_ACCURACY = 1e-7
 FREEZING_ACCURACY = 1e-5
 # Rounds at a standstill after which a small gap is given up on.
 PATIENCE = 10
+# Under the automatic rule, nobody counts as smaller than this share of the largest agent.
+LEAST_SIZE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -27,16 +35,38 @@ class Residuals:
     change: Floats  # per end: how far its proposal moved in this round
     price_gap: Floats  # per link: half the difference between its ends' marginal prices
 
+    @classmethod
+    def of_round(cls, terms: Terms, proposals: Floats, last_proposals: Floats) -> Residuals:
+        price_over_rho = terms.target - proposals
+        price_gap = terms.rho * (price_over_rho[0] - price_over_rho[1]) / 2
+        return cls(proposals[0] + proposals[1], proposals - last_proposals, price_gap)
+
+    @property
+    def largest_gap(self) -> float:
+        return float(np.abs(self.gap).max(initial=0))
+
+    @property
+    def largest_price_gap(self) -> float:
+        return float(np.abs(self.price_gap).max(initial=0))
+
+    def largest_share(self, links: Links) -> float:
+        """The largest disagreement, as a share of its link's size or of the typical price."""
+        shares = self.gap / links.size, self.price_gap / links.price
+        return float(np.abs(shares).max(initial=0))
+
 
 class Rule(ABC):
+    """A stopping rule. One that `freezes` marks in `frozen` the ends that are to move no more."""
+
     freezes = False
 
     def __init__(self, split: Split, tolerance: float | None, dual_tolerance: float | None) -> None:
         self.timeline = split.problem.horizon.timeline
-        self.market = split.problem.horizon.market
-        links = self.links = split.links
+        self.market = split.market
+        links = split.links
+        self.links = links
         self.sizes = split.sizes[: len(self.market.agents)]
-        self.primal = self.default() if tolerance is None else tolerance
+        self.primal = self.default_tolerance() if tolerance is None else tolerance
         self.dual = self.primal if dual_tolerance is None else dual_tolerance
         self.frozen: Mask = np.zeros((2, len(links)), dtype=bool)
         # Each end's agent's size. An operator's or a supervisor's end goes by the link's.
@@ -44,7 +74,7 @@ class Rule(ABC):
         self.end_size = np.where(is_agent, self.sizes[links.party * is_agent], links.size)
 
     @abstractmethod
-    def default(self) -> float: ...
+    def default_tolerance(self) -> float: ...
 
     @abstractmethod
     def is_done(self, residuals: Residuals) -> bool: ...
@@ -53,31 +83,31 @@ class Rule(ABC):
 class Automatic(Rule):
     """Every link agrees on quantity and price, to a share of its size and of the typical price."""
 
-    def default(self) -> float:
+    def default_tolerance(self) -> float:
         needs_solver = self.market.operators or self.market.supplier or self.timeline.asset_types
         return ACCURACY if needs_solver else FINE_ACCURACY
 
     def is_done(self, residuals: Residuals) -> bool:
-        if np.abs(residuals.price_gap).max(initial=0) > self.dual * self.links.price:
+        links = self.links
+        if residuals.largest_price_gap > self.dual * links.price:
             return False
-        floor = 1e-3 * self.sizes.max()
-        trades = self.links.span["trade"]
-        if (
-            np.abs(residuals.gap) > self.primal * np.maximum(self.end_size.min(axis=0), floor)
-        ).any():
+        least_size = LEAST_SIZE * self.sizes.max()
+        smaller_end = np.maximum(self.end_size.min(axis=0), least_size)
+        if (np.abs(residuals.gap) > self.primal * smaller_end).any():
             return False
-        # Many small gaps of one sign would add up.
-        periods = self.links.period_count
-        holder = self.links.party_period[:, trades].ravel()
-        net = sum_by(holder, np.tile(residuals.gap[trades], 2), self.links.party_count * periods)
-        allowed = 2 * self.primal * np.maximum(self.sizes, floor).repeat(periods)
+        # Many small gaps of one sign would add up, so each agent's sum over its trades counts too.
+        trades = links.span["trade"]
+        periods = links.period_count
+        holder = links.party_period[:, trades].ravel()
+        net = sum_by(holder, np.tile(residuals.gap[trades], 2), links.party_count * periods)
+        allowed = 2 * self.primal * np.maximum(self.sizes, least_size).repeat(periods)
         return bool((np.abs(net[: len(allowed)]) <= allowed).all())
 
 
 class Global(Rule):
     """(3) of the paper on communication costs, in MW."""
 
-    def default(self) -> float:
+    def default_tolerance(self) -> float:
         return ACCURACY * self.sizes.max()
 
     def is_done(self, residuals: Residuals) -> bool:
@@ -90,35 +120,45 @@ class Global(Rule):
 class Freezing(Rule):
     """(6) to (8) of that paper. Only trades freeze; the other links go on to the end.
 
+    Tolerances are in MW or, if `relative`, shares of the size of an end's agent. With `per_agent`,
+    an agent's trades freeze together, on the sum of their squared residuals.
+
     Over a horizon, a trade freezes in all periods at once, on the mean of its squared residuals.
     """
 
     freezes = True
 
-    def __init__(self, *arguments: object, per_agent: bool, relative: bool) -> None:
+    def __init__(
+        self,
+        split: Split,
+        tolerance: float | None,
+        dual_tolerance: float | None,
+        *,
+        per_agent: bool,
+        relative: bool,
+    ) -> None:
         self.relative = relative
-        super().__init__(*arguments)  # type: ignore[arg-type]
-        self.still_for = np.zeros(self.frozen.shape, dtype=np.int64)
-        counts = self.market.graph.partner_count
-        most = np.append(counts, np.full(self.links.party_count - len(counts), counts.sum()))
-        self.trades_nearby = most[self.links.party].sum(axis=0)
+        super().__init__(split, tolerance, dual_tolerance)
+        self.still_for = np.zeros(self.frozen.shape, dtype=np.int64)  # in rounds
+        # For each link, how many frozen trades can add to its gap: those of its two parties. Any
+        # trade can reach an operator or a supervisor.
+        of_agents = self.market.graph.partner_count
+        of_others = np.full(self.links.party_count - len(of_agents), of_agents.sum())
+        self.trades_nearby = np.append(of_agents, of_others)[self.links.party].sum(axis=0)
         # The ends of trades that freeze together have the same number here.
         trades = self.links.span["trade"]
         by_trade = 2 * self.links.message[trades] + np.arange(2)[:, None]
         self.group = self.links.party[:, trades] if per_agent else by_trade
 
-    def default(self) -> float:
+    def default_tolerance(self) -> float:
         return FREEZING_ACCURACY * (1.0 if self.relative else float(np.median(self.sizes)))
 
     def is_done(self, residuals: Residuals) -> bool:
         party = self.links.party
         trades = self.links.span["trade"]
         unit = self.end_size if self.relative else np.ones((2, 1))
-        gap = (residuals.gap / unit) ** 2
-        change = (residuals.change / unit) ** 2
-        for squares in (gap, change):
-            sums = np.bincount(self.group.ravel(), squares[:, trades].ravel())
-            squares[:, trades] = sums[self.group] / self.links.period_count
+        gap = self._pooled((residuals.gap / unit) ** 2)
+        change = self._pooled((residuals.change / unit) ** 2)
         # Frozen trades can leave two parties a gap that neither can close. The paper lets those
         # run to its round limit; we give up on a gap no larger than freezing could have caused.
         is_still = change <= self.dual**2
@@ -133,6 +173,13 @@ class Freezing(Rule):
         is_held[party[:, others][~settled[:, others]]] = True
         self.frozen[:, trades] |= settled[:, trades] & ~is_held[party[:, trades]]
         return bool(self.frozen[:, trades].all() and not is_held.any())
+
+    def _pooled(self, squares: Floats) -> Floats:
+        """In place, give each end of a trade its group's sum, as a mean over the periods."""
+        trades = self.links.span["trade"]
+        sums = np.bincount(self.group.ravel(), squares[:, trades].ravel())
+        squares[:, trades] = sums[self.group] / self.links.period_count
+        return squares
 
 
 RULES: dict[str, Callable[..., Rule]] = {

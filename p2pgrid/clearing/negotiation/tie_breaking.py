@@ -32,24 +32,25 @@ def has_ties(parties: Parties) -> bool:
     """Whether power is worth nothing to several agents at once."""
     problem = parties.split.problem
     _, rows = problem.places.constraint("balance")
-    is_zero = (
-        np.abs(parties.plan.duals[rows]) < ZERO * parties.links.price * problem.row_hours[rows]
-    )
+    threshold = ZERO * parties.links.price * problem.row_hours[rows]
+    is_zero = np.abs(parties.plan.duals[rows]) < threshold
     return bool((is_zero.sum(axis=1) > 1).any())
 
 
 def with_tie_costs(split: Split) -> Split:
     """The same links, between blocks that prefer least losses and then the most even dispatch."""
     problem = split.problem
-    program = split.problem.program
+    program = problem.program
     places = problem.places
     hours = problem.horizon.hours[:, None]
-    market = problem.horizon.market
+    market = split.market
     waste_cost = WASTE_COST * split.links.price
     cost = program.cost.copy()
     for name in wasteful_names(problem):
-        cost[places.variable(name)[1]] += waste_cost * hours
+        _, columns = places.variable(name)
+        cost[columns] += waste_cost * hours
 
+    # Each output p also costs curvature/2·p² per hour, which is least where outputs are even.
     price = MARGINAL_LOSS * waste_cost
     weight = EVENNESS if len(places.columns("loss")) else 1.0
     curvature = weight * price / np.median(split.sizes[: len(market.agents)])
