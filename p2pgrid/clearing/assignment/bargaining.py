@@ -1,5 +1,8 @@
 """The bilateral negotiation of Raja and Grammatico's (8), for all matched pairs at once.
 
+In a round, each side averages its proposal with the other's, and then moves towards the projection
+of that on the payoffs that it finds favourable. The common fixed point meets both sides' claims.
+
 An array of proposals has three axes: the pair, who proposes, and whose payoff is proposed. On the
 last two, 0 is the buyer and 1 is the seller.
 """
@@ -20,6 +23,7 @@ from p2pgrid.errors import InputError, suggest
 REACH = dict(zip(BARGAINING, (1.0, 0.5, 1.5), strict=True))
 # In every round, each side draws from these the weight that it gives to the other's proposal.
 WEIGHTS = (0.2, 0.4, 0.6, 0.8)
+# Relative to a pair's value.
 TOLERANCE = 1e-12
 
 
@@ -47,7 +51,8 @@ def bargain(
         is_open = gap > TOLERANCE * value
         if not is_open.any() or len(rounds) > max_rounds:
             return np.array(rounds), not is_open.any()
-        mixed = proposals + random.choice(WEIGHTS, (len(value), 2, 1)) * to_other_side
+        weights = random.choice(WEIGHTS, (len(value), 2, 1))
+        mixed = proposals + weights * to_other_side
         moved = mixed + REACH[operator] * (_nearest_favourable(mixed, value, claims) - mixed)
         rounds.append(np.where(is_open[:, None, None], moved, proposals))
 
@@ -71,7 +76,7 @@ def _opening_proposals(value: Floats, given: ArrayLike | None) -> Floats:
     try:
         start = np.broadcast_to(np.array(given, dtype=float), (len(value), 2, 2))
     except (TypeError, ValueError):
-        start = np.array(np.nan)
+        start = np.array(np.nan)  # which gets the message below
     if not np.isfinite(start).all():
         raise InputError(
             "start must be two proposals, [[buyer, seller], [buyer, seller]], or such a pair for "

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -37,6 +37,20 @@ SCENARIOS = Schema(
     ),
 )
 TABLES = (BUYERS, SELLERS, PREFERENCES, SCENARIOS)
+
+# How far the probabilities' sum may be from 1, so that thirds may be written as 0.33.
+PROBABILITY_TOLERANCE = 0.0101
+# The share by which a scenario's energy may exceed the rated energy through rounding.
+ENERGY_ROUNDING = 1e-9
+# Prices are compared with the grid's to so many decimals.
+PRICE_DECIMALS = 12
+
+
+class Owners(NamedTuple):
+    """The buyer of each buying part, and the seller of each selling part."""
+
+    buyer: Ints
+    seller: Ints
 
 
 @dataclass(frozen=True)
@@ -93,17 +107,20 @@ class Assignment(Frozen):
         for column in ("probability", "energy_kwh"):
             _check_not_negative(rows, column, faults)
         chances = rows.groupby("scenario", sort=False).probability
-        for name in chances.nunique().loc[lambda counts: counts > 1].index:
+        distinct_counts = chances.nunique()
+        for name in distinct_counts.index[distinct_counts > 1]:
             faults.add(f"scenario '{name}' has several probabilities. Give all its rows the same.")
-        if len(rows) and abs(chances.first().sum() - 1) > 0.0101:
-            faults.add(f"the scenarios' probabilities sum to {chances.first().sum():g}. Make it 1.")
+        total = chances.first().sum()
+        if len(rows) and abs(total - 1) > PROBABILITY_TOLERANCE:
+            faults.add(f"the scenarios' probabilities sum to {total:g}. Make it 1.")
         for seller, listed in rows.groupby("seller").scenario:
             if missing := sorted(set(rows.scenario) - set(listed)):
                 faults.add(
                     f"seller '{seller}' has no row for scenario {listing(missing)}. Add one."
                 )
-        most = rows.seller.map(dict(zip(self.sellers.seller, self.rated_energy, strict=True)))
-        for origin in rows.index[rows.energy_kwh.to_numpy() > most.to_numpy(float) * (1 + 1e-9)]:
+        rated_by_seller = dict(zip(self.sellers.seller, self.rated_energy, strict=True))
+        most = rows.seller.map(rated_by_seller).to_numpy(float) * (1 + ENERGY_ROUNDING)
+        for origin in rows.index[rows.energy_kwh.to_numpy() > most]:
             faults.add(
                 f"{origin}: energy_kwh is more than rated_kw gives in the time. Lower it, or set "
                 f"hours."
@@ -129,33 +146,29 @@ class Assignment(Frozen):
 
     @cached_property
     def bids(self) -> Floats:
-        """Buyers × sellers: α·p."""
+        """Buyers × sellers: each buyer's price p, times its preference α for that seller."""
         factor = np.ones((len(self.buyers), len(self.sellers)))
-        preferences = self.preferences
-        factor[self._position("buyer", preferences), self._position("seller", preferences)] = (
-            preferences.factor
-        )
+        buyer = self._position("buyer", self.preferences)
+        seller = self._position("seller", self.preferences)
+        factor[buyer, seller] = self.preferences.factor
         return factor * self.buyers.price_per_kwh.to_numpy()[:, None]
 
     def _position(self, side: str, rows: pd.DataFrame) -> Ints:
+        """The place of each row's "buyer" or "seller" in the table of that side."""
         return pd.Index(getattr(self, f"{side}s")[side]).get_indexer(rows[side])
 
     @cached_property
-    def owners(self) -> tuple[Ints, Ints]:
-        """The buyer of each buying part, and the seller of each selling part."""
-        buyer, seller = (
-            np.repeat(np.arange(len(t)), t.parts.astype(int)) for t in (self.buyers, self.sellers)
-        )
-        return buyer, seller
+    def owners(self) -> Owners:
+        return Owners(_owner_of_parts(self.buyers), _owner_of_parts(self.sellers))
 
     def irrational(self) -> list[str]:
-        """Bids outside (g_b, g_s], and offers outside [g_b, g_s)."""
+        """Notes on bids outside (low, high] and offers outside [low, high), the grid's prices."""
         low = self.settings.grid_buys_per_kwh
         high = self.settings.grid_sells_per_kwh
         if low is None or high is None:
             return []
-        bids = self.bids.round(12)
-        offers = self.sellers.price_per_kwh.to_numpy().round(12)
+        bids = self.bids.round(PRICE_DECIMALS)
+        offers = self.sellers.price_per_kwh.to_numpy().round(PRICE_DECIMALS)
         found = (
             (self.buyers.buyer[(bids <= low).any(axis=1)], f"bid no more than the grid's {low:g}"),
             (self.buyers.buyer[(bids > high).any(axis=1)], f"bid more than the grid's {high:g}"),
@@ -167,6 +180,10 @@ class Assignment(Frozen):
             for names, fault in found
             if len(names)
         ]
+
+
+def _owner_of_parts(table: pd.DataFrame) -> Ints:
+    return np.repeat(np.arange(len(table)), table.parts.astype(int))
 
 
 def _check_not_negative(table: pd.DataFrame, column: str, faults: Faults) -> None:

@@ -28,6 +28,7 @@ class Deals:
 
 def settle_deals(market: Assignment, deals: Deals) -> dict[str, pd.DataFrame]:
     """The tables `contracts`, `participants` and `gains`."""
+    # A buyer's payoff is what the energy is worth at its bid, less what it pays.
     payment = market.bids[deals.buyer, deals.seller] * deals.energy - deals.payoffs[0]
     identity = {
         "participant": np.append(market.buyers.buyer, market.sellers.seller),
@@ -61,7 +62,7 @@ def _contracts(market: Assignment, deals: Deals, payment: Floats) -> pd.DataFram
     """The deals between the parts of one buyer and one seller make one contract."""
     columns = {
         "energy_kwh": deals.energy,
-        "price_per_kwh": payment,
+        "price_per_kwh": payment,  # divided by the energy once both are summed
         "buyer_payoff": deals.payoffs[0],
         "seller_payoff": deals.payoffs[1],
         "value": deals.core.value,
@@ -69,7 +70,8 @@ def _contracts(market: Assignment, deals: Deals, payment: Floats) -> pd.DataFram
     }
     contracts = pd.DataFrame(columns).groupby([deals.buyer, deals.seller]).sum()
     contracts["price_per_kwh"] /= contracts.energy_kwh
-    buyer, seller = (contracts.index.get_level_values(level) for level in (0, 1))
+    buyer = contracts.index.get_level_values(0)
+    seller = contracts.index.get_level_values(1)
     contracts.insert(0, "buyer", market.buyers.buyer.to_numpy()[buyer])
     contracts.insert(1, "seller", market.sellers.seller.to_numpy()[seller])
     return contracts.reset_index(drop=True)
@@ -86,7 +88,9 @@ def _outcome(
     demand = market.buyers.demand_kwh.to_numpy()
     # The buyer takes what there is, up to its demand, at the contract's price.
     wanted = (demand / market.buyers.parts.to_numpy())[deals.buyer]
-    delivered = np.minimum(wanted, (generation / market.sellers.parts.to_numpy())[deals.seller])
+    available = (generation / market.sellers.parts.to_numpy())[deals.seller]
+    delivered = np.minimum(wanted, available)
+    # Losses grow with the square of the power, and the seller bears their cost.
     loss_cost = deals.loss_cost * (delivered / deals.energy) ** 2
     saved = (grid_sells - price) * delivered
     earned = (price - grid_buys) * delivered - loss_cost

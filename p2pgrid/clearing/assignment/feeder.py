@@ -8,13 +8,18 @@ import numpy as np
 import pandas as pd
 
 from p2pgrid.arrays import Floats, Ints
-from p2pgrid.case.case import market_of
+from p2pgrid.case.case import Case, market_of
 from p2pgrid.case.schema import no_such_bus
 from p2pgrid.clearing.assignment.case import Assignment
 from p2pgrid.clearing.clear import clear
 from p2pgrid.errors import Faults, InputError
 from p2pgrid.grid.flows import transfer_flow
 from p2pgrid.io.edit import edit_case
+from p2pgrid.results.result import Result
+
+KILO_PER_MEGA = 1000
+# By how much a loading in percent, or a voltage in pu, may pass its limit.
+LIMIT_TOLERANCE = 1e-6
 
 
 class Feeder:
@@ -48,12 +53,24 @@ class Feeder:
         # Entry (i, j) is the resistance that the paths from buses i and j to the root share.
         shared = factors.T @ (self.grid.lines.resistance[:, None] * factors)
         between = np.maximum(shared.diagonal()[:, None] + shared.diagonal() - 2 * shared, 0)
-        return between[np.ix_(*np.split(place, [len(self.market.buyers)]))] / 1000
+        buyers, sellers = np.split(place, [len(self.market.buyers)])
+        return between[np.ix_(buyers, sellers)] / KILO_PER_MEGA
 
     def check(self, energies: Mapping[str, Floats]) -> pd.DataFrame:
         """Each rated line and banded bus in each state, beside the feeder's own fixed units.
 
         A state gives the kWh that each buyer, then each seller, puts into the feeder.
+        """
+        result = clear(self._loaded_case(energies), progress=False)
+        states = list(energies)
+        if not len(self.buses):  # Without participants there are no profiles, and so one period.
+            states = states[:1]
+        return self._limits_table(result, states)
+
+    def _loaded_case(self, energies: Mapping[str, Floats]) -> Case:
+        """The feeder with a period for each state, and a supply at its root.
+
+        All other power is fixed, so clearing it is a power flow.
         """
         case = self.case
         number = self.grid.buses.number
@@ -70,24 +87,26 @@ class Feeder:
             "bus": number[[*used, self.grid.root]],
         }
         hours = self.market.settings.hours
-        power_mw = [np.bincount(place, kwh, len(used)) / 1000 / hours for kwh in energies.values()]
-        # Each state is a period in which all power is fixed, so clearing it is a power flow.
-        loaded = edit_case(
+        power_mw = [
+            np.bincount(place, kwh, len(used)) / KILO_PER_MEGA / hours for kwh in energies.values()
+        ]
+        return edit_case(
             case,
             agents=pd.concat([case.agents, pd.DataFrame(agents)]),
             assets=[*fixed.to_dict("records"), *added, supply],
             profiles=pd.DataFrame(power_mw, columns=names) if names else None,
             settings={"market.grid_limits": False},
         )
-        result = clear(loaded, progress=False)
+
+    def _limits_table(self, result: Result, states: list[str]) -> pd.DataFrame:
         buses = self.grid.buses
-        count = len(energies) if names else 1
-        is_banded = np.tile((market_of(case).system.has_free_voltage)[buses.listed], count)
-        low, high = (np.tile(band[buses.listed], count) for band in (buses.min_vm, buses.max_vm))
-        states = np.array(list(energies), dtype=object)[:count]
+        count = len(states)
+        is_banded = np.tile(market_of(self.case).system.has_free_voltage[buses.listed], count)
+        low = np.tile(buses.min_vm[buses.listed], count)
+        high = np.tile(buses.max_vm[buses.listed], count)
 
         def table(kind: str, element: pd.Series, value: pd.Series) -> pd.DataFrame:
-            state = states.repeat(len(value) // count)
+            state = np.array(states, dtype=object).repeat(len(value) // count)
             return pd.DataFrame({"state": state, "kind": kind, "element": element, "value": value})
 
         loading = table("loading_percent", result.lines.line, result.lines.loading_percent)
@@ -95,5 +114,7 @@ class Feeder:
         loading = loading.assign(least=0.0, most=100.0)
         voltage = voltage.assign(least=low, most=high)[is_banded]
         rows = pd.concat([loading, voltage], ignore_index=True)
-        rows["is_broken"] = (rows.value < rows.least - 1e-6) | (rows.value > rows.most + 1e-6)
+        is_too_low = rows.value < rows.least - LIMIT_TOLERANCE
+        is_too_high = rows.value > rows.most + LIMIT_TOLERANCE
+        rows["is_broken"] = is_too_low | is_too_high
         return rows

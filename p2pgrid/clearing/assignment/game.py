@@ -1,4 +1,9 @@
-"""An assignment game: its optimal matching, Raja and Grammatico's (7), and its core."""
+"""An assignment game: its optimal matching, Raja and Grammatico's (7), and its core.
+
+The matching has the largest total value. Payoffs x for the buyers and y for the sellers are in the
+core if none is negative and x[i] + y[j] ≥ value[i, j], with equality for the matched pairs. One end
+of the core is best for all buyers at once, and the other for all sellers.
+"""
 
 from __future__ import annotations
 
@@ -9,6 +14,9 @@ from scipy.optimize import linear_sum_assignment
 
 from p2pgrid.arrays import Floats, Ints
 from p2pgrid.errors import SolverError
+
+# An offer must beat a payoff by this share of the largest value, or it is only rounding.
+ROUNDING = 1e-14
 
 
 @dataclass(frozen=True)
@@ -41,9 +49,11 @@ def solve_game(values: Floats) -> Core:
     buyer = buyer[is_viable]
     seller = seller[is_viable]
     value = values[buyer, seller]
-    least = np.minimum(_least_payoffs(values.T, seller, buyer), value)
-    most = np.maximum(value - _least_payoffs(values, buyer, seller), least)
-    return Core(buyer, seller, value, least, most)
+    # Rounding must not put the core's ends beyond the value, or in the wrong order.
+    buyer_least = np.minimum(_least_payoffs(values.T, seller, buyer), value)
+    seller_least = _least_payoffs(values, buyer, seller)
+    buyer_most = np.maximum(value - seller_least, buyer_least)
+    return Core(buyer, seller, value, buyer_least, buyer_most)
 
 
 def _least_payoffs(values: Floats, rows: Ints, columns: Ints) -> Floats:
@@ -56,13 +66,17 @@ def _least_payoffs(values: Floats, rows: Ints, columns: Ints) -> Floats:
     payoff = values[np.ix_(unmatched, columns)].max(axis=0, initial=0)
     # Entry (i, k) is what row i can offer column k, beyond what its present partner gets.
     offers = values[np.ix_(rows, columns)] - values[rows, columns][:, None]
-    noise = 1e-14 * values.max(initial=0)
+    noise = ROUNDING * values.max(initial=0)
+    # The rows whose partner's payoff has risen since they last made their offers.
     raised = np.ones(len(rows), dtype=bool)
     for sweep in range(len(rows) + 2):
         if not raised.any():
             return payoff
         # Taking rows by their payoff, up and then down, carries a rise along a whole chain.
-        for row in np.argsort(payoff, kind="stable")[:: -1 if sweep % 2 else 1].tolist():
+        order = np.argsort(payoff, kind="stable").tolist()
+        if sweep % 2:
+            order.reverse()
+        for row in order:
             if raised[row]:
                 offer = offers[row] + payoff[row]
                 is_better = offer > payoff + noise

@@ -6,9 +6,10 @@ import os
 import time
 from collections.abc import Mapping
 from dataclasses import asdict
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from p2pgrid.arrays import Floats
@@ -24,6 +25,16 @@ from p2pgrid.errors import ConvergenceError, InputError, listing, suggest
 from p2pgrid.io.load import CaseSource
 
 MAX_ROUNDS = 1000
+# A bid within this share of the offer equals it but for rounding, and makes no contract.
+PRICE_ROUNDING = 1e-13
+
+
+class _PossibleContracts(NamedTuple):
+    """Buying parts × selling parts."""
+
+    value: Floats
+    energy: Floats
+    loss_cost: Floats
 
 
 def match(
@@ -99,21 +110,25 @@ def match(
     market = load_assignment(folder, frames, feeder, settings)
     started = time.perf_counter()
     grid = Feeder(market) if market.feeder else None
-    values, energy, loss_cost = _contract_values(market, grid)
-    core = solve_game(values)
+    possible = _possible_contracts(market, grid)
+    core = solve_game(possible.value)
 
     if payoff == "tau":
         claims = core.payoffs("tau")
         rounds, is_agreed = bargain(core.value, claims, operator, start, seed, max_rounds)
-        payoffs = rounds[-1].mean(axis=1).T
+        payoffs = rounds[-1].mean(axis=1).T  # the mean of the two sides' last proposals
     else:
         rounds = np.zeros((0, len(core.value), 2, 2))
         is_agreed = True
         payoffs = core.payoffs(payoff)
-    pairs = core.buyer, core.seller
-    buyer = market.owners[0][core.buyer]
-    seller = market.owners[1][core.seller]
-    deals = Deals(buyer, seller, energy[pairs], loss_cost[pairs], payoffs, core)
+    deals = Deals(
+        buyer=market.owners.buyer[core.buyer],
+        seller=market.owners.seller[core.seller],
+        energy=possible.energy[core.buyer, core.seller],
+        loss_cost=possible.loss_cost[core.buyer, core.seller],
+        payoffs=payoffs,
+        core=core,
+    )
     history = history_table(market, deals, rounds)
     if not is_agreed:
         raise ConvergenceError(f"no agreement after {max_rounds} rounds. Allow more.", history)
@@ -133,20 +148,27 @@ def match(
         "iterations": max(len(rounds) - 1, 0),
     }
     if grid is not None:
-        tables["grid"] = limits = grid.check(_injections(market, deals))
+        limits = grid.check(_injections(market, deals))
+        tables["grid"] = limits
         facts["within_grid_limits"] = not limits.is_broken.any()
-        for state, broken in limits[limits.is_broken].groupby("state", sort=False):
-            notes.append(
-                f"With {state}, the feeder's limits are broken at {listing(broken.element)}."
-            )
+        notes += _broken_limits(limits)
     facts |= {
         "seconds": time.perf_counter() - started,
         "notes": notes,
         "settings": asdict(market.settings),
     }
-    result = Matching(tables, facts, Game(values, *market.owners))
+    result = Matching(
+        tables, facts, Game(possible.value, market.owners.buyer, market.owners.seller)
+    )
     result.verify()
     return result
+
+
+def _broken_limits(limits: pd.DataFrame) -> list[str]:
+    return [
+        f"With {state}, the feeder's limits are broken at {listing(broken.element)}."
+        for state, broken in limits[limits.is_broken].groupby("state", sort=False)
+    ]
 
 
 def _unused_options(
@@ -165,7 +187,7 @@ def _unused_options(
     ]
 
 
-def _contract_values(market: Assignment, grid: Feeder | None) -> tuple[Floats, Floats, Floats]:
+def _possible_contracts(market: Assignment, grid: Feeder | None) -> _PossibleContracts:
     """The value, energy and loss cost of a contract between each buying and each selling part.
 
     The value is Raja and Grammatico's (6), less the cost of the losses in the feeder.
@@ -183,9 +205,9 @@ def _contract_values(market: Assignment, grid: Feeder | None) -> tuple[Floats, F
         loss_price = next(price for price in by_priority if price is not None)
         loss_cost = np.maximum(loss_price, 0) * resistance * energy**2 / settings.hours
     bids = market.bids[np.ix_(buyer, seller)]
-    # A bid that equals the offer but for rounding makes no contract.
-    margin = np.where(np.isclose(bids, offer, rtol=1e-13, atol=0), 0, bids - offer)
-    return np.maximum(margin * energy - loss_cost, 0), energy, loss_cost
+    margin = np.where(np.isclose(bids, offer, rtol=PRICE_ROUNDING, atol=0), 0, bids - offer)
+    value = np.maximum(margin * energy - loss_cost, 0)
+    return _PossibleContracts(value, energy, loss_cost)
 
 
 def _injections(market: Assignment, deals: Deals) -> dict[str, Floats]:

@@ -24,6 +24,9 @@ from p2pgrid.views import Summarised
 GAME = "game.npz"
 TABLES = ("contracts", "participants", "gains", "history", "grid")
 FILES = ("summary.json", GAME, *(f"{name}.csv" for name in TABLES))
+# A payoff may be off by this share of the largest value, which counts as at least LEAST_VALUE.
+TOLERANCE = 1e-9
+LEAST_VALUE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,12 +105,23 @@ class Matching(Summarised):
         >>> bool(result.verify(2 * result.participants.payoff, strict=False))
         False
         """
-        game = self._game
         rows = self.participants.sort_index()
-        buyers = self.summary["buyers"]
         given = np.asarray(rows.payoff if payoffs is None else payoffs, dtype=float)
         if given.shape != (len(rows),):
             raise InputError(f"give {len(rows)} payoffs, in the order of the table participants.")
+        gaps = self._gaps(rows, given)
+        checks = (Check(*heading, tuple(gap.failures())) for heading, gap in gaps.items())
+        report = Verification(tuple(checks))
+        if strict:
+            report.raise_if_failed(
+                "A payoff in the core lies between buyer_optimal and seller_optimal."
+            )
+        return report
+
+    def _gaps(self, rows: pd.DataFrame, given: Floats) -> dict[tuple[str, str], Gap]:
+        """By each check's name and meaning. `rows` are the participants, with the buyers first."""
+        game = self._game
+        buyers = self.summary["buyers"]
         # Equal parts get equal payoffs anywhere in the core.
         buying = given[:buyers][game.buyer] / np.bincount(game.buyer)[game.buyer]
         selling = given[buyers:][game.seller] / np.bincount(game.seller)[game.seller]
@@ -125,10 +139,10 @@ class Matching(Summarised):
         def name_one(index: int) -> str:
             return f"'{names[index]}'"
 
-        allowed = 1e-9 * game.values.max(initial=1e-6)
+        allowed = TOLERANCE * game.values.max(initial=LEAST_VALUE)
         off_welfare = np.abs(given.sum() - self.welfare)
         off_contracts = np.abs(contracted - rows.payoff.to_numpy())
-        gaps = {
+        return {
             ("efficiency", "the payoffs add up to the welfare"): Gap(
                 off_welfare, allowed * len(rows), lambda _: "their sum", "is {} off"
             ),
@@ -142,13 +156,6 @@ class Matching(Summarised):
                 off_contracts, allowed * len(rows), name_one, "is {} off its contracts"
             ),
         }
-        checks = (Check(*heading, tuple(gap.failures())) for heading, gap in gaps.items())
-        report = Verification(tuple(checks))
-        if strict:
-            report.raise_if_failed(
-                "A payoff in the core lies between buyer_optimal and seller_optimal."
-            )
-        return report
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write the tables, `summary.json` and the game, so that `load_result` can open them.

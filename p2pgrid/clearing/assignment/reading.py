@@ -30,14 +30,10 @@ def load_assignment(
     """`frames` (one for each of TABLES), `feeder` and `changes` replace what the folder holds."""
     folder = _locate(source)
     notes = list[str]()
-    if not isinstance(changes, Mapping | None):
-        raise InputError("settings must be a dict, such as {'grid_sells_per_kwh': 0.17}.")
-    raw = dict(changes or {})
-    if folder and (folder / SETTINGS_FILE).is_file():
-        raw = read_toml(folder / SETTINGS_FILE, notes) | raw
-    format_version(raw.get("format", FORMAT), "format")
-    settings = section(MatchSettings)(raw, "")
+    settings = _read_settings(folder, changes, notes)
 
+    # With a faulty cell the market can still be built and checked, so that all its faults are
+    # reported together. Without a table or its feeder it cannot.
     faults = Faults()
     cell_faults = Faults()
     tables = []
@@ -63,6 +59,18 @@ def load_assignment(
         market = Assignment(name, settings, *tables, feeder, tuple(notes))  # type: ignore[call-arg]
     cell_faults.raise_any()
     return market
+
+
+def _read_settings(
+    folder: Path | None, changes: Mapping[str, Any] | None, notes: list[str]
+) -> MatchSettings:
+    if not isinstance(changes, Mapping | None):
+        raise InputError("settings must be a dict, such as {'grid_sells_per_kwh': 0.17}.")
+    raw = dict(changes or {})
+    if folder and (folder / SETTINGS_FILE).is_file():
+        raw = read_toml(folder / SETTINGS_FILE, notes) | raw
+    format_version(raw.get("format", FORMAT), "format")
+    return section(MatchSettings)(raw, "")
 
 
 def _locate(source: object) -> Path | None:
