@@ -13,8 +13,8 @@ FUNCTIONS += [examples.flagship_day, examples.home_collective, examples.syntheti
 FUNCTIONS += [
     method
     for kind in (pg.Case, pg.Result, pg.Comparison, pg.Matching)
-    for name, method in vars(kind).items()
-    if inspect.isfunction(method) and not name.startswith("_")
+    for name, method in inspect.getmembers(kind, inspect.isfunction)
+    if not name.startswith("_")
 ]
 
 

@@ -43,7 +43,7 @@ def settle(
     assets = _assets(horizon, equilibrium)
 
     # Without a supplier, a result can list pro rata trades later.
-    must_list_now = keeps_trades and market.supplier
+    must_list_now = keeps_trades and bool(market.supplier)
     trades = None
     if are_pro_rata(market, equilibrium) and not must_list_now:
         sums = pro_rata_sums(market, equilibrium, _sold_inside(market, equilibrium, allocated))
@@ -128,14 +128,16 @@ def _agents(
     agents = market.agents
     system = market.system
     bus = system.buses.number[agents.bus] if system.operators else np.full(len(agents), np.nan)
+    power = market.per_agent(equilibrium.output)
     reactive = market.per_agent(equilibrium.reactive)
     # The mean distance of trades that are only rounding noise would be noise too.
-    is_trading = sums.traded > NOISE * sums.traded.max(axis=1, keepdims=True)
+    largest = np.maximum(sums.traded, np.abs(power)).max(axis=1, keepdims=True)
+    is_trading = sums.traded > NOISE * largest
     columns = {
         "agent": labels(agents.name),
         "grid": labels([o.name for o in market.operators] or [""])[agents.operator],
         "bus": bus,
-        "p_mw": market.per_agent(equilibrium.output),
+        "p_mw": power,
         "q_mvar": reactive,
         "price_per_mwh": equilibrium.price,
         "allocated_loss_mw": allocated,

@@ -82,3 +82,11 @@ def test_a_wrong_figure_is_found_without_the_trades(column, change, without_pair
     result.agents.loc[0, column] += change
     report = result.verify(strict=False)
     assert column in str(next(check for check in report.checks if check.name == "reciprocity"))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_nobody_has_a_distance_in_an_hour_when_all_import(seed):
+    """Their trades with each other are then rounding noise."""
+    case = street(seed, **{"charges.rule": "distance", "charges.rate_per_mwh": 5})
+    case = pg.edit_case(case, profiles=-case.profiles.abs())
+    assert pg.clear(case).agents.electrical_distance_pu.isna().all()

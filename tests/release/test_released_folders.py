@@ -26,9 +26,13 @@ import p2pgrid as pg
 # These tell how an answer was reached, and not what it is.
 ABOUT_THE_RUN = {"format", "version", "seconds", "notes", "solver", "iterations"}
 ABOUT_THE_RUN |= {"volume_iterations", "volume_residual"}
-# By result and table, the columns that the first release had wrong. Under branch_flow it gave the
-# loading by the power at a line's middle, although the rating is on the current.
-CORRECTED = {("branch_flow", "lines"): ["loading_percent"]}
+# By result and table, the columns that a release had wrong.
+CORRECTED = {
+    # The first gave the loading by the power at a line's middle, but the rating is on the current.
+    ("branch_flow", "lines"): ["loading_percent"],
+    # In an hour without trades, the second gave the mean distance of their rounding noise.
+    ("street_charges", "agents"): ["electrical_distance_pu"],
+}
 
 
 load_case = functools.cache(pg.load)

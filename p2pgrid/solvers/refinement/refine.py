@@ -11,7 +11,7 @@ from p2pgrid.monitor import log
 from p2pgrid.solvers.optimality import Optimality
 from p2pgrid.solvers.program import Breakdown, Program, Solution
 from p2pgrid.solvers.refinement.active_set import TARGET, polish
-from p2pgrid.solvers.refinement.central_path import follow_central_path
+from p2pgrid.solvers.refinement.central_path import EXACT, follow_central_path
 
 Method = Callable[[Optimality], Optimality]
 
@@ -54,8 +54,11 @@ def _methods(program: Program, was_exact: bool) -> list[tuple[str, Method]]:
 
     def along_path(state: Optimality) -> Optimality:
         reached = follow_central_path(program, state)
-        # The path nears a constraint that binds without a multiplier only slowly.
-        return polish(program, reached) if reached.error <= NEAR else reached
+        if not TARGET < reached.error <= NEAR:
+            return reached
+        # The path nears a constraint that binds without a multiplier only slowly, as at the tip of
+        # a cone. Prices there magnify what is left of the residual, so this aims at the last digit.
+        return polish(program, reached, target=EXACT)
 
     methods: list[tuple[str, Method]] = [
         ("active set", partial(polish, program, steps=FEW_STEPS, is_cautious=False)),
