@@ -54,13 +54,20 @@ class Session:
     """A program handed to Clarabel once, to be solved for any number of linear costs."""
 
     def __init__(
-        self, program: Program, limits: Limits, tolerance: float = TOLERANCE, *, refine: bool = True
+        self,
+        program: Program,
+        limits: Limits,
+        tolerance: float = TOLERANCE,
+        *,
+        refine: bool = True,
+        scale: bool = True,
     ) -> None:
         import clarabel
 
         self.limits = limits
         # Clarabel equilibrates linear rows by itself. It cannot do that within a cone.
-        self.scaling = Scaling.of(program) if len(program.square_row) else Scaling.none(program)
+        has_cones = len(program.square_row) > 0
+        self.scaling = Scaling.of(program) if scale and has_cones else Scaling.none(program)
         scaled = self.scaling.program
         self.linear = _LinearRows(scaled)
         self.cones = _Cones(scaled)

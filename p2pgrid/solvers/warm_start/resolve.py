@@ -11,6 +11,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from p2pgrid.arrays import Floats
+from p2pgrid.monitor import log
 from p2pgrid.solvers.adapters.clarabel import Session
 from p2pgrid.solvers.optimality import Optimality
 from p2pgrid.solvers.program import Breakdown, Infeasible, Limits, Program, Solution, Unbounded
@@ -61,19 +62,25 @@ class Resolver:
         self._method = self._method or MultiplierMethod(program, self.size, self.price)
         try:
             optimum = self._method.solve(cost, self._last.optimum, self._last.gradient)
-        except Breakdown:
+        except Breakdown as failure:
+            log("the method of multipliers gives way to a fresh solve: %s", failure)
             return None
         if not exactly:
             return optimum
         error = Optimality(replace(program, cost=cost), optimum).error
-        return optimum if error <= TOLERANCE else None
+        if error > TOLERANCE:
+            log("the method of multipliers left a residual of %.0e, so we solve afresh", error)
+            return None
+        return optimum
 
     def _afresh(self, program: Program, exactly: bool, cost: Floats) -> Solution:
         if not exactly:
-            self._session = self._session or Session(program, Limits(), TOLERANCE)
+            # Scaling by the largest cost would cost digits, and no refinement follows here.
+            self._session = self._session or Session(program, Limits(), TOLERANCE, scale=False)
             # Only the general solve below may declare a failure, since it checks its verdict.
             with suppress(Breakdown, Infeasible, Unbounded):
                 quick = self._session.solve(cost)
                 if self._session.is_accurate:
                     return quick
+            log("Clarabel's session gave no accurate answer, so the general solve follows")
         return solve(replace(program, cost=cost)).solution
