@@ -45,8 +45,8 @@ def _pieces(thing: Any, shapes_only: bool) -> Iterator[bytes]:
 
         # A function counts as it would be sent to a worker, with the values that it closes over.
         yield cloudpickle.dumps(thing)
-    elif hasattr(thing, "_content"):
-        yield from _pieces(thing._content(), shapes_only)
+    elif hasattr(thing, "__fingerprint__"):
+        yield from _pieces(thing.__fingerprint__(), shapes_only)
     elif is_dataclass(thing) and not isinstance(thing, type):
         for item in fields(thing):
             value = getattr(thing, item.name)

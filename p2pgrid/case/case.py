@@ -170,7 +170,7 @@ class Case(Frozen, Summarised):
                 parts.append(ASSETS.frame(rows.to_dict("records"), list(table.index)))
         return pd.concat(parts), first
 
-    def _content(self) -> tuple[Any, ...]:
+    def __fingerprint__(self) -> tuple[Any, ...]:
         """All that decides the case's results, for its fingerprint."""
         tables = [
             self._contents.agents,

@@ -25,7 +25,7 @@ class Profiles(Frozen):
     # The faults of each column that is left out of the table. They count once a case names it.
     unusable: Mapping[str, list[str]] = field(default_factory=dict)
 
-    def _content(self) -> tuple[Any, ...]:
+    def __fingerprint__(self) -> tuple[Any, ...]:
         """All that decides results, for a fingerprint."""
         return self.table, self.hours
 

@@ -17,7 +17,7 @@ from p2pgrid.arrays import Floats, positions_by
 from p2pgrid.case.market import Market
 from p2pgrid.case.system import System
 from p2pgrid.case.timeline import Horizon
-from p2pgrid.clearing.optimum import Relaxation
+from p2pgrid.clearing.relaxed_rows import Relaxation
 from p2pgrid.clearing.remedies import ADVICE, Change, remedies, worded
 from p2pgrid.errors import listing
 from p2pgrid.grid.sizing import most_losses, most_no_load

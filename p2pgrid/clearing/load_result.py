@@ -11,7 +11,7 @@ import pandas as pd
 from p2pgrid.case.case import timeline_of
 from p2pgrid.case.no_load import no_load_of
 from p2pgrid.case.timeline import Timeline
-from p2pgrid.clearing.assignment.matching import GAME, Matching
+from p2pgrid.clearing.assignment.matching import GAME, Matching, open_matching
 from p2pgrid.io.output import digest
 from p2pgrid.results.books import Books, Columns
 from p2pgrid.results.borne import bearer_columns
@@ -45,7 +45,7 @@ def load_result(folder: str | os.PathLike[str]) -> Result | Matching:
     """
     with opening(folder) as saved:
         if (saved.folder / GAME).is_file():
-            return Matching._load(saved)
+            return open_matching(saved)
         saved.unpack()
         return _result(saved)
 

@@ -125,10 +125,11 @@ def _compare_charges(arguments: Namespace) -> None:
     options = _given(arguments, (*SOLVING, *CHARGING))
     comparison = pg.compare_charges(_case(arguments), **options)
     if arguments.out is not None:
+        from p2pgrid.experiments.saved_as_tables import write_comparison
         from p2pgrid.plots.charges import save_figures
 
         with writing(arguments.out) as folder:
-            comparison._write(folder)
+            write_comparison(comparison, folder)
             save_figures(comparison, folder)
             comparison.report(folder / REPORT, figures=True)
     print(comparison, text.of_output(arguments.out, "Tables, figures and report"), sep="\n\n")
@@ -143,11 +144,12 @@ def compare(arguments: Namespace) -> None:
     _check_out(arguments, *comparisons.FILES, REPORT)
     comparison = pg.compare(_case(arguments), **_given(arguments, SOLVING))
     if arguments.out is not None:
+        from p2pgrid.experiments.saved_as_tables import write_comparison
         from p2pgrid.experiments.trends import trend_table
         from p2pgrid.plots.policies import save_figures
 
         with writing(arguments.out) as folder:
-            comparison._write(folder)
+            write_comparison(comparison, folder)
             write_tables(folder, {"trends": trend_table(comparison)})
             save_figures(comparison, folder)
             comparison.report(folder / REPORT, figures=True)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from p2pgrid.arrays import Floats
-from p2pgrid.case.case import market_of, period_hours
+from p2pgrid.case.case import Case, market_of, period_hours
 from p2pgrid.experiments.after_the_fact import RULES
 from p2pgrid.experiments.fairness import fairness
 from p2pgrid.experiments.saved_as_tables import SavedAsTables
@@ -80,23 +80,13 @@ class Comparison(ComparisonViews, SavedAsTables):
             ],
             ignore_index=True,
         )
-        self.totals = self._over_time(self.policies)
-        rows = pd.concat([self.totals, self._over_time(self.after_the_fact)], ignore_index=True)
+        self.totals = totals_over_time(self.policies, self.case)
+        after_the_fact = totals_over_time(self.after_the_fact, self.case)
+        rows = pd.concat([self.totals, after_the_fact], ignore_index=True)
         self.fairness = fairness(rows[rows.kind != "manager"])
         self.overview = pd.DataFrame([self._overview(name) for name in results])
         self.blend = (
             pd.concat(blends, ignore_index=True) if blends else pd.DataFrame(columns=BLEND_COLUMNS)
-        )
-
-    def _over_time(self, rows: pd.DataFrame) -> pd.DataFrame:
-        if "period" not in rows:
-            return rows
-        keys = [key for key in ("policy", "socialized_share", "agent") if key in rows]
-        whole = over_time(rows, keys, period_hours(self.case))
-        before = whole.revenue - whole.payment_change
-        return whole.assign(
-            payment_change_percent=percent_of(whole.payment_change, before),
-            borne_payment_change_percent=percent_of(whole.borne_payment_change, before),
         )
 
     def _overview(self, policy: str) -> dict[str, Any]:
@@ -228,3 +218,16 @@ def _by_operator(policy: str, result: Result) -> pd.DataFrame:
 
 def _median(values: pd.Series) -> float:
     return float(values.median()) if values.notna().any() else np.nan
+
+
+def totals_over_time(rows: pd.DataFrame, case: Case) -> pd.DataFrame:
+    """One of a comparison's tables of agents, with each agent's periods taken together."""
+    if "period" not in rows:
+        return rows
+    keys = [key for key in ("policy", "socialized_share", "agent") if key in rows]
+    whole = over_time(rows, keys, period_hours(case))
+    before = whole.revenue - whole.payment_change
+    return whole.assign(
+        payment_change_percent=percent_of(whole.payment_change, before),
+        borne_payment_change_percent=percent_of(whole.borne_payment_change, before),
+    )

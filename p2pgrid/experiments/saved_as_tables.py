@@ -37,8 +37,10 @@ class SavedAsTables(ABC):
         >>> pg.compare_charges("five-bus", rules=["flat"], rates=[1]).save("charges")
         """
         with writing(folder) as scratch:
-            self._write(scratch)
+            write_comparison(self, scratch)
 
-    def _write(self, folder: Path) -> None:
-        write_tables(folder, self._tables())
-        write_json(folder / "summary.json", self.summary)
+
+def write_comparison(comparison: SavedAsTables, folder: Path) -> None:
+    """Into a scratch folder, to which the caller may add figures."""
+    write_tables(folder, comparison._tables())
+    write_json(folder / "summary.json", comparison.summary)

@@ -7,10 +7,14 @@ Among the cheapest trades t, the rules take
 
     direct            the least Σ|t|; then pro rata within a clique, and elsewhere the least Σt²
     least_squares     the least Σt²
-    least_distance    the least Σ distance·|t|, and then the least Σt²
+    least_distance    the least Σ (electrical distance)·|t|, and then the least Σt²
+
+A new rule goes into `RULES` here, and its name into `choices.TRADE_RULES`.
 
 In general that is a minimum-cost flow (`min_cost_flow.py`). But most trade graphs are trees of
-cliques. There the balances fix all trades but those within cliques, which `peer_sales.py` gives.
+cliques, which are groups in which all may trade with all. There the balances fix all trades but
+those within cliques, which `peer_sales.py` gives. A graph holds its cliques apart from its listed
+`partnerships`.
 """
 
 from __future__ import annotations
@@ -37,7 +41,8 @@ from p2pgrid.market.peer_sales import (
     pro_rata,
 )
 
-# The costs to minimise in turn, each per MWh of every directed trade. Empty if trade is free.
+# The costs to minimise in turn, each per MWh of every directed trade and none below zero. Empty if
+# trade is free.
 Costs = list[Floats]
 
 
@@ -158,7 +163,10 @@ def _along_tree(graph: TradeGraph, sold: Floats, peer_sales: PeerSales) -> Float
 
 
 def _listed_cliques(graph: TradeGraph, costs: Costs) -> list[Ints]:
-    """The connected parts of three or more agents in which all may trade with all, at one cost."""
+    """The connected parts of three or more agents in which all may trade with all, at one cost.
+
+    Unlike `graph.cliques`, these may be made of partnerships that the user listed one by one.
+    """
     component = graph.component
     sizes = np.bincount(component)
     is_clique = sizes > 2

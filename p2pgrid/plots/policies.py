@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from p2pgrid.case.case import money_unit
-from p2pgrid.experiments.comparison import Comparison
+from p2pgrid.experiments.comparison import Comparison, totals_over_time
 from p2pgrid.experiments.trends import against_socialized, fences, with_levels
 from p2pgrid.plots import style
 from p2pgrid.plots.snapshot import at_level
@@ -137,7 +137,7 @@ def cost_against_volume(
 @drawing
 def blend(comparison: Comparison, *, level: str | None = None, ax: Axes) -> Axes:
     """How the agents' borne losses draw together as χ of (11) rises."""
-    totals = comparison._over_time(comparison.blend)
+    totals = totals_over_time(comparison.blend, comparison.case)
     rows = _one_level(with_levels(totals, comparison.case), level, ax)
     if rows.empty:
         return empty(ax, "No agent is here" if len(comparison.blend) else "No blend was cleared")

@@ -2,7 +2,10 @@
 
 An equilibrium fixes each agent's net sale, but often leaves open who trades with whom, and who
 imports. `settle` makes those choices, and then works out the money. It does so per hour, and turns
-that into money per period at the end.
+that into money per period at the end, for the columns that `books.MONEY` lists.
+
+An agent's `revenue` is for active power, from peers and supplier. Its `fees`, `charges` (the
+network's), `cost` and `reactive_revenue` stand beside that, and none includes another.
 """
 
 from __future__ import annotations
@@ -42,7 +45,8 @@ def settle(
     equilibrium = with_shared_supply(horizon, equilibrium, allocated)
     assets = _assets(horizon, equilibrium)
 
-    # Without a supplier, a result can list pro rata trades later.
+    # Pro rata, each seller serves each buyer in proportion, so sums over trades need no table.
+    # A result can form that table later, but only from books without imports and exports.
     must_list_now = keeps_trades and bool(market.supplier)
     trades = None
     if are_pro_rata(market, equilibrium) and not must_list_now:
@@ -97,9 +101,10 @@ def chosen_trades(horizon: Horizon, equilibrium: Equilibrium, allocated: Floats)
             return trade
         sold = sum_by(graph.trades.agent, trade, graph.size)
     else:  # it found those of the listed partnerships, and each agent's net sale to its peers
-        # Beside a clique, the net sales leave the listed partnerships no choice.
         if is_fixed and not graph.cliques:
             return trade
+        # The rule must fill in the trades within each clique. It cannot move fixed trades outside
+        # them, as in such a layout the net sales determine those.
         sold = sum_by(graph.partnerships.agent, trade, graph.size) + equilibrium.peer_trade
     return choose_trades(market, sold, rates=horizon.trade_rate)
 

@@ -1,7 +1,8 @@
 """The penalty convex-concave procedure: making relaxed rows bind where burning power pays.
 
-At a negative price, the convex optimum burns power in lines and batteries. The exact problem, in
-which a row of each group of `relaxation.py` binds, is not convex. It is approached by convex steps:
+At a negative price, the convex optimum burns power in lines and batteries. A *group* is the
+one-sided rows of one line or one battery in one period (`relaxation.py`). In the exact problem a
+row of each group binds, and that is not convex. It is approached by convex steps:
 
     x[k+1] = argmin  f(x) + Σ p·(the slack of each group's chosen row, linearised at x[k])
 
@@ -9,9 +10,13 @@ If each penalty p exceeds what its slack would earn, x[k+1] has no slack, and it
 higher than that of x[k]. At a fixed point the linearisation is exact, so the point and its duals
 meet the exact problem's KKT conditions: it is a local optimum.
 
-A penalty that is larger than needed shortens the steps. So each is kept a margin above what its
-group earned in the last step, and the margin grows when slack comes back. The steps converge only
-linearly, so near the end Newton's method on the exact problem takes over.
+A penalty that is larger than needed shortens the steps. So `_Weights` sets each to
+
+    p = (1 + margin)·(what its group's slack would have earned in the last step),
+
+with one margin for all groups. When slack comes back, the margin grows, and the loose groups get a
+raise on top. The steps converge only linearly, so near the end Newton's method on the exact problem
+takes over.
 
 Penalties are relative to the largest cost, and residuals are as in `optimality.py`.
 """
@@ -36,15 +41,28 @@ NEAR = 1e-2
 EXACT = 1e-9
 NEWTON_STEPS = 8
 # A step is a fixed point if anchoring it anew would change no variable's cost by more than this
-# share of the largest. It is a fifth of what `verify` allows a price. Where power is worth nothing,
-# cables' capacitance leaves gains below it, which the steps would take for ever to collect.
+# share of the largest marginal cost. It is a fifth of what `verify` allows a price. It is no
+# smaller because, behind a full transformer, shifting reactive power between cables can save about
+# that much at each of very many steps.
 FIXED_POINT = 2e-7
 # The range of the share by which a penalty exceeds what its slack would earn.
 LEAST_MARGIN = 0.05
 MOST_MARGIN = 3.0
+# The factors on the margin after a step with slack, and after one without.
+MARGIN_GROWTH = 3
+MARGIN_DECAY = 0.7
+# Times the margin and the largest cost: the raise of a loose group's penalty, and the small penalty
+# that a row keeps if its multiplier is below that share of the largest cost.
+RAISE_WHEN_LOOSE = 1e-2
+BARELY_BINDING = 1e-3
+# The factor on all penalties after a step whose cost falls without limit.
+GROWTH_WHEN_UNBOUNDED = 30
 # Where many lines could burn power, a penalty on some only moves it to others. After so many
-# steps in a row that end slack again, all penalties get a floor.
+# steps in a row that end slack again, all penalties get a floor. It starts at this share of the
+# largest cost, and grows by this factor with each further such step.
 MOST_RELAPSES = 3
+FIRST_FLOOR = 1e-3
+FLOOR_GROWTH = 4
 # A penalty of this many times the largest cost has not closed its group from the present anchor.
 STUBBORN = 100
 
@@ -158,26 +176,31 @@ class _Weights:
         return not self._has_been_tight and self.by_group.max() >= STUBBORN * self.scale
 
     def raise_all(self) -> None:
-        self.by_group = np.maximum(30 * self.by_group, self.scale)
+        self.by_group = np.maximum(GROWTH_WHEN_UNBOUNDED * self.by_group, self.scale)
 
     def after_slack(self, earnings: Floats, loose: Ints) -> None:
-        self._margin = min(3 * self._margin, MOST_MARGIN) if self._has_been_tight else MOST_MARGIN
+        """After a step in which the groups `loose` burnt power. No penalty falls."""
+        if self._has_been_tight:
+            self._margin = min(MARGIN_GROWTH * self._margin, MOST_MARGIN)
+        else:  # there is no good point yet that short steps would keep us near
+            self._margin = MOST_MARGIN
         self.by_group = np.maximum(self.by_group, earnings * (1 + self._margin))
-        self.by_group[loose] += self._margin * 1e-2 * self.scale
+        self.by_group[loose] += self._margin * RAISE_WHEN_LOOSE * self.scale
         self._relapses += self._has_been_tight
         if self._relapses > MOST_RELAPSES:
-            self._floor = max(4 * self._floor, 1e-3 * self.scale)
+            self._floor = max(FLOOR_GROWTH * self._floor, FIRST_FLOOR * self.scale)
             self.by_group = np.maximum(self.by_group, self._floor)
 
     def after_no_slack(self, earnings: Floats, multipliers: Floats) -> None:
-        """`multipliers` are those of the chosen rows."""
+        """After a step that burnt no power. `multipliers` are those of the chosen rows."""
         self._has_been_tight = True
-        self._margin = max(0.7 * self._margin, LEAST_MARGIN)
+        self._margin = max(MARGIN_DECAY * self._margin, LEAST_MARGIN)
         self._relapses = 0
         self._floor /= 2
         self.by_group = np.maximum(earnings * (1 + self._margin), self._floor)
         # A row that barely binds by itself keeps a small penalty, so that it does not open again.
-        self.by_group[multipliers < 1e-3 * self.scale] += self._margin * 1e-3 * self.scale
+        barely = BARELY_BINDING * self.scale
+        self.by_group[multipliers < barely] += self._margin * barely
 
 
 class _Step:
@@ -214,7 +237,8 @@ class _Step:
             return None
         if self._is_at_kink(self.multipliers / scale, FIXED_POINT) and not has_stalled:
             return None
-        # A straight row keeps only the penalty that it needs, so that ties stay open.
+        # A linear row keeps only the penalty that it needs. More would hide equally good optima,
+        # such as a battery that goes the other way, from the tie-breaking that follows.
         needed = np.minimum(self.penalty, 2 * np.maximum(-self.multipliers, 0))
         penalty = np.where(program.is_quadratic[self.relaxed.rows], self.penalty, needed)
         true_duals = self.point.duals + penalties.dual_shift(self.penalty)

@@ -88,7 +88,8 @@ class Goal:
     def minimised_on(self, face: Program, start: Floats) -> Program:
         """The program that finds the best step from `start` on the face."""
         values = self.forms @ start + self.constant
-        # The best step is often zero, so errors are measured against the values themselves.
+        # The best step is often zero, and errors relative to it would mean nothing. So `least_size`
+        # and `least_gradient` have them measured against the values, or 1 % of the largest start.
         size = float(np.abs(values).max(initial=1e-2 * np.abs(start).max()) or 1.0)
         if not self.squared:
             no_squares = self.forms[:0]
@@ -133,7 +134,8 @@ def choose_point(
 ) -> Solution | None:
     """The optimum that best meets each goal in turn; None if that could not be worked out.
 
-    `held` marks the rows, and then the variables, that an earlier goal keeps where they are.
+    The caller may have met a goal of its own before these. `held` then marks the rows, and after
+    them the variables, that must stay where they are for its sake.
     """
     x = optimum.x
     # The last program that was solved, its optimum, and its optimal face once that is needed.
@@ -173,7 +175,7 @@ def choose_duals(program: Program, optimum: Solution, goal: Goal) -> Solution | 
     try:
         step = _best_small_step(movable.minimised_on(face, optimum.duals))
     except (Breakdown, Infeasible, Unbounded) as failure:
-        log("the lowest of the equally good prices were not found: %r", failure)
+        log("no choice was made among equally good prices: %r", failure)
         return None
     return _if_optimal(program, optimum, Solution(optimum.x, optimum.duals + step))
 
@@ -210,7 +212,7 @@ def _optimal_face(program: Program, optimum: Solution, held: Mask | None) -> Pro
     is_held_row, is_fixed = np.split(stays, [len(program.lower)])
     is_held_row |= program.lower == program.upper
     is_fixed |= program.low == program.high
-    is_fixed[program.smooth.columns] = True  # only a convex face can be searched
+    is_fixed[program.smooth.columns] = True  # those in non-convex terms, under `ac`
 
     # Each square that must keep its value gives way to an equation on its linear form.
     steps = program.without_smooth.centred(optimum.x)
@@ -256,7 +258,10 @@ def _optimal_dual_face(program: Program, optimum: Solution) -> Program:
 
 
 def _has_squared_sums(program: Program) -> bool:
-    """Such a square holds several variables together, which `_fix_determined` cannot see."""
+    """Such a square holds several variables together, which `_fix_determined` cannot see.
+
+    So does a square that is divided by a variable, as a current is in P²/v.
+    """
     return program.divisors is not None or bool((np.diff(program.cost_squares.indptr) > 1).any())
 
 

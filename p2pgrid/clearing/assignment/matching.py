@@ -178,15 +178,16 @@ class Matching(Summarised):
             write_json(scratch / "summary.json", self.summary)
             np.savez(scratch / GAME, types=json.dumps(column_types(tables)), **vars(self._game))
 
-    @classmethod
-    def _load(cls, saved: Saved) -> Matching:
-        with np.load(saved.folder / GAME) as arrays:
-            saved.state = {"types": json.loads(arrays["types"].item())}
-            game = Game(arrays["values"], arrays["buyer"], arrays["seller"])
-        return cls(saved.tables(), saved.summary, game)
-
     def __repr__(self) -> str:
         return (
             f"<Matching of '{self.summary['case']}': {len(self.contracts):,} contracts, welfare "
             f"{self.welfare:,.4g} {self.summary['currency']}>"
         )
+
+
+def open_matching(saved: Saved) -> Matching:
+    """From the folder that `Matching.save` wrote."""
+    with np.load(saved.folder / GAME) as arrays:
+        saved.state = {"types": json.loads(arrays["types"].item())}
+        game = Game(arrays["values"], arrays["buyer"], arrays["seller"])
+    return Matching(saved.tables(), saved.summary, game)

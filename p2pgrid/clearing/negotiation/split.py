@@ -1,7 +1,9 @@
 """Cutting a compiled problem into the parties' blocks and the links between them.
 
-A coupling row between two parties becomes a link, with each party's terms as its end. Any other
-row that reaches across parties goes to a supervisor, who gets a linked copy of each variable in it.
+In a negotiation by ADMM, each party solves its own block, and they haggle over the links until both
+ends agree. A coupling row between two parties becomes a link, with each party's terms as its
+end. Any other row that reaches across parties goes to a supervisor, who gets a linked copy of each
+variable in it.
 """
 
 from __future__ import annotations
@@ -16,7 +18,7 @@ from p2pgrid.clearing.negotiation.fees import find_fees
 from p2pgrid.clearing.negotiation.links import Links
 from p2pgrid.clearing.negotiation.scales import boundary_units, rough_scales
 from p2pgrid.clearing.negotiation.sharing import party_range, with_copies
-from p2pgrid.clearing.optimum import Relaxation
+from p2pgrid.clearing.relaxed_rows import Relaxation
 from p2pgrid.market.building import SUPERVISOR, Problem
 from p2pgrid.market.couplings import AT_BUSES
 
@@ -38,8 +40,8 @@ NOBODY = -2  # holds the rows and variables that links have replaced
 class _Batch:
     """The links of one kind. The fields are those of `Links`."""
 
-    party: Ints
-    subject: Ints
+    party: Ints  # 2 × links: who holds each end
+    subject: Ints  # by kind: the trade, the agent, the boundary or the variable that is copied
     period: Ints
     size: Floats
     starts_message: Mask
@@ -53,6 +55,10 @@ class Split:
     An end of a trade is a part of the variable `trade_column`: all of a bilateral trade, or one
     partner's share of a peer's net sale. It costs `sale_fee` or `purchase_fee` per MWh. Every other
     end is its row of `ends` times the variables.
+
+    A party's block is the variables with its number in `column_party`, its own trades included, and
+    the rows with its number in `row_party`. Agents come first, then operators, and the supervisor
+    is last. `sizes` are the parties' typical powers, in MW.
     """
 
     def __init__(
@@ -66,6 +72,8 @@ class Split:
         self.relaxed = Relaxation(problem).relaxed
 
         self.speaker = self._speakers()
+        # A variable's owner is who it belongs to in the model; its party is who speaks for that
+        # one.
         self._column_owner = np.where(problem.party == SUPERVISOR, self.supervisor, problem.party)
         self.column_party = self.speaker[self._column_owner]
         parties_in_row = party_range(self.program, self.column_party)
@@ -79,6 +87,7 @@ class Split:
         self.row_factor = np.zeros(0)
         for kind in COUPLINGS:
             batches[kind] = self._row_links(kind)
+        # A variable for a trade's size |t| only carries its fee, which the links take over.
         fees = find_fees(self.program, self.trade_column.ravel())
         self._drop_rows(fees.rows)
         self.column_party[fees.is_volume] = NOBODY
@@ -96,6 +105,7 @@ class Split:
         """Who negotiates for each party: itself, but the supervisor for a collective's managers."""
         speaker = np.arange(self.supervisor + 1)
         if self.market.collective:
+            # A manager's goal spans all its members. Every agent but a manager is a customer.
             managers = np.flatnonzero(~self.market.collective.supplier.is_customer)
             speaker[managers] = self.supervisor
         return speaker
@@ -147,7 +157,8 @@ class Split:
         position, period = np.nonzero(self._is_shared[rows_by_period.T])
         rows = rows_by_period[period, position]
         subject = positions[position]
-        # Agents are numbered before operators, so an agent holds the first end.
+        # The lowest and the highest party in each row. Agents are numbered before operators, so an
+        # agent holds the first end.
         owners = np.array(party_range(self.program, self._column_owner))[:, rows]
         size = self.sizes[owners[0]]
         if kind == "loss":

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from p2pgrid.clearing.negotiation.parties import Parties
 from p2pgrid.clearing.negotiation.split import Split
-from p2pgrid.clearing.optimum import wasteful_names
+from p2pgrid.clearing.tie_rules import wasteful_names
 
 # As shares of the typical price: what counts as zero, and the cost of a wasted MWh.
 ZERO = 1e-4

@@ -3,12 +3,17 @@
     output = discharge − charge
     energy = kept·(the energy before) + gained·charge − drained − spent·discharge
 
-with the terms of `stores.Balance`, and the energy within its range.
+with the energy within its range. The terms are kept = (1 − standing loss)^h, gained = h·η_charge,
+drained = h·drain, and spent = h/η_discharge. Each MWh of discharge costs its wear.
 
 A store cannot charge and discharge at once, but that constraint is not convex, and is relaxed here.
 Doing both wastes energy, which pays only at a price of zero or less. The rows `storage_room` narrow
 the relaxation, and the rows `one_way` are marked as relaxed, so that the clearing can make one of
 each pair bind.
+
+The table's columns and defaults are `STORAGE` in `stores.py`. Each that may vary is in
+`Stores.series`, with its extremes in `lowest` and `highest`. A cost appears here three times: `add`
+puts it into the model, `running_costs` into the books, and `changes` into the check of the result.
 """
 
 from __future__ import annotations
@@ -63,8 +68,8 @@ class Storage(AssetType):
     has_memory = True
     stores_energy = True
     result_columns = ("charge_mw", "discharge_mw", "energy_mwh")
-    wasteful = ("charge", "discharge")
-    implied = ("power", "fill", "drain")
+    wasteful = ("charge", "discharge")  # among equal optima, their sum is least
+    implied = ("power", "fill", "drain")  # the rows of `storage_room`, which a solver may put off
     noun = "battery"
 
     def __init__(self, assets: Ints, rows: pd.DataFrame, profiles: Profiles) -> None:
@@ -165,7 +170,7 @@ class Storage(AssetType):
         terms = self._terms(draft)
         size = dict(zip(names, self.stores.size.tolist(), strict=True))
         keys = [(name, period) for period in draft.periods for name in names]
-        # Their bounds of zero are the rows `one_way`.
+        # For a store that can discharge, their bounds of zero are the rows `one_way`.
         block.charge = free_variables(keys)
         block.discharge = free_variables(keys)
         block.energy = variables(
@@ -201,11 +206,11 @@ class Storage(AssetType):
             discharge = block.discharge[key]
             before = block.energy[name, period - 1] if period else inputs.first_energy[store]
 
-            kept = terms.kept[cell] * before
-            gained = terms.gained[cell] * charge - terms.drained[cell]
-            spent = hours / stores.discharge_efficiency.item(store) * discharge
+            left_over = terms.kept[cell] * before
+            added = terms.gained[cell] * charge - terms.drained[cell]
+            taken = hours / stores.discharge_efficiency.item(store) * discharge
             power[key] = output - discharge + charge == 0
-            state[key] = block.energy[key] - kept - gained + spent == 0
+            state[key] = block.energy[key] - left_over - added + taken == 0
             if not can_discharge[store]:
                 # Its charge is then minus its output, which has its own bounds.
                 discharge.bounds = (0, 0)
@@ -215,8 +220,8 @@ class Storage(AssetType):
             one_way[*key, "discharge"] = discharge >= 0
             # Any store that goes one way at a time meets these; they leave little room for both.
             room[*key, "power"] = charge + discharge <= terms.most_power[cell]
-            room[*key, "fill"] = kept + gained <= stores.size.item(store)
-            room[*key, "drain"] = kept - spent >= 0
+            room[*key, "fill"] = left_over + added <= stores.size.item(store)
+            room[*key, "drain"] = left_over - taken >= 0
             if stores.highest["wear_per_mwh"][store]:
                 wear.append(hours * terms.wear[cell] * discharge)
 
@@ -233,6 +238,7 @@ class Storage(AssetType):
         return total(wear)
 
     def _add_handles(self, draft: HorizonDraft, names: list[str]) -> None:
+        """Give these variables and rows names, by which they are found in the compiled program."""
         block = draft.block
         stores = self.stores
         assets = self.assets.tolist()
@@ -294,7 +300,11 @@ class Storage(AssetType):
             yield schedule.gap(size, self.assets, fault)
 
     def changes(self, schedule: Schedule) -> Changes:
-        """The other variables are the changes of charge, discharge and energy."""
+        """How the stores could depart from a result's schedule, and what that would cost.
+
+        Verification looks among these for a plan that earns more. Beside the change of output, the
+        variables are the changes of charge, discharge and energy, and `costs` is in that order.
+        """
         horizon = schedule.horizon
         columns = schedule.tables["storage"]
         charge, discharge, energy = (columns[name] for name in self.result_columns)

@@ -10,8 +10,13 @@ There is a row for each variable: each line's P, each line's Q, each bus's angle
 voltage. Ratings and voltage bands are part of the cost, at the shadow prices in the tables. No
 table holds the multipliers of the other constraints, so `multipliers.py` looks for them.
 
+So this module decides whether a limit binds in two places only: `ANGLE_AT_LIMIT` for angle limits,
+and `EQUALLY_FULL` for the two ends of a full line. That a rating or a voltage band with a shadow
+price is really reached is checked in `operators.py`.
+
 Slopes are finite differences of the laws as `grid/laws.py` states them, so nothing here comes from
-the Pyomo model or from a solver's answer. Steps of power are multiples of each line's tolerance.
+the Pyomo model or from a solver's answer. The audit supplies the tolerances: `audit.of_line` is
+each line's in MW, and `audit.price` that of a price. Steps of power are multiples of the former.
 """
 
 from __future__ import annotations
@@ -40,7 +45,12 @@ LONGEST_LAW_STEP = 1e3
 LONGEST_IMBALANCE_STEP = 1e-3
 # A line's ends are equally full if their imbalance is within so many tolerances of its power.
 EQUALLY_FULL = 10
-# An unsettled matrix A may misplace up to so many times `Audit.unsettled_mw` on any one line.
+# In radians: an angle difference this near its limit may have a multiplier.
+ANGLE_AT_LIMIT = NEAR_LIMIT
+# In pu: a voltage band narrower than this is an equation.
+NO_WIDTH = NEAR_LIMIT
+# A is the matrix of the agents' shares in the lines' losses. Under a policy that follows the trades
+# it is found by iteration, and may still misplace so many times `Audit.unsettled_mw` on one line.
 UNSETTLED_MARGIN = 10
 
 
@@ -112,7 +122,7 @@ class OperatorProblem:
         # Where A is not quite settled, a line with little loss may have had quite other suppliers.
         misplaced = UNSETTLED_MARGIN * audit.unsettled_mw
         unknown_share = np.minimum(misplaced / np.maximum(np.abs(loss), TINY), 1)
-        if allocations.needs_volumes:
+        if allocations.needs_volumes:  # A follows the trades, and so is arbitrary on an idle line
             unknown_share = np.where(np.abs(loss) <= audit.of_line, 1, unknown_share)
         return at_ends + allocations.line_values(asked), spread * unknown_share
 
@@ -124,7 +134,7 @@ class OperatorProblem:
         """Such a line has two active limits, and its shadow price may be split in any way."""
         state = self.audit.state
         is_full = (self.rating_price > 0) & self.system.lines.is_rated_by_power
-        is_full &= state.rated_at_ends(self.curves)
+        is_full &= state.rated_at_ends(self.curves)  # and not by the flow at its middle
         if is_full.any():
             is_full &= np.abs(self._imbalance(state)) < EQUALLY_FULL * self.audit.of_line
         return is_full
@@ -239,7 +249,7 @@ class OperatorProblem:
 
         limits = angle_limits(system)
         angles = np.radians(self.audit.buses["va_degree"])
-        is_at_least, is_at_most = (excess > -NEAR_LIMIT for excess in limits.beyond(angles))
+        is_at_least, is_at_most = (excess > -ANGLE_AT_LIMIT for excess in limits.beyond(angles))
         active = coefficients.new_multipliers(
             (is_at_least | is_at_most).sum(axis=0) > 0,
             low=np.where(is_at_least, -np.inf, 0),
@@ -257,5 +267,5 @@ class OperatorProblem:
         coefficients.add(self.voltage_rows[upper], tied, 1.0)
         coefficients.add(self.voltage_rows[lower], tied, -1.0)
 
-        is_pinned = system.has_limits & (system.buses.max_vm - system.buses.min_vm < NEAR_LIMIT)
+        is_pinned = system.has_limits & (system.buses.max_vm - system.buses.min_vm < NO_WIDTH)
         coefficients.add(self.voltage_rows, coefficients.new_multipliers(is_pinned), 1.0)

@@ -1,7 +1,11 @@
 """Compiling a Pyomo model: each variable becomes a column, and each active constraint a row.
 
-Prices are the multipliers of a continuous, convex program. So discrete variables are refused by
-name, and so is any constraint that is not convex, unless `algebra.nonconvex_equations` declared it.
+Prices are the multipliers of a continuous, convex program. So an error names each discrete variable
+that is not fixed, and each constraint that is not convex, unless `algebra.nonconvex_equations`
+declared it.
+
+A model's *inputs* are its mutable parameters, such as each period's loads. Compiling gives a
+`Pattern`: a program with those left open, which can be filled in for any number of periods.
 """
 
 from __future__ import annotations
@@ -22,7 +26,7 @@ from p2pgrid.solvers.compiling.pattern import Pattern
 from p2pgrid.solvers.compiling.rows import PatternBuilder, variable_bounds
 from p2pgrid.solvers.program import Program, Solution
 
-# Any other kind of active component, such as a disjunction, would silently be left out.
+# Any other kind of active component, such as a disjunction, is refused, as no row stands for it.
 _KNOWN_COMPONENTS = {
     "Block", "Constraint", "Expression", "Objective", "Param", "RangeSet", "Set", "SetOf",
     "Suffix", "Var", "BuildAction", "BuildCheck",
@@ -42,7 +46,7 @@ class Compiled:
 
     @cached_property
     def program(self) -> Program:
-        """The program of a model that has no inputs."""
+        """The program of a model that has no inputs, as one period with a weight of one."""
         return self.pattern.over({}, np.ones(1))
 
     def with_current_bounds(self) -> Program:
@@ -65,7 +69,8 @@ class Compiled:
 def compile_model(block: Any, objective: Any, values: InputValues | None = None) -> Compiled:
     """The block's active constraints, with the expression `objective` to minimise.
 
-    If the block has inputs, `values` are any that they could take.
+    If the block has inputs, `values` are any that they could take. They show whether a variable
+    whose bound is an input is positive, as a divisor must be.
     """
     faults = Faults()
     with PauseGC():

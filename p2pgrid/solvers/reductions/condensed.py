@@ -35,6 +35,7 @@ from p2pgrid.solvers.refinement.active_set import polish
 from p2pgrid.solvers.solve import DEFAULT, solve
 from p2pgrid.solvers.tie_breaking import ZERO, TieBreaks
 
+# The first step only prices the losses, and about four more are usual.
 MOST_STEPS = 12
 EXACT = 1e-10
 # B is factorised again after a step that leaves more than this share of the KKT residual.
@@ -48,7 +49,7 @@ CANCELLED = 1e-15
 
 
 class NotCondensed(Exception):
-    """The method does not apply to this program. The text says why."""
+    """The method does not apply, so the caller must solve the whole program. The text says why."""
 
 
 def solve_condensed(program: Program, curves: Ints, ties: TieBreaks | None) -> Solution:
@@ -64,7 +65,8 @@ def solve_condensed(program: Program, curves: Ints, ties: TieBreaks | None) -> S
                 ties.of_duals.substituted(_selection(free.rows), np.zeros(len(free.rows))),
             )
         return free.restored(_iterate(free.program, is_curve[free.rows], ties))
-    except (Breakdown, Infeasible, Unbounded) as failure:  # of tangents, which proves nothing
+    except (Breakdown, Infeasible, Unbounded) as failure:
+        # That befell a program with tangents, and so proves nothing about the one with curves.
         raise NotCondensed(f"a step ended in {failure!r}") from None
 
 
@@ -87,11 +89,14 @@ def _iterate(program: Program, is_curve: Mask, ties: TieBreaks | None) -> Soluti
         if state.error <= EXACT and ties is not None:
             point = subproblem.with_ties_broken(ties, answer, point)
             state = state if point is state.point else Optimality(program, point)
-        if (state.sides.multiplier[: len(is_curve)][is_curve] > -ZERO).any():
+        # A curve is an upper bound on its row, so where it binds its multiplier is negative.
+        row_multipliers = state.sides.multiplier[: len(is_curve)]
+        if (row_multipliers[is_curve] > -ZERO).any():
             raise NotCondensed("some losses cost nothing, so that their curves need not bind")
         if state.error <= EXACT:
             log("solved in %d choices, by %d steps", len(answer.x), step + 1)
             return point
+        # The first B has the tangents at no flow, and so is always replaced.
         if step == 1 or state.error > SLOW * last_error:
             linearisation = None
         last_error = state.error
@@ -108,7 +113,7 @@ class _Basis:
 
     @classmethod
     def of(cls, program: Program, is_curve: Mask) -> _Basis:
-        """A run's horizons mostly have the same, whichever of their choices are fixed."""
+        """It is remembered, as a long run solves many programs with the same equations."""
         is_linear_equation = (program.lower == program.upper) & ~program.is_quadratic
         rows = np.flatnonzero(is_curve | is_linear_equation)
         can_go = np.isinf(program.low) & np.isinf(program.high)
