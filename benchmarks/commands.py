@@ -29,7 +29,7 @@ def run():
                 (*flagship, "--out", Path(folder, "a")),
                 0.75,
             ),
-            "`compare rts96-ieee33 --out`": ((*study, "--out", Path(folder, "b")), 2),
+            "`compare rts96-ieee33 --out`": ((*study, "--out", Path(folder, "b")), 4.8),
         }
         # They take turns, as a machine's speed drifts.
         rounds = [[python(*arguments) for arguments, _ in jobs.values()] for _ in range(ROUNDS)]

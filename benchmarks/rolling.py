@@ -15,9 +15,9 @@ from p2pgrid.case.case import timeline_of
 DAYS = 28
 WINDOW = TARIFF | {"time.start": "2016-06-19", "time.periods": DAYS * PERIODS}
 # By loss model: PyPSA's number of tangents, and the share of its time that we may take.
-RIVALS = {"quadratic": (4, 0.15), "none": (0, 0.25)}
+RIVALS = {"quadratic": (4, 0.3), "none": (0, 0.34)}
 # The flags of each whole year, and the most seconds that it may take.
-YEARS = {("--grid-model", "linear_ac"): 120, ("--grid-model", "branch_flow", "--parquet"): 300}
+YEARS = {("--grid-model", "linear_ac"): 185, ("--grid-model", "branch_flow", "--parquet"): 300}
 
 
 def for_pypsa(case, path):

@@ -2,8 +2,12 @@
 
 The model of one period is compiled once, with its inputs left open, and repeated for each period
 with that period's numbers. The intertemporal constraints, such as those of storage, are compiled as
-a model of their own and joined to the periods. Both are kept for the next horizon, since compiling
-takes far longer than filling in numbers.
+a model of their own and joined to the periods. Both are kept for the next horizon, and in
+`reuse.models` for later clearings in this process, since compiling takes far longer than filling in
+numbers.
+
+*Allocations* are each period's matrix A of the agents' shares in the lines' losses. The *form* says
+how much of each trade the model writes down, and its *shares* are A as that form needs it.
 """
 
 from __future__ import annotations
@@ -98,7 +102,8 @@ class ProblemBuilder:
         # A matrix A that cannot change is compiled as plain numbers, which is quicker.
         names = () if shares_vary else ("loss_share", "loss_weight")
         constant = {name: values[name] for name in names if name in values}
-        # The key covers all that the model is written from, but for its open inputs.
+        # The key covers all that the model is written from, but for its open inputs. With
+        # `shapes_only`, just the fields that are marked as inputs count by their shape alone.
         sources = (
             form,
             form.structure(),

@@ -1,5 +1,7 @@
 """Sparse Gaussian elimination with Markowitz's rule, many pivots at a time.
 
+It makes a program smaller, by solving its equations for some variables and substituting those.
+
 A pivot is an entry a in an equation a·x_j + r·x = 0. Eliminating it writes x_j = −r·x/a into every
 other row. For a row of m entries and a variable in n rows, that can change the number of entries by
 (m − 2)·(n − 2) − 2, and pivots with the least such *fill* are taken first.
@@ -21,13 +23,13 @@ from p2pgrid.solvers.reductions.scaling import largest_in_rows
 
 # For stability, a pivot is at least this share of the largest entry in its row.
 LEAST_PIVOT = 0.1
-# Beside the entries that a row began with, one this small is what rounding left of a zero.
+# An entry below this share of the largest that its row began with is what rounding left of a zero.
 CANCELLED = 1e-9
 # A round whose pivots' rows hold less than this share of the entries is not worth its time.
 LEAST_PROGRESS = 0.005
 MOST_ROUNDS = 40
-# With (m − 2)·(n − 2) at most this, a pivot adds no entries.
-NO_FILL = 2.0
+# The entries that one pivot may add, as long as there are such pivots or unless more is allowed.
+MOST_FILL = 0.0
 
 
 class Elimination(NamedTuple):
@@ -54,12 +56,12 @@ def eliminate(
     pivot_rows = [original_row[:0]]
     pivot_columns = [original_row[:0]]
     substitutions = []
-    most_fill = NO_FILL
+    most_fill = MOST_FILL
     for _ in range(10 * MOST_ROUNDS if allows_fill else MOST_ROUNDS):
         rows, columns, pivots = _independent_pivots(
             matrix, is_equation[original_row], can_go, noise[original_row], most_fill
         )
-        if allows_fill and not len(rows) and most_fill == NO_FILL:
+        if allows_fill and not len(rows) and most_fill == MOST_FILL:
             most_fill = np.inf
             continue
         too_few = 0 if allows_fill else LEAST_PROGRESS * matrix.nnz
@@ -84,10 +86,13 @@ def eliminate(
     return Elimination(np.concatenate(pivot_rows), np.concatenate(pivot_columns), null_space)
 
 
-def factorised(pivots: sparse.csr_array) -> Any:
-    """The LU factors of a matrix whose diagonal is the pivots, in order. None if it is singular."""
+def factorised(block: sparse.csr_array) -> Any:
+    """The LU factors of an `Elimination`'s rows × columns, in its order. None if that is singular.
+
+    With them, a caller solves for the variables that went, and for their equations' duals.
+    """
     try:
-        return splu(sparse.csc_array(pivots), "NATURAL", diag_pivot_thresh=0, relax=1, panel_size=1)
+        return splu(sparse.csc_array(block), "NATURAL", diag_pivot_thresh=0, relax=1, panel_size=1)
     except RuntimeError:
         return None
 
@@ -100,12 +105,13 @@ def _independent_pivots(
     row_length = np.diff(matrix.indptr)
     row = np.repeat(np.arange(height), row_length)
     column = matrix.indices
-    fill = (row_length[row] - 2) * (np.bincount(column)[column] - 2)
+    fill = (row_length[row] - 2) * (np.bincount(column)[column] - 2) - 2
     is_large = np.abs(matrix.data) > np.maximum(LEAST_PIVOT * largest_in_rows(matrix), noise)[row]
     candidates = np.flatnonzero(is_equation[row] & can_go[column] & is_large & (fill <= most_fill))
 
     # The least fill ranks first, and then the shortest row, as a long one meets many rivals. Equals
-    # go in a fixed random order. In their own, a chain would lose only one link in each round.
+    # go in a fixed random order. In the order of the rows, each equation along a feeder would wait
+    # for the one before it, and a round would take only one.
     shuffled = np.random.default_rng(0).random(len(candidates))
     rank = (fill * (width + 1.0) + row_length[row])[candidates] + shuffled
     best_in_row = _least_by(row[candidates], rank, height)

@@ -15,12 +15,14 @@ piecewise quadratic, with one piece for each active set. Newton's step on a piec
     ⎢ J      −C    0  ⎥ ⎢ Δλ ⎥ = ⎢ bound − g(x) ⎥
     ⎣ B       0   −I  ⎦ ⎣ w  ⎦   ⎣ 0            ⎦
 
-with the active rows in J. H = Q + BᵀB is left in its factors to keep it sparse: Q is the cost's
-Hessian, and B has a row for each square in the program's rows. If the step leaves its piece, a
-line search shortens it. Components of the program that share no variable, such as an operator's
-periods, each take their own step length.
+with the active rows in J. H = Q + BᵀB is left in its factors to keep it sparse. Q is the cost's
+Hessian. A row gᵢ is linear terms plus squares of linear forms, and B has each such form, weighted
+by the root of its curvature times λᵢ. If the step leaves its piece, a line search shortens it.
+Components of the program that share no variable, such as an operator's periods, each take their own
+step length.
 
-The variables' bounds are rows here too, after the program's. A multiplier is minus a dual.
+The variables' bounds (`low`, `high`) are rows here too, after the program's (`lower`, `upper`).
+A multiplier is minus a dual.
 """
 
 from __future__ import annotations
@@ -35,7 +37,8 @@ from p2pgrid.solvers.derivatives import Derivatives
 from p2pgrid.solvers.linear_system import SymmetricSystem
 from p2pgrid.solvers.program import Breakdown, Program, Solution
 
-# P and C, relative to the sizes that the typical price and the variables give them.
+# P and C, as a share of their natural sizes. That of P is the typical price over a variable's size.
+# That of C is the row's *sensitivity*, Σ J²·(each variable's size), over the typical price.
 REGULARISATION = 1e-8
 # So little regularisation costs digits, which iterative refinement wins back.
 REFINEMENTS = 1
@@ -254,7 +257,8 @@ class MultiplierMethod:
         """For each component, the share of the step at which its penalised cost is least.
 
         At the share t, the slope is curvature·(t − 1), plus k·(t − b) for each breakpoint b < t
-        that adds the curvature k. Its root is found anew until no more breakpoints drop out.
+        that adds the curvature k. Rows that turn inactive are left out, which errs towards a
+        shorter step. The root is found anew until no more breakpoints drop out.
         """
         count = self.component_count
         component = self.row_component[breakpoints.rows]
