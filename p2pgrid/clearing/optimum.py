@@ -4,12 +4,17 @@ The program is convex because it lets lines and batteries burn power (`solvers/r
 Whether its optimum does that depends on the price of power there:
 
     above zero   it never does, and the optimum stands as it is;
-    zero         some optima do, and `solvers/least_waste.py` finds one that does not;
+    zero         some optima do. A tiny made-up *cost on waste* picks one that does not
+                 (`solvers/least_waste.py`), and a step of the next method takes that cost out
+                 again;
     below zero   all optima may, and `solvers/convex_concave.py` finds a local optimum that does
-                 not. Only this is called a repair.
+                 not. Only then does the result speak of a repair.
 
 Any ties that are left are then broken by `tie_rules.py`, so that every solver gives the same
 answer. `route.py` decides how each program on the way is solved.
+
+Under the policy `volume`, a horizon is solved several times. Only the matrix A of the agents'
+shares in the losses differs, so each search leaves a `WarmStart` for the next.
 """
 
 from __future__ import annotations
@@ -54,11 +59,12 @@ class WarmStart:
     guess: Solved
     # The penalties of the convex-concave procedure, if the search is to go on with that at once.
     penalties: Start | None = None
-    held: Mask | None = None  # as in `_Search._with_ties_broken`
+    # The rows, and then the variables, that the cost on waste pressed against a bound.
+    held: Mask | None = None
     burnt_in: str = ""
 
     def fits(self, program: Program) -> bool:
-        """Another matrix A may have other bundles, and so give a program of another shape."""
+        """Another matrix A may need other rows to share out the losses."""
         solution = self.guess.solution
         return (len(solution.duals), len(solution.x)) == program.matrix.shape
 
@@ -139,7 +145,7 @@ class _Search:
         return self._as_it_stands(solved)
 
     def _by_cost_on_waste(self, guess: Solved | None) -> Optimum:
-        """An answer that burns power in spite of that cost is returned as it is."""
+        """Solve with a cost on waste, and then without. If power burns even so, it is left so."""
         perturbed = with_cost_on_waste(self.program, self.waste)
         with self._solving_relaxed():
             solved = self.route.solve(perturbed, guess, roughly=True)
@@ -157,9 +163,10 @@ class _Search:
             local, last = self._with_real_losses(start, solved)
         is_least = wastes_as_little(local.solution, solved.solution, self.waste)
         held = has_multiplier(state) if is_least else None
-        # A first matrix A is far from the next, so that one goes through the cost on waste too.
-        # After it, going on from here is quicker, and keeps the dispatch from drifting among
-        # optima that are all but equal.
+        # A warm start with penalties makes the next search go on from this local optimum. That is
+        # quicker, and keeps the dispatch from drifting among optima that are all but equal. But
+        # the very first A is a rough guess, so the search after it begins with the cost on waste
+        # again, unless this one needed several steps that it would have to repeat.
         if guess is None and local.steps == 1:
             return self._with_ties_broken(local, WarmStart(solved, held=held))
         return self._with_ties_broken(local, WarmStart(last, local.restart, held))
@@ -237,8 +244,8 @@ class _Search:
     def _with_ties_broken(self, optimum: LocalOptimum, found: WarmStart) -> Optimum:
         """`found` says how the optimum came about.
 
-        If it has `held`, the first goal, least waste, is met already. It stays so as long as those
-        constraints stay where they are.
+        If it has `held`, the first goal, least waste, is met already. It stays so as long as the
+        rows and variables in `held` stay where they are.
         """
         solution = optimum.solution
         notes = [_repair_note(found.burnt_in)] if found.burnt_in else []

@@ -7,7 +7,11 @@
 χ is the operator's `socialized_share`. `scale` makes the second term sum to 1 − χ over the trades,
 and what that term leaves of a line's loss is socialised, so each column sums to 1.
 
-Beyond the lines, A has a column for each sum of no-load losses, which every policy socialises.
+An agent's imports and exports count in the second term like trades with the supplier's bus. That
+part is called `supply` here, and is spread equally over the agent's own trades.
+
+Transformers' no-load losses are socialised under every policy. Their shares are apart from the
+lines', in `no_load_per_agent`, with a column for each operator and island.
 
 A is dense and large, so its products with vectors are worked out term by term, and it is only
 written out on request. Those vectors may have a row for each of some periods.
@@ -91,7 +95,8 @@ class Allocation:
 
     @cached_property
     def _pools(self) -> Pools:
-        # What trades leave of a capped line's loss spares the agents that have no power at all.
+        # With χ = 0 the user wants nothing socialised. What trades leave of a capped line's loss
+        # must be, but at least it spares agents without any capacity, such as an empty house.
         return make_pools(self.market, spares_powerless=self._is_capped & (self._chi == 0))
 
     def pools(self) -> Iterator[Pool]:
@@ -148,6 +153,7 @@ class Allocation:
             return np.zeros((*line_losses.shape[:-1], len(market.agents)))
         if not self._weighting.counts_usage and not market.own_shares:
             return self._pools.per_trade(line_losses) * market.graph.partner_count
+        # Where each trade's weight is its agent's factor times its partner's, sums need no pairs.
         if self._weighting.skips_pairs:
             return self._agent_losses_from_factors(line_losses)
         return sum_by(market.graph.trades.agent, self.trade_losses(line_losses), len(market.agents))

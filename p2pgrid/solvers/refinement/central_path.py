@@ -9,8 +9,12 @@ such guess. It gives each inequality a slack s > 0 and a multiplier z > 0, and t
     distance from the bound = s,   s·z = μ·w         for each inequality
 
 while μ falls from 1 to 0. The weights w are the products s·z at the start, which puts the start on
-the central path. Eliminating Δs and Δz leaves the equations of `linear_system.py`, with z/s added
-to H for a variable's bounds, and s/z in C for a row's.
+the central path. With H for the Hessian of the Lagrangian, eliminating Δs and Δz leaves
+
+    ⎡ H + D   Jᵀ ⎤ ⎡  Δx ⎤
+    ⎣ J      −C  ⎦ ⎣ −Δy ⎦  =  the residuals,
+
+where the diagonal D has z/s for a variable's bounds, and the *compliance* C has s/z for a row's.
 
 It applies where the optimum fixes every variable that appears in a curved row. That includes a
 local optimum of a program that is not convex. Tolerances are relative, as in `optimality.py`.
@@ -30,7 +34,8 @@ from p2pgrid.solvers.optimality import Optimality
 from p2pgrid.solvers.program import Breakdown, Program, Solution
 
 MOST_STEPS = 60
-# The method ends at the first residual. It ends at the second too, once a step gains little.
+# The method ends at a residual below `EXACT`. It ends below `NEARLY_EXACT` too, once a step leaves
+# more than the share `LITTLE_GAIN` of the residual.
 EXACT = 1e-13
 NEARLY_EXACT = 1e-9
 LITTLE_GAIN = 0.2
@@ -46,8 +51,8 @@ FRACTION_TO_BOUNDARY = 0.995
 PRIMAL_REGULARISATION = 1e-10
 DUAL_REGULARISATION = 1e-5
 REFINEMENTS = 3
-# At the start, each relative product s·z is raised into this range, and to at least the square of
-# this share of the KKT residual. A start that is too near its bounds allows only tiny steps.
+# A start that is too near its bounds allows only tiny steps, so each relative product s·z gets a
+# floor. That floor lies in this range, and reaches the square of this share of the KKT residual.
 START_PRODUCTS = (1e-18, 1e-4)
 START_MARGIN = 0.01
 
@@ -193,6 +198,7 @@ class _Path:
         return np.where(self.is_equation, iterate.y, of_rows)
 
     def residuals(self, iterate: _Iterate) -> _Residuals:
+        """This also resets some of the iterate's slacks, in place."""
         program = self.program
         start = self.start
         slopes = self.derivatives.jacobian(iterate.x)
@@ -205,6 +211,7 @@ class _Path:
 
         # Slack reset. A curved row that is far from binding strays from its linearised slack,
         # which is harmless. Taking the true distance spares the next step that correction.
+        # A slack falls to a tenth at most in this way, so that it stays well above zero.
         is_inactive = self._is_inactive(iterate)
         np.copyto(iterate.s, distances, where=is_inactive & (distances > 0.1 * iterate.s))
         slacks = distances - iterate.s
