@@ -14,6 +14,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import Any
 
 from p2pgrid.errors import SolverError
 from p2pgrid.progress import progress_bar
@@ -113,16 +114,20 @@ class Interruption:
 
     def __init__(self) -> None:
         self._error: BaseException | None = None
+        self._handler: Any = None
 
     def __enter__(self) -> Interruption:
-        self._handler = None
         is_main_thread = threading.current_thread() is threading.main_thread()
-        if is_main_thread and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+        if is_main_thread and callable(signal.getsignal(signal.SIGINT)):
             self._handler = signal.signal(signal.SIGINT, self._note_ctrl_c)
         return self
 
-    def _note_ctrl_c(self, *_: object) -> None:
-        self._error = KeyboardInterrupt()
+    def _note_ctrl_c(self, *arguments: object) -> None:
+        """The program's own handler still decides, as a notebook or a web server may have one."""
+        try:
+            self._handler(*arguments)
+        except BaseException as error:
+            self._error = error
 
     def should_stop(self, *_: object) -> bool:
         if self._error is None and time.time() > deadline():

@@ -89,7 +89,15 @@ def test_ctrl_c_stops_a_solver_within_its_iterations(solver, monkeypatch):
 
     monkeypatch.setattr(highs, "INTERRUPTIBLE_FROM", 0)
     monkeypatch.setattr(monitor.Interruption, "should_stop", pressed_at_the_second_call)
-    with pytest.raises(KeyboardInterrupt):
-        pg.clear("rts96", solver=solver)
+
+    def own_handler(*arguments):  # as a web server or a notebook installs one
+        signal.default_int_handler(*arguments)
+
+    before = signal.signal(signal.SIGINT, own_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            pg.clear("rts96", solver=solver)
+        assert signal.getsignal(signal.SIGINT) is own_handler
+    finally:
+        signal.signal(signal.SIGINT, before)
     assert 2 <= len(calls) < 6
-    assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
