@@ -7,12 +7,15 @@ from p2pgrid import registry
 
 matplotlib.use("agg")
 
-# These run the docs, earlier releases, many markets or nets, browsers or workers. CI runs them too.
+# These run the docs, earlier releases, browsers or workers, or hold many of our own results against
+# each other. CI runs them too. A test against truth from elsewhere does not belong here.
 SLOW = {
-    "release", "test_notebooks.py", "test_studies.py", "test_docstrings.py", "test_stress.py",
-    "test_certificate.py", "test_negotiation_options.py", "test_properties.py",
-    "test_real_losses.py", "test_app.py", "test_truth.py", "test_workers.py", "test_docs.py",
-    "test_net_profiles.py", "test_pandapower_nets.py", "test_map.py",
+    "release", "test_docs.py", "test_docstrings.py", "test_notebooks.py", "test_studies.py",
+    "test_app.py", "test_map.py", "test_report.py", "test_plots.py",
+    "test_workers.py", "test_sweeps.py", "test_long_runs.py", "test_monitor.py", "test_cache.py",
+    "test_stress.py", "test_properties.py", "test_certificate.py", "test_real_losses.py",
+    "test_pro_rata.py", "test_condensed.py", "test_negotiation_options.py",
+    "test_negotiation_ac.py", "test_excel_nets.py", "test_net_profiles.py",
 }  # fmt: skip
 
 
