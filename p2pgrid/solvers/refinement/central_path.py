@@ -22,7 +22,7 @@ local optimum of a program that is not convex. Tolerances are relative, as in `o
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -55,6 +55,10 @@ REFINEMENTS = 3
 # floor. That floor lies in this range, and reaches the square of this share of the KKT residual.
 START_PRODUCTS = (1e-18, 1e-4)
 START_MARGIN = 0.01
+# Where the optima go on without end, as when imports and exports have one price, so would the path.
+# So a variable with one bound gets the cost μ·w/S, which holds it at about the distance S from that
+# bound and vanishes with μ. S is this many times its typical size.
+FARTHEST = 10
 
 
 def follow_central_path(program: Program, start: Optimality) -> Optimality:
@@ -157,6 +161,9 @@ class _Path:
         self.bound = np.append(lower[floored], upper[capped])
         self.s_size = start.level_size[self.owner]
         self.z_size = start.multiplier_size[self.owner]
+        is_one_sided = np.isfinite(program.low) != np.isfinite(program.high)
+        direction = np.where(np.isfinite(program.low), 1.0, -1.0)
+        self.damping = is_one_sided * direction / (FARTHEST * program.typical)
 
         self.derivatives = Derivatives(program)
         self.rows, self.columns = self.derivatives.jacobian_places
@@ -237,8 +244,12 @@ class _Path:
         predicted, reach = iterate.towards(predictor, 1.0)
         mu = self.mu(iterate)
         centring = max((self.mu(predicted) / mu) ** 3, 1e-4)
-        products = centring * mu * self.weights - reach * predictor.s * predictor.z
-        corrector = self._direction(iterate, residuals, compliance, products)
+        aim = centring * mu * self.weights
+        products = aim - reach * predictor.s * predictor.z
+        _, aim_by_variable = self._by_owner(aim)
+        stationarity = residuals.stationarity + self.damping * aim_by_variable
+        damped = replace(residuals, stationarity=stationarity)
+        corrector = self._direction(iterate, damped, compliance, products)
         corrected, _ = iterate.towards(corrector, FRACTION_TO_BOUNDARY)
         return corrected
 
