@@ -262,7 +262,7 @@ def _trading(
 def _supplier(settings: Settings, agents: Agents, assets: pd.DataFrame, island: Ints) -> Supplier:
     if not settings.has_supplier:
         return Supplier.none(len(agents))
-    has_assets = np.isin(agents.name, assets.agent)
+    has_assets = pd.Index(agents.name).isin(assets.agent)  # NumPy would compare every pair
     return make_supplier(settings, agents.name, has_assets, island)
 
 

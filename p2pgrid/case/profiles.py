@@ -66,11 +66,13 @@ def parse_reference(text: str, names: Collection[str]) -> tuple[float, str]:
     else:
         factor = -1.0 if plain.startswith("-") else 1.0
         name = plain.removeprefix("-").strip()
+    if name in names:
+        return factor, name
     alike = [known for known in names if known.lower() == name.lower()]
-    if name not in names and len(alike) != 1:
+    if len(alike) != 1:
         hint = suggest(name, names) if len(names) else "Name a file of them in time.profiles."
         raise InputError(f"'{text}' is neither a number nor a profile. {hint}")
-    return factor, name if name in names else alike[0]
+    return factor, alike[0]
 
 
 def is_number(name: str) -> bool:
