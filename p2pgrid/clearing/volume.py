@@ -31,6 +31,9 @@ MOST_ITERATIONS = 60
 # A gap below this share of all losses counts as settled after so many iterations without gain.
 NOISE = 1e-6
 IDLE_ITERATIONS = 3
+# With fees, a small change of A can make the dispatch jump, and then F may have no fixed point. The
+# search is given up after so many iterations without gain.
+HOPELESS_ITERATIONS = 10
 # Plain steps go on while each leaves less than this share of the last one's change.
 FAST = 0.2
 # After that, Anderson acceleration mixes so many steps, each at least this share of a plain one.
@@ -55,7 +58,7 @@ def at_fixed_point(horizon: Horizon, mechanism: Mechanism) -> tuple[Allocations,
         monitor.log("the policy 'volume' would still move %.1e of the losses", gaps[-1])
         is_settled = gaps[-1] <= mechanism.volume_tolerance or _has_reached_noise(gaps)
         # The first A is only a guess, so the market is always cleared under a second.
-        if (is_settled and len(gaps) > 1) or len(gaps) == MOST_ITERATIONS:
+        if (is_settled and len(gaps) > 1) or _is_hopeless(gaps):
             break
         rows = outcome.as_rows()
         guess = np.array([each.next(row) for each, row in zip(iterations, rows, strict=True)])
@@ -129,8 +132,20 @@ def _has_reached_noise(gaps: list[float]) -> bool:
 
     Where power is worth nothing, the dispatch is only fixed to so many digits.
     """
-    before = min(gaps[:-IDLE_ITERATIONS], default=np.inf)
-    return gaps[-1] <= NOISE and min(gaps[-IDLE_ITERATIONS:]) > before / 2
+    return gaps[-1] <= NOISE and _has_stalled(gaps, IDLE_ITERATIONS)
+
+
+def _is_hopeless(gaps: list[float]) -> bool:
+    """A search that goes round in circles ends where it is about as near as it has been."""
+    is_near_best = gaps[-1] <= 2 * min(gaps)
+    is_circling = _has_stalled(gaps, HOPELESS_ITERATIONS)
+    return len(gaps) == MOST_ITERATIONS or (is_circling and is_near_best)
+
+
+def _has_stalled(gaps: list[float], iterations: int) -> bool:
+    """Whether the last so many iterations have not halved the least gap before them."""
+    before = min(gaps[:-iterations], default=np.inf)
+    return min(gaps[-iterations:]) > before / 2
 
 
 class _Iteration:
