@@ -17,7 +17,7 @@ FORM = "setting"
 # These say how files are read, so they are fixed once a case is open. None is a browser's to name.
 FIXED = {
     "source", "import_agents", "ext_grid_price_per_mwh", "profiles", "timezone", "date_order", "at",
-    "connect",
+    "connect", "stamps",
 }  # fmt: skip
 FLAGS = ("grid_limits", "no_load", "hvdc")
 BY_NAME = ("sharing_key", "goals")

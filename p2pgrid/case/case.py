@@ -411,7 +411,7 @@ def changed_settings(settings: Settings, changes: Mapping[str, Any] | None) -> S
 def loaded_from(settings: Settings) -> list[tuple[object, ...]]:
     """The settings that decide how a case's files are read."""
     time = settings.time or TimeSettings()
-    return [(time.profiles, time.timezone, time.date_order)] + [
+    return [(time.profiles, time.timezone, time.date_order, time.stamps)] + [
         (
             name,
             grid.source,

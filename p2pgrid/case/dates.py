@@ -9,7 +9,7 @@ from __future__ import annotations
 import datetime
 import re
 import zoneinfo
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cache
 
 import numpy as np
@@ -35,10 +35,19 @@ _CLOCK = re.compile(
     r"(\d\d?(?::\d\d(?::\d\d(?:[.,]\d+)?)?)?(?:\s*[ap]\.?m\.?)?)"
     r"\s*(z|utc|gmt|(?:utc|gmt)?\s*[+-]\d\d?(?::?\d\d)?)?$"
 )
-# A date and time without separators, such as 20240131T1330.
-_COMPACT = re.compile(r"^(\d{8})t?(\d\d)(\d\d)(\d\d)?(?=$|[z+-])")
+# A date and time without separators, such as 20240131T1330, or PVGIS's 20240131:1330.
+_COMPACT = re.compile(r"^(\d{8})[t:]?(\d\d)(\d\d)(\d\d)?(?=$|[z+-])")
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+")
 _NUMERIC = re.compile(r"(\d{1,4})([-/.]) ?(\d\d?)\2 ?(\d{1,4})\.?")
+# Seconds since 1970, from the year 2001 on; or thousandths, millionths or billionths of them.
+_UNIX_TIME = re.compile(r"[1-3]\d{9}(?:\d{3}){0,3}(?:\.\d+)?")
+# 2024013113 has as many digits, but is a date and an hour.
+_DATE_AND_HOUR = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d[0-2]\d")
+# Many zones share their clock changes. These are tried first, as their names are well known.
+_COMMON_ZONES = (
+    *("Europe/Brussels", "Europe/London", "Europe/Helsinki", "America/New_York", "America/Chicago"),
+    *("America/Denver", "America/Los_Angeles", "Australia/Sydney", "Pacific/Auckland"),
+)
 
 
 def find_zone(name: str) -> datetime.tzinfo:
@@ -58,6 +67,22 @@ def is_date(text: str) -> bool:
     )
 
 
+def are_unix_times(texts: Sequence[str]) -> bool:
+    """Whether all the texts can be counts of seconds or milliseconds since 1970."""
+    return all(map(_UNIX_TIME.fullmatch, texts)) and not all(map(_DATE_AND_HOUR.fullmatch, texts))
+
+
+def unix_as_iso(texts: Sequence[str]) -> list[str]:
+    """Texts that `are_unix_times`, written as in 2024-01-31T13:30:00Z."""
+    seconds = np.array([int(text[:10]) for text in texts], "datetime64[s]")
+    return [f"{text}Z" for text in np.datetime_as_string(seconds)]
+
+
+def has_several_offsets(texts: Sequence[str]) -> bool:
+    """Whether the texts' offsets from UTC differ."""
+    return len({_offset(_parts(text)[2]) for text in texts}) > 1
+
+
 def time_of_day(text: str) -> float | None:
     """Seconds since midnight, if the text is a time without a date."""
     day, clock, _ = _parts(text)
@@ -73,7 +98,12 @@ def read_stamps(
     zone: datetime.tzinfo | None = None,
     remedy: str = SET_ORDER,
 ) -> pd.DatetimeIndex:
-    """Stamps without an offset are on the clock of `zone`. The `usual` order settles a doubt."""
+    """Stamps without an offset are on the clock of `zone`. The `usual` order settles a doubt.
+
+    Without a `zone`, offsets that change give a zone whose clocks show every stamp as written.
+    """
+    if are_unix_times(texts):
+        texts = unix_as_iso(texts)
     if texts and (named := re.search(r"\[(.+)\]$", texts[0])):
         zone = zone or find_zone(named[1])
         texts = [text.removesuffix(named[0]) for text in texts]
@@ -100,13 +130,37 @@ def read_stamps(
             )
     faults.raise_any()
     total = np.array([dates[day] for day in days], float) + [seconds[c] for c in clocks]
-    total -= np.array([shifts[offset] for offset in offsets], float)
+    ahead = np.array([shifts[offset] for offset in offsets], float)
+    total -= ahead
     # A spreadsheet's sums of fractions of a day leave stamps such as 00:59:59.997.
     stamps = pd.DatetimeIndex(pd.to_datetime(total.round().astype("int64"), unit="s"))
     if offsets[0]:
-        first = datetime.timezone(datetime.timedelta(seconds=shifts[offsets[0]] or 0))
-        return stamps.tz_localize("UTC").tz_convert(zone or first)
+        stamps = stamps.tz_localize("UTC")
+        return stamps.tz_convert(zone or _zone_with_offsets(stamps, ahead))
     return on_clock(stamps, zone, where)
+
+
+def _zone_with_offsets(stamps: pd.DatetimeIndex, ahead: np.ndarray) -> datetime.tzinfo:
+    """A zone that is so many seconds `ahead` of UTC at each stamp; or else the first offset."""
+    first = datetime.timezone(datetime.timedelta(seconds=ahead[0]))
+    changes = np.flatnonzero(np.diff(ahead))
+    if not len(changes):
+        return first
+    # The two rows around the first change rule out most zones at little cost.
+    around = {stamps[k].to_pydatetime(): ahead[k] for k in (changes[0], changes[0] + 1)}
+    wall = stamps.tz_localize(None) + pd.to_timedelta(ahead, unit="s")
+    for zone in _all_zones():
+        offsets = [moment.astimezone(zone).utcoffset() for moment in around]
+        if offsets != [datetime.timedelta(seconds=seconds) for seconds in around.values()]:
+            continue
+        if (stamps.tz_convert(zone).tz_localize(None) == wall).all():
+            return zone
+    return first
+
+
+def _all_zones() -> Iterator[datetime.tzinfo]:
+    yield from map(find_zone, _COMMON_ZONES)
+    yield from (find_zone(name) for name in sorted(zoneinfo.available_timezones()) if "/" in name)
 
 
 def on_clock(

@@ -132,6 +132,8 @@ class TimeSettings(Section):
     start: fields.Moment | None = None
     # How many periods are solved beyond each horizon, and then dropped.
     lookahead: Annotated[int, number(0, whole=True)] | None = None
+    # Which end of its period a time in the profiles marks. By default, as the table shows.
+    stamps: Annotated[str, choice(("start", "end"))] | None = None
 
 
 @dataclass(frozen=True)

@@ -272,7 +272,13 @@ def _profiles(
     if frame is None:
         return None
     return read_profiles(
-        frame, notes, date_order=time.date_order, timezone=time.timezone, writing=writing
+        frame,
+        notes,
+        date_order=time.date_order,
+        timezone=time.timezone,
+        stamps=time.stamps,
+        hours=time.hours,
+        writing=writing,
     )
 
 

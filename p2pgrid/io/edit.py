@@ -6,6 +6,8 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
+import pandas as pd
+
 from p2pgrid.case.case import (
     Case,
     changed_settings,
@@ -70,7 +72,14 @@ def edit_case(
     series = contents_of(case).profiles
     if profiles is not None:
         time = before.time or TimeSettings()
-        series = read_profiles(profiles, notes, date_order=time.date_order, timezone=time.timezone)
+        series = read_profiles(
+            profiles,
+            notes,
+            date_order=time.date_order,
+            timezone=time.timezone,
+            stamps=None if _holds_starts(profiles) else time.stamps,
+            hours=time.hours,
+        )
         series = _with_net_profiles(case, series, settings, notes)
         before = replace(before, time=time)
         changes["profiles"] = series
@@ -100,6 +109,11 @@ def edit_case(
         changes |= _with_units_listed(case, changes["settings"])
     is_like = agents is None and partners is None and not settings and before is case.settings
     return revised(case, **changes, has_same_parties=is_like)
+
+
+def _holds_starts(profiles: Any) -> bool:
+    """A table from `case.profiles` has its starts under `period`, and must not be shifted again."""
+    return isinstance(profiles, pd.DataFrame) and "period" in (profiles.index.name, *profiles)
 
 
 def _with_net_profiles(

@@ -95,7 +95,8 @@ def write_case(
             profiles = window(profiles, time)
             time = replace(time, start=None)
         is_escaped = write_profiles(folder, profiles)
-        time = replace(time, profiles="profiles.csv", date_order=None)
+        # The file holds the periods' starts. The order of dates still matters to vehicles' stays.
+        time = replace(time, profiles="profiles.csv", stamps=None)
     tables = {
         "agents": case.agents[0 if list_units else contents_of(case).origin.agents :],
         "assets": case.assets[0 if list_units else contents_of(case).origin.assets :].dropna(

@@ -12,7 +12,10 @@ import pandas as pd
 
 from p2pgrid.arrays import Floats
 from p2pgrid.case.dates import is_date, time_of_day
+from p2pgrid.case.settings import TimeSettings
 from p2pgrid.errors import Faults, InputError
+from p2pgrid.io.tables.counted_hours import is_counted
+from p2pgrid.io.tables.ends import marks_ends, periods_ending_at
 from p2pgrid.io.tables.sheets import Sheet
 from p2pgrid.io.tables.spacing import period_hours
 from p2pgrid.io.tables.stamps import SECONDS_PER_DAY
@@ -39,29 +42,45 @@ def _sample(labels: list[str]) -> list[str]:
 def is_dated(sheet: Sheet) -> bool:
     sample = _sample(sheet.texts(0))
     is_compact = sheet.keys[0] in DATE_NAMES and _COMPACT_DATE.fullmatch(sample[0])
-    return bool(is_compact) or 2 * sum(map(is_date, sample)) >= len(sample)
+    return bool(is_compact) or is_counted(sample) or 2 * sum(map(is_date, sample)) >= len(sample)
 
 
 def undated_periods(
-    sheet: Sheet, given: Floats | None, notes: list[str]
+    sheet: Sheet, given: Floats | None, time: TimeSettings, notes: list[str]
 ) -> tuple[pd.Index, Floats]:
     """The index and lengths of periods that go by a count, by times of day or by names."""
     labels = sheet.texts(0)
     sample = _sample(labels)
     hours = np.full(len(labels), np.nan) if given is None else given
     if 2 * sum(bool(NUMBER.fullmatch(label)) for label in sample) > len(sample):
+        _note_unused_stamps(sheet, time, notes)
         return _counted(sheet, labels, notes), hours
     _check_names(sheet, labels)
     # Of a range such as 07:00 - 08:00, the start counts.
     clocks = [time_of_day(re.split(r"\s*[-–]", label)[0]) for label in labels]
-    if given is None and None not in clocks:
-        seconds = np.array(clocks, float)
-        # Where the clock goes back by more than half a day, the rows have passed midnight.
-        passes_midnight = np.diff(seconds) < -SECONDS_PER_DAY / 2
-        seconds[1:] += SECONDS_PER_DAY * np.cumsum(passes_midnight)
-        starts = pd.DatetimeIndex(pd.to_datetime(seconds, unit="s", utc=True))
-        hours = period_hours(starts, None, sheet, labels)
+    if None in clocks:
+        _note_unused_stamps(sheet, time, notes)
+        return pd.Index(labels), hours
+    seconds = np.array(clocks, float)
+    # Where the clock goes back by more than half a day, the rows have passed midnight.
+    passes_midnight = np.diff(seconds) < -SECONDS_PER_DAY / 2
+    seconds[1:] += SECONDS_PER_DAY * np.cumsum(passes_midnight)
+    stamps = pd.DatetimeIndex(pd.to_datetime(seconds, unit="s", utc=True))
+    # A saved case has the columns `period` and `hours`, and its labels must stay as they are.
+    is_as_saved = sheet.header[0] == "period" and given is not None and time.stamps is None
+    if time_of_day(labels[0]) is None:  # they are ranges
+        _note_unused_stamps(sheet, time, notes)
+    elif not is_as_saved and marks_ends(sheet, stamps, time.stamps, notes):
+        starts, hours = periods_ending_at(stamps, given, sheet, time.hours or 1.0)
+        return pd.Index(starts.strftime("%H:%M:%S" if starts.second.any() else "%H:%M")), hours
+    if given is None:
+        hours = period_hours(stamps, None, sheet, labels)
     return pd.Index(labels), hours
+
+
+def _note_unused_stamps(sheet: Sheet, time: TimeSettings, notes: list[str]) -> None:
+    if time.stamps is not None:
+        notes.append(f"{sheet.name} has no single time for each row, so time.stamps has no effect.")
 
 
 def _check_names(sheet: Sheet, labels: list[str]) -> None:

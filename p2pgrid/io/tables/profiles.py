@@ -10,11 +10,14 @@ import numpy as np
 import pandas as pd
 
 from p2pgrid.arrays import Floats
-from p2pgrid.case.dates import ORDERS, find_zone, is_date, on_clock
+from p2pgrid.case.dates import ORDERS, are_unix_times, find_zone, is_date
 from p2pgrid.case.profiles import Profiles
+from p2pgrid.case.settings import TimeSettings
 from p2pgrid.errors import Faults, InputError, listing, suggest
 from p2pgrid.io.output import write_tables
+from p2pgrid.io.tables.ends import is_end_title, marks_ends, periods_ending_at
 from p2pgrid.io.tables.numbers import read_columns
+from p2pgrid.io.tables.ordering import in_order
 from p2pgrid.io.tables.period_labels import (
     DATE_NAMES,
     NUMBER,
@@ -28,6 +31,7 @@ from p2pgrid.io.tables.sheets import (
     Sheet,
     Writing,
     as_frame,
+    cell_text,
     header_key,
     read_sheet,
     tidy_cell,
@@ -44,42 +48,51 @@ def read_profiles(
     *,
     date_order: str | None = None,
     timezone: str | None = None,
+    stamps: str | None = None,
+    hours: float | None = None,
     writing: Writing = BY_HAND,
 ) -> Profiles:
     """`source` is a CSV or xlsx file, a DataFrame, or whatever makes one.
 
-    A column that is not all numbers is no fault here. A case that names one is refused.
+    The options are those of [time]. A column that is not all numbers is no fault here. A case
+    that names one is refused.
     """
     if date_order not in (None, *ORDERS):
         raise InputError(f"time.date_order cannot be {date_order!r}. {suggest(date_order, ORDERS)}")
     zone = None if timezone is None else find_zone(timezone)
-    sheet, stamps = _sheet_of(source, notes, writing)
+    time = TimeSettings(hours=hours, timezone=timezone, date_order=date_order, stamps=stamps)
+    sheet, own_stamps = _sheet_of(source, notes, writing)
 
     faults = Faults()
-    lengths = None  # of the periods, if their stamps are ranges
+    times = None
     sheet.check_widths(faults)
     if empty := [sheet.origin(k) for k, label in enumerate(sheet.texts(0)) if not label]:
         missing = (f"{origin}: the period is missing. Fill it in." for origin in empty)
         raise InputError(*faults.messages, *missing)
     with faults.collect():
-        if stamps is not None:
-            stamps = on_clock(stamps, zone, sheet.origin)
+        if own_stamps is not None:
+            are_ends = marks_ends(sheet, own_stamps, stamps, notes)
+            times = in_order(sheet, own_stamps, zone, notes, are_ends=are_ends)
         elif is_dated(sheet):
-            sheet, stamps, lengths = read_times(sheet, date_order, zone, notes)
+            times = read_times(sheet, time, notes)
+    if times is not None:
+        sheet = times.sheet
     table, unusable = _series(sheet, faults, notes)
     given = _given_hours(sheet, table, faults)
     faults.raise_any()
 
-    if stamps is None:
-        index, hours = undated_periods(sheet, given, notes)
-    elif lengths is not None and given is None:
-        index = stamps
-        hours = period_hours(stamps, lengths, sheet, sheet.texts(0), "its range")
+    if times is None:
+        index, lengths = undated_periods(sheet, given, time, notes)
+    elif times.are_ends:
+        index, lengths = periods_ending_at(times.stamps, given, sheet, hours or 1.0)
+    elif times.lengths is not None and given is None:
+        index = times.stamps
+        lengths = period_hours(index, times.lengths, sheet, sheet.texts(0), "its range")
     else:
-        index = stamps
-        hours = period_hours(stamps, given, sheet, sheet.texts(0))
+        index = times.stamps
+        lengths = period_hours(index, given, sheet, sheet.texts(0))
     table = table[[name for name in table if name.lower() != "hours"]]
-    return Profiles(table.set_axis(index.rename("period")), hours, unusable)
+    return Profiles(table.set_axis(index.rename("period")), lengths, unusable)
 
 
 def _sheet_of(
@@ -144,6 +157,12 @@ def _frame_sheet(source: Any) -> tuple[Sheet, pd.DatetimeIndex | None]:
     if isinstance(index, pd.PeriodIndex):
         index = index.to_timestamp()
     labels = ["" if pd.isna(label) else tidy_cell(label) for label in index]
+    texts = list(map(cell_text, labels))
+    # The index's name matters only where it says what kind of times these are.
+    if isinstance(index.name, str) and texts:
+        are_ends = is_end_title(index.name) and not NUMBER.fullmatch(texts[0])
+        if are_ends or are_unix_times(texts):
+            title = index.name
     # Nearly every cell is a float other than NaN, and sparing those the call is much quicker.
     rows = []
     for k, cells in enumerate(frame.to_numpy(object).tolist()):

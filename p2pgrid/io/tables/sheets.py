@@ -8,7 +8,7 @@ import io
 import re
 import unicodedata
 from collections.abc import Callable, Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from numbers import Integral, Real
 from pathlib import Path
@@ -72,6 +72,10 @@ class Sheet:
 
     def texts(self, column: int) -> list[str]:
         return [cell_text(cell) for cell in self.cells(column)]
+
+    def taking(self, positions: np.ndarray) -> Sheet:
+        """With only the rows at these positions, in that order."""
+        return replace(self, rows=[self.rows[k] for k in positions.tolist()])
 
     def check_widths(self, faults: Faults) -> None:
         """Record each row that has values beyond the last column."""

@@ -15,6 +15,7 @@ DAYLIGHT_SAVING = (
 )
 # How far a written length may be off: 0.0833 h is meant as five minutes.
 ROUNDED_HOURS = 5e-4
+DAYS_PER_MONTH = 30.44
 
 
 def period_hours(
@@ -78,7 +79,7 @@ def _usual_hours(starts: pd.DatetimeIndex, steps: Floats) -> Floats:
     if usual % 24 or len(set(wall.time)) > 1:
         return np.full(len(starts), _commonest(steps))
     if usual >= 28 * 24 and (wall.day == wall.day[0]).all():
-        ends = wall + pd.DateOffset(months=round(usual / (30.44 * 24)))
+        ends = wall + pd.DateOffset(months=round(usual / (DAYS_PER_MONTH * 24)))
     else:
         ends = wall + pd.Timedelta(hours=usual)
     is_summer = np.ones(len(ends), bool)

@@ -13,8 +13,22 @@ import numpy as np
 import pandas as pd
 
 from p2pgrid.arrays import Floats
-from p2pgrid.case.dates import Where, find_zone, is_date, on_clock, read_stamps, time_of_day
+from p2pgrid.case.dates import (
+    Where,
+    are_unix_times,
+    find_zone,
+    has_several_offsets,
+    is_date,
+    on_clock,
+    read_stamps,
+    time_of_day,
+    unix_as_iso,
+)
+from p2pgrid.case.settings import TimeSettings
 from p2pgrid.errors import InputError
+from p2pgrid.io.tables.counted_hours import counted_labels, counted_starts, hour_column, is_counted
+from p2pgrid.io.tables.ends import is_end_title, marks_ends, title_words
+from p2pgrid.io.tables.ordering import Times, in_order
 from p2pgrid.io.tables.reading import FREE_TEXT
 from p2pgrid.io.tables.sheets import Sheet, cell_text
 
@@ -32,8 +46,8 @@ _CLOCK = r"(\d\d?)(:\d\d(?::\d\d)?)?(\s*[ap]m)?"
 _HOURS = re.compile(rf"{_CLOCK}(?:{_TO}|\s*-\s*){_CLOCK}", re.IGNORECASE)
 _HAS_CLOCK = re.compile(r"\d:\d\d|\d\s*[ap]\.?m|\dT\d", re.IGNORECASE)
 _CLOCK_NAME = re.compile(r"\s*\((?:[CEW]ES?T|UTC)\)")
-# A column that holds the ends of the periods.
-_END_TITLE = re.compile(r"(^|_)(end|ende|to|until|bis)(_|$)")
+_TIME_TITLE = re.compile(r"time|date|epoch|unix|zeit|\b(ts|utc|start|begin|from|end|to)\b")
+_PVGIS_TIME = re.compile(r"\d{8}:\d{4}")
 _WRITTEN_MIDNIGHT = re.compile("[T ]00:00:00$")
 _YEAR_OR_DATE = re.compile(r"\d{4}|\d\d?([-/.]) ?\w{1,3}\1 ?\d\d")
 _METER_OR_REGISTER = re.compile(r"[A-Za-z]+[-_]?\d+[-/.]\d|\d-\d:")
@@ -65,6 +79,7 @@ def times_first(sheet: Sheet, notes: list[str]) -> Sheet:
     if len(sheet.rows) > 1 and _is_units(sheet):
         notes.append(f"{sheet.origin(0)} holds no numbers, and is left out as a row of units.")
         sheet = replace(sheet, rows=sheet.rows[1:])
+    sheet = _with_unix_times_as_dates(sheet, notes)
     top = replace(sheet, rows=sheet.rows[:1])
     first_text = {k: top.texts(k)[0] for k in columns}
     date_columns = [k for k in columns if is_date(first_text[k]) and _is_stamp(first_text[k])]
@@ -76,29 +91,50 @@ def times_first(sheet: Sheet, notes: list[str]) -> Sheet:
 
     def best(candidates: list[int]) -> int:
         """Starts come before ends, and then a column that varies before one that does not."""
-        return min(
-            candidates, key=lambda k: (bool(_END_TITLE.search(sheet.keys[k])), not varies(k))
-        )
+        return min(candidates, key=lambda k: (is_end_title(sheet.header[k]), not varies(k)))
 
     date = best(date_columns)
     # A workbook gives a date with the time 00:00.
     days = [_WRITTEN_MIDNIGHT.sub("", day) for day in sheet.texts(date)]
-    clock_columns = [k for k in columns if k not in date_columns and _clock(first_text[k])]
+    clock_columns = [k for k in columns if k not in date_columns and clock_text(first_text[k])]
     clock_columns = [k for k in clock_columns if abs(k - date) == 1 or varies(k)]
-    if clock_columns and not any(map(_HAS_CLOCK.search, days)):
+    are_days = not any(map(_HAS_CLOCK.search, days))
+    if clock_columns and are_days:
         clock = best(clock_columns)
-        times = [_clock(text) or text for text in sheet.texts(clock)]
+        times = [clock_text(text) or text for text in sheet.texts(clock)]
         labels = [
             f"{day} {time}" if day and time else "" for day, time in zip(days, times, strict=True)
         ]
         return _with_labels_first(sheet, labels, [date, clock])
+    if are_days and (hour := hour_column(sheet, days)) is not None:
+        return _with_labels_first(sheet, counted_labels(days, sheet.texts(hour)), [date, hour])
     if date == 0 or not varies(date):
         return sheet
     return _with_labels_first(sheet, sheet.cells(date), [date])
 
 
+def _with_unix_times_as_dates(sheet: Sheet, notes: list[str]) -> Sheet:
+    """Large numbers are times if their title says so, or if they lead the rows in whole minutes."""
+    top = replace(sheet, rows=sheet.rows[:1])
+    for column, title in enumerate(sheet.header):
+        if not (are_unix_times(top.texts(column)) and are_unix_times(sheet.texts(column))):
+            continue
+        dates = unix_as_iso(sheet.texts(column))
+        # Under the title `period`, which saved cases have, numbers are only names.
+        is_leading = column == 0 and sheet.keys[0] != "period" and len(set(dates)) > 1
+        are_minutes = all(date.endswith(":00Z") for date in dates)
+        if _TIME_TITLE.search(title_words(title)) or (is_leading and are_minutes):
+            notes.append(f"{sheet.name}: '{title}' is read as Unix time, from {dates[0]} on.")
+            rows = [
+                (number, [*cells[:column], date, *cells[column + 1 :]])
+                for date, (number, cells) in zip(dates, sheet.rows, strict=True)
+            ]
+            sheet = replace(sheet, rows=rows)
+    return sheet
+
+
 def _with_labels_first(sheet: Sheet, labels: Sequence[Any], replaced: list[int]) -> Sheet:
-    """The labels take the place of some columns, and the title of the first of those."""
+    """The labels take the place of some columns, and their titles."""
     width = len(sheet.header)
     first_kept = 0 if sheet.header[0] else 1  # an untitled first column holds row numbers
     kept = [k for k in range(first_kept, width) if k not in replaced]
@@ -107,7 +143,8 @@ def _with_labels_first(sheet: Sheet, labels: Sequence[Any], replaced: list[int])
         kept_cells = [cells[k] if k < len(cells) else "" for k in kept]
         # Cells beyond the header stay, so that a row that is too long is still reported.
         rows.append((number, [label, *kept_cells, *cells[width:]]))
-    header = [sheet.header[k] for k in (replaced[0], *kept)]
+    title = " ".join(sheet.header[k] for k in replaced)
+    header = [title, *(sheet.header[k] for k in kept)]
     return replace(sheet, header=header, rows=rows)
 
 
@@ -122,7 +159,7 @@ def _is_stamp(text: str) -> bool:
     return bool(_YEAR_OR_DATE.search(text)) and not _METER_OR_REGISTER.match(text)
 
 
-def _clock(text: str) -> str | None:
+def clock_text(text: str) -> str | None:
     """A time of day as it is, and a range of hours such as 7-8 as "7:00 - 8:00"; else None."""
     if match := _HOURS.fullmatch(text):
         start = _with_minutes(*match.group(1, 2, 3))
@@ -136,42 +173,84 @@ def _with_minutes(hour: str, minutes: str | None, am_or_pm: str | None) -> str:
     return hour + (minutes or ":00") + (am_or_pm or "")
 
 
-def read_times(
-    sheet: Sheet, order: str | None, zone: datetime.tzinfo | None, notes: list[str]
-) -> tuple[Sheet, pd.DatetimeIndex, Floats | None]:
-    """The rows that are periods, their starts, and their lengths if the stamps are ranges.
+def zone_in_title(title: str) -> str | None:
+    """The name of the time zone that a column's title gives."""
+    return next((name for mark, name in _TITLE_ZONES.items() if re.search(mark, title)), None)
 
-    The starts are given in `zone`. They are written in it too, unless their title names another.
+
+def read_times(sheet: Sheet, time: TimeSettings, notes: list[str]) -> Times:
+    """The rows that are periods, in order of time.
+
+    Times are given in `time.timezone`. They are written in it too, unless their title names
+    another zone.
     """
+    zone = None if time.timezone is None else find_zone(time.timezone)
     labels = sheet.texts(0)
-    title = sheet.header[0]
-    named = next((name for mark, name in _TITLE_ZONES.items() if re.search(mark, title)), None)
-    ranges = _ranges(labels)
-    if ranges is None:
-        clock = find_zone(named) if named and zone else zone
-        stamps = read_stamps(labels, sheet.origin, order=order, zone=clock)
-        return sheet, on_clock(stamps, zone, sheet.origin), None
+    named = zone_in_title(sheet.header[0])
+    if zone and _PVGIS_TIME.fullmatch(labels[0]):
+        notes.append(f"{sheet.name}: times such as {labels[0]} are read as UTC, as PVGIS has them.")
+        named = "UTC"
+    if (ranges := split_ranges(labels)) is not None:
+        if time.stamps is not None:
+            notes.append(f"{sheet.name} gives each period's range, so time.stamps has no effect.")
+        return _read_ranges(sheet, ranges, time.date_order, named, zone, notes)
+    clock = find_zone(named) if named and zone else zone
+    if is_counted(labels):
+        written = counted_starts(sheet, time, clock, notes)
+        are_ends = False
+    else:
+        written = read_stamps(labels, sheet.origin, order=time.date_order)
+        are_ends = marks_ends(sheet, written, time.stamps, notes)
+    if zone is None and written.tz is not None and has_several_offsets(labels):
+        notes.append(_offsets_note(sheet, written))
+    times = in_order(sheet, written, clock, notes, are_ends=are_ends)
+    return replace(times, stamps=on_clock(times.stamps, zone, times.sheet.origin))
+
+
+def _offsets_note(sheet: Sheet, stamps: pd.DatetimeIndex) -> str:
+    if isinstance(stamps.tz, datetime.timezone):
+        return (
+            f"{sheet.name}: the offsets from UTC fit no time zone, so times of day are those of "
+            "the first row's offset. Set time.timezone for another clock."
+        )
+    return (
+        f"{sheet.name}: the offsets from UTC change, so times of day follow {stamps.tz}'s clocks."
+    )
+
+
+def _read_ranges(
+    sheet: Sheet,
+    ranges: list[_Range],
+    order: str | None,
+    named: str | None,
+    zone: datetime.tzinfo | None,
+    notes: list[str],
+) -> Times:
+    """`named` is the zone that the title names."""
     # ENTSO-E calls a period a market time unit, and always writes the day first.
-    usual = "day_first" if title.startswith("MTU") else None
+    usual = "day_first" if sheet.header[0].startswith("MTU") else None
     starts, ends = _bounds(ranges, sheet.origin, order, usual)
     clock = find_zone(named) if named else zone
     if clock and starts.tz is None:
-        is_kept = _are_periods(sheet, starts, clock, notes)
-        rows = [row for row, kept in zip(sheet.rows, is_kept, strict=True) if kept]
-        sheet = replace(sheet, rows=rows)
-        starts = starts[is_kept]
-        ends = ends[is_kept]
-    local = on_clock(starts, clock, sheet.origin)
-    local = on_clock(local, zone, sheet.origin)
+        kept = np.flatnonzero(_are_periods(sheet, starts, clock, notes))
+        sheet = sheet.taking(kept)
+        starts = starts[kept]
+        ends = ends[kept]
+    times = in_order(sheet, starts, clock, notes)
+    sheet = times.sheet
+    starts = starts[times.positions]
+    ends = ends[times.positions]
+    local = on_clock(times.stamps, zone, sheet.origin)
     # Whole days are written with their last day or with the next one, so their steps decide.
-    hours = _lengths(starts, ends, local, sheet) if _HAS_CLOCK.search(labels[0]) else None
+    has_clocks = _HAS_CLOCK.search(" ".join(ranges[0]))
+    hours = _lengths(starts, ends, local, sheet) if has_clocks else None
     # A zone that only the title names is needed only if the clocks change within the table.
     if zone is None and starts.tz is None and len({stamp.utcoffset() for stamp in local}) == 1:
         local = starts
-    return sheet, local, hours
+    return replace(times, stamps=local, lengths=hours)
 
 
-def _ranges(labels: list[str]) -> list[_Range] | None:
+def split_ranges(labels: list[str]) -> list[_Range] | None:
     """Each row's start and end, if the first row is a range."""
     if _are_unspaced_ranges(labels[:3]):
         labels = [" - ".join(label.rsplit("-", 1)) for label in labels]

@@ -25,7 +25,8 @@ def without_total(
     """`names` and `amounts` are the positions of the columns of text and of numbers.
 
     A company may be called Total, so the name alone is not enough. Each number in the row must be
-    its column's sum, or its mean as is usual for a price, and at least one must be a sum.
+    its column's sum, or its mean as is usual for a price, and at least one must be a sum. A row
+    without any name or period needs no such word.
     """
     if len(sheet.rows) < 2:
         return sheet
@@ -34,15 +35,18 @@ def without_total(
     filled = {k: cell for k, cell in cells.items() if header_key(cell) not in _FILLERS}
     labels = [k for k, cell in filled.items() if _TOTAL.fullmatch(header_key(cell))]
     columns = {k: sheet.cells(k) for k in filled if k not in labels}
-    if not labels or not columns or any(k in names for k in columns):
+    # With one row above it, a sum could as well be a second row that lacks its name.
+    is_nameless = len(sheet.rows) > 2 and all(foot.cells(k) == [""] for k in names or [0])
+    if not (labels or is_nameless) or not columns or any(k in names for k in columns):
         return sheet
     reader = NumberReader(chain.from_iterable(columns.values()), sheet.separator)
     roles = {_role(column, reader) for column in columns.values()}
-    row = f"{foot.origin(0)}, '{filled[labels[0]]}',"
+    row = f"{foot.origin(0)}, '{filled[labels[0]]}'," if labels else foot.origin(0)
     if "sum" in roles and "other" not in roles:
         notes.append(f"{row} holds the columns' sums, and is left out.")
         return replace(sheet, rows=sheet.rows[:-1])
-    notes.append(f"{row} does not hold the columns' sums, so it is read like any other row.")
+    if labels:
+        notes.append(f"{row} does not hold the columns' sums, so it is read like any other row.")
     return sheet
 
 
