@@ -228,3 +228,28 @@ def test_the_quick_reader_gives_simbenchs_own_net():
         pd.testing.assert_frame_equal(ours[kind], theirs[kind], check_like=True, check_dtype=False)
     for key in ("load", "renewables"):
         pd.testing.assert_frame_equal(ours.profiles[key], theirs.profiles[key], check_like=True)
+
+
+def saved_quarter_hours(folder, unit, is_index):
+    """An hour in which the street draws 4 kW."""
+    net = street()
+    times = pd.date_range("2025-01-01", periods=4, freq="15min").as_unit(unit)
+    for key, rows in net.profiles.items():
+        rows = rows[:4].drop(columns="time")
+        net.profiles[key] = rows.set_axis(times) if is_index else rows.assign(time=times)
+    pp.to_json(net, folder / "net.json")
+    return folder / "net.json"
+
+
+@pytest.mark.parametrize("is_index", [True, False])
+@pytest.mark.parametrize("unit", ["ns", "us", "ms", "s"])
+def test_saved_quarter_hours_never_count_as_hours(unit, is_index, tmp_path):
+    path = saved_quarter_hours(tmp_path, unit, is_index)
+    if "1735689600" not in path.read_text():  # pandas 2 rounds coarse units away
+        with pytest.raises(pg.InputError, match=r"lost its times.*as_unit\('ns'\)"):
+            pg.load(path, ON)
+        return
+    case = pg.load(path, ON)
+    assert case.profiles.index[1] == pd.Timestamp("2025-01-01 00:15")
+    assert pg.clear(case).total_cost == pytest.approx(0.3 * 4)
+    assert ("keeps no time zone" in " ".join(case.notes)) == is_index

@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from p2pgrid.arrays import Floats, Mask
+from p2pgrid.arrays import Floats, Ints, Mask
 from p2pgrid.errors import InputError, suggest
 from p2pgrid.io.tables.text import read_text, refusing
 
@@ -34,6 +34,8 @@ USED_TABLES = (
 )  # fmt: skip
 # These only add a note or coordinates, or matter only if another table refers to them.
 OPTIONAL_TABLES = ("controller", "characteristic", "trafo_characteristic_table", "bus_geodata")
+# In seconds since 1970, a day in 1979. Smaller numbers are not taken for times.
+FIRST_EPOCH_SECOND = 3e8
 
 # We never import what a file names, but a file that names more than these is no plain grid.
 # Each package has a pattern for its classes that hold data.
@@ -148,7 +150,15 @@ def named_net(name: str) -> Net:
 
 
 def read_json_net(path: Path, notes: list[str]) -> Net:
-    return json_net(read_text(path, notes), path)
+    net = json_net(read_text(path, notes), path)
+    profiles = net.get("profiles")
+    tables = profiles.values() if isinstance(profiles, Mapping) else ()
+    if any(isinstance(getattr(rows, "index", None), pd.DatetimeIndex) for rows in tables):
+        notes.append(
+            f"{path.name} keeps no time zone for the index of net.profiles. If that had one, its "
+            "times are now those of UTC: save them in a column 'time', which keeps its zone."
+        )
+    return net
 
 
 def json_net(text: str, path: Path) -> Net:
@@ -296,7 +306,7 @@ def _decoded(key: str, value: Any) -> Any:
     if value.get("_module") == "numpy" or key == "user_pf_options":
         return plain_value(value)
     if key == "profiles" and "_class" not in value:
-        return {name: _decoded("", rows) for name, rows in value.items()}
+        return {name: _with_saved_times(_decoded("", rows)) for name, rows in value.items()}
     if value.get("_class") == "DataFrame":
         cells = json.loads(value["_object"])
     elif key in (*USED_TABLES, "bus_geodata"):  # the oldest files hold bare columns
@@ -314,7 +324,33 @@ def _decoded(key: str, value: Any) -> Any:
         if kind != np.float64 and str(types.get(column)).startswith("float"):
             rows[column] = rows[column].astype(float)
         elif column == "time" and kind == np.int64 and "datetime" in str(types.get(column)):
-            stamps = pd.to_datetime(rows[column], unit="ms", utc=True)
             zone = getattr(pd.api.types.pandas_dtype(types[column]), "tz", None)
-            rows[column] = stamps.dt.tz_convert(zone)
+            is_exact = zone is not None or "[ns" in types[column]
+            counts = rows[column].to_numpy()
+            stamps = pd.to_datetime(counts, unit="ms") if is_exact else _saved_times(counts)
+            rows[column] = stamps.tz_localize("UTC").tz_convert(zone)
     return rows
+
+
+def _with_saved_times(rows: Any) -> Any:
+    """A file does not say that an index held times, so only its numbers can show that."""
+    if not isinstance(rows, pd.DataFrame) or "time" in rows or rows.index.dtype != np.int64:
+        return rows
+    counts = rows.index.to_numpy()
+    if rows.empty or counts.min() < FIRST_EPOCH_SECOND / 1e6:
+        return rows
+    # Times in seconds shrink to numbers that could count rows, but then they repeat.
+    if counts.min() < FIRST_EPOCH_SECOND / 1e3 and rows.index.is_unique:
+        return rows
+    return rows.set_axis(_saved_times(counts))
+
+
+def _saved_times(counts: Ints) -> pd.DatetimeIndex:
+    """The times that `to_json` wrote as these numbers, or NaT if it has rounded them away.
+
+    It should write milliseconds since 1970. pandas 2 divides by a million whatever the times' unit,
+    so microseconds become seconds, and coarser units lose the time of day.
+    """
+    if counts.min() < FIRST_EPOCH_SECOND:
+        return pd.DatetimeIndex([pd.NaT] * len(counts))
+    return pd.to_datetime(counts, unit="s" if counts.max() < 100 * FIRST_EPOCH_SECOND else "ms")

@@ -54,6 +54,12 @@ def carried_profiles(net: Net, prefix: str, timezone: str | None) -> Profiles | 
         if not names or rows.empty:
             continue
         stamps = pd.Index(rows.get("time", rows.index))
+        if isinstance(stamps, pd.DatetimeIndex) and stamps.hasnans:
+            raise InputError(
+                f"net.profiles['{key}'] has lost its times, as pandapower.to_json loses those of "
+                "the types datetime64[s] and [ms]. Convert them with as_unit('ns'), and save the "
+                "net again."
+            )
         if times is not None and not stamps.equals(times):
             raise InputError(f"net.profiles['{key}'] has other times than the rest. Make them one.")
         times = stamps
