@@ -97,9 +97,12 @@ def compile_model(block: Any, objective: Any, values: InputValues | None = None)
 
 
 def _variables_and_constraints(top: Any, faults: Faults) -> tuple[list[Any], list[Any]]:
-    """All variables and the active constraints, in one walk over the blocks."""
+    """All variables and the active constraints, in one walk over the blocks.
+
+    They are gathered by id, since a `Reference` lists the same object under a second name.
+    """
     variables: dict[int, Any] = {}
-    constraints: list[Any] = []
+    constraints: dict[int, Any] = {}
 
     def visit(block: Any, is_active: bool) -> None:
         children: list[Any] = []
@@ -108,7 +111,7 @@ def _variables_and_constraints(top: Any, faults: Faults) -> tuple[list[Any], lis
             if kind is Var:
                 variables.update((id(variable), variable) for variable in component.values())
             elif kind is Constraint and is_active:
-                constraints.extend(row for row in component.values() if row.active)
+                constraints.update((id(row), row) for row in component.values() if row.active)
             elif kind is Block:
                 children += component.values()
             elif is_active and kind.__name__ not in _KNOWN_COMPONENTS and component.active:
@@ -120,4 +123,4 @@ def _variables_and_constraints(top: Any, faults: Faults) -> tuple[list[Any], lis
     for variable in variables.values():
         if not variable.is_continuous() and not variable.fixed:
             faults.add(f"the variable {variable.name} is discrete. {CONVEXITY_ADVICE}")
-    return list(variables.values()), constraints
+    return list(variables.values()), list(constraints.values())

@@ -27,6 +27,9 @@ InputValues = Mapping[str, Floats]
 # By name, as attributes: a sequence of numbers or of parameters.
 Inputs = SimpleNamespace
 
+# The block that holds the inputs. Plain names are left to users' own components.
+BLOCK_NAME = "p2pgrid_inputs"
+
 # By Pyomo's name for each operation. A "mon" is a monomial: a coefficient times one thing.
 _OPERATIONS: dict[str, Callable[..., Any]] = {
     "sum": lambda *terms: sum(terms),
@@ -54,14 +57,15 @@ def as_numbers(values: InputValues, period: int = 0) -> Inputs:
 
 
 def as_parameters(model: Any, values: InputValues, constant: Collection[str] = ()) -> Inputs:
-    """Declare the inputs in `model.inputs`. Those named in `constant` stay plain numbers."""
+    """Declare the inputs in a block of the model. Those named in `constant` stay plain numbers."""
     inputs = as_numbers({name: values[name] for name in constant})
-    model.inputs = Block()
+    block = Block()
+    model.add_component(BLOCK_NAME, block)
     for name in values:
         if name not in constant:
             # Entries are made on first use. They hold no value, so none can pass for a number.
             parameter = Param(AnyIndex, mutable=True, within=AnyIndex)
-            model.inputs.add_component(name, parameter)
+            block.add_component(name, parameter)
             setattr(inputs, name, parameter)
     return inputs
 
@@ -75,7 +79,7 @@ class InputTable:
     """Gives each parameter that a model uses a column in one table of periods × parameters."""
 
     def __init__(self, model: Any) -> None:
-        block = model.component("inputs")
+        block = model.component(BLOCK_NAME)
         parameters = [] if block is None else list(block.component_objects(Param))
         self.used: dict[str, Ints] = {}  # by input, the positions in it that the model reads
         self.column: dict[int, int] = {}  # by the id of a parameter's entry
