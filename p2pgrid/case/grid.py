@@ -78,6 +78,12 @@ class Lines(Frozen):
     charging: Floats
     min_angle: Floats
     max_angle: Floats
+    # Only for pandapower's loading of its lines and two-winding transformers. At each end and 1 pu:
+    # the Mvar that the branch itself gives, and the MVA of its rated current, or else infinity.
+    start_susceptance: Floats = field(metadata=varying())
+    end_susceptance: Floats = field(metadata=varying())
+    start_nameplate: Floats = field(metadata=varying())
+    end_nameplate: Floats = field(metadata=varying())
 
     def __len__(self) -> int:
         return len(self.name)
@@ -116,7 +122,9 @@ class Lines(Frozen):
         names = given.pop("name", [f"{kind}_{index}" for index in element])
         ideal = dict.fromkeys(("resistance", "reactance", "shift", "fixed_loss", "loss_share"), 0.0)
         ideal |= dict.fromkeys(("start_conductance", "end_conductance"), 0.0)
+        ideal |= dict.fromkeys(("start_susceptance", "end_susceptance"), 0.0)
         unlimited = dict.fromkeys(("rating", "max_flow", "max_angle"), np.inf)
+        unlimited |= dict.fromkeys(("start_nameplate", "end_nameplate"), np.inf)
         unlimited |= dict.fromkeys(("min_flow", "min_angle"), -np.inf)
         numbers = ideal | {"tap": 1.0, "charging": 0.0} | unlimited | given
         return cls(

@@ -10,6 +10,7 @@ import pandas as pd
 from p2pgrid.report.markup import (
     MOST_ROWS,
     Block,
+    Prose,
     count,
     facts,
     frame,
@@ -29,7 +30,7 @@ def of_output(folder: str | None, what: str) -> str:
 
 
 def of_ac_check(check: AcCheck, units: Units) -> str:
-    from p2pgrid.results.ac import failing_periods
+    from p2pgrid.results.ac import failing_periods, overloads_in_pandapower
 
     ac = check.summary
     broken = check.violations
@@ -63,10 +64,11 @@ def of_ac_check(check: AcCheck, units: Units) -> str:
         figures["Voltages"] += f"; the market is off by up to {ac['max_vm_error_pu']:.5f} pu"
     if len(check.lines):
         figures["Flows"] = f"the market is off by up to {power('max_p_error_mw')}"
+    remarks = [Prose(sentence) for sentence in overloads_in_pandapower(check)]
     if broken.empty:
-        return to_text([f"AC check: no limit broken{when}.", facts(figures)])
+        return to_text([f"AC check: no limit broken{when}.", facts(figures), *remarks])
     verdict = f"AC check: {count(len(broken), 'limit')} broken{when}."
-    return to_text([verdict, facts(figures), *_worst(broken)])
+    return to_text([verdict, facts(figures), *_worst(broken), *remarks])
 
 
 def _worst(broken: pd.DataFrame) -> list[Block]:

@@ -13,7 +13,7 @@ import pandas as pd
 from p2pgrid.arrays import Floats
 from p2pgrid.case.case import Case, market_of
 from p2pgrid.case.market import Market
-from p2pgrid.errors import InputError
+from p2pgrid.errors import InputError, listing
 from p2pgrid.grid.ac_flow import AcFlow, AcNet, Dispatch
 from p2pgrid.io.grids.net import quiet_pandapower
 from p2pgrid.progress import progress_bar
@@ -47,10 +47,11 @@ class AcCheck:
         facts = self.summary
         if not facts["converged"]:
             return f"<AcCheck: the AC power flow does not converge{failing_periods(self)}>"
+        remark = "".join(f". {sentence}" for sentence in overloads_in_pandapower(self))
         return (
             f"<AcCheck: losses {facts['ac_losses_mw']:.4g} MW (market {facts['losses_mw']:.4g}), "
             f"voltages {facts['min_ac_vm_pu']:.4f} to {facts['max_ac_vm_pu']:.4f} pu, "
-            f"limits broken: {facts['violations']}>"
+            f"limits broken: {facts['violations']}{remark}>"
         )
 
 
@@ -69,6 +70,21 @@ def failing_periods(check: AcCheck) -> str:
         return ""
     failed = check.buses.period[check.buses.ac_vm_pu.isna()].drop_duplicates()
     return f" in {len(failed):,} of {check.summary['periods']:,} periods, first in {failed.iloc[0]}"
+
+
+def overloads_in_pandapower(check: AcCheck) -> Iterator[str]:
+    """A word, if pandapower would show over 100 % for a line that keeps its rating here."""
+    lines = check.lines
+    limit = 100 + ac_tables.MARGINS["%"]
+    hidden = lines[(lines.pandapower_loading_percent > limit) & (lines.ac_loading_percent <= limit)]
+    if len(hidden):
+        worst = hidden.loc[hidden.pandapower_loading_percent.idxmax()]
+        yield (
+            f"pandapower's loading is above 100 % on {listing(hidden.line.unique(), 3)}: up to "
+            f"{worst.pandapower_loading_percent:.2f} %, where this check has "
+            f"{worst.ac_loading_percent:.2f} %. It takes the current at the terminals, with "
+            "charging and magnetising, against the nameplate. Lower rating_percent to leave room."
+        )
 
 
 def require_grid(case: Case) -> None:
@@ -148,6 +164,7 @@ def _check(market: Market, books: Books, dispatch: Dispatch, solved: AcFlow | No
         "min_ac_vm_pu": buses.ac_vm_pu.min(),
         "max_ac_vm_pu": buses.ac_vm_pu.max(),
         "max_ac_loading_percent": lines.ac_loading_percent.max(),
+        "max_pandapower_loading_percent": lines.pandapower_loading_percent.max(),
     }
     summary = {
         "converged": solved is not None,

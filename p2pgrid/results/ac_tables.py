@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 
 from p2pgrid.arrays import Floats, components, sum_by
+from p2pgrid.case.grid import Lines
 from p2pgrid.case.market import Market
 from p2pgrid.case.no_load import no_load_of
 from p2pgrid.case.system import System
-from p2pgrid.grid.ac_flow import AcFlow, Dispatch
+from p2pgrid.grid.ac_flow import AcFlow, Complexes, Dispatch
 from p2pgrid.results.books import Books
 
 # A limit counts as broken beyond these.
@@ -63,7 +64,21 @@ def line_table(system: System, books: Books, flow: AcFlow) -> pd.DataFrame:
         | _compared("loss", "mw", cleared["loss_mw"], loss)
         | _compared("loading", "percent", cleared["loading_percent"], loading)
         | {"rating_mva": lines.rating}
+        | {"pandapower_loading_percent": _pandapower_loading(lines, np.array([start, end]), vm)}
     )
+
+
+def _pandapower_loading(lines: Lines, series_power: Complexes, vm: Floats) -> Floats:
+    """The current at the worse terminal, with the branch's own charging and magnetising current.
+
+    The arguments have a row for each end. It is NaN for a branch without a nameplate.
+    """
+    conductance = np.array([lines.start_conductance, lines.end_conductance])
+    susceptance = np.array([lines.start_susceptance, lines.end_susceptance])
+    nameplate = np.array([lines.start_nameplate, lines.end_nameplate])
+    current = np.abs(series_power + (conductance - 1j * susceptance) * vm**2) / vm
+    loading = 100 * (current / nameplate).max(axis=0)
+    return np.where(np.isfinite(lines.start_nameplate), loading, np.nan)
 
 
 def operator_table(market: Market, books: Books, flow: AcFlow, lines: pd.DataFrame) -> pd.DataFrame:

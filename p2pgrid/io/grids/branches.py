@@ -140,7 +140,9 @@ class BranchReader:
         resistance = numbers(rows, "r_ohm_per_km") * per_ohm
         reactance = numbers(rows, "x_ohm_per_km") * per_ohm
         resistance *= temperature_factor(self.net, rows, self.notes)
-        rating = _rating(rows, np.sqrt(3) * kv * numbers(rows, "max_i_ka"))
+        rated_mva = np.sqrt(3) * kv * numbers(rows, "max_i_ka")
+        nameplate = _derated(rows, rated_mva)
+        half_charging = self._charging_siemens(rows) * kv**2 / 2
         half = _leakage_siemens(rows) * kv**2 / 2
         self._add(
             "line",
@@ -148,10 +150,18 @@ class BranchReader:
             ends,
             resistance=resistance,
             reactance=reactance,
-            rating=rating,
+            rating=_rating(rows, rated_mva),
             start_conductance=half,
             end_conductance=half,
+            start_susceptance=half_charging,
+            end_susceptance=half_charging,
+            start_nameplate=nameplate,
+            end_nameplate=nameplate * self.voltage_kv[ends[1]] / kv,
         )
+
+    def _charging_siemens(self, rows: pd.DataFrame) -> Floats:
+        farad = numbers(rows, "c_nf_per_km", 0) * 1e-9 * numbers(rows, "length_km", 0)
+        return 2 * np.pi * frequency_hz(self.net) * farad * numbers(rows, "parallel", 1)
 
     def _charging(self) -> None:
         """A line that is open at one end still charges, all of it from the other end."""
@@ -159,8 +169,7 @@ class BranchReader:
         rows = rows[flags(rows, "in_service", True)]
         if rows.empty:
             return
-        farad = numbers(rows, "c_nf_per_km", 0) * 1e-9 * numbers(rows, "length_km", 0)
-        siemens = 2 * np.pi * frequency_hz(self.net) * farad * numbers(rows, "parallel", 1)
+        siemens = self._charging_siemens(rows)
         ends = self._ends(rows)
         joined = ~np.array([self._is_open(rows, end, "l") for end in ("from_bus", "to_bus")])
         live_end = np.where(joined[0], *ends)
@@ -222,9 +231,22 @@ class BranchReader:
                 continue
             ends = self._ends(rows, "hv_bus", "lv_bus") if kind == "trafo" else self._ends(rows)
             rating = _rating(rows, numbers(rows, "sn_mva"))
-            self._add_converted(kind, rows, ends, converted[kind], rating=rating)
+            at_ends = self._terminals(rows, ends, converted[kind]) if kind == "trafo" else {}
+            self._add_converted(kind, rows, ends, converted[kind], rating=rating, **at_ends)
         self._idle_transformers("trafo", ("hv_bus", "lv_bus"), "t")
         self._idle_transformers("trafo3w", ("hv_bus", "mv_bus", "lv_bus"), "t3")
+
+    def _terminals(
+        self, rows: pd.DataFrame, ends: Ends, converted: pd.DataFrame
+    ) -> dict[str, Floats]:
+        """What pandapower's loading of a transformer needs. A winding has its own rated voltage."""
+        nameplate = _derated(rows, numbers(rows, "sn_mva"))
+        return {
+            "start_susceptance": converted.at_start.to_numpy(),
+            "end_susceptance": converted.at_end.to_numpy(),
+            "start_nameplate": nameplate * self.voltage_kv[ends[0]] / numbers(rows, "vn_hv_kv"),
+            "end_nameplate": nameplate * self.voltage_kv[ends[1]] / numbers(rows, "vn_lv_kv"),
+        }
 
     def _idle_transformers(self, kind: str, ends: tuple[str, ...], code: str) -> None:
         """A transformer that is switched on at one side only is still magnetised from there."""
@@ -377,8 +399,12 @@ def _forest(start: Ints, end: Ints, size: int) -> Mask:
 
 
 def _rating(rows: pd.DataFrame, nameplate: Floats) -> Floats:
+    """The MVA that the market may use."""
+    return _derated(rows, nameplate, numbers(rows, "max_loading_percent", 100) / 100)
+
+
+def _derated(rows: pd.DataFrame, nameplate: Floats, share: Floats | float = 1.0) -> Floats:
     """In MVA, after derating. It is infinite where the net gives none, or only a placeholder."""
-    share = numbers(rows, "max_loading_percent", 100) / 100
     rating = nameplate * numbers(rows, "df", 1) * numbers(rows, "parallel", 1) * share
     unlimited = np.isnan(rating) | (rating == 0) | (nameplate >= PLACEHOLDER_MVA)
     unlimited |= np.isclose(nameplate, UNRATED_MVA, rtol=1e-7)
