@@ -32,6 +32,33 @@ def explained(horizon: Horizon, extensions: Sequence[str] = ()) -> Iterator[None
 
     `extensions` names what a user has added to the model.
     """
+    try:
+        with _verdicts_as_errors(horizon, extensions):
+            yield
+    except InfeasibleError as error:
+        if not (closed := _closed_sources(horizon)):
+            raise
+        raise InfeasibleError(
+            f"{error}\n  First look at {listing(closed)}, at an ext_grid's bus and limited to "
+            "0 MW, as the ext_grids of nets from CGMES are. To let an ext_grid buy and sell, widen "
+            "its min_p_mw and max_p_mw in the net, or leave them empty."
+        ) from None
+
+
+def _closed_sources(horizon: Horizon) -> list[str]:
+    """The assets at a bus with an ext_grid that can neither buy nor sell in any period of a run."""
+    market = horizon.timeline.market
+    if market.supplier or not market.operators:
+        return []
+    assets = market.assets
+    sources = [operator.buses.start + operator.grid.sources for operator in market.operators]
+    is_at_source = np.isin(market.agents.bus[assets.agent], np.concatenate(sources))
+    is_closed = (assets.p_min == 0) & (assets.p_max == 0)
+    return [assets.name[k] for k in np.flatnonzero(is_at_source & is_closed)]
+
+
+@contextmanager
+def _verdicts_as_errors(horizon: Horizon, extensions: Sequence[str]) -> Iterator[None]:
     if not extensions and (cause := hopeless_surplus(horizon)):
         raise InfeasibleError(f"the market is infeasible: {cause}")
     try:

@@ -8,8 +8,9 @@ To cover a new kind of limit, add it to `ADVICE` and give `_PeriodRemedies` a me
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -41,18 +42,22 @@ ADVICE = {
     "shortage": "raise p_max_mw",
     "surplus": "lower p_min_mw",
 }
+# The kinds whose amounts are powers, which add up to an energy over time.
+WITH_ENERGY = ("rating", "flow_range", "shortage", "surplus")
 
 
 @dataclass(frozen=True)
 class Remedy:
     kind: str  # a key of ADVICE
     slack: Slack
-    subject: str  # whose limit it is, and in which period
+    subject: str  # whose limit it is
     need: str  # with {} for the amount
     unit: str
     squared_bound: float | None = None  # the program's bound, if it is the square of the limit
     per_slack: float = 1.0  # the amount, in `unit`, that one unit of slack stands for
     operator: int | None = None  # whose voltage band it is
+    when: str = ""  # the words for its period, if the horizon has several
+    hours: float = 1.0  # the length of that period
 
     def amount(self, slack: float) -> float:
         """How far the limit moves, in `unit`, when the program's bound moves by `slack`."""
@@ -79,6 +84,13 @@ class Change(NamedTuple):
 
 def remedies(problem: Problem, period: int) -> Iterator[Remedy]:
     """Every limit of one period that could give way."""
+    horizon = problem.horizon
+    when = horizon.during(period) if len(horizon) > 1 else ""
+    for remedy in _undated_remedies(problem, period):
+        yield replace(remedy, when=when, hours=float(horizon.hours[period]))
+
+
+def _undated_remedies(problem: Problem, period: int) -> Iterator[Remedy]:
     limits = _PeriodRemedies(problem, period)
     yield from limits.balances()
     yield from limits.reactive_ranges()
@@ -101,7 +113,6 @@ class _PeriodRemedies:
         self.period = period
         self.market = self.horizon.market_in(period)
         self.system = self.horizon.market.system
-        self.when = self.horizon.during(period) if len(self.horizon) > 1 else ""
 
     def balances(self) -> Iterator[Remedy]:
         assets = self.market.assets
@@ -121,7 +132,7 @@ class _PeriodRemedies:
                     )
                 weight += _tie_break(agent, len(produces))
                 slack = Slack(row, is_row=True, is_upper=is_surplus, weight=weight)
-                subject = f"agent '{self.market.agents.name[agent]}'{self.when}"
+                subject = f"agent '{self.market.agents.name[agent]}'"
                 yield Remedy(kind, slack, subject, need, "MW")
 
     def reactive_ranges(self) -> Iterator[Remedy]:
@@ -221,7 +232,7 @@ class _PeriodRemedies:
                 yield Remedy(
                     "voltage",
                     Slack(column, is_row=False, is_upper=is_upper, weight=weight, most=most),
-                    system.describe_bus(bus) + self.when,
+                    system.describe_bus(bus),
                     need,
                     "pu",
                     squared_bound=bound if power[bus] == 2 else None,
@@ -234,7 +245,7 @@ class _PeriodRemedies:
                 yield Remedy(
                     "angle",
                     Slack(row, is_row=True, is_upper=is_upper, weight=weight),
-                    self.system.describe_bus(bus) + self.when,
+                    self.system.describe_bus(bus),
                     "an angle limit {} wider",
                     "degrees",
                     per_slack=DEGREES_PER_RADIAN,
@@ -257,10 +268,10 @@ class _PeriodRemedies:
         return [is_upper for is_upper, bound in bounds.items() if np.isfinite(bound)]
 
     def _asset(self, asset: int) -> str:
-        return f"asset '{self.market.assets.name[asset]}'{self.when}"
+        return f"asset '{self.market.assets.name[asset]}'"
 
     def _line(self, line: int) -> str:
-        return self.system.describe_line(line) + self.when
+        return self.system.describe_line(line)
 
 
 def _tie_break(position: int, count: int) -> float:
@@ -278,23 +289,39 @@ def rounded_up(amount: float) -> str:
 
 def worded(changes: Sequence[Change]) -> str:
     """Changes that together make the market feasible, the largest of each kind first."""
-    clauses = []
+    clauses: list[str] = []
     advice = []
     for kind, action in ADVICE.items():
-        of_kind = _largest_first([change for change in changes if change.remedy.kind == kind])
-        if of_kind:
+        limits = _by_limit([change for change in changes if change.remedy.kind == kind])
+        if limits:
             advice.append(action)
-        for change in of_kind[:MOST_NAMED]:
-            need = change.remedy.need.format(change.amount_in_words)
-            clauses.append(f"{change.remedy.subject} needs {need}")
-        if rest := of_kind[MOST_NAMED:]:
-            clauses.append(f"likewise {len(rest)} more, by up to {rest[0].amount_in_words} each")
+        clauses += map(_clause, limits[:MOST_NAMED])
+        if rest := limits[MOST_NAMED:]:
+            largest = rest[0][0]
+            clauses.append(f"likewise {len(rest)} more, by up to {largest.amount_in_words} each")
     return f"{'; '.join(clauses)} ({' and '.join(advice)})"
 
 
-def _largest_first(changes: Sequence[Change]) -> list[Change]:
-    """Both ends of a line may ask for a higher rating. The larger serves both, so only it stays."""
-    largest: dict[tuple[str, str], Change] = {}
+def _by_limit(changes: Sequence[Change]) -> list[list[Change]]:
+    """For each limit, its change in each period. Both limits and periods have the largest first.
+
+    Both ends of a line may ask for a higher rating. The larger serves both, so only it stays.
+    """
+    limits: dict[tuple[str, str], dict[str, Change]] = defaultdict(dict)
     for change in sorted(changes, key=lambda change: -change.amount):
-        largest.setdefault((change.remedy.subject, change.remedy.need), change)
-    return list(largest.values())
+        remedy = change.remedy
+        limits[remedy.subject, remedy.need].setdefault(remedy.when, change)
+    return [list(by_period.values()) for by_period in limits.values()]
+
+
+def _clause(by_period: Sequence[Change]) -> str:
+    """What one limit needs in its worst period, and what it lacks over all of them."""
+    worst = by_period[0]
+    remedy = worst.remedy
+    clause = f"{remedy.subject}{remedy.when} needs {remedy.need.format(worst.amount_in_words)}"
+    if len(by_period) > 1:
+        clause += f", the worst of {len(by_period)} periods"
+    if remedy.when and remedy.kind in WITH_ENERGY:
+        energy = sum(change.amount * change.remedy.hours for change in by_period)
+        clause += f", with {rounded_up(energy)} {remedy.unit}h in all"
+    return clause

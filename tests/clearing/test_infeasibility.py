@@ -3,6 +3,7 @@
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 from cases import market, net, no_grid
 
@@ -155,3 +156,33 @@ def test_only_the_assets_on_the_ray_are_named():
     grids = {"g": net([(1, 2, 1e-3, 1e-3, 10)])}
     case = market({name: ("g", *row) for name, row in agents.items()}, grids)
     assert message(case, pg.UnboundedError).endswith("to 'near', 'sink'.")
+
+
+def test_an_ext_grid_that_is_limited_to_nothing_is_named():
+    grid = net([[0, 1, 1e-4, 1e-3, 30]], sgen=pd.DataFrame({"bus": [1], "p_mw": 2.0}))
+    grid["load"] = pd.DataFrame({"bus": [1], "p_mw": 1.0})
+    grid["ext_grid"] = grid["ext_grid"].assign(name="border", min_p_mw=0.0, max_p_mw=0.0)
+    case = pg.load(grid)
+    assert "neither buys nor sells" in " ".join(case.notes)
+    assert "First look at 'border', at an ext_grid's bus and limited to 0 MW" in message(case)
+
+
+def test_an_element_is_named_once_with_its_worst_period_and_its_energy():
+    """A line of 1 MW lacks 0.5, 2 and 1 MW for half an hour each. The ramp joins the periods."""
+    case = pg.make_case(
+        agents=[
+            {"agent": "plant", "grid": "g", "bus": 0},
+            {"agent": "cars", "grid": "g", "bus": 1},
+        ],
+        assets=[
+            {"asset": "plant", "agent": "plant", "p_min_mw": 0, "p_max_mw": 9, "ramp_mw_per_h": 99},
+            {"asset": "cars", "agent": "cars", "p_min_mw": "-1*use", "p_max_mw": "-1*use"},
+        ],
+        grids={"g": net([[0, 1, 1e-3, 1e-3, 1]])},
+        profiles=pd.DataFrame({"use": [1.5, 3, 2, 0.5]}),
+        settings={"grids.g.import_agents": False, "grids.g.model": "ptdf", "losses.model": "none"}
+        | {"time.hours": 0.5},
+    )
+    text = message(case)
+    assert text.count("line_0") == 1
+    assert "period 1 needs 2 MW more, the worst of 3 periods, with 1.75 MWh in all" in text

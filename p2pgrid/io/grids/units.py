@@ -98,6 +98,11 @@ class _UnitReader:
 
         for element, name, bus, bounds in zip(rows.index, names, rows.bus, limits, strict=True):
             asset = dict(zip(_LIMITS, bounds, strict=True))
+            if kind == "ext_grid" and asset["p_min_mw"] == asset["p_max_mw"] == 0:
+                self.notes.append(
+                    f"ext_grid {element} has a min_p_mw and a max_p_mw of 0, so it neither buys "
+                    "nor sells, unless a supplier or a grid above takes its place."
+                )
             cost = self.costs.get((kind, element))
             if cost is None:
                 is_outside = kind == "ext_grid" or element in slacks
