@@ -101,3 +101,9 @@ def suggest(name: object, valid: Iterable[object]) -> str:
     if nearest:
         return f"Did you mean {listing([by_text[nearest[0]]])}?"
     return f"Choose from {listing(choices, most=12)}." if choices else "There is none to choose."
+
+
+def import_failure(error: ImportError, package: str) -> str:
+    """Words to follow a package's name: whether it is missing, or else why it does not load."""
+    is_missing = isinstance(error, ModuleNotFoundError) and error.name == package
+    return "is not installed" if is_missing else f"cannot be imported ({error})"

@@ -51,7 +51,8 @@ def _folder() -> Path | None:
         return None
     import platformdirs
 
-    return Path(chosen or platformdirs.user_cache_dir("p2pgrid", appauthor=False)) / "grids"
+    folder = chosen or platformdirs.user_cache_dir("p2pgrid", appauthor=False)
+    return Path(folder).expanduser() / "grids"
 
 
 def _version(package: str) -> str | None:

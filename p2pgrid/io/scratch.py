@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import atexit
 import os
 import re
 import shutil
@@ -10,12 +11,14 @@ import tempfile
 import time
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
 from pathlib import Path
 
 _PREFIX = ".p2pgrid-"
 _NAME = re.compile(rf"{re.escape(_PREFIX)}[a-z0-9_]{{8}}")
 # All that writers put directly into a scratch folder.
-_CONTENTS = {"new", "old", "new.xlsx"}
+_HELD = "held"
+_CONTENTS = {"new", "old", "new.xlsx", _HELD}
 _DAY_SECONDS = 86400
 
 
@@ -27,6 +30,22 @@ def scratch_folder(parent: Path) -> Iterator[Path]:
         with suppress(OSError):  # Not every file system has locks.
             stack.enter_context(_locked(Path(name)))
         yield Path(name)
+
+
+def held_folder() -> tempfile.TemporaryDirectory[str]:
+    """A temporary folder that goes with the object, or with a later run if this one is killed."""
+    parent = _scratch_of_process(tempfile.gettempdir()) / _HELD
+    parent.mkdir(parents=True, exist_ok=True)
+    return tempfile.TemporaryDirectory(dir=parent, ignore_cleanup_errors=True)
+
+
+@cache
+def _scratch_of_process(parent: str) -> Path:
+    """All held folders share one, so that they need only one lock."""
+    stack = ExitStack()
+    folder = stack.enter_context(scratch_folder(Path(parent)))
+    atexit.register(stack.close)
+    return folder
 
 
 def remove_abandoned(parent: Path) -> None:
@@ -52,7 +71,8 @@ def _is_abandoned(folder: Path) -> bool:
     except BlockingIOError:
         return False
     except OSError:
-        return is_old
+        # Without locks, age is all that tells, and a session may hold its tables for days.
+        return is_old and _HELD not in contents
 
 
 @contextmanager

@@ -10,14 +10,15 @@ from __future__ import annotations
 import shutil
 import tempfile
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from p2pgrid.case.timeline import Timeline
-from p2pgrid.errors import InputError
+from p2pgrid.errors import InputError, import_failure
+from p2pgrid.io.scratch import held_folder
 from p2pgrid.results.books import Books, Columns, cut, stacked
 from p2pgrid.results.stretches import Stretch, stretch_length
 from p2pgrid.results.tables import hidden, listed, shown, with_hidden
@@ -31,25 +32,45 @@ MOST_CACHED_GROUPS = 2
 def pyarrow() -> Any:
     try:
         import pyarrow.parquet
-    except ImportError:
+    except ImportError as error:
         raise InputError(
-            "Parquet needs the package pyarrow. Install p2pgrid with its extra: "
-            "pip install '.[parquet]'."
+            f"Parquet needs the package pyarrow, which {import_failure(error, 'pyarrow')}. Install "
+            "p2pgrid with its extra: pip install '.[parquet]'."
         ) from None
     return pyarrow
 
 
 def on_disk(timeline: Timeline, parts: Iterable[tuple[slice, Books]]) -> Books:
     """The books of all periods, from each horizon's in turn. The files go when the books do."""
-    scratch = tempfile.TemporaryDirectory(prefix="p2pgrid-", ignore_cleanup_errors=True)
-    try:
+    with _filling() as scratch:
         names = write_parquet(Path(scratch.name), _regrouped(timeline, parts))
+    return _opened(scratch, timeline, names)
+
+
+def open_parquet(folder: Path, timeline: Timeline, names: list[str]) -> Books:
+    """Saved books. They stay as they are, even if a later run replaces the folder's files."""
+    saved = [folder / file for name in names for file in _file_names(timeline, name)]
+    if missing := [path.name for path in saved if not path.is_file()]:
+        raise FileNotFoundError(f"{missing[0]} is missing")
+    with _filling() as scratch:
+        for path in saved:
+            kept = Path(scratch.name, path.name)
+            try:
+                kept.hardlink_to(path.resolve())
+            except OSError:  # A link takes no room, but it cannot reach another disk.
+                shutil.copyfile(path, kept)
+    return _opened(scratch, timeline, names)
+
+
+@contextmanager
+def _filling() -> Iterator[tempfile.TemporaryDirectory[str]]:
+    try:
+        yield held_folder()
     except OSError as error:
         raise InputError(
-            f"cannot keep the tables in {Path(scratch.name).parent}: {error.strerror or error}. "
+            f"cannot keep the tables in {tempfile.gettempdir()}: {error.strerror or error}. "
             "Make room there, or name another folder in the variable TMPDIR."
         ) from None
-    return open_parquet(Path(scratch.name), timeline, names, scratch)
 
 
 def _regrouped(timeline: Timeline, parts: Iterable[tuple[slice, Books]]) -> Iterator[Stretch]:
@@ -76,10 +97,11 @@ def write_parquet(folder: Path, stretches: Iterable[Stretch]) -> list[str]:
             for name, columns in _columns_by_file(stretch).items():
                 rows = arrow.table(columns)
                 if name not in writers:
-                    path = folder / f"{name}.parquet"
+                    # Given a path, pyarrow would take one with a colon for a URI.
+                    sink = stack.enter_context(arrow.OSFile(str(folder / f"{name}.parquet"), "wb"))
                     # Only text repeats enough to be worth a dictionary.
                     texts = [key for key, column in columns.items() if column.dtype == object]
-                    writer = arrow.parquet.ParquetWriter(path, rows.schema, use_dictionary=texts)
+                    writer = arrow.parquet.ParquetWriter(sink, rows.schema, use_dictionary=texts)
                     writers[name] = stack.enter_context(writer)
                 writer = writers[name]
                 writer.write_table(rows.cast(writer.schema), row_group_size=max(len(rows), 1))
@@ -102,9 +124,15 @@ def _has_hidden(timeline: Timeline, table: str) -> bool:
     return not isinstance(rows, slice) and not rows.all()
 
 
-def open_parquet(folder: Path, timeline: Timeline, names: list[str], owner: Any = None) -> Books:
-    """`owner`, such as a temporary folder, is kept alive for as long as the books are."""
-    books = {name: _Table(folder, name, timeline, owner).columns() for name in names}
+def _file_names(timeline: Timeline, table: str) -> list[str]:
+    names = [table, HIDDEN + table] if _has_hidden(timeline, table) else [table]
+    return [f"{name}.parquet" for name in names]
+
+
+def _opened(
+    scratch: tempfile.TemporaryDirectory[str], timeline: Timeline, names: list[str]
+) -> Books:
+    books = {name: _Table(scratch, name, timeline).columns() for name in names}
     # What has one row, or one period, is small enough to hold.
     small = {n: books[n] for n in names if n == "periods" or len(timeline) == 1}
     in_memory = cut(small, slice(None))
@@ -117,22 +145,20 @@ def copy_parquet(columns: Columns, folder: Path) -> bool:
     if not varying or not all(isinstance(column, _Column) for column in varying):
         return False
     for file in varying[0].table.files:
-        file.source.seek(0)
-        with (folder / file.name).open("wb") as target:
-            shutil.copyfileobj(file.source, target)
+        shutil.copyfile(file.path, folder / file.path.name)
     return True
 
 
 class _File:
-    """One Parquet file. It stays open, so it can be read even after a later run replaces it."""
+    """One Parquet file. It is open only while it is read, as a process may hold few files."""
 
     def __init__(self, path: Path, periods: int, skipped: tuple[str, ...]) -> None:
-        arrow = pyarrow()
-        self.name = path.name
-        self.source = arrow.OSFile(str(path))
-        self.file = arrow.parquet.ParquetFile(self.source)
-        self.keys = [key for key in self.file.schema_arrow.names if key not in skipped]
-        groups = [self.file.metadata.row_group(k) for k in range(self.file.num_row_groups)]
+        self.path = path
+        self.metadata: Any = None
+        with self._open() as file:
+            self.metadata = file.metadata
+            self.keys = [key for key in file.schema_arrow.names if key not in skipped]
+        groups = [self.metadata.row_group(k) for k in range(self.metadata.num_row_groups)]
         # The first row of each group, and then the number of all rows.
         self.group_starts = np.cumsum([0, *(group.num_rows for group in groups)])
         self.rows_per_period, left_over = divmod(int(self.group_starts[-1]), periods)
@@ -141,17 +167,25 @@ class _File:
         self._cached_groups = range(0)
         self._cached_rows: Any = None
 
+    @contextmanager
+    def _open(self) -> Iterator[Any]:
+        arrow = pyarrow()
+        with arrow.OSFile(str(self.path)) as source:
+            yield arrow.parquet.ParquetFile(source, metadata=self.metadata)
+
     def read(self, key: str, span: range) -> np.ndarray:
         """One column in some periods, as periods × rows."""
         first = span.start * self.rows_per_period
         count = len(span) * self.rows_per_period
         if not count:  # an empty array of the column's type
-            return self.file.read([key])[key][:0].to_numpy().reshape(len(span), 0)
+            with self._open() as file:
+                return file.read([key])[key][:0].to_numpy().reshape(len(span), 0)
         last = first + count - 1
         first_group, last_group = np.searchsorted(self.group_starts, [first, last], "right") - 1
         groups = range(first_group, last_group + 1)
         if len(groups) > MOST_CACHED_GROUPS:
-            rows = self.file.read_row_groups(groups, [key], use_threads=False)
+            with self._open() as file:
+                rows = file.read_row_groups(groups, [key], use_threads=False)
         else:
             self._cache(groups)
             groups = self._cached_groups
@@ -162,21 +196,24 @@ class _File:
     def _cache(self, groups: range) -> None:
         """Read all columns at once, since the others are mostly asked for next."""
         if not set(groups) <= set(self._cached_groups):
-            self._cached_rows = self.file.read_row_groups(groups, self.keys, use_threads=False)
+            with self._open() as file:
+                self._cached_rows = file.read_row_groups(groups, self.keys, use_threads=False)
             self._cached_groups = groups
 
 
 class _Table:
     """A table's file, and that of its hidden rows if it has any."""
 
-    def __init__(self, folder: Path, name: str, timeline: Timeline, owner: Any) -> None:
+    def __init__(
+        self, scratch: tempfile.TemporaryDirectory[str], name: str, timeline: Timeline
+    ) -> None:
         self.periods = range(len(timeline))
         self.rows = listed(timeline, name)
-        self.owner = owner
+        self.scratch = scratch  # The folder lasts as long as a table refers to it.
         # The books go without these columns, as the case knows them.
         skipped = ("period", "agent", "partner") if name == "trades" else ("period",)
-        names = [name, HIDDEN + name] if _has_hidden(timeline, name) else [name]
-        self.files = [_File(folder / f"{n}.parquet", len(timeline), skipped) for n in names]
+        paths = [Path(scratch.name, file) for file in _file_names(timeline, name)]
+        self.files = [_File(path, len(timeline), skipped) for path in paths]
 
     def read(self, key: str, span: range) -> np.ndarray:
         column, *hidden_rows = (file.read(key, span) for file in self.files)
@@ -211,5 +248,5 @@ class _Column:
         return np.array(self[:], dtype)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A copy or a pickle holds the figures, as it cannot hold an open file."""
+        """A copy or a pickle holds the figures, as it may outlive the files."""
         return np.array, (self[:],)

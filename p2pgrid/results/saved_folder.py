@@ -27,6 +27,8 @@ from p2pgrid.io.save import write_case
 
 FORMAT = ESCAPED_FORMAT
 ARCHIVE = "case.zip"
+# What pandas calls a column of text. Since pandas 3 that is "str".
+TEXT_TYPES = ("object", "str", "string")
 
 
 def column_types(tables: Mapping[str, pd.DataFrame]) -> dict[str, dict[str, str]]:
@@ -105,17 +107,18 @@ class Saved:
         return {name: self._table(name, types) for name, types in self.state["types"].items()}
 
     def _table(self, name: str, types: dict[str, str]) -> pd.DataFrame:
+        texts = [key for key, kind in types.items() if kind in TEXT_TYPES]
         table = pd.read_csv(
             self.folder / f"{Path(name).name}.csv",
-            dtype={key: str if kind == "object" else kind for key, kind in types.items()},
+            dtype=types | dict.fromkeys(texts, "str"),
             keep_default_na=False,
-            na_values={key: [""] for key, kind in types.items() if kind != "object"},
+            na_values={key: [""] for key in types if key not in texts},
             float_precision="round_trip",
         )
         if self.summary["format"] >= ESCAPED_FORMAT:
             table = table.rename(columns=unescape)
-            for key, kind in types.items():
-                if kind == "object" and any(text.startswith("'") for text in table[key].unique()):
+            for key in texts:
+                if any(text.startswith("'") for text in table[key].unique()):
                     table[key] = table[key].map(unescape)
         return table[list(types)]
 

@@ -85,3 +85,12 @@ def test_no_flipped_bit_gives_other_arrays(folder):
     for position in range(len(whole) - 200, len(whole)):  # the zip file's list of names
         path.write_bytes(whole[:position] + bytes([whole[position] ^ 64]) + whole[position + 1 :])
         assert {key: array.tolist() for key, array in read().items()} == {"a": [0, 1], "b": [1]}
+
+
+def test_a_tilde_in_the_variable_is_the_home_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(tmp_path / "home"))
+    monkeypatch.setenv("P2PGRID_CACHE", "~/x")
+    cache.cached(lambda: {"a": np.ones(1)}, "inputs", [])
+    assert len(list(tmp_path.glob("home/x/grids/*.npz"))) == 1

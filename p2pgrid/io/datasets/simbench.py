@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from p2pgrid.errors import InputError, suggest
+from p2pgrid.errors import InputError, import_failure, suggest
 from p2pgrid.io.cache import Arrays, cached
 from p2pgrid.io.grids.net import Net, json_net, quiet_pandapower
 from p2pgrid.io.grids.net_profiles import used_names
@@ -61,10 +61,11 @@ def simbench_net(code: str) -> Net:
     with quiet_pandapower():
         try:
             import simbench
-        except ImportError:
+        except ImportError as error:
             raise InputError(
-                "SimBench's grids need the package simbench. Install p2pgrid with its extra: "
-                "pip install '.[simbench]'."
+                "SimBench's grids need the package simbench, which "
+                f"{import_failure(error, 'simbench')}. Install p2pgrid with its extra, which "
+                "brings a version that works: pip install '.[simbench]'."
             ) from None
         codes = simbench.collect_all_simbench_codes()
         if code not in codes:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from p2pgrid.arrays import Floats, Ints
-from p2pgrid.errors import InputError
+from p2pgrid.errors import InputError, import_failure
 from p2pgrid.monitor import Interruption, log
 from p2pgrid.solvers.derivatives import Derivatives
 from p2pgrid.solvers.program import (
@@ -100,13 +100,13 @@ def solve(program: Program, limits: Limits) -> Solution:
 def _cyipopt(program: Program) -> Any:
     try:
         import cyipopt
-    except ImportError:
-        what = "the grid model 'ac' needs Ipopt, which is"
-        if program.is_convex:
-            what = "the solver 'ipopt' is"
+    except ImportError as error:
+        what = (
+            "the solver 'ipopt'" if program.is_convex else "the grid model 'ac' needs Ipopt, which"
+        )
         raise InputError(
-            f"{what} not installed. Install p2pgrid with its extra, as in pip install '.[ipopt]', "
-            "or choose another."
+            f"{what} {import_failure(error, 'cyipopt')}. Install cyipopt from conda-forge, or "
+            "p2pgrid with its extra, as in pip install '.[ipopt]', or choose another."
         ) from None
     return cyipopt
 
