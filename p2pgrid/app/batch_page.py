@@ -7,6 +7,7 @@ from typing import Any
 from dash import Dash, Input, Output, State, ctx, html
 
 import p2pgrid as pg
+from p2pgrid.app.forms import Form
 from p2pgrid.app.labels import CHOICES
 from p2pgrid.app.runs import Run
 from p2pgrid.app.runs_page import METHODS, OPTIONS, typed_options
@@ -44,6 +45,15 @@ def _options(names: dict[str, str]) -> list[dict[str, str]]:
     return [{"label": name, "value": value} for value, name in names.items()]
 
 
+def _as_shown(key: str, case: pg.Case | None) -> tuple[str, str, float]:
+    """A key's name and example in the case's units, and the factor from those to the key's."""
+    name, example = VARIED.get(key, ("", ""))
+    if case is None or not key.endswith("_per_mwh") or not Units.of(case).is_household:
+        return name, example, 1
+    per_kwh = ", ".join(f"{float(number) / 1000:g}" for number in example.split(","))
+    return name.replace("per MWh", "per kWh"), per_kwh, 1000
+
+
 def _choices(key: str | None) -> dict[str, str]:
     return CHOICES.get(str(key).replace(".*", ""), {})
 
@@ -73,8 +83,13 @@ def layout() -> Any:
 
 
 def batch(
-    cases: list[pg.Case], options: dict[str, Any], key: str | None, values: list[Any]
+    cases: list[pg.Case],
+    options: dict[str, Any],
+    key: str | None,
+    values: list[Any],
+    current: pg.Case,
 ) -> list[Run]:
+    """The `values` are in the units of the `current` case, which the page shows."""
     how = METHODS[options["method"]]
     if not key:
         return [Run(f"{case.name}, {how}", case, options) for case in cases]
@@ -85,10 +100,12 @@ def batch(
     needed = "charges" if key == "charges.rule" else NEEDS.get(key.partition(".")[0])
     if needed and (bare := [case for case in cases if not getattr(case.settings, needed)]):
         raise pg.InputError(f"'{bare[0].name}' has no {needed}, so vary something else.")
+    name, _, factor = _as_shown(key, current)
+    scaled = Form("batch", [], current).scaled
     return [
         Run(
-            f"{case.name}, {how}; {VARIED[key][0]}: {value}",
-            case if key in OPTIONS else case.with_settings({key: value}),
+            f"{case.name}, {how}; {name}: {value}",
+            case if key in OPTIONS else case.with_settings({key: scaled(value, factor)}),
             options | ({key: value} if key in OPTIONS else {}),
         )
         for case in cases
@@ -109,6 +126,11 @@ def _runs_table(runs: list[Run]) -> Any:
 
 
 def register(app: Dash, space: Workspace) -> None:
+    @app.callback(Output("batch-key", "options"), Input("shown", "data"))
+    def keys(_: float) -> list[dict[str, str]]:
+        case = space.case if space.cases else None
+        return _options({key: _as_shown(key, case)[0] for key in VARIED})
+
     @app.callback(
         Output("batch-typed", "hidden"),
         Output("batch-chosen", "hidden"),
@@ -119,7 +141,7 @@ def register(app: Dash, space: Workspace) -> None:
     )
     def ask(key: str | None) -> tuple[Any, ...]:
         names = _choices(key)
-        (_, example) = VARIED.get(str(key), ("", ""))
+        _, example, _ = _as_shown(str(key), space.case if space.cases else None)
         return not example, not names, f"Such as {example}", _options(names), list(names)
 
     @app.callback(
@@ -155,4 +177,5 @@ def _act(
         cases = list(space.cases.values()) if scope == "all" and space.cases else [space.case]
         options = typed_options(typed) | {"method": method if method in METHODS else "central"}
         numbers = [parsed(part) for part in (text or "").split(",") if part.strip()]
-        space.start(batch(cases, options, key, list(chosen or ()) if _choices(key) else numbers))
+        values = list(chosen or ()) if _choices(key) else numbers
+        space.start(batch(cases, options, key, values, space.case))

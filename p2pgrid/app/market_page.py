@@ -11,8 +11,9 @@ from dash import Dash, Input, Output, State, ctx, html, no_update, set_props
 import p2pgrid as pg
 from p2pgrid.app import edits, equipment, graph
 from p2pgrid.app.forms import Form
-from p2pgrid.app.widgets import button, card, cell, choice, entry, guarded, hint, row, say
+from p2pgrid.app.widgets import button, card, cell, choice, entry, guarded, hint, parsed, row, say
 from p2pgrid.app.workspace import Workspace
+from p2pgrid.results.units import Units
 
 AGENT = {"agent": "Name", "community": "Its manager", "grid": "Grid", "bus": "Bus"}
 LINK = ("link-from", "link-to", "link-fee", "link-back")
@@ -63,10 +64,10 @@ def layout() -> Any:
             "Link",
             row(choice("Between", "link-from"), choice("And", "link-to")),
             row(
-                entry("The first's fee per MWh", "link-fee"),
-                entry("The second's fee per MWh", "link-back"),
+                entry("The first's fee", "link-fee"),
+                entry("The second's fee", "link-back"),
             ),
-            row(*_buttons("link")),
+            row(*_buttons("link"), hint(id="link-unit")),
         ),
     ]
     frame = html.Iframe(id="case-map", sandbox="allow-scripts", title="The grid")
@@ -86,7 +87,9 @@ def _edited(case: pg.Case, action: str, form: dict[str, Any]) -> pg.Case:
     if action == "remove-agent":
         return edits.remove_agent(case, agent)
     if action == "save-link":
-        return edits.set_link(case, *link)
+        factor = 1 / Units.of(case).price_factor
+        fees = [Form("link", [], case).scaled(parsed(text), factor) for text in link[2:]]
+        return edits.set_link(case, link[0], link[1], fees[0], fees[1])
     return edits.remove_link(case, *link[:2])
 
 
@@ -233,4 +236,10 @@ def register(app: Dash, space: Workspace) -> None:
         if not space.cases or not one or not other:
             return ["", ""]
         fees = space.case.links.set_index(["agent", "partner"]).fee_per_mwh
-        return [cell(fees.get(ends)) for ends in ((one, other), (other, one))]
+        factor = Units.of(space.case).price_factor
+        scaled = Form("link", [], space.case).scaled
+        return [cell(scaled(fees.get(ends), factor)) for ends in ((one, other), (other, one))]
+
+    @app.callback(Output("link-unit", "children"), Input("shown", "data"))
+    def link_unit(_: float) -> str:
+        return f"Fees are in {Units.of(space.case).per_energy}." if space.cases else ""

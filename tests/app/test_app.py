@@ -305,3 +305,13 @@ def test_the_time_left_follows_the_periods_or_the_convergence():
 def test_an_upload_of_part_of_a_case_says_what_is_missing(folder, names, lacking):
     with pytest.raises(pg.InputError, match=lacking):
         uploaded_case([(name, (folder / name).read_bytes()) for name in names])
+
+
+def test_a_village_s_fees_are_typed_per_kwh():
+    need("dash", "app")
+    from p2pgrid.app.batch_page import batch
+
+    case = pg.load("village")
+    [run] = batch([case], {"method": "central"}, "market.fee_per_mwh", [0.02], case)
+    assert run.case.settings.market.fee_per_mwh == 20
+    assert run.label.endswith("per kWh: 0.02")
