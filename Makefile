@@ -6,7 +6,8 @@ EXTRAS ?= test
 SLOW ?=
 BIN := $(VENV)/bin
 READY := $(VENV)/ready-$(EXTRAS)
-# Exists once the extra `ipopt` is installed, which has wheels for some platforms only.
+# Exists once cyipopt imports. Only if it does not is the extra `ipopt` tried, which has wheels for
+# some platforms only.
 IPOPT := $(VENV)/ipopt
 IPOPT_STUDY := studies/against_ac.py
 OLDEST ?= .venv-minimums
@@ -53,7 +54,8 @@ $(OLDEST)/ready: setup.cfg pyproject.toml
 	@touch $@
 
 $(IPOPT): $(READY)
-	@if $(BIN)/python -m pip install --quiet --disable-pip-version-check \
+	@if $(BIN)/python -c "import cyipopt" 2>/dev/null || \
+		$(BIN)/python -m pip install --quiet --disable-pip-version-check \
 		--only-binary cyipopt-wheels --editable ".[ipopt]"; then touch $@; \
 	else echo "No wheel of Ipopt could be installed, so what needs it is skipped."; fi
 

@@ -60,6 +60,7 @@ nav:
       - figures.md
       - workbench.md
       - failures.md
+      - install.md
       - extending.md
   - Background:
       - model.md

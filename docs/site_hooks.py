@@ -9,6 +9,8 @@ from mkdocs.structure.files import File
 
 ROOT = Path(__file__).parents[1]
 FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
+# Room for code of 100 columns. On a narrower screen it wraps, where the theme would cut it off.
+STYLE = "<style>.md-grid{max-width:74rem} .md-typeset pre>code{white-space:pre-wrap}</style>"
 
 
 def on_files(files, config):
@@ -34,4 +36,4 @@ def on_page_content(content, **_):
     def typeset(match):
         return convert(html.unescape(match[2]), display="block" if match[1] == "div" else "inline")
 
-    return FORMULA.sub(typeset, content)
+    return STYLE + FORMULA.sub(typeset, content)

@@ -308,9 +308,17 @@ class Case(Frozen, Summarised):
                 ):
                     changes[f"grids.{name}.model"] = grid_model
         changed = changed_settings(self.settings.changed(changes), settings)
-        if changed == self.settings and own_policy is self._contents.policy and own_rule is None:
+        for_grids = {"policy": policy, "grid_model": grid_model}
+        idle = [
+            name for name, given in for_grids.items() if given is not None and not changed.grids
+        ]
+        is_same = changed == self.settings and own_policy is self._contents.policy
+        if is_same and own_rule is None and not idle:
             return self
         parts = without_ext_grids(self._contents) if changed.has_supplier else {}
+        if idle:
+            notes = [f"{name} has no effect, as there is no grid." for name in idle]
+            parts["notes"] = tuple(dict.fromkeys([*self._contents.notes, *notes]))
         if own_rule is not None:
             parts["charge_rule"] = own_rule
         return revised(self, settings=changed, policy=own_policy, **parts)

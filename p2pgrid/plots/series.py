@@ -47,7 +47,8 @@ MOST_STEPS = 1000
 class _Time:
     """The x axis. It merges the periods of a long run into steps that the eye can tell apart."""
 
-    def __init__(self, result: Result, ax: Axes) -> None:
+    def __init__(self, result: Result, ax: Axes, shown: str = "means") -> None:
+        """`shown` tells the reader what is drawn of each step, if that has several periods."""
         record = record_of(result)
         self.ax = ax
         self.hours = record.timeline.profiles.hours
@@ -61,6 +62,8 @@ class _Time:
             is_daily = has_dates and self.hours.sum() > 10 * 24
             self.step = record.timeline.days[0] if is_daily else self.step // size
             name += ", day by day" if is_daily else f", in steps of {size} periods"
+            name += f": {shown}"
+        self.is_merged = count > MOST_STEPS
         firsts = np.unique(self.step, return_index=True)[1]
         if has_dates:
             locator = AutoDateLocator(tz=labels.tz, maxticks=9)
@@ -134,7 +137,7 @@ def _of_elements(result: Result, what: str, names: Sequence[str] | None, ax: Axe
         values = stretch.books[table][column][:, chosen]
         parts.append(values if is_few else np.quantile(values, [0, 0.5, 1], axis=1).T)
     values = np.vstack(parts)
-    time = _Time(result, ax)
+    time = _Time(result, ax, "means" if is_few else "the range, and means of the median")
     unit, factor = power_unit(result.case, values)
     if column.endswith("_per_mwh"):
         unit, factor = price_unit(result.case)
@@ -173,7 +176,7 @@ def _loading(result: Result, periods: pd.DataFrame, ax: Axes) -> None:
     if not periods.highest_loading.max() > 0:
         empty(ax, "No line has a rating")
         return
-    time = _Time(result, ax)
+    time = _Time(result, ax, "peaks")
     time.line(time.merged(periods.highest_loading, "max"))
     ax.axhline(100, color=GREY, linestyle="--", linewidth=1)
     ax.set(ylabel="Highest loading (% of rating)", ylim=(0, None))
@@ -183,7 +186,7 @@ def _voltage(result: Result, periods: pd.DataFrame, ax: Axes) -> None:
     if periods.lowest_voltage.isna().all():
         empty(ax, "No voltages are modelled here")
         return
-    time = _Time(result, ax)
+    time = _Time(result, ax, "extremes")
     time.line(time.merged(periods.highest_voltage, "max"), label="Highest")
     time.line(time.merged(periods.lowest_voltage, "min"), label="Lowest")
     ax.set_ylabel("Voltage (pu)")
@@ -191,10 +194,14 @@ def _voltage(result: Result, periods: pd.DataFrame, ax: Axes) -> None:
 
 
 def _stored(result: Result, periods: pd.DataFrame, ax: Axes) -> None:
-    time = _Time(result, ax)
+    time = _Time(result, ax, "means and peaks")
     (unit, factor) = power_unit(result.case, periods.stored_mwh)
     stored = factor * time.merged(periods.stored_mwh)
-    time.area(0 * stored, stored, color=style.GREEN)
+    time.area(0 * stored, stored, color=style.GREEN, label="Mean")
+    if time.is_merged:
+        peak = factor * time.merged(periods.stored_mwh, "max")
+        time.area(stored, peak, color=style.GREEN, alpha=0.3, label="Peak")
+        legend_below(ax)
     ax.set(ylabel=f"Stored energy ({unit}h)", ylim=(0, None))
 
 

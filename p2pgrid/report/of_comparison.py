@@ -13,7 +13,7 @@ from p2pgrid.report import terms
 from p2pgrid.report.groups import by_grid, by_kind, named
 from p2pgrid.report.markup import Block, Table, count, frame
 from p2pgrid.results.result import record_of
-from p2pgrid.results.units import Units, amount, number
+from p2pgrid.results.units import Units, amount, digits_for, number
 
 
 def _by_agent(comparison: Comparison, column: str) -> tuple[pd.DataFrame, dict[str, str]]:
@@ -85,19 +85,43 @@ def policies(comparison: Comparison) -> Table:
     return Table(["policy", "how it shares the losses"], rows, 2)
 
 
-def loss_costs(comparison: Comparison) -> tuple[pd.DataFrame, dict[str, str], str]:
-    """What each agent is worse off than without losses, with the titles and a caption."""
+def revenue_changes(comparison: Comparison) -> tuple[pd.DataFrame, dict[str, str], str]:
+    """What losses do to each agent's revenue, signed as in the charts, with titles and caption."""
     rows, titles = _by_agent(comparison, "borne_payment_change")
-    rows[list(titles)] *= -1
     units = Units.of(comparison.case)
     span = f" over {units.duration}" if units.hours else ""
-    return rows, titles, f"What losses cost, in {units.money}{span} (negative is a gain)"
+    return rows, titles, f"Revenue change from losses, in {units.money}{span} (positive is a gain)"
+
+
+def reconciliation(comparison: Comparison) -> str:
+    """Why the agents' changes do not add up to what losses add to the total cost."""
+    name, first = next(iter(comparison.results.items()))
+    lossless = comparison.lossless
+    rows, titles = _by_agent(comparison, "borne_payment_change")
+    revenues = rows[next(iter(titles))].sum()
+    surplus = first.operators.surplus.sum() - lossless.operators.surplus.sum()
+    cost = first.total_cost - lossless.total_cost
+    digits = digits_for([revenues, surplus, cost])
+
+    def signed(money: float) -> str:
+        return f"{number(money, digits, sign=True)} {Units.of(comparison.case).money}"
+
+    elsewhere = -revenues - surplus
+    others = ""
+    if round(elsewhere, digits):
+        others = f", and other payments, such as those to a supplier, by {signed(elsewhere)}"
+    return (
+        f"Under '{name}', the revenue changes add up to {signed(revenues)}: the operators' surplus "
+        f"changes by {signed(surplus)}{others}. The surplus only changes hands. The total cost, "
+        f"which changes by {signed(cost)}, leaves it out, and counts what revenues do not: the "
+        "cost of running the agents' assets."
+    )
 
 
 def payers(comparison: Comparison) -> list[Block]:
     """Totals by kind of agent and by grid come before anyone's name."""
     units = Units.of(comparison.case)
-    (rows, titles, caption) = loss_costs(comparison)
+    (rows, titles, caption) = revenue_changes(comparison)
     heading = {"agent": units.noun, "kind": "kind"}
     losses, _ = _by_agent(comparison, "borne_loss_mw")
     losses[list(titles)], unit = units.quantities(losses[list(titles)])
@@ -107,6 +131,7 @@ def payers(comparison: Comparison) -> list[Block]:
         by_kind(rows, titles, units),
         *by_grid(rows, titles, comparison.case),
         *named(rows, next(iter(titles)), lambda some: frame(some, heading | titles), units),
+        reconciliation(comparison),
         f"Agents pay for losses in kind, by supplying the energy that is lost. These are their "
         f"borne losses, in {unit}.",
         by_kind(losses, titles, units),

@@ -78,7 +78,7 @@ def _of_prices(result: Result) -> str:
 
     cheapest = quote(lowest, periods.cheapest_agent, lowest.argmin())
     dearest = quote(highest, periods.dearest_agent, highest.argmax())
-    return f"Prices run from {cheapest} to {dearest}."
+    return f"The {units.noun}s' prices run from {cheapest} to {dearest}."
 
 
 def _of_losses(result: Result) -> Iterator[str]:
@@ -143,7 +143,7 @@ def key_figures(result: Result) -> Table:
     prices = " to ".join(dict.fromkeys([units.price(lowest), units.price(highest)]))
     rows = {
         "Total cost": f"{amount(result.total_cost)} {units.money}",
-        "Prices": f"{prices} {units.per_energy}",
+        "Prices": f"{prices} {units.per_energy}, for the {units.noun}s",
     }
     if lines := len(digest.mean["lines"]):
         rows["Losses"] = units.quantity(result.losses_mw)

@@ -155,18 +155,19 @@ def _of_matching(result: Matching) -> list[Block]:
 
 @summary.register
 def _of_comparison(comparison: Comparison) -> list[Block]:
-    rows, titles, caption = of_comparison.loss_costs(comparison)
+    rows, titles, caption = of_comparison.revenue_changes(comparison)
     units = Units.of(comparison.case)
     if len(rows) <= MOST_NAMED:
-        costs = frame(rows, {"agent": units.noun} | titles)
+        changes = frame(rows, {"agent": units.noun} | titles)
     else:
-        costs = by_kind(rows, titles, units)
+        changes = by_kind(rows, titles, units)
     return [
         f"{headline(comparison.case)}\nCleared and verified in {comparison.seconds:.1f} s.",
         Prose(" ".join(of_comparison.findings(comparison))),
         of_comparison.policies(comparison),
         of_comparison.overview(comparison),
-        replace(costs, caption=caption),
+        replace(changes, caption=caption),
+        Prose(of_comparison.reconciliation(comparison)),
         of_comparison.gini_table(comparison),
         *notes_on(comparison),
     ]

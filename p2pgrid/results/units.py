@@ -13,9 +13,12 @@ from typing import Any
 import numpy as np
 
 from p2pgrid.case.case import Case, market_of, money_unit, period_hours
+from p2pgrid.case.market import Market
 
 # Where the usual agent has less power than this, the agents are homes and shops.
 HOUSEHOLD_MW = 0.05
+# An agent with this much power is no home, but perhaps a school or a farm.
+LARGEST_HOME_MW = 0.03
 # Figures that all stay below this are in kW, whatever the case.
 SMALL_MW = 0.5
 
@@ -39,6 +42,13 @@ def amount(value: float, figures: int = 4) -> str:
     return number(value, digits_for([value], figures))
 
 
+def _are_all_homes(market: Market) -> bool:
+    """Whether every agent is small, and none is a plant, which never consumes."""
+    consumes = market.per_agent(np.minimum(market.assets.p_min, 0)) < 0
+    is_plant = (market.capacity > 0) & ~consumes
+    return bool(market.capacity.max() < LARGEST_HOME_MW and not is_plant.any())
+
+
 @dataclass(frozen=True)
 class Units:
     """A *quantity* is a mean power in MW. A run of many periods shows it as the whole energy."""
@@ -48,24 +58,23 @@ class Units:
     currency: str
     money: str  # per hour in a market of one period
     hours: float | None  # of a run of many periods
+    noun: str  # what the agents are called
 
     @classmethod
     def of(cls, case: Case) -> Units:
-        capacity = market_of(case).capacity
+        market = market_of(case)
+        capacity = market.capacity
         hours = period_hours(case)
         is_household = bool(capacity.any() and np.median(capacity[capacity > 0]) < HOUSEHOLD_MW)
         length = float(hours.sum()) if len(hours) > 1 else None
         prefix = "k" if is_household else "M"
-        return cls(is_household, prefix, case.settings.currency, money_unit(case), length)
+        noun = "home" if is_household and _are_all_homes(market) else "agent"
+        return cls(is_household, prefix, case.settings.currency, money_unit(case), length, noun)
 
     def fitting(self, mw: Any) -> Units:
         """For some powers or energies that are shown together, such as a large grid's losses."""
         largest = np.fmax.reduce(np.abs(np.asarray(mw, dtype=float)), axis=None, initial=0)
         return replace(self, prefix="k") if 0 < largest < SMALL_MW else self
-
-    @property
-    def noun(self) -> str:
-        return "home" if self.is_household else "agent"
 
     @property
     def per_mw(self) -> float:

@@ -126,7 +126,7 @@ def test_losses_and_congestion_by_hand():
     assert bills(full, "congestion") == pytest.approx([0.01 * 200, -0.004 * 200])
     assert bills(full, "saving_on_retail") == pytest.approx([-2, 0], abs=1e-6)
     assert full.operators.surplus.sum() == pytest.approx(0.006 * 200)
-    assert "1 of 2 homes pays more than on retail: 'house'" in str(full._repr_html_()).replace(
+    assert "1 of 2 agents pays more than on retail: 'house'" in str(full._repr_html_()).replace(
         "&#39;", "'"
     )
 
