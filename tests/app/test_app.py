@@ -310,8 +310,14 @@ def test_an_upload_of_part_of_a_case_says_what_is_missing(folder, names, lacking
 def test_a_village_s_fees_are_typed_per_kwh():
     need("dash", "app")
     from p2pgrid.app.batch_page import batch
+    from p2pgrid.app.market_page import _edited
 
     case = pg.load("village")
     [run] = batch([case], {"method": "central"}, "market.fee_per_mwh", [0.02], case)
     assert run.case.settings.market.fee_per_mwh == 20
     assert run.label.endswith("per kWh: 0.02")
+
+    form = {"agent-agent": "", "link-from": "home_1", "link-to": "home_2"}
+    edited = _edited(case, "save-link", form | {"link-fee": "0.02", "link-back": ""})
+    fees = edited.links.set_index(["agent", "partner"]).fee_per_mwh
+    assert (fees["home_1", "home_2"], fees["home_2", "home_1"]) == (20, 0)
