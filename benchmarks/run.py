@@ -15,6 +15,7 @@ SECTIONS = (
     "forms",
     "negotiation",
     "periods",
+    "meters",
     "assignment",
     "networks",
     "pglib",

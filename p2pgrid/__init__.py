@@ -39,6 +39,7 @@ if TYPE_CHECKING:
     from p2pgrid.io.datasets.ausgrid import read_ausgrid
     from p2pgrid.io.edit import edit_case
     from p2pgrid.io.load import load, make_case
+    from p2pgrid.io.meters.read import read_meters
     from p2pgrid.io.save import save_case
     from p2pgrid.market.allocation.table import allocation_matrix
     from p2pgrid.results.result import Result
@@ -65,6 +66,7 @@ _HOMES = {
     "negotiate": "clearing.negotiation.negotiate",
     "read_aemo": "io.datasets.aemo",
     "read_ausgrid": "io.datasets.ausgrid",
+    "read_meters": "io.meters.read",
     "save_case": "io.save",
     "sweep": "experiments.sweep",
     "thin": "examples.generate",
@@ -100,6 +102,7 @@ __all__ = [
     "negotiate",
     "read_aemo",
     "read_ausgrid",
+    "read_meters",
     "save_case",
     "sweep",
     "thin",

@@ -21,3 +21,5 @@ SOLVERS = ("auto", *registry.SOLVERS)
 FORMS = get_args(FormName)
 STOPPING_RULES = get_args(StoppingRule)
 AGENT_KINDS = ("consumer", "producer", "house", "flats", "shop", "factory")
+# What `read_meters` may put in a gap.
+FILLS = ("zero", "linear")

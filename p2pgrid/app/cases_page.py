@@ -11,6 +11,7 @@ from typing import Any
 from dash import Dash, Input, Output, State, ctx, dcc, html, no_update, set_props
 
 import p2pgrid as pg
+from p2pgrid.app import meters_card
 from p2pgrid.app.uploads import uploaded_case
 from p2pgrid.app.widgets import button, card, choice, entry, guarded, hint, parsed, row, say
 from p2pgrid.app.workspace import MOST_CASES, Workspace, zipped
@@ -45,6 +46,7 @@ def layout() -> Any:
     opening = [
         card("Open a bundled case", row(bundled, button("Open", "open", main=True))),
         card("Upload a case", dcc.Upload(drop, id="upload", multiple=True), hint(UPLOADS)),
+        meters_card.layout(),
         card("Generate synthetic cases", row(*counts), row(*ranges), row(generate)),
     ]
     about = card(
@@ -82,6 +84,8 @@ def _generated(counts: Sequence[Any], ranges: Sequence[str]) -> list[pg.Case]:
 
 
 def register(app: Dash, space: Workspace) -> None:
+    meters_card.register(app, space)
+
     @app.callback(
         Output("edited", "data", allow_duplicate=True),
         [Input(key, "n_clicks") for key in ("open", "generate", "close")],

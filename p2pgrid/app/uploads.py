@@ -6,22 +6,22 @@ import re
 import tempfile
 import tomllib
 import zipfile
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import p2pgrid as pg
+from p2pgrid.io.meters.agents import EXAMPLE_TARIFF
 
 SETTINGS = "case.toml"
 TABLES = ("agents", "assets", "partners", "storage", "vehicles", "profiles")
+GRID_ENDINGS = (".json", ".m", ".mat")
 ALL_AT_ONCE = "Choose all the files of the case's folder at once, or a zip file of it."
 
 
 def uploaded_case(files: Sequence[tuple[str, bytes]]) -> pg.Case:
     """One file as it is, or several as a case folder. Only a name's last part is used."""
-    named = {
-        re.split(r"[/\\]", name)[-1].replace("\0", "")[-120:].strip(". "): data
-        for name, data in files
-    }
+    named = {_plain_name(name): data for name, data in files}
     if SETTINGS in named:
         _check_whole(named[SETTINGS], named)
     else:
@@ -39,6 +39,31 @@ def uploaded_case(files: Sequence[tuple[str, bytes]]) -> pg.Case:
         return pg.load(path)
 
 
+def metered_case(
+    files: Sequence[tuple[str, bytes]], options: Mapping[str, Any]
+) -> tuple[pg.Case, list[str]]:
+    """A case of meter files and perhaps a grid, and what `read_meters` concluded about them."""
+    with tempfile.TemporaryDirectory() as scratch:
+        paths = []
+        for name, data in files:
+            path = Path(scratch, _plain_name(name) or "upload")
+            if path in paths:
+                raise pg.InputError(f"two files are called {path.name}. Rename one.")
+            path.write_bytes(data)
+            paths.append(path)
+        grids = [path for path in paths if path.suffix.lower() in GRID_ENDINGS]
+        if len(grids) > 1 or len(grids) == len(paths):
+            raise pg.InputError("choose one or more meter files, and at most one grid file.")
+        meters = pg.read_meters([path for path in paths if path not in grids], **options)
+        sources = {"grid": path for path in grids}
+        case = pg.make_case(name="meters", meters=meters, grids=sources, settings=EXAMPLE_TARIFF)
+    return case, meters.attrs["notes"]
+
+
+def _plain_name(name: str) -> str:
+    return re.split(r"[/\\]", name)[-1].replace("\0", "")[-120:].strip(". ")
+
+
 def _is_table(name: str, tables: Collection[str] = TABLES) -> bool:
     return Path(name).stem.lower() in tables and Path(name).suffix.lower() in (".csv", ".xlsx")
 
@@ -50,6 +75,8 @@ def _check_alone(names: list[str]) -> None:
     remedy = ALL_AT_ONCE
     if all(_is_table(name, ["profiles"]) for name in names):
         remedy += " To give an open case new profiles, upload them under Profiles."
+    elif not any(map(_is_table, names)):
+        remedy += " Meter files have an upload of their own."
     raise pg.InputError(
         f"{', '.join(names)} {'is' if len(names) == 1 else 'are'} only part of a case: its "
         f"{SETTINGS}, which holds the settings and names the grids, is missing. {remedy}"

@@ -30,6 +30,10 @@ MAP = "map.html"
 SOLVING = ("solver", "time_limit", "max_iterations")
 CENTRAL = (*SOLVING, "form")
 CHARGING = ("rates", "recover")
+METERING = (
+    *("unit", "stamps", "timezone", "cumulative", "hours", "fill", "start", "end"),
+    *("date_order", "sheet", "columns", "names"),
+)
 NEGOTIATING = (
     "rho",
     "stop",
@@ -209,11 +213,39 @@ def new(arguments: Namespace) -> None:
     from p2pgrid.examples.flagship import NAME
     from p2pgrid.examples.new import new_case
 
+    if arguments.meters:
+        _new_from_meters(arguments)
+        return
+    for name in _given(arguments, (*METERING, "buses")):
+        raise pg.InputError(f"--{name.replace('_', '-')} needs --meters. Add it, or remove this.")
     source = arguments.source or ("five-bus" if arguments.feeders is None else NAME)
     new_case(arguments.folder, source, arguments.feeders)
     print(
         f"Wrote a case in {arguments.folder}. Edit it, then run: p2pgrid clear {arguments.folder} "
         "--out results"
+    )
+
+
+def _new_from_meters(arguments: Namespace) -> None:
+    from p2pgrid.examples.new import new_metered_case
+    from p2pgrid.io.meters.agents import EXAMPLE_TARIFF_NOTE
+
+    if arguments.feeders is not None:
+        raise pg.InputError("--feeders cannot go with --meters. Remove one.")
+    options = _given(arguments, METERING)
+    for name, pairs in options.items():
+        if isinstance(pairs, list):
+            is_for_all = len(pairs) == 1 and not pairs[0][0] and name not in ("columns", "names")
+            options[name] = pairs[0][1] if is_for_all else {k or "*": v for k, v in pairs}
+    try:
+        meters = pg.read_meters(arguments.meters, **options)
+    except pg.InputError as error:
+        raise pg.InputError(*(text.with_flags(fault, METERING) for fault in error.faults)) from None
+    new_metered_case(arguments.folder, meters, arguments.source, arguments.buses)
+    print(
+        f"Wrote a case in {arguments.folder}, with {count(len(meters.columns), 'meter')}. "
+        f"{EXAMPLE_TARIFF_NOTE} They are in case.toml. Then run: p2pgrid clear "
+        f"{arguments.folder} --out results"
     )
 
 

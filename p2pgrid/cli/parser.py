@@ -110,6 +110,30 @@ def _add_new(parser: argparse.ArgumentParser) -> None:
     add("folder", metavar="DIR")
     add("--from", dest="source", metavar="CASE", help="the case to copy (default: five-bus)")
     add("--feeders", type=int, metavar="N", help="the number of feeders of rts96-ieee33")
+    meters_help = "make an agent of each meter in these files; --from then names a grid, if any"
+    add("--meters", nargs="+", metavar="FILE", help=meters_help)
+    _add_meter_options(parser)
+
+
+def _add_meter_options(parser: argparse.ArgumentParser) -> None:
+    about = "Each is taken from the files if it is left out. FILE=VALUE holds for one file."
+    add = parser.add_argument_group("with --meters", about).add_argument
+    by_file: dict[str, Any] = {"action": "append", "type": _for_name}
+    by_name: dict[str, Any] = {"action": "extend", "nargs": "+", "type": _for_name}
+    roles = "what a column is: import, export, ignore, meter, register or time"
+    add("--buses", nargs="+", type=int, metavar="BUS", help="one for each meter, in their order")
+    add("--unit", **by_file, help="kWh, Wh, MWh, kW, W or MW")
+    add("--stamps", **by_file, help="start or end: what a row's time marks")
+    add("--timezone", **by_file, metavar="ZONE", help="such as Europe/Vienna")
+    add("--cumulative", action=argparse.BooleanOptionalAction, help="running registers")
+    add("--hours", type=float, help="the length of a period (default: the longest step)")
+    add("--fill", choices=choices.FILLS, help="what a gap gets (default: it is an error)")
+    add("--start", metavar="TIME", help="of the first period")
+    add("--end", metavar="TIME", help="of the last period")
+    add("--date-order", **by_file, metavar="ORDER", help="day_first or month_first")
+    add("--sheet", **by_file, help="of a workbook, or * for all")
+    add("--columns", **by_name, metavar="TITLE=ROLE", help=roles)
+    add("--names", **by_name, metavar="METER=NAME", help="rename meters, or join their parts")
 
 
 def _add_generate(parser: argparse.ArgumentParser) -> None:
@@ -183,6 +207,12 @@ def _assignment(text: str) -> tuple[str, Any]:
     if not equals or not key.strip():
         raise argparse.ArgumentTypeError(f"'{text}' is not KEY=VALUE, such as market.fee_per_mwh=2")
     return key.strip(), setting_value(value)
+
+
+def _for_name(text: str) -> tuple[str, str]:
+    """NAME=VALUE, or a value alone, whose name is then empty."""
+    name, _, value = text.rpartition("=")
+    return name.strip(), value.strip()
 
 
 def _values(text: str) -> tuple[str, list[Any]]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import math
 from typing import TYPE_CHECKING
 
@@ -93,3 +94,12 @@ def of_sweep(rows: pd.DataFrame, seconds: float) -> str:
     titles = {key: key for key in (*keys, "total_cost", "losses_mw")}
     head = f"{count(len(rows), 'run')} in {seconds:.1f} s: {tally}"
     return to_text([head, frame(shown, titles, figures=4), *more(MOST_ROWS, len(rows))])
+
+
+def with_flags(message: str, options: tuple[str, ...]) -> str:
+    """A message that names a function's `options`, as in unit='kW', with flags in their place."""
+    message = message.replace("cumulative=True", "--cumulative")
+    message = message.replace("cumulative=False", "--no-cumulative")
+    message = re.sub(r"=\{'([^']*)': '([^']*)'\}", r"='\1=\2'", message)
+    names = "|".join(options)
+    return re.sub(rf"\b({names})=", lambda match: f"--{match[1].replace('_', '-')} ", message)

@@ -1,17 +1,22 @@
-"""A new case folder, made from an existing case."""
+"""A new case folder, made from an existing case or from meter files."""
 
 from __future__ import annotations
 
 import os
 import shutil
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
+
+import pandas as pd
 
 from p2pgrid.case.case import Case, contents_of, revised
-from p2pgrid.errors import InputError
+from p2pgrid.errors import InputError, listing
 from p2pgrid.examples import flagship, village
 from p2pgrid.io.assemble import source_net
 from p2pgrid.io.bundled import bundled_cases
-from p2pgrid.io.load import CaseSource, load, locate
+from p2pgrid.io.load import CaseSource, load, locate, make_case
+from p2pgrid.io.meters.agents import EXAMPLE_TARIFF
 from p2pgrid.io.output import writing
 from p2pgrid.io.save import write_case
 
@@ -43,6 +48,29 @@ def new_case(
                 write_case(case, scratch, list_units=True)
             else:
                 write_case(lean, scratch, list_units=False)
+
+
+def new_metered_case(
+    folder: str | os.PathLike[str],
+    meters: pd.DataFrame,
+    grid: str | None = None,
+    buses: Sequence[int] | None = None,
+) -> None:
+    """A case with an agent for each meter, and a supplier at example prices."""
+    agents: Mapping[str, Any] | None = None
+    if buses is not None:
+        if grid is None:
+            raise InputError("--buses needs a grid. Name its file with --from.")
+        if len(buses) != len(meters.columns):
+            raise InputError(
+                f"--buses lists {len(buses)}, for {len(meters.columns)} meters. Give a bus for "
+                f"each of {listing(meters.columns, 12)}, in that order."
+            )
+        agents = {"agent": list(meters.columns), "grid": "grid", "bus": list(buses)}
+    grids = {} if grid is None else {"grid": grid}
+    case = make_case(meters=meters, agents=agents, grids=grids, settings=EXAMPLE_TARIFF)
+    with writing(folder, kind="draft") as scratch:
+        write_case(case, scratch, list_units=True)
 
 
 def _with_only_ext_grids_imported(case: Case) -> Case | None:

@@ -29,6 +29,7 @@ from p2pgrid.io.grids.net_profiles import (
     with_standby,
 )
 from p2pgrid.io.grids.units import DEFAULT_PRICE_PER_MWH, Unit, has_costs
+from p2pgrid.io.meters.agents import meter_profiles, meter_rows, with_other_profiles, zone_name
 from p2pgrid.io.tables.joining import joined
 from p2pgrid.io.tables.profiles import read_profiles
 from p2pgrid.io.tables.reading import find_table, read_frame, read_table
@@ -77,6 +78,7 @@ def assemble(
     frames: Mapping[str, Any] | None = None,
     notes: Sequence[str] = (),
     writing: Writing = BY_HAND,
+    meters: Any = None,
 ) -> Case:
     """A case from a folder's files, or from nets (by source) and DataFrames (by table name)."""
     nets = dict(nets or {})
@@ -87,10 +89,18 @@ def assemble(
     sources = _open_sources(settings, folder, nets, notes, faults)
     cell_faults = Faults()
     frames = frames or {}
+    metered = None
     try:
+        if meters is not None:
+            time = settings.time or TimeSettings()
+            metered = meter_profiles(meters, time, notes)
+            time = replace(time, timezone=time.timezone or zone_name(metered))
+            settings = replace(settings, time=time)
         settings, profiles, followed = _all_profiles(
             settings, nets, folder, frames.get("profiles"), notes, writing
         )
+        if metered is not None:
+            profiles = with_other_profiles(metered, profiles, time, notes)
     except InputError as error:  # without their names, every cell that uses one would be a fault
         raise InputError(*faults.messages, *error.faults) from None
     imports: dict[tuple[object, ...], Imported] = {}
@@ -149,6 +159,11 @@ def assemble(
                 )
     if faults.messages:  # without its grids and tables, checking a case would only add noise
         raise InputError(*faults.messages, *cell_faults.messages)
+    if metered is not None:
+        listed = {agent for part in tables["agents"] for agent in part["agent"]}
+        by_grid = {grid: nets[options.source] for grid, options in settings.grids}
+        for table, rows in meter_rows(metered.names, listed, by_grid).items():
+            tables[table].append(rows)
     whole = {
         table: pd.concat([part for part in parts if len(part)] or parts)
         for table, parts in tables.items()
@@ -239,8 +254,7 @@ def _all_profiles(
         if (more := carried_profiles(net, prefix, time.timezone)) is not None:
             carried = more if carried is None else joined(carried, more, time, notes)
     if carried is not None and time.timezone is None:
-        zone = getattr(carried.table.index, "tz", None)
-        time = replace(time, timezone=getattr(zone, "key", None) or getattr(zone, "zone", None))
+        time = replace(time, timezone=zone_name(carried))
     settings = replace(settings, time=replace(time, horizon=time.horizon or "day"))
     profiles = _profiles(settings, folder, frame, notes, writing)
     if carried is not None:

@@ -20,6 +20,7 @@ from p2pgrid.io.bundled import bundled_cases
 from p2pgrid.io.datasets import p2papp
 from p2pgrid.io.output import written_before
 from p2pgrid.io.settings_file import read_settings
+from p2pgrid.io.tables.resample import Paths
 from p2pgrid.io.tables.sheets import Writing
 
 CaseSource: TypeAlias = Case | str | os.PathLike[str] | Mapping[str, Any]
@@ -106,6 +107,7 @@ def make_case(
     partners: Table | None = None,
     storage: Table | None = None,
     profiles: Table | None = None,
+    meters: pd.DataFrame | Paths | None = None,
     grids: Mapping[str, Any] | None = None,
     settings: Mapping[str, Any] | None = None,
     name: str = "case",
@@ -118,6 +120,11 @@ def make_case(
     agents, assets, partners, storage, profiles
         Tables with the columns of a case folder's files: DataFrames, lists of rows, or dicts of
         columns.
+    meters
+        What `read_meters` gives, or the files for it to read. Each meter becomes an agent with a
+        fixed asset of the same name, and `profiles` are brought to the meters' periods. On a grid,
+        the meters take the place of the net's own units. A meter is at the bus that `agents` gives
+        it, or else at that of the load with its name.
     grids
         For each grid's name: a pandapower net, a grid file, "pandapower:NAME" or "simbench:CODE".
     settings
@@ -159,8 +166,12 @@ def make_case(
             nets[sources[str(grid)]] = source
         else:
             sources[str(grid)] = str(source)
-    chosen = Settings(grids=tuple((grid, GridSettings(source=s)) for grid, s in sources.items()))
-    if profiles is not None:
+    options = {
+        grid: GridSettings(source=source, import_agents=meters is None)
+        for grid, source in sources.items()
+    }
+    chosen = Settings(grids=tuple(options.items()))
+    if profiles is not None or meters is not None:
         chosen = replace(chosen, time=TimeSettings())
     frames = {
         "agents": agents,
@@ -170,7 +181,7 @@ def make_case(
         "profiles": profiles,
         **asset_tables,
     }
-    return assemble(name, chosen.changed(settings or {}), nets=nets, frames=frames)
+    return assemble(name, chosen.changed(settings or {}), nets=nets, frames=frames, meters=meters)
 
 
 def locate(source: str | os.PathLike[str]) -> Path:

@@ -126,7 +126,6 @@ def test_a_tariff_joins_the_nets_profiles(tariff):
     ("index", "message"),
     [
         (pd.date_range("2024-03-26", periods=4, freq="h"), "Give them the net's dates"),
-        (pd.date_range("2016-03-26", periods=4, freq="30min"), "ends within the net's period"),
         (range(4), "4 rows without dates"),
     ],
 )

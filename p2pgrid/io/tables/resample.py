@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import datetime
-import math
 import os
 from collections.abc import Iterable
 from numbers import Real
@@ -12,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from p2pgrid.arrays import Floats
 from p2pgrid.case.dates import find_zone
 from p2pgrid.errors import InputError
 
@@ -32,12 +32,38 @@ def file_list(paths: Paths) -> list[Path]:
     return files
 
 
-def resample(table: pd.DataFrame, minutes: int, hours: float, timezone: str | None) -> pd.DataFrame:
-    """Means over whole periods of `hours`, from adjoining rows that each last `minutes`."""
+def whole_minutes(hours: float) -> int:
     is_number = isinstance(hours, Real) and not isinstance(hours, bool) and 0 < hours < 1e6
     length = round(hours * 60) if is_number else 0
     if not length or abs(hours * 60 - length) > 0.03:
         raise InputError(f"hours must be whole minutes, such as 1, 0.5 or 5/60, not {hours!r}.")
+    return length
+
+
+def values_at(
+    starts: np.ndarray, ends: np.ndarray, values: np.ndarray, times: np.ndarray
+) -> Floats:
+    """For each time, the value of the period in which it lies, or else NaN. `starts` rise."""
+    rows = np.searchsorted(starts, times, side="right") - 1
+    return np.where((rows >= 0) & (times < ends[rows]), values[rows], np.nan)
+
+
+def period_means(own_edges: np.ndarray, values: np.ndarray, edges: np.ndarray) -> Floats:
+    """Means over time between `edges`, of `values` that each hold between two `own_edges`.
+
+    The integral is conserved: the energy of a power, and the cost of a steady draw at a price.
+    """
+    # Time is cut into pieces that no edge crosses, and each counts by its share of the period.
+    cuts = np.union1d(own_edges[(own_edges > edges[0]) & (own_edges < edges[-1])], edges)
+    pieces = values_at(own_edges[:-1], own_edges[1:], values, cuts[:-1])
+    periods = np.searchsorted(edges, cuts[:-1], side="right") - 1
+    shares = np.diff(cuts) / np.diff(edges)[periods]
+    return np.bincount(periods, pieces * shares).astype(float)
+
+
+def resample(table: pd.DataFrame, minutes: int, hours: float, timezone: str | None) -> pd.DataFrame:
+    """Means over whole periods of `hours`, from adjoining rows that each last `minutes`."""
+    length = whole_minutes(hours)
     zone = MARKET_CLOCK if timezone is None else find_zone(timezone)
     first = table.index[0].tz_convert(zone)
     # Periods count from a midnight of standard time, so that any two series line up.
@@ -46,13 +72,13 @@ def resample(table: pd.DataFrame, minutes: int, hours: float, timezone: str | No
     count = (len(table) * minutes - skipped) // length
     if count < 1:
         raise InputError(f"the files cover no whole period of {hours:g} h. Choose fewer hours.")
-    # Rows are cut into pieces that no edge of a period crosses, so that a plain mean is exact.
-    grain = math.gcd(minutes, length, skipped)
-    values = table.to_numpy()[np.arange(skipped, skipped + count * length, grain) // minutes]
+    own_edges = minutes * np.arange(len(table) + 1)
+    edges = skipped + length * np.arange(count + 1)
+    means = [period_means(own_edges, values, edges) for values in table.to_numpy().T]
     index = pd.date_range(
         first + skipped * MINUTE, periods=count, freq=f"{length}min", name="period"
     )
-    return pd.DataFrame(values.reshape(count, length // grain, -1).mean(1), index, table.columns)
+    return pd.DataFrame(np.column_stack(means), index, table.columns)
 
 
 def joined(parts: list[pd.Series], minutes: int, what: str, remedy: str) -> pd.Series:
