@@ -14,7 +14,8 @@ from p2pgrid.io.meters.conclusions import Conclusions
 from p2pgrid.io.meters.exports import Export
 from p2pgrid.io.meters.options import FileOptions
 from p2pgrid.io.meters.series import Series, find_series
-from p2pgrid.io.meters.times import Clock, KnownStamps, Readings, shown, usual_steps
+from p2pgrid.io.meters.clock import Clock, Readings, usual_steps
+from p2pgrid.io.meters.stamps import shown
 from p2pgrid.io.tables.stamps import SECONDS_PER_HOUR
 
 # Values that never fall are a register's if they rise this often, or stand this many rises high.
@@ -43,9 +44,9 @@ class Flow:
 
 
 def read_flows(
-    export: Export, options: FileOptions, known: KnownStamps, told: Conclusions
+    export: Export, options: FileOptions, told: Conclusions
 ) -> list[Flow]:
-    clock = Clock(export, options, known, told)
+    clock = Clock(export, options, told)
     found = find_series(export, clock.columns, options, told)
     file = export.sheet.name
     are_registers = _which_are_registers(found, clock, options, told)

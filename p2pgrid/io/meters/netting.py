@@ -15,7 +15,7 @@ from p2pgrid.errors import Faults, InputError, listing
 from p2pgrid.io.meters import vocabulary
 from p2pgrid.io.meters.conclusions import Conclusions
 from p2pgrid.io.meters.flows import Flow
-from p2pgrid.io.meters.times import as_index, as_seconds, shown
+from p2pgrid.io.meters.stamps import as_index, as_seconds, shown
 from p2pgrid.io.tables.resample import period_means, values_at
 from p2pgrid.io.tables.stamps import SECONDS_PER_DAY, SECONDS_PER_HOUR, SUNDAY
 

@@ -27,7 +27,7 @@ from p2pgrid.io.meters.options import (
     check_choice,
     options_by_file,
 )
-from p2pgrid.io.meters.times import KnownStamps, as_index, as_seconds, shown
+from p2pgrid.io.meters.stamps import as_index, as_seconds, shown
 from p2pgrid.io.tables.resample import Paths, file_list, whole_minutes
 from p2pgrid.io.tables.stamps import SECONDS_PER_HOUR
 from p2pgrid.monitor import LOGGER
@@ -128,7 +128,6 @@ def read_meters(
 
 def _all_flows(files: Sequence[FileOptions], told: Conclusions) -> list[Flow]:
     """Every file's flows, each with the name of its meter."""
-    known = KnownStamps()
     faults = Faults()
     tables: list[tuple[Path, str, list[Flow]]] = []
     for options in files:
@@ -139,7 +138,7 @@ def _all_flows(files: Sequence[FileOptions], told: Conclusions) -> list[Flow]:
                     exports = nem12_exports(whole, told.notes)
                 else:
                     exports = [find_export(whole, told.notes)]
-                flows = [f for export in exports for f in read_flows(export, options, known, told)]
+                flows = [f for export in exports for f in read_flows(export, options, told)]
                 if not flows:
                     raise InputError(
                         f"{whole.name} holds no readings of electricity. Leave it out, or name "

@@ -16,7 +16,7 @@ from p2pgrid.io.meters import vocabulary
 from p2pgrid.io.meters.conclusions import Conclusions
 from p2pgrid.io.meters.exports import Export
 from p2pgrid.io.meters.options import FileOptions
-from p2pgrid.io.meters.times import TimeColumns
+from p2pgrid.io.meters.time_columns import TimeColumns
 from p2pgrid.io.meters.vocabulary import UNITS, Unit, directions_in, units_in, words_of
 from p2pgrid.io.tables.numbers import is_numeric, read_columns
 from p2pgrid.io.tables.sheets import Sheet, cell_text

@@ -133,6 +133,12 @@ LAYOUTS = (
     Layout("Enel", ("giorno",), date_order="day_first"),
 )
 UNKNOWN_LAYOUT = Layout("", ())
+# Zones with daylight saving, among which the one is sought that has a file's offsets.
+COMMON_ZONES = (
+    *("Europe/Brussels", "Europe/London", "Europe/Helsinki", "America/New_York", "America/Chicago"),
+    *("America/Denver", "America/Los_Angeles", "America/Halifax", "Australia/Sydney"),
+    *("Australia/Adelaide", "Pacific/Auckland"),
+)
 # The letter that begins an NMI's suffix in NEM12. The others stand for reactive or check meters.
 NEM12_DIRECTIONS = {"E": "import", "B": "export"}
 # Codes in a column of registers, for a direction and a tariff. These are Ausgrid's.
