@@ -147,6 +147,16 @@ def read_sheet(
     return Sheet(name, [cell_text(cell) for cell in header], body, separator)
 
 
+def read_whole_sheets(path: Path, score: HeaderScore, notes: list[str]) -> dict[str, Sheet]:
+    """Every row, and no header yet: a workbook's visible sheets by title, or a text under ""."""
+    if path.suffix.lower() == ".xlsx":
+        sheets = _visible_sheets(path)
+        names = {t: f"{path.name}, sheet '{t}'" if len(sheets) > 1 else path.name for t in sheets}
+        return {title: Sheet(names[title], [], rows, "") for title, rows in sheets.items()}
+    separator, rows = _text_rows(path, score, notes, MOST_PERIODS)
+    return {"": Sheet(path.name, [], rows, separator)}
+
+
 def check_rows(name: str, count: int, most: int, what: str = "rows") -> None:
     if count > most:
         raise InputError(
@@ -185,14 +195,19 @@ def _text_rows(
     return separator, _split(text, separator, path, strict=True)
 
 
-def _workbook_rows(path: Path, score: HeaderScore, notes: list[str]) -> tuple[str, list[Row]]:
-    """The visible sheet that is named as the file is, or else the only one with such a table."""
+def _visible_sheets(path: Path) -> dict[str, list[Row]]:
     sheets = {}
     for title, (raw, is_visible) in read_cells(path, _workbook_cell).items():
         rows = [(k, ["" if c is None else c for c in cells]) for k, cells in enumerate(raw, 1)]
         rows = [row for row in rows if any(cell != "" for cell in row[1])]
         if rows and is_visible:
             sheets[title] = rows
+    return sheets
+
+
+def _workbook_rows(path: Path, score: HeaderScore, notes: list[str]) -> tuple[str, list[Row]]:
+    """The visible sheet that is named as the file is, or else the only one with such a table."""
+    sheets = _visible_sheets(path)
     if not sheets:
         return path.name, []
     points = {title: _header(rows, score)[0] for title, rows in sheets.items()}
