@@ -48,7 +48,7 @@ def test_each_meter_is_an_agent(path, tmp_path):
         (pd.date_range("2025-05-20 12:00", periods=3, freq="20min"), [30, 60, 90], [40, 80]),
         (pd.date_range("2025-05-20 11:00", periods=2, freq="h"), [30, 60], [60, 60]),
         (["00:15", "12:15"], [30, 60], [45, 60]),
-        (["12:15", "00:15"], [60, 30], [45, 60]),
+        (["12:15", "20:15", "04:15"], [60, 0, 30], [45, 60]),
     ],
 )
 def test_prices_are_brought_to_the_meters_periods(path, index, prices, means):

@@ -84,7 +84,7 @@ def test_fluvius_through_the_repeated_hour(write):
         end = start + pd.Timedelta("15min")
         front = f'{start:%d-%m-%Y;%H:%M:%S};{end:%d-%m-%Y;%H:%M:%S};="5414";1SAG7;Digitale meter'
         tariff = "Dag" if k == 9 else "Nacht"
-        lines.append(f"{front};Afname {tariff};0,{k}50;kWh;Uitgelezen;")
+        lines.append(f"{front};Afname {tariff};0,{3 * k % 10}50;kWh;Uitgelezen;")
         lines.append(f"{front};Injectie {tariff};;kWh;Geen verbruik;")
     path = write(
         "Van (datum);Van (tijdstip);Tot (datum);Tot (tijdstip);EAN-code;Meter;Metertype;Register;"
@@ -92,7 +92,7 @@ def test_fluvius_through_the_repeated_hour(write):
         *lines,
     )
     meters = pg.read_meters(path, timezone="Europe/Brussels")
-    check(meters, "2024-10-27T01:45:00+02:00", 15, **{"5414": 0.2 + 0.4 * np.arange(10)})
+    check(meters, "2024-10-27T01:45:00+02:00", 15, **{"5414": 0.2 + 0.4 * (3 * np.arange(10) % 10)})
     with pytest.raises(pg.InputError, match="give timezone"):
         pg.read_meters(path)
 
@@ -222,6 +222,12 @@ def test_other_ways_to_write_times_and_units(write, lines, first, kw):
     check(pg.read_meters(write(*lines), names={"*": "home"}), first, 15, home=kw)
 
 
+def test_titles_that_differ_in_a_telling_word_stay_two_meters(write):
+    titles = "Start,High St,Low St,Consumer 1,Producer 1,flat B1,flat B2"
+    meters = pg.read_meters(write(*quarters(*["1,2,3,4,5,6"] * 2, title=titles)), unit="kW")
+    assert meters.iloc[0].to_dict() == dict(zip(titles.split(",")[1:], [1, 2, 3, -4, 5, 6], strict=True))
+
+
 def test_steps_and_clocks_are_joined_with_their_energy(write):
     fine = write(*quarters(1, 2, 0, 1, 0, 0, 2, 0, first="2025-03-12 01:00"), name="fine.csv")
     coarse = write("End,W", "2025-03-12T01:00Z,500", "2025-03-12T02:00Z,1500", name="coarse.csv")
@@ -229,7 +235,7 @@ def test_steps_and_clocks_are_joined_with_their_energy(write):
     meters = pg.read_meters([fine, coarse], timezone="Europe/Paris")
     check(meters, first, 60, fine=[4, 2], coarse=[0.5, 1.5])
     meters = pg.read_meters([fine, coarse], timezone={"fine.csv": "Europe/Paris"}, hours=2 / 3)
-    check(meters, "2025-03-12T01:20:00+01:00", 40, fine=[3.5, 1.5], coarse=[0.5, 1.5])
+    check(meters, "2025-03-12T01:20:00+01:00", 40, fine=[3.5, 2], coarse=[0.5, 1.5])
     assert "fill no whole period" in told(meters)
     with pytest.raises(pg.InputError, match="Give timezone"):
         pg.read_meters([fine, coarse])
@@ -267,6 +273,7 @@ def test_a_gap_is_an_error_or_is_filled_and_reported(write, missing, caplog):
         (["Start,kW", "01/02/2025 00:00,1", "01/02/2025 01:00,1"], {}, "date_order="),
         (quarters("1,2", "2,1", title="Start,Import kWh,Consumption kWh"), {}, "columns="),
         (quarters(1, 2, title="Start,Import/Export kWh"), {}, "could be import or export"),
+        (quarters("1,2", "2,1", title="Start,Verbrauch kWh,Rest kWh"), {}, "'Rest kWh' could be"),
         (quarters(-1, -2), {}, "mostly negative"),
         (quarters(1, "1x", 2), {"fill": "zero"}, "row 3.*'1x'"),
         (quarters(5, 6, 2), {"cumulative": True}, "falls at 2025-03-12 00:30"),
@@ -309,9 +316,9 @@ def random_file(random, kw, minutes):
         header = ["Meter", "Date", "Unit", *map(str, range(1, 25 * 60 // minutes + 1))]
         rows = [[meter, str(day), unit, *part[meter]] for meter in table for day, part in days]
     else:
-        times = table.index + step * (title == "End")
+        times = table.index + step * int(title == "End")
         form = random.choice(["%Y-%m-%d %H:%M", "%d.%m.%Y %H:%M:%S", "%Y-%m-%dT%H:%M%z", "utc"])
-        texts = times.tz_convert("UTC").strftime("%Y-%m-%dT%H:%MZ") if form == "utc" else times.strftime(form)
+        texts = times.tz_convert("UTC").strftime("%Y-%m-%dT%H:%MZ") if form == "utc" else times.strftime(str(form))
         cells = list(zip(texts, table.to_numpy().tolist(), strict=True))
         if layout == "stacked":
             header = ["Meter ID", title, f"Net ({unit})"]

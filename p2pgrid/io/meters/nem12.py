@@ -61,5 +61,5 @@ def _channel(whole: Sheet, meter: str, suffix: str, unit: str, minutes: str) -> 
     count = MINUTES_PER_DAY // int(minutes)
     sheet = replace(whole, header=["date", *map(str, range(1, count + 1))], rows=[])
     # The digit tells the registers of one direction apart, such as a controlled load's.
-    register = f"{NEM12_DIRECTIONS.get(suffix[:1])} {suffix}"
+    register = f"{NEM12_DIRECTIONS.get(suffix[:1])} tariff {suffix}"
     return Export(sheet, NEM12, meter=meter, unit=unit, register=register, utc_offset=10)

@@ -61,6 +61,9 @@ def find_series(
     columns = times.slots or _value_columns(export, candidates, roles, told)
     values = _numbers(sheet, columns)
     _fill_no_flow(sheet, [k for k in candidates if k not in columns], values, told)
+    # Where imports and exports have a column each, a row's "Electric usage" says nothing more.
+    titled = {frozenset(directions_in(sheet.header[k])) for k in columns}
+    are_paired = titled >= {frozenset([direction]) for direction in vocabulary.DIRECTIONS}
     found = []
     faults = Faults()
     for labels, rows in _groups(export, labelling):
@@ -82,13 +85,27 @@ def find_series(
                 meter=export.meters.get(column or 0) or labels.meter,
                 register=export.registers.get(column or 0) or labels.register,
             )
+            if are_paired and column not in export.registers and directions_in(own.register):
+                own = own._replace(register="")
             chosen = role or (options.role("values") if column is None else roles[column])
             with faults.collect():
                 unit = _unit(sheet, title, own, options, told)
                 series = _named(title, own, unit, rows, block)
                 found.append(_directed(series, own.register, chosen, sheet.name, told))
     faults.raise_any()
+    _check_one_kind(found, sheet.name)
     return found
+
+
+def _check_one_kind(found: list[Series], file: str) -> None:
+    """Beside a plain "Consumption", an unknown title is as likely a part of it as another meter."""
+    plain = [series for series in found if not series.meter and series.direction]
+    unknown = [series for series in found if series.meter and not series.direction]
+    if plain and unknown and not unknown[0].has_id:
+        raise InputError(
+            f"{file}: beside '{plain[0].title}', '{unknown[0].title}' could be another meter or a "
+            f"detail of the same. Give columns={{'{unknown[0].title}': 'import'}} or 'ignore'."
+        )
 
 
 def _role(export: Export, column: int, options: FileOptions) -> str | None:
@@ -96,10 +113,23 @@ def _role(export: Export, column: int, options: FileOptions) -> str | None:
     meter = export.meters.get(column)
     role = (options.role(f"{meter} {title}") if meter else None) or options.role(title)
     # A pattern such as * means the readings, and not the columns of text beside them.
-    is_label = vocabulary.meter_rank(title) is not None and not meter
-    if role in vocabulary.DIRECTIONS and (is_label or not _has_numbers(export.sheet, column)):
-        return None
+    if role in vocabulary.DIRECTIONS:
+        is_label = not meter and _names_meters(export.sheet, column)
+        return None if is_label or not _has_numbers(export.sheet, column) else role
     return role
+
+
+def _names_meters(sheet: Sheet, column: int) -> bool:
+    """A column called "home" may as well hold that home's readings. An ID comes before those."""
+    rank = vocabulary.meter_rank(sheet.header[column])
+    if rank is None:
+        return False
+    if rank == 0 or not _has_numbers(sheet, column):
+        return True
+    are_whole = all(text.isdigit() for text in _sample(sheet, column))
+    is_id = re.search("(id|no|number|nummer)$", words_of(sheet.header[column]))
+    repeats = 2 * len(set(sheet.cells(column))) <= len(sheet.rows)
+    return are_whole and bool(is_id or (repeats and column < len(sheet.header) - 1))
 
 
 def _sample(sheet: Sheet, column: int) -> list[str]:
@@ -128,12 +158,10 @@ def _label_columns(
         if k in export.meters or not texts or roles[k] in vocabulary.DIRECTIONS:
             continue
         rank = vocabulary.meter_rank(sheet.header[k])
-        # A column called "home" may as well hold that home's readings.
-        has_decimals = any(re.fullmatch(r"-?\d+[.,]\d+", text) for text in texts)
         is_text = not _has_numbers(sheet, k) or all(map(directions_in, texts))
         if roles[k] in found:
             found[str(roles[k])].append((-1, k))
-        elif rank is not None and not has_decimals:
+        elif rank is not None and _names_meters(sheet, k):
             found["meter"].append((rank, k))
         elif vocabulary.UNIT_TITLE.fullmatch(words) or all(t.lower() in UNITS for t in texts):
             found["unit"].append((0, k))
@@ -158,7 +186,7 @@ def _value_columns(
             vocabulary.OTHER_QUANTITY.search(words)
             or (derived and derived.search(words))
             or vocabulary.TOTAL.fullmatch(words_of(export.meters.get(k, "")))
-            or (vocabulary.meter_rank(title) == 0 and k not in export.meters)
+            or (k not in export.meters and _names_meters(sheet, k))
             or (k == 0 and not title)  # the row numbers that pandas writes
         )
         if not _has_numbers(sheet, k):
@@ -273,7 +301,9 @@ def _directed(
     """A register's label comes before the column's title, which may be "Consumption" for both."""
     remedy = f"Say which it is, as in columns={{'{register or series.title}': 'export'}}."
     stated = directions_in(vocabulary.REGISTER_CODES.get(register.lower(), register))
-    stated = stated or directions_in(series.title)
+    titled = directions_in(series.title)
+    if not stated or titled == {"export"}:
+        stated |= titled
     if role in vocabulary.DIRECTIONS:
         told.add(series.title, f"read as {role}, as you say")
         return replace(series, direction=role)

@@ -39,7 +39,7 @@ def _any_of(*lines: str) -> re.Pattern[str]:
 # The registers of IEC 62056 count imports as 1.x.y, and exports as 2.x.y.
 DIRECTIONS = {
     "import": _any_of(
-        "import*|consum*|conso|cons|usage|used|offtake|from grid|purchased|bought",
+        "import*|consum*|conso|cons|usage|used|load|demand|offtake|from grid|purchased|bought",
         "*verbrauch*|*bezug*|*verbruik*|afname|levering|geleverd|consomm*|soutir*|prelev*",
         "ae|forbrug|forbruk|forbrukning|kulutus|pobor|pobran*|odber|spotreba",
         "a plus|(?:1 [01] )?1 (?:8|9|29) [0-4]",
@@ -53,6 +53,7 @@ DIRECTIONS = {
 }
 # One direction may be split over the registers of a tariff, which add up.
 TARIFF = _any_of(
+    r"tariff \w\w",
     "t[1-4]|(?:tariff?|rate) ?[1-4]|day|night|(?:off|on) ?peak|peak|shoulder|low|high|normal",
     "controlled load|dag|nacht|dal|piek|laag|hoog|normaal|tag|ht|nt|jour|nuit|hp|hc",
     "(?<=[12] 8 )[1-4]",
@@ -97,6 +98,14 @@ FILLER = _any_of(
     "attiva|net|grid|meter|total|interval|quantity|amount|average|mean|in|of|de|per|wert|messwert",
     "menge|leistung|strom|gemessene?r?|stroom|waarde|valeur|puissance|moyenne|valor|valore|hh",
     "|".join(UNITS),
+)
+# These say a direction, but belong to a name: "Consumer A" and "Producer A" are two meters.
+_PARTY = _any_of("consumer|producer|generator|verbraucher|erzeuger")
+# Directions and tariffs of several words, as they are written.
+_PHRASE = re.compile(
+    r"(?:from|to)[ _]grid|feed[ _-]in|off[ _-]peak|(?:tariff?|rate)[ _][1-4]\b|controlled load"
+    r"|(?:1-[01]:)?\b[12]\.(?:8|9|29)\.[0-4]\b|\bA[+-](?!\w)|^AS(?=_kWh)",
+    re.IGNORECASE,
 )
 
 
@@ -177,22 +186,28 @@ def meter_rank(title: str) -> int | None:
 
 def name_in(title: str) -> str:
     """What is left of a title without its unit, direction and tariff: "" if it names no meter."""
-    text = re.sub(r"(?i)from[ _]grid|to[ _]grid|feed[ _-]in|off[ _-]peak", " ", title)
-    text = re.sub(r"(?:1-[01]:)?\b[12]\.(?:8|9|29)\.[0-4]\b|\bA[+-](?!\w)", " ", text)
-    text = re.sub(r"(?i)(?:tariff?|rate)[ _][1-4]\b", " ", text)
-    patterns = (FILLER, RUNNING_TOTAL, *DIRECTIONS.values(), TARIFF)
+    bare = _without(title, (RUNNING_TOTAL, *DIRECTIONS.values(), TARIFF, FILLER))
+    if not bare:
+        return ""
+    # "High Street" and "Low Street" are two meters, and so are "PV 1" and "Consumption 1".
+    is_numbered = bare.isdigit() and not re.search("import|export", title.lower())
+    if directions_in(title) and not is_numbered:
+        return bare
+    return _without(title, (_any_of("|".join(UNITS)),)) if units_in(title) else title
 
-    def kept(match: re.Match[str]) -> str:
-        rest = words_of(match[0]) + " kwh"
-        for pattern in reversed(patterns):
+
+def _without(title: str, patterns: tuple[re.Pattern[str], ...]) -> str:
+    """The title as it is written, less each word or phrase that the patterns match."""
+    text = _PHRASE.sub(" ", title) if TARIFF in patterns else title
+
+    def kept(word: re.Match[str]) -> str:
+        rest = words_of(word[0])
+        if _PARTY.fullmatch(rest):
+            return word[0]
+        for pattern in patterns:
             rest = pattern.sub("", rest)
-        return match[0] if rest.strip() else ""
+        return word[0] if rest.strip() else ""
 
     text = re.sub(r"[^\W_]+", kept, text)
     text = re.sub(r"\(\W*\)|\[\W*\]", "", text)
-    name = " ".join(text.split()).strip(" _-:/,.")
-    # In `meter_1` and `PV 2`, the word is needed to make a name of the number.
-    if name.isdigit() and (numbered := re.search(rf"[^\W\d_]+[ _-]?{name}", title)):
-        is_named = meter_rank(numbered[0].removesuffix(name)) is not None
-        return numbered[0] if is_named or numbered[0].lower().startswith(("pv", "solar")) else name
-    return name
+    return " ".join(text.split()).strip(" _-:/,.")
