@@ -55,7 +55,7 @@ def metered_case(
         if len(grids) > 1 or len(grids) == len(paths):
             raise pg.InputError("choose one or more meter files, and at most one grid file.")
         meters = pg.read_meters([path for path in paths if path not in grids], **options)
-        sources = {"grid": path for path in grids}
+        sources = {"grid": grids[0]} if grids else {}
         case = pg.make_case(name="meters", meters=meters, grids=sources, settings=EXAMPLE_TARIFF)
     return case, meters.attrs["notes"]
 

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import re
 import math
+import re
 from typing import TYPE_CHECKING
 
 import pandas as pd

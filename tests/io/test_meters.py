@@ -63,7 +63,9 @@ def test_eda_as_a_workbook_and_as_text(write, tmp_path):
         sheet.append(row)
     book.save(tmp_path / "report.xlsx")
     for path in (tmp_path / "report.xlsx", write(*(";".join(map(str, row)) for row in EDA))):
-        check(pg.read_meters(path), "2024-06-01T12:00:00", 15, AT0011=[1, 2, 1], AT0022=[-4, -6, -2])
+        check(
+            pg.read_meters(path), "2024-06-01T12:00:00", 15, AT0011=[1, 2, 1], AT0022=[-4, -6, -2]
+        )
 
 
 def test_eda_with_one_meter(write):
@@ -122,13 +124,18 @@ def test_enedis_with_a_change_of_step(write):
     check(pg.read_meters(path), "2025-02-20T00:00:00+01:00", 60, **{"0123": [1] * 14 + [1.5] * 7})
 
 
-@pytest.mark.parametrize(("day", "count"), [("2025/01/20", 24), ("30/03/2025", 23), ("26/10/2025", 25)])
+@pytest.mark.parametrize(
+    ("day", "count"), [("2025/01/20", 24), ("30/03/2025", 23), ("26/10/2025", 25)]
+)
 @pytest.mark.parametrize("hour", ["{}", "{:02}:00"])
 def test_datadis_counts_the_hours_of_a_day(write, day, count, hour):
     path = write(
         "cups;fecha;hora;consumo_kWh;metodoObtencion;energiaVertida_kWh;energiaGenerada_kWh;"
         "energiaAutoconsumida_kWh",
-        *(f'"ES01";"{day}";"{hour.format(k + 1)}";"{k % 2},500";Real;0,25;2;1,75' for k in range(count)),
+        *(
+            f'"ES01";"{day}";"{hour.format(k + 1)}";"{k % 2},500";Real;0,25;2;1,75'
+            for k in range(count)
+        ),
     )
     meters = pg.read_meters(path, timezone="Europe/Madrid")
     assert meters.index[0].hour == 0
@@ -174,18 +181,27 @@ def test_green_button(write, titles, one, two):
 
 def test_nem12(write):
     lines = ["100,NEM12,202501030000,FROM,TO"]
-    for suffix, unit, value in (("E1", "KWH", 1), ("E2", "WH", 500), ("B1", "KWH", 0.25), ("Q1", "KVARH", 9)):
+    for suffix, unit, value in (
+        ("E1", "KWH", 1),
+        ("E2", "WH", 500),
+        ("B1", "KWH", 0.25),
+        ("Q1", "KVARH", 9),
+    ):
         lines.append(f"200,4100000001,E1E2B1Q1,1,{suffix},N1,77,{unit},30,")
-        lines += [f"300,{day},{f'{value},' * 48}A,,,20250103000000," for day in (20250101, 20250102)]
+        lines += [
+            f"300,{day},{f'{value},' * 48}A,,,20250103000000," for day in (20250101, 20250102)
+        ]
     meters = pg.read_meters(write(*lines, "900"))
     check(meters, "2025-01-01T00:00:00+10:00", 30, **{"4100000001": [2.5] * 96})
     lines.insert(3, "400,3,4,N,,")
-    with pytest.raises(pg.InputError, match="from 2025-01-01 01:00.* to 2025-01-01 02:00"):
+    with pytest.raises(pg.InputError, match=r"from 2025-01-01 01:00.* to 2025-01-01 02:00"):
         pg.read_meters(write(*lines, "900"))
 
 
 def test_a_row_for_each_day(write):
-    path = write("Giorno;00:00-12:00;12:00-00:00", '"05/09/2024";"1,2";"2,4";', '"06/09/2024";"6";"0";')
+    path = write(
+        "Giorno;00:00-12:00;12:00-00:00", '"05/09/2024";"1,2";"2,4";', '"06/09/2024";"6";"0";'
+    )
     check(pg.read_meters(path, unit="kWh"), "2024-09-05T00:00:00", 720, home=[0.1, 0.2, 0.5, 0])
 
 
@@ -225,7 +241,9 @@ def test_other_ways_to_write_times_and_units(write, lines, first, kw):
 def test_titles_that_differ_in_a_telling_word_stay_two_meters(write):
     titles = "Start,High St,Low St,Consumer 1,Producer 1,flat B1,flat B2"
     meters = pg.read_meters(write(*quarters(*["1,2,3,4,5,6"] * 2, title=titles)), unit="kW")
-    assert meters.iloc[0].to_dict() == dict(zip(titles.split(",")[1:], [1, 2, 3, -4, 5, 6], strict=True))
+    assert meters.iloc[0].to_dict() == dict(
+        zip(titles.split(",")[1:], [1, 2, 3, -4, 5, 6], strict=True)
+    )
 
 
 def test_steps_and_clocks_are_joined_with_their_energy(write):
@@ -280,7 +298,11 @@ def test_a_gap_is_an_error_or_is_filled_and_reported(write, missing, caplog):
         (quarters(1, 2, None, 1, 0, first="2025-03-30", step="h"), {"fill": "zero"}, "timezone"),
         (quarters(1, 2), {"columns": {"Imprt (kWh)": "export"}}, "Did you mean"),
         (quarters(1, 2), {"unit": "kVA"}, "unit cannot be"),
-        ([*quarters(1, 2), "2025-03-32 00:30,1", *quarters(1, 2, first="2025-03-13")[1:]], {}, "row 4"),
+        (
+            [*quarters(1, 2), "2025-03-32 00:30,1", *quarters(1, 2, first="2025-03-13")[1:]],
+            {},
+            "row 4",
+        ),
         (["agent,bus", "home,1"], {}, "no column of dates"),
     ],
 )
@@ -318,7 +340,11 @@ def random_file(random, kw, minutes):
     else:
         times = table.index + step * int(title == "End")
         form = random.choice(["%Y-%m-%d %H:%M", "%d.%m.%Y %H:%M:%S", "%Y-%m-%dT%H:%M%z", "utc"])
-        texts = times.tz_convert("UTC").strftime("%Y-%m-%dT%H:%MZ") if form == "utc" else times.strftime(str(form))
+        texts = (
+            times.tz_convert("UTC").strftime("%Y-%m-%dT%H:%MZ")
+            if form == "utc"
+            else times.strftime(str(form))
+        )
         cells = list(zip(texts, table.to_numpy().tolist(), strict=True))
         if layout == "stacked":
             header = ["Meter ID", title, f"Net ({unit})"]
@@ -338,7 +364,9 @@ def random_file(random, kw, minutes):
             rows = [rows[k] for k in random.permutation(len(rows))]
     if random.random() < 0.5:
         rows.reverse()
-    written = [[f"{c:.8f}".replace(".", mark) if isinstance(c, float) else c for c in row] for row in rows]
+    written = [
+        [f"{c:.8f}".replace(".", mark) if isinstance(c, float) else c for c in row] for row in rows
+    ]
     preamble = [["Synthetic readings"], ["Made", "2025-12-01"]][: random.integers(3)]
     return [separator.join(row) for row in (*preamble, header, *written)]
 

@@ -33,6 +33,8 @@ def meter_profiles(meters: Any, time: TimeSettings, notes: list[str]) -> Profile
             "meter. Get such a table from read_meters, or give the files' paths."
         )
     notes += meters.attrs.get("notes", ())
+    if time.stamps is not None:
+        notes.append("time.stamps has no effect on meters. read_meters has an option for them.")
     names = [str(name) for name in meters.columns]
     # A saved table of profiles gives these titles a meaning of their own.
     clashes = [name for name in names if name.lower() in ("hours", "period", "note", "notes")]

@@ -73,7 +73,8 @@ class Clock:
             return self._stamps.counted_step
         if self._stamps.lengths is not None:
             return int(np.median(self._stamps.lengths))
-        steps = np.diff(np.unique(self._stamps.times))
+        steps = np.diff(np.sort(self._stamps.times, axis=None, kind="stable"))
+        steps = steps[steps > 0]
         if not len(steps):
             raise InputError(
                 f"{self.sheet.name} has only one time, so the length of a period is unknown. Give "
@@ -87,7 +88,9 @@ class Clock:
         stated = self._stamps.marks or titled_as(self._title)
         if given is not None:
             is_contrary = stated not in (None, given)
-            reason = self._options.overruling("stamps", str(stated)) if is_contrary else "as you say"
+            reason = (
+                self._options.overruling("stamps", str(stated)) if is_contrary else "as you say"
+            )
         elif stated is not None:
             reason = "as the file says"
         elif self._layout.stamps is not None:
@@ -177,14 +180,16 @@ class Clock:
             return np.full(len(written), self._table_step)
         usual = usual_steps(np.diff(distinct))
         if usual.min() != usual.max():
-            self._tell(f"the step changes between {usual.min() / 60:g} and {usual.max() / 60:g} min")
+            self._tell(
+                f"the step changes between {usual.min() / 60:g} and {usual.max() / 60:g} min"
+            )
         lengths = np.r_[usual[0], usual] if self._are_ends else np.r_[usual, usual[-1]]
         return np.asarray(lengths[positions])
 
     def _are_real_ends(self, written: Ints) -> bool:
         """Whether a period that ends as the clocks change bears the new time, or else the old."""
         real = _on_clock(written, self._wall_zone)
-        return not (real == SKIPPED).any() and len(np.unique(real)) == len(real)
+        return not (real == SKIPPED).any() and bool(np.diff(np.sort(real)).all())
 
     def _counted_starts(self, rows: Ints, written: Ints, positions: Ints, values: Floats) -> Ints:
         """Where the clocks change, a day is counted to 23 or 25 hours, or keeps the wall's 24."""

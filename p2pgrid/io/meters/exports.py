@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from itertools import groupby, pairwise
 from typing import Any
 
-from p2pgrid.case.dates import is_date
+from p2pgrid.case.dates import are_unix_times, is_date
 from p2pgrid.errors import Faults, InputError, listing, suggest
 from p2pgrid.io.meters import vocabulary
 from p2pgrid.io.meters.options import FileOptions
@@ -18,8 +18,8 @@ from p2pgrid.io.tables.sheets import Row, Sheet, cell_text, read_whole_sheets
 
 # How far down the first readings are looked for.
 TOP_ROWS = 100
-# A date without separators, or seconds or milliseconds since 1970.
-_DIGITS_OF_A_TIME = re.compile(r"(19|20)\d\d[01]\d[0-3]\d(:?\d{4}(\d\d)?)?|1\d{9}(000)?(\.0)?")
+# A date without separators, perhaps with a time.
+_COMPACT_DATE = re.compile(r"(19|20)\d\d[01]\d[0-3]\d(:?\d{4}(\d\d)?)?")
 _REGISTER_OR_METER = re.compile(r"[A-Za-z]+[-_]?\d+[-/.]\d|\d-\d:|\d\.\d\d?\.\d$")
 
 
@@ -85,7 +85,7 @@ def _distinct_times(sheet: Sheet) -> int:
 
 def is_stamp(cell: Any, *, may_be_digits: bool = False) -> bool:
     text = cell_text(cell)
-    if _DIGITS_OF_A_TIME.fullmatch(text):
+    if _COMPACT_DATE.fullmatch(text) or are_unix_times([text]):
         return may_be_digits
     return len(text) > 5 and not _REGISTER_OR_METER.match(text) and is_date(text)
 

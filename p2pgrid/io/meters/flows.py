@@ -10,11 +10,11 @@ import numpy as np
 from p2pgrid.arrays import Floats, Ints
 from p2pgrid.errors import Faults, InputError
 from p2pgrid.io.meters import vocabulary
+from p2pgrid.io.meters.clock import Clock, Readings, usual_steps
 from p2pgrid.io.meters.conclusions import Conclusions
 from p2pgrid.io.meters.exports import Export
 from p2pgrid.io.meters.options import FileOptions
 from p2pgrid.io.meters.series import Series, find_series
-from p2pgrid.io.meters.clock import Clock, Readings, usual_steps
 from p2pgrid.io.meters.stamps import shown
 from p2pgrid.io.tables.stamps import SECONDS_PER_HOUR
 
@@ -43,9 +43,7 @@ class Flow:
     zone: datetime.tzinfo | None
 
 
-def read_flows(
-    export: Export, options: FileOptions, told: Conclusions
-) -> list[Flow]:
+def read_flows(export: Export, options: FileOptions, told: Conclusions) -> list[Flow]:
     clock = Clock(export, options, told)
     found = find_series(export, clock.columns, options, told)
     file = export.sheet.name

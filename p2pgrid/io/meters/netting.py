@@ -16,7 +16,7 @@ from p2pgrid.io.meters import vocabulary
 from p2pgrid.io.meters.conclusions import Conclusions
 from p2pgrid.io.meters.flows import Flow
 from p2pgrid.io.meters.stamps import as_index, as_seconds, shown
-from p2pgrid.io.tables.resample import period_means, values_at
+from p2pgrid.io.tables.resample import all_cuts, period_means, values_at
 from p2pgrid.io.tables.stamps import SECONDS_PER_DAY, SECONDS_PER_HOUR, SUNDAY
 
 MOST_VALUES = 200_000_000
@@ -99,8 +99,7 @@ def net_consumption(
     registers = _registers(flows)
     edges = periods.edges
     # Time is cut at every edge of a period or a reading, so that power is constant in each piece.
-    cuts = np.unique(np.concatenate([edges, *(t for f in registers for t in (f.starts, f.ends))]))
-    cuts = cuts[(cuts >= edges[0]) & (cuts <= edges[-1])]
+    cuts = all_cuts(edges, *(times for flow in registers for times in (flow.starts, flow.ends)))
     middles = (cuts[:-1] + cuts[1:]) / 2
     net = np.zeros(len(middles))
     is_filled = np.zeros(len(middles), bool)
@@ -135,7 +134,11 @@ def _one_direction(flows: list[Flow], times: Floats) -> tuple[Floats, np.ndarray
 
 
 def _check_gap(
-    flows: list[Flow], cuts: Ints, is_gap: np.ndarray, zone: datetime.tzinfo | None, fill: str | None
+    flows: list[Flow],
+    cuts: Ints,
+    is_gap: np.ndarray,
+    zone: datetime.tzinfo | None,
+    fill: str | None,
 ) -> None:
     changes = np.flatnonzero(np.diff(np.r_[False, is_gap, False]))
     starts = cuts[changes[::2]]

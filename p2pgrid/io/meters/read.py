@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import datetime
+import gc
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -115,7 +117,8 @@ def read_meters(
     }
     files = options_by_file([path.expanduser() for path in file_list(paths)], roles, by_file)
     told = Conclusions()
-    flows = _all_flows(files, told)
+    with _collector_paused():
+        flows = _all_flows(files, told)
     roles.check_all_used()
     flows = [replace(flow, meter=str(new_names.get(flow.meter) or flow.meter)) for flow in flows]
     new_names.check_all_used()
@@ -124,6 +127,18 @@ def read_meters(
     table = _net_table(flows, zone, seconds, span, fill, told)
     LOGGER.warning("%s", "\n".join(table.attrs["notes"]))
     return table
+
+
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Millions of rows form no cycles, and looking for some takes as long as reading them."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def _all_flows(files: Sequence[FileOptions], told: Conclusions) -> list[Flow]:

@@ -62,8 +62,7 @@ def find_series(
     values = _numbers(sheet, columns)
     _fill_no_flow(sheet, [k for k in candidates if k not in columns], values, told)
     # Where imports and exports have a column each, a row's "Electric usage" says nothing more.
-    titled = {frozenset(directions_in(sheet.header[k])) for k in columns}
-    are_paired = titled >= {frozenset([direction]) for direction in vocabulary.DIRECTIONS}
+    are_paired = _are_paired(sheet, columns)
     found = []
     faults = Faults()
     for labels, rows in _groups(export, labelling):
@@ -196,8 +195,9 @@ def _value_columns(
             left_out.append(title)
         else:
             columns.append(k)
-    # Beside other readings, a column of totals would count them twice.
-    totals = [k for k in columns if roles[k] is None and _is_total(sheet.header[k])]
+    # Beside other readings, a column of their totals or balances would count them twice.
+    sums = [vocabulary.TOTAL, *[vocabulary.NET] * _are_paired(sheet, columns)]
+    totals = [k for k in columns if roles[k] is None and _is_one_of(sheet.header[k], sums)]
     if len(totals) < len(columns):
         left_out += [sheet.header[k] for k in totals]
         columns = [k for k in columns if k not in totals]
@@ -211,9 +211,15 @@ def _value_columns(
     return columns
 
 
-def _is_total(title: str) -> bool:
+def _are_paired(sheet: Sheet, columns: list[int]) -> bool:
+    """Whether imports and exports have a column each."""
+    titled = [directions_in(sheet.header[k]) for k in columns]
+    return all({direction} in titled for direction in vocabulary.DIRECTIONS)
+
+
+def _is_one_of(title: str, patterns: list[re.Pattern[str]]) -> bool:
     words = [word for word in words_of(title).split() if word not in UNITS]
-    return bool(vocabulary.TOTAL.fullmatch(" ".join(words)))
+    return any(pattern.fullmatch(" ".join(words)) for pattern in patterns)
 
 
 def _numbers(sheet: Sheet, columns: list[int]) -> Floats:

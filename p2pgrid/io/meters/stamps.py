@@ -11,9 +11,8 @@ import numpy as np
 import pandas as pd
 
 from p2pgrid.arrays import Ints
-from p2pgrid.case.dates import find_zone, read_stamps, time_of_day
+from p2pgrid.case.dates import read_stamps, time_of_day
 from p2pgrid.errors import InputError
-from p2pgrid.io.meters import vocabulary
 from p2pgrid.io.meters.time_columns import (
     TimeColumns,
     counted_step,
@@ -31,7 +30,6 @@ from p2pgrid.io.tables.stamps import (
 )
 
 SET_ORDER = "Give date_order='day_first' or 'month_first'."
-_OFFSET = re.compile(r":\d\d(?:\.\d+)?\s*([+-])(\d\d):?(\d\d)?$")
 _WHOLE_HOUR = re.compile(r"(\d{1,3})(?::00){0,2}")
 
 
@@ -90,39 +88,21 @@ def written_stamps(sheet: Sheet, columns: TimeColumns, order: str | None) -> Sta
 
 def _read(sheet: Sheet, texts: list[str], order: str | None) -> Stamps:
     """`texts` may be several columns, one after another."""
-    codes, distinct = pd.factorize(np.array(texts, object))
     try:
-        stamps = _read_distinct(tuple(distinct), order)
+        return _read_once(tuple(texts), order)
     except InputError:
         # Read them again to name the rows, which the cache must not depend on.
-        first_rows = np.unique(codes, return_index=True)[1] % len(sheet.rows)
-        origins = [sheet.origin(row) for row in first_rows.tolist()]
-        read_stamps(list(distinct), origins.__getitem__, order=order, remedy=SET_ORDER)
+        count = len(sheet.rows)
+        read_stamps(texts, lambda k: sheet.origin(k % count), order=order, remedy=SET_ORDER)
         raise
-    return replace(stamps, times=stamps.times[codes])
 
 
-@lru_cache(maxsize=2)
-def _read_distinct(texts: tuple[str, ...], order: str | None) -> Stamps:
-    """The files of a community mostly have the same times, which are then read once."""
-    stamps = read_stamps(texts, str, order=order)
-    zone = None if stamps.tz is None else _zone_of(texts, stamps)
-    return Stamps(as_seconds(stamps), zone)
-
-
-def _zone_of(texts: tuple[str, ...], stamps: pd.DatetimeIndex) -> datetime.tzinfo:
-    """Where the offsets change, a zone that has them all, so that the times of day stay right."""
-    written = np.zeros(len(texts), int)
-    for k, text in enumerate(texts):
-        if match := _OFFSET.search(text):
-            size = SECONDS_PER_HOUR * int(match[2]) + 60 * int(match[3] or 0)
-            written[k] = -size if match[1] == "-" else size
-    own: datetime.tzinfo = stamps.tz
-    for name in vocabulary.COMMON_ZONES if written.min() != written.max() else ():
-        wall = stamps.tz_convert(find_zone(name)).tz_localize(None)
-        if (as_seconds(wall) - as_seconds(stamps) == written).all():
-            return find_zone(name)
-    return own
+@lru_cache(maxsize=1)
+def _read_once(texts: tuple[str, ...], order: str | None) -> Stamps:
+    """The meters of a community mostly have the same times, in one file or in many."""
+    codes, distinct = pd.factorize(np.array(texts, object))
+    stamps = read_stamps(list(distinct), str, order=order)
+    return Stamps(as_seconds(stamps)[codes], stamps.tz)
 
 
 def _counts(texts: set[str]) -> dict[str, int]:

@@ -11,6 +11,7 @@ from p2pgrid.io.meters import vocabulary
 from p2pgrid.io.meters.exports import Export, is_stamp
 from p2pgrid.io.meters.options import FileOptions
 from p2pgrid.io.meters.vocabulary import words_of
+from p2pgrid.io.tables.ends import is_end_title
 from p2pgrid.io.tables.sheets import Sheet
 from p2pgrid.io.tables.stamps import SECONDS_PER_DAY, SECONDS_PER_HOUR, clock_text
 
@@ -56,7 +57,9 @@ def find_time_columns(export: Export, options: FileOptions) -> TimeColumns:
     clocks = [k for k in clocks if k in named] or clocks
     # A column that gives the day, or the span of the whole export, yields to one with the times.
     timed = [k for k in dates if _has_times(sheet, k)]
-    varying = [k for k in timed if len(set(sheet.cells(k))) > 1]
+    if timed and not clocks and len(sheet.rows) == 1:  # Its start or its end may be at midnight.
+        timed = dates
+    varying = [k for k in timed if _varies(sheet, k)]
     if varying or (timed and not clocks):
         stamp, end = _start_and_end(sheet, varying or timed)
         return TimeColumns(stamp, end or _start_and_end(sheet, [*stamp, *clocks])[1], [], every)
@@ -71,6 +74,11 @@ def find_time_columns(export: Export, options: FileOptions) -> TimeColumns:
 def _is_clock(title: str, text: str) -> bool:
     is_count = text.isdigit() and vocabulary.COUNT_TITLE.fullmatch(words_of(title))
     return bool(is_count) or clock_text(text) is not None
+
+
+def _varies(sheet: Sheet, column: int) -> bool:
+    first = sheet.rows[0][1][column]
+    return any(cells[column : column + 1] != [first] for _, cells in sheet.rows)
 
 
 def _has_times(sheet: Sheet, column: int) -> bool:
@@ -89,12 +97,11 @@ def _start_and_end(sheet: Sheet, columns: list[int]) -> tuple[tuple[int, ...], t
 
 
 def titled_as(title: str) -> str | None:
-    """ "start" or "end", if the title says one of them."""
+    """Which end of a period the title names, if it names one."""
     is_start = bool(vocabulary.START_TITLE.search(words_of(title)))
-    is_end = bool(vocabulary.END_TITLE.search(words_of(title)))
-    if is_start == is_end:
-        return None
-    return "start" if is_start else "end"
+    if is_end_title(title):
+        return None if is_start else "end"
+    return "start" if is_start else None
 
 
 def _slots(sheet: Sheet, columns: list[int]) -> list[int]:

@@ -76,7 +76,7 @@ METER_TITLES = (
     ),
     _any_of(
         "(?:meter|customer|household|house|home|site|building|member)(?: ?(?:id|name|no|number))?",
-        "id|lclid|za?e?hler(?:nummer)?|compteur|contador|meter serial number",
+        "id|lclid|entity id|za?e?hler(?:nummer)?|compteur|contador|meter serial number",
     ),
 )
 REGISTER_TITLE = _any_of(
@@ -84,11 +84,13 @@ REGISTER_TITLE = _any_of(
     "channel|obis(?: code)?|metercode|grandeur metier|consumption category|tariff?",
 )
 UNIT_TITLE = _any_of("units?|uom|unit of measure*|einheit|eenheid|unite|unidad|unita|enhed|enhet")
-RUNNING_TOTAL = _any_of("cumul*|kumul*|za?e?hlerstand*|meterstand*|counter|(?:1 [01] )?[12] 8 [0-4]")
-START_TITLE = _any_of("start*|begin*|from|von|ab|van|debut|du|desde|inicio|inizio|fra")
-END_TITLE = _any_of("end|ends|ending|ende|to|until|bis|tot|eind*|fin|au|hasta|fine|til")
+RUNNING_TOTAL = _any_of(
+    "cumul*|kumul*|za?e?hlerstand*|meterstand*|counter|(?:1 [01] )?[12] 8 [0-4]"
+)
+START_TITLE = _any_of("start*|begin*|from|von|ab|van|debut|desde|inicio|inizio|fra")
 # The column that counts a day's periods from 1, beside the column of dates.
 COUNT_TITLE = _any_of("hour|hora|ora|heure|stunde|uur|period|periodo|interval|he|hour ending")
+NET = _any_of("net|netto|saldo|balance")
 TOTAL = _any_of("totals?|sum|summe|gesamt|totaal|totale|mm")
 # A status that explains an empty cell as no energy at all.
 NO_FLOW = _any_of("geen verbruik|no consumption|pas de consommation|aucune consommation")
@@ -104,7 +106,8 @@ _PARTY = _any_of("consumer|producer|generator|verbraucher|erzeuger")
 # Directions and tariffs of several words, as they are written.
 _PHRASE = re.compile(
     r"(?:from|to)[ _]grid|feed[ _-]in|off[ _-]peak|(?:tariff?|rate)[ _][1-4]\b|controlled load"
-    r"|(?:1-[01]:)?\b[12]\.(?:8|9|29)\.[0-4]\b|\bA[+-](?!\w)|^AS(?=_kWh)",
+    r"|(?:1-[01]:)?\b[12]\.(?:8|9|29)\.[0-4]\b|\bA[+-](?!\w)|^AS(?=_kWh)"
+    r"|^electricity [12]\b|\([^)]*tariff\)",
     re.IGNORECASE,
 )
 
@@ -142,16 +145,10 @@ LAYOUTS = (
     Layout("Enel", ("giorno",), date_order="day_first"),
 )
 UNKNOWN_LAYOUT = Layout("", ())
-# Zones with daylight saving, among which the one is sought that has a file's offsets.
-COMMON_ZONES = (
-    *("Europe/Brussels", "Europe/London", "Europe/Helsinki", "America/New_York", "America/Chicago"),
-    *("America/Denver", "America/Los_Angeles", "America/Halifax", "Australia/Sydney"),
-    *("Australia/Adelaide", "Pacific/Auckland"),
-)
 # The letter that begins an NMI's suffix in NEM12. The others stand for reactive or check meters.
 NEM12_DIRECTIONS = {"E": "import", "B": "export"}
 # Codes in a column of registers, for a direction and a tariff. These are Ausgrid's.
-REGISTER_CODES = {"gc": "import", "cl": "import controlled load", "gg": "export"}
+REGISTER_CODES = {"gc": "import normal", "cl": "import controlled load", "gg": "export"}
 
 
 @lru_cache(maxsize=4096)

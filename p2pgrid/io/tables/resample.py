@@ -48,13 +48,21 @@ def values_at(
     return np.where((rows >= 0) & (times < ends[rows]), values[rows], np.nan)
 
 
+def all_cuts(edges: np.ndarray, *others: np.ndarray) -> np.ndarray:
+    """`edges`, and the `others` that lie between them, in order and each once."""
+    # Each array is in order already, which a stable sort is much the quickest to use.
+    times = np.sort(np.concatenate([edges, *others]), kind="stable")
+    times = times[(times >= edges[0]) & (times <= edges[-1])]
+    return np.asarray(times[np.r_[True, np.diff(times) > 0]])
+
+
 def period_means(own_edges: np.ndarray, values: np.ndarray, edges: np.ndarray) -> Floats:
     """Means over time between `edges`, of `values` that each hold between two `own_edges`.
 
     The integral is conserved: the energy of a power, and the cost of a steady draw at a price.
     """
     # Time is cut into pieces that no edge crosses, and each counts by its share of the period.
-    cuts = np.union1d(own_edges[(own_edges > edges[0]) & (own_edges < edges[-1])], edges)
+    cuts = all_cuts(edges, own_edges)
     pieces = values_at(own_edges[:-1], own_edges[1:], values, cuts[:-1])
     periods = np.searchsorted(edges, cuts[:-1], side="right") - 1
     shares = np.diff(cuts) / np.diff(edges)[periods]
