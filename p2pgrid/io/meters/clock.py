@@ -63,6 +63,11 @@ class Clock:
             return find_zone(named)
         return given
 
+    @property
+    def lists_periods(self) -> bool:
+        """Whether the layout is one for periods, rather than for the moments of readings."""
+        return bool(self._stamps.marks or self.columns.slots or self._layout.name)
+
     def _tell(self, conclusion: str) -> None:
         self._told.add(self.sheet.name, conclusion)
 

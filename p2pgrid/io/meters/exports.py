@@ -240,8 +240,10 @@ def _with_preamble(export: Export, preamble: list[list[str]]) -> Export:
             registers += [value] if vocabulary.directions_in(value) else []
     # Without a label, a title such as "Consumption in kWh" still says the unit.
     for text in (text for texts in preamble for text in texts if not units):
-        is_other = vocabulary.OTHER_QUANTITY.search(words_of(text))
-        if re.search(r"(?i)(\bin |[(\[])[km]?wh?\b", text) and not is_other:
+        words = words_of(text)
+        is_about = vocabulary.ABOUT_READINGS.search(words) or vocabulary.directions_in(text)
+        is_other = vocabulary.OTHER_QUANTITY.search(words) or vocabulary.TOTAL.search(words)
+        if is_about and not is_other and units_in(text):
             units.append(text)
     meter = min(meters, key=lambda pair: pair[0])[1] if meters else ""
     return replace(export, meter=meter, unit=" ".join(units), register=" ".join(registers))

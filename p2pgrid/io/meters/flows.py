@@ -18,8 +18,7 @@ from p2pgrid.io.meters.series import Series, find_series
 from p2pgrid.io.meters.stamps import shown
 from p2pgrid.io.tables.stamps import SECONDS_PER_HOUR
 
-# Values that never fall are a register's if they rise this often, or stand this many rises high.
-SURE_RISES = 20
+# Values that never fall are a register's if they begin this many rises above zero.
 SURE_HEIGHT = 100
 # With fewer rises than this, values that seldom fall are no sign of a register.
 FEWEST_RISES = 4
@@ -75,37 +74,37 @@ def _which_are_registers(
             )
         return [options.cumulative] * len(found)
     verdicts = [series.unit.is_energy and _is_register(series, clock) for series in found]
-    # Beside running registers, a value that stands still is a register that nothing passed.
+    # Beside running registers, values that never fall are one too, however little they rise.
     has_registers = any(verdicts)
     for k, series in enumerate(found):
-        is_still = np.nanmin(series.values) == np.nanmax(series.values)
-        if has_registers and series.unit.is_energy and (is_still or verdicts[k] is None):
+        if has_registers and series.unit.is_energy and not (_steps(series, clock) < 0).any():
             verdicts[k] = True
         elif verdicts[k] is None:
             raise InputError(
-                f"{file}: '{series.title}' nearly always rises, as a running register does. Give "
-                "cumulative=True if it is one, and else cumulative=False."
+                f"{file}: by its title or its rise, '{series.title}' may be a running register. "
+                "Give cumulative=True if it is one, and else cumulative=False."
             )
         if verdicts[k]:
             told.add(series.title, "a running register, whose rises are read (cumulative)")
     return [bool(verdict) for verdict in verdicts]
 
 
+def _steps(series: Series, clock: Clock) -> Floats:
+    return np.diff(clock.in_order(series.rows, series.values))
+
+
 def _is_register(series: Series, clock: Clock) -> bool | None:
     """None if the values leave a doubt."""
-    values = clock.in_order(series.rows, series.values)
-    steps = np.diff(values)
+    steps = _steps(series, clock)
     rises = steps[steps > 0]
     falls = np.count_nonzero(steps < 0)
-    is_titled = vocabulary.RUNNING_TOTAL.search(vocabulary.words_of(series.title))
-    if is_titled and not falls:
-        return True
-    if not len(rises) or len(rises) <= 10 * falls:
+    if vocabulary.RUNNING_TOTAL.search(vocabulary.words_of(series.title)):
+        return None if falls else True
+    if len(rises) <= 10 * falls:
         return False
-    is_high = values[0] > SURE_HEIGHT * np.median(rises)
-    if not falls and (is_high or len(rises) >= SURE_RISES):
-        return True
-    return None if len(rises) >= FEWEST_RISES else False
+    if np.nanmin(series.values) > SURE_HEIGHT * np.median(rises):
+        return None if falls or len(rises) == 1 else True
+    return None if len(rises) >= FEWEST_RISES and not clock.lists_periods else False
 
 
 def _from_periods(series: Series, readings: Readings, file: str) -> Flow:

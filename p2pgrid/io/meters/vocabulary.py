@@ -90,6 +90,8 @@ RUNNING_TOTAL = _any_of(
 START_TITLE = _any_of("start*|begin*|from|von|ab|van|debut|desde|inicio|inizio|fra")
 # The column that counts a day's periods from 1, beside the column of dates.
 COUNT_TITLE = _any_of("hour|hora|ora|heure|stunde|uur|period|periodo|interval|he|hour ending")
+# A line of a preamble with these words is about the readings, and not, say, a contract's power.
+ABOUT_READINGS = _any_of("values?|readings?|units?|*werte|waarden|valeurs|valores|valori")
 NET = _any_of("net|netto|saldo|balance")
 TOTAL = _any_of("totals?|sum|summe|gesamt|totaal|totale|mm")
 # A status that explains an empty cell as no energy at all.
@@ -165,6 +167,7 @@ def words_of(title: str) -> str:
 
 def units_in(title: str) -> set[Unit]:
     """A lone W counts only as the last word or in brackets, as it may well be part of a name."""
+    title = re.sub(r"(?i)wh/h\b", "W", title)  # Energy per hour is a power.
     words = words_of(title).split()
     has_watts = words[-1:] == ["w"] or re.search(r"[(\[]W[)\]]", title)
     return {UNITS[word] for word in words if word in UNITS and (word != "w" or has_watts)}
