@@ -80,7 +80,7 @@ def meter_rows(
     places = _named_units(nets)
     unplaced = []
     for row in agents:
-        if len(found := places.get(row["agent"], ())) == 1:
+        if len(found := places.get(row["agent"], set())) == 1:
             [(row["grid"], row["bus"])] = found
         elif nets:
             unplaced.append(row["agent"])
