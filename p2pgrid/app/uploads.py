@@ -22,6 +22,7 @@ ALL_AT_ONCE = "Choose all the files of the case's folder at once, or a zip file 
 def uploaded_case(files: Sequence[tuple[str, bytes]]) -> pg.Case:
     """One file as it is, or several as a case folder. Only a name's last part is used."""
     named = {_plain_name(name): data for name, data in files}
+    named = {SETTINGS if name.lower() == SETTINGS else name: data for name, data in named.items()}
     if SETTINGS in named:
         _check_whole(named[SETTINGS], named)
     else:

@@ -20,6 +20,7 @@ from p2pgrid.case.limits import check_size
 from p2pgrid.case.market import Market, asset_numbers, make_market
 from p2pgrid.case.own_charge import own_measures, split_own_rule
 from p2pgrid.case.own_policy import own_shares
+from p2pgrid.case.power_notes import power_notes
 from p2pgrid.case.profiles import Profiles
 from p2pgrid.case.roles import agent_kinds
 from p2pgrid.case.schema import AGENTS, ASSETS, PARTNERS, Schema
@@ -119,6 +120,7 @@ class Case(Frozen, Summarised):
                 asset_types[name] = kind(
                     first_asset.get(name, 0) + rows, table.iloc[rows], profiles
                 )
+        notes += power_notes(self._contents.assets, profiles)
         timeline = Timeline(market, profiles, series, asset_types, table_notes=notes)
         timeline.check(assets.index)
         object.__setattr__(self, "_market", market)

@@ -5,12 +5,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import permutations
 
 import numpy as np
 import pandas as pd
 
 from p2pgrid.arrays import Floats, Ints
-from p2pgrid.case.dates import Where, read_stamps, time_of_day
+from p2pgrid.case.dates import ORDERS, Where, read_stamps, time_of_day
 from p2pgrid.case.profiles import Profiles
 from p2pgrid.case.settings import TimeSettings
 from p2pgrid.errors import InputError
@@ -46,6 +47,31 @@ class Clock:
                 "Remove it, or set time.timezone."
             )
         return ((stamps - labels[0]) / HOUR).to_numpy(float)
+
+    def order_within_periods(self, texts: Sequence[str]) -> str | None:
+        """For dates such as 01/02/2024: the order of day and month that puts them in the periods.
+
+        None if the dates leave no doubt, or if the periods do not settle it.
+        """
+        if self._hours_or_none(texts) is not None:
+            return None
+        is_near = {}
+        for order in ORDERS:
+            hours = replace(self, date_order=order)._hours_or_none(texts)
+            if hours is None:
+                return None
+            # A stay may begin on the day before the first period, or end on that after the last.
+            is_near[order] = (hours >= -24) & (hours <= self.edges[-1] + 24)
+        for order, other in permutations(ORDERS):
+            if (is_near[order] >= is_near[other]).all() and (is_near[order] > is_near[other]).any():
+                return order
+        return None
+
+    def _hours_or_none(self, texts: Sequence[str]) -> Floats | None:
+        try:
+            return self.hours_at(texts, str)
+        except InputError:
+            return None
 
     def _start_of(self, text: str, where: str) -> float:
         labels = self.profiles.table.index

@@ -44,7 +44,7 @@ class Timeline(Frozen):
     # By name, the case's types of asset that tie periods together, each an `AssetType`.
     asset_types: Mapping[str, Any]
     is_one_horizon: bool = False
-    table_notes: tuple[str, ...] = ()  # from writing out the asset types' tables
+    table_notes: tuple[str, ...] = ()  # on the tables of the assets and their types
 
     def __len__(self) -> int:
         return len(self.profiles.hours)

@@ -17,7 +17,7 @@ from p2pgrid.clearing.alone import with_bills
 from p2pgrid.clearing.central import Central, OwnModel, solver_limits
 from p2pgrid.clearing.driver import RunOptions, run
 from p2pgrid.errors import InputError
-from p2pgrid.io.load import CaseSource, load
+from p2pgrid.io.load import CaseSource, load_with
 from p2pgrid.jobs.workers import Workers, open_pool
 from p2pgrid.market.allocation.periods import Allocations
 from p2pgrid.market.extensions import hand_out, take_back
@@ -61,7 +61,7 @@ def build(
     >>> model.cap = pyo.Constraint(expr=model.agent["generator"].power <= 100)
     >>> result = pg.clear(model)
     """
-    case = load(case).with_settings(settings, policy=policy, losses=losses, grid_model=grid_model)
+    case = load_with(case, settings, policy=policy, losses=losses, grid_model=grid_model)
     timeline = timeline_of(case)
     horizon = Horizon(replace(timeline, is_one_horizon=True))
     chosen = choose_form(form, timeline.market, has_hubs=False)
@@ -166,7 +166,7 @@ def clear(
                 if value is not None
             )
             return with_bills(result, options)
-    case = load(case).with_settings(settings, policy=policy, losses=losses, grid_model=grid_model)
+    case = load_with(case, settings, policy=policy, losses=losses, grid_model=grid_model)
     timeline = timeline_of(case)
     if workers is not None and timeline.is_snapshot:
         raise InputError("a single period is cleared in one process. Leave out the workers.")

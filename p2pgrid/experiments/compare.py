@@ -13,7 +13,7 @@ from p2pgrid.clearing.clear import clear
 from p2pgrid.clearing.driver import RunOptions, run
 from p2pgrid.errors import ClearingError, InputError
 from p2pgrid.experiments.comparison import BLEND_COLUMNS, Comparison, payments
-from p2pgrid.io.load import CaseSource, load
+from p2pgrid.io.load import CaseSource, load_with
 from p2pgrid.market.trades import skips_pairs
 from p2pgrid.monitor import heartbeat, time_limited
 from p2pgrid.registry import POLICIES
@@ -60,7 +60,7 @@ def compare(
     ['socialized', 'individual', 'capacity', 'volume']
     """
     limits = solver_limits(time_limit, max_iterations)
-    case = load(case).with_settings(settings, losses=losses, grid_model=grid_model)
+    case = load_with(case, settings, losses=losses, grid_model=grid_model)
     started = time.perf_counter()
     market = market_of(case)
     if not market.system.line_count:

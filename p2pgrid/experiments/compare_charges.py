@@ -20,7 +20,7 @@ from p2pgrid.experiments.blind import BROKEN, Assessor
 from p2pgrid.experiments.charge_comparison import ChargeComparison
 from p2pgrid.experiments.compare import by_label
 from p2pgrid.experiments.sweep import sweep
-from p2pgrid.io.load import CaseSource, load
+from p2pgrid.io.load import CaseSource, load_with
 from p2pgrid.market.charges import measures
 from p2pgrid.results.result import Result, record_of
 
@@ -77,7 +77,7 @@ def compare_charges(
     [1.79]
     """
     started = time.perf_counter()
-    case = load(case).with_settings(settings)
+    case = load_with(case, settings)
     if not market_of(case).system.line_count:
         raise InputError("this case has no lines, so no charge can protect them. Add a grid.")
     rules = by_label(rules, "rules", "rule", choices.CHARGE_RULES)

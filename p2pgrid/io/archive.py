@@ -28,7 +28,8 @@ def unpacked(path: Path, marker: str) -> Iterator[Path]:
                 raise InputError(f"{path.name} unpacks to too much. Keep only the case in it.")
             # extractall keeps every file inside `scratch`, whatever its name.
             packed.extractall(scratch)
-        markers = [file for file in Path(scratch).rglob(marker) if file.is_file()]
+        files = (file for file in Path(scratch).rglob("*") if file.is_file())
+        markers = [file for file in files if file.name.lower() == marker]
         if len(markers) != 1:
             raise InputError(
                 f"{path.name} holds {len(markers)} files named {marker}. Pack one case folder."

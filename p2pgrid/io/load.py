@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -20,6 +21,7 @@ from p2pgrid.io.bundled import bundled_cases
 from p2pgrid.io.datasets import p2papp
 from p2pgrid.io.output import written_before
 from p2pgrid.io.settings_file import read_settings
+from p2pgrid.io.tables.meter_signs import check_not_over_time
 from p2pgrid.io.tables.resample import Paths
 from p2pgrid.io.tables.sheets import Writing
 
@@ -74,23 +76,49 @@ def load(source: CaseSource, settings: Mapping[str, Any] | None = None) -> Case:
         chosen = _bare_settings(str(source)).changed(changes)
         return assemble(str(source).partition(":")[2], chosen)
     path = locate(source)
+    if not path.is_file():
+        return _load_folder(path.resolve().name, path, changes, is_archive=False)
+    try:
+        return _load_file(path, changes)
+    except InputError:
+        check_not_over_time(path)
+        raise
+
+
+def load_with(source: CaseSource, settings: Mapping[str, Any] | None, **shorthands: Any) -> Case:
+    """A case with `settings`, even those that say how its files are read, and with the shorthands.
+
+    The shorthands are those of `Case.with_settings`, and `settings` win over them.
+    """
+    if isinstance(source, Case) or not settings:
+        return load(source).with_settings(settings, **shorthands)
+    try:
+        case = load(source, settings)
+    except InputError:
+        # Some settings are valid only together with a shorthand, such as another grid model.
+        if any(value is not None for value in shorthands.values()):
+            with suppress(InputError):
+                return load(source).with_settings(settings, **shorthands)
+        raise
+    return case.with_settings(settings, **shorthands)
+
+
+def _load_file(path: Path, changes: Mapping[str, Any]) -> Case:
     notes: list[str] = []
-    if path.is_file() and path.suffix.lower() in MARKET_READERS:
+    if path.suffix.lower() in MARKET_READERS:
         frames, given = MARKET_READERS[path.suffix.lower()](path, notes)
         return assemble(
             path.stem, Settings().changed(given).changed(changes), frames=frames, notes=notes
         )
-    if path.is_file() and path.suffix.lower() == ".zip":
+    if path.suffix.lower() == ".zip":
         with unpacked(path, SETTINGS_FILE) as folder:
             return _load_folder(path.stem, folder, changes, is_archive=True)
-    if path.is_file():
-        return assemble(path.stem, _bare_settings(str(path)).changed(changes))
-    return _load_folder(path.resolve().name, path, changes, is_archive=False)
+    return assemble(path.stem, _bare_settings(str(path)).changed(changes))
 
 
 def _load_folder(name: str, folder: Path, changes: Mapping[str, Any], *, is_archive: bool) -> Case:
     notes: list[str] = []
-    settings, is_escaped = read_settings(folder / SETTINGS_FILE, notes)
+    settings, is_escaped = read_settings(_settings_file(folder), notes)
     settings = settings.changed(changes)
     if is_archive:
         check_inside(settings, folder)
@@ -188,15 +216,27 @@ def locate(source: str | os.PathLike[str]) -> Path:
     """The case folder or grid file that a user means. Their own files win over bundled names."""
     path = Path(source).expanduser()
     bundled = bundled_cases()
-    if path.name == SETTINGS_FILE and path.is_file():
+    if path.name.lower() == SETTINGS_FILE and path.is_file():
         return path.parent
-    if path.is_file() or (path / SETTINGS_FILE).is_file():
+    if path.is_file() or _settings_file(path).is_file():
         return path
     if str(source) in bundled:
         return bundled[str(source)]
     if path.is_dir():
         raise InputError(f"{path} has no {SETTINGS_FILE}. `p2pgrid new DIR` makes a case folder.")
     raise InputError(f"'{source}' is no file, folder or bundled case. {suggest(source, bundled)}")
+
+
+def _settings_file(folder: Path) -> Path:
+    """The folder's case.toml, whose name may have capitals, as Windows does not mind them."""
+    exact = folder / SETTINGS_FILE
+    if exact.is_file() or not folder.is_dir():
+        return exact
+    alike = sorted(path for path in folder.glob("*") if path.name.lower() == SETTINGS_FILE)
+    if len(alike) > 1:
+        names = " and ".join(path.name for path in alike)
+        raise InputError(f"{names} could each be the settings. Keep one, as {SETTINGS_FILE}.")
+    return alike[0] if alike else exact
 
 
 def _bare_settings(source: str) -> Settings:

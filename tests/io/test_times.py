@@ -1,5 +1,7 @@
 """Times as exports write them. All files are synthetic."""
 
+import shutil
+
 import pandas as pd
 import pytest
 
@@ -170,3 +172,78 @@ def test_times_of_day_follow_each_rows_offset(folder, zone, day):
     rows = [f"{start.isoformat()},0,{0.1 if start.hour == 6 else 0.4}" for start in starts]
     path = folder("\n".join(["time,load,price", *rows]), vehicles=car("22:00", "07:00", 5))
     assert pg.clear(path).total_cost == pytest.approx(5 * 0.1)
+
+
+def quarters(title, values):
+    rows = [f"2025-03-04 06:{15 * k:02},{value},0.2" for k, value in enumerate(values)]
+    return "\n".join([f"time,{title},price", *rows])
+
+
+@pytest.mark.parametrize(
+    ("title", "values", "load", "words"),
+    [
+        ("T1", [700, 700.5, 700.5, 701], "-4*T1", "register: 'T1'"),
+        ("use (kWh)", [1, 2, 1], "-use (kWh)", "4 times"),
+        ("use_Wh", [1, 2, 1], "-0.001*use_Wh", "4 times"),
+        ("use (kWh)", [1, 2, 1], "-4*use (kWh)", None),
+        ("load", [1, 2, 3, 4], "-load", None),
+    ],
+)
+def test_energy_that_is_used_as_power(folder, title, values, load, words):
+    case = pg.load(folder(quarters(title, values), load=load))
+    notes = [note for note in case.notes if "read_meters" in note]
+    assert [words in note for note in notes] == ([True] if words else [])
+
+
+METER_EXPORTS = {
+    "one for each 'Way'": "Date;Time;Way;load\n14.03.2025;00:00;In;1\n14.03.2025;00:00;Out;0\n"
+    "14.03.2025;00:15;In;2\n14.03.2025;00:15;Out;0",
+    "down to row 3": "Meter;load\nName;Ann\nWay;In\n14.03.2025 00:00;1\n14.03.2025 00:15;2",
+    "a preamble": "ID;Kind;Unit\n7;Curve;W\nWhen;load\n2025-03-14 00:30;1\n2025-03-14 01:00;2",
+    "each day": 'Day;00:00-12:00;12:00-00:00\n"14/03/2025";"0,1";"0,2";\n"15/03/2025";"1";"2";',
+}
+
+
+@pytest.mark.parametrize("words", METER_EXPORTS)
+def test_a_meters_export_gets_one_message(folder, words):
+    path = folder(METER_EXPORTS[words])
+    for source, cause in ((path, words), (path / "profiles.csv", "not a case")):
+        with pytest.raises(pg.InputError, match=f"{cause}.*read_meters") as error:
+            pg.load(source)
+        assert len(error.value.faults) == 1
+
+
+def test_a_row_of_units_under_the_stores_header(folder):
+    def stores(units):
+        text = f"asset,agent,energy_kwh,power,charge_efficiency\n{units}\npack,home,4,2,0.9"
+        return pg.load(folder(quarters("load", [1, 1]), storage=text)).storage
+
+    for units in (",,kWh,kW,-", "-,-,[kWh],[kW],"):
+        assert stores(units)[["energy_mwh", "power_mw"]].to_numpy().tolist() == [[0.004, 0.002]]
+    for units in (",,MWh,kW,", ",,kWh,kW,%"):
+        with pytest.raises(pg.InputError, match="not this column's unit"):
+            stores(units)
+
+
+def test_capitals_in_the_name_of_the_settings(folder, tmp_path):
+    path = folder(quarters("load", [1, 1]))
+    (path / "case.toml").rename(path / "case.TOML")
+    packed = shutil.make_archive(tmp_path / "packed", "zip", path)
+    for source in (path, path / "case.TOML", packed):
+        assert len(pg.load(source).profiles) == 2
+
+
+def test_the_periods_settle_the_order_of_a_stays_date(folder):
+    rows = "time,load,price\n2025-{0} 06:00,0,0.4\n2025-{0} 07:00,0,0.1"
+    stay = car("04/03/2025 06:00", "04/03/2025 07:00", 5)
+    for day, order in (("03-04", "day_first"), ("04-03", "month_first")):
+        path = folder(rows.format(day), vehicles=stay)
+        assert order in " ".join(pg.load(path).notes)
+        assert pg.clear(path).total_cost == pytest.approx(5 * 0.4)
+    with pytest.raises(pg.InputError, match="date_order"):
+        pg.load(folder(rows.format("05-05"), vehicles=stay))
+
+
+def test_clear_takes_the_settings_that_say_how_files_are_read(folder):
+    path = folder("time,load,price\n2024-10-27 02:00,1,0.2\n2024-10-27 02:00,1,0.1")
+    assert pg.clear(path, settings={"time.timezone": BERLIN}).total_cost == pytest.approx(0.3)

@@ -14,7 +14,7 @@ from p2pgrid.clearing.negotiation.algorithms import Algorithm
 from p2pgrid.clearing.negotiation.negotiation import Negotiation
 from p2pgrid.clearing.negotiation.options import Options
 from p2pgrid.clearing.negotiation.rounds import Round
-from p2pgrid.io.load import CaseSource, load
+from p2pgrid.io.load import CaseSource, load_with
 from p2pgrid.jobs.workers import Pool, Workers, open_pool
 from p2pgrid.monitor import heartbeat
 from p2pgrid.results.result import Result
@@ -117,7 +117,7 @@ def negotiate(
         seed=seed,
         sign_limits=sign_limits,
     )
-    case = load(case).with_settings(settings, policy=policy, losses=losses, grid_model=grid_model)
+    case = load_with(case, settings, policy=policy, losses=losses, grid_model=grid_model)
     timeline = timeline_of(case)
     # With several horizons the driver's bar counts periods; with one, ours counts rounds.
     is_long = len(timeline.spans) > 1

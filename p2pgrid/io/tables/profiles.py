@@ -16,6 +16,7 @@ from p2pgrid.case.settings import TimeSettings
 from p2pgrid.errors import Faults, InputError, listing, suggest
 from p2pgrid.io.output import write_tables
 from p2pgrid.io.tables.ends import is_end_title, marks_ends, periods_ending_at
+from p2pgrid.io.tables.meter_signs import check_header, check_not_stacked
 from p2pgrid.io.tables.numbers import read_columns
 from p2pgrid.io.tables.ordering import in_order
 from p2pgrid.io.tables.period_labels import (
@@ -59,10 +60,20 @@ def read_profiles(
     """
     if date_order not in (None, *ORDERS):
         raise InputError(f"time.date_order cannot be {date_order!r}. {suggest(date_order, ORDERS)}")
-    zone = None if timezone is None else find_zone(timezone)
+    if timezone is not None:
+        find_zone(timezone)  # A wrong name is a fault even where the table has no dates.
     time = TimeSettings(hours=hours, timezone=timezone, date_order=date_order, stamps=stamps)
     sheet, own_stamps = _sheet_of(source, notes, writing)
+    try:
+        return _profiles_in(sheet, own_stamps, time, notes)
+    except InputError:
+        check_not_stacked(sheet)
+        raise
 
+
+def _profiles_in(
+    sheet: Sheet, own_stamps: pd.DatetimeIndex | None, time: TimeSettings, notes: list[str]
+) -> Profiles:
     faults = Faults()
     times = None
     sheet.check_widths(faults)
@@ -71,7 +82,8 @@ def read_profiles(
         raise InputError(*faults.messages, *missing)
     with faults.collect():
         if own_stamps is not None:
-            are_ends = marks_ends(sheet, own_stamps, stamps, notes)
+            zone = None if time.timezone is None else find_zone(time.timezone)
+            are_ends = marks_ends(sheet, own_stamps, time.stamps, notes)
             times = in_order(sheet, own_stamps, zone, notes, are_ends=are_ends)
         elif is_dated(sheet):
             times = read_times(sheet, time, notes)
@@ -84,7 +96,7 @@ def read_profiles(
     if times is None:
         index, lengths = undated_periods(sheet, given, time, notes)
     elif times.are_ends:
-        index, lengths = periods_ending_at(times.stamps, given, sheet, hours or 1.0)
+        index, lengths = periods_ending_at(times.stamps, given, sheet, time.hours or 1.0)
     elif times.lengths is not None and given is None:
         index = times.stamps
         lengths = period_hours(index, times.lengths, sheet, sheet.texts(0), "its range")
@@ -111,6 +123,7 @@ def _sheet_of(
         raise InputError(f"{sheet.name} has no periods. Add a row for each.")
     if stamps is None:
         if sheet.name not in writing.unedited:
+            check_header(sheet)
             sheet = without_total(sheet, [], range(len(sheet.header)), notes)
         sheet = times_first(sheet, notes)
     return sheet, stamps

@@ -28,6 +28,7 @@ from p2pgrid.io.tables.sheets import (
     tidy_cell,
 )
 from p2pgrid.io.tables.totals import without_total
+from p2pgrid.io.tables.unit_rows import without_units
 from p2pgrid.io.tables.workbook import Unreadable
 
 # Columns for the user's own remarks.
@@ -98,6 +99,7 @@ def read_table(
         path, lambda keys: len(known.keys() & keys), required, notes, writing, schema.most_rows
     )
     if path.name not in writing.unedited:
+        sheet = without_units(sheet, known, faults, notes)
         sheet = _without_total(sheet, schema, notes)
         _check_unambiguous(sheet, schema, faults, profiles)
     return _typed(sheet, schema, faults, profiles)

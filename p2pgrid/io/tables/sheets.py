@@ -190,8 +190,14 @@ def _text_rows(
     # A table copied from a page may bring its Markdown fence along.
     text = re.sub(r"^```\w* *$", "", text, flags=re.MULTILINE)
     head = "\n".join(text.split("\n", TITLE_ROWS)[:TITLE_ROWS])
-    scores = {s: _header(_split(head, s, path, strict=False), score)[0] for s in SEPARATORS}
-    separator = max(scores, key=scores.__getitem__)
+
+    def fit(separator: str) -> tuple[int, int]:
+        """Among separators with equal scores, the one that parts the header into most cells."""
+        rows = _split(head, separator, path, strict=False)
+        points, position = _header(rows, score)
+        return points, len(rows[position][1]) if points else 0
+
+    separator = max(SEPARATORS, key=fit)
     return separator, _split(text, separator, path, strict=True)
 
 

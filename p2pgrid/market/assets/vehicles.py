@@ -62,7 +62,8 @@ def with_vehicles(stores: pd.DataFrame, table: pd.DataFrame, clock: Clock) -> Wr
     faults = Faults()
     series: dict[str, Floats] = {}
     _check_numbers(table, faults)
-    stays = _stays(table, clock, faults)
+    notes: list[str] = []
+    stays = _stays(table, clock, faults, notes)
     rows: list[dict[str, Any]] = []
     origins = []
     is_cut = False
@@ -93,7 +94,8 @@ def with_vehicles(stores: pd.DataFrame, table: pd.DataFrame, clock: Clock) -> Wr
             origins.append(listed.index[0])
     faults.raise_any()
 
-    notes = [f"No stay of {listing(absent)} lies within the periods."] if absent else []
+    if absent:
+        notes.append(f"No stay of {listing(absent)} lies within the periods.")
     if is_cut:
         notes.append(
             "A stay that the first or last period cuts short needs that share of its energy."
@@ -118,7 +120,9 @@ def _check_numbers(table: pd.DataFrame, faults: Faults) -> None:
         faults.add(f"{origin}, column charge_efficiency: it is above 1. Write 0.9 for 90 %.")
 
 
-def _stays(table: pd.DataFrame, clock: Clock, faults: Faults) -> dict[Any, list[Stay]]:
+def _stays(
+    table: pd.DataFrame, clock: Clock, faults: Faults, notes: list[str]
+) -> dict[Any, list[Stay]]:
     """By vehicle, its stays in order. A row with two times of day stands for one on every day."""
     stays: dict[Any, list[Stay]] = {}
     dated = []
@@ -136,6 +140,12 @@ def _stays(table: pd.DataFrame, clock: Clock, faults: Faults) -> dict[Any, list[
 
     with faults.collect():
         texts = [text for row in dated for text in (row.arrival, row.departure)]
+        if dated and clock.date_order is None and (order := clock.order_within_periods(texts)):
+            clock = replace(clock, date_order=order)
+            notes.append(
+                f"The stays' dates are read as {order}, which puts them within the periods "
+                "(time.date_order)."
+            )
         times = clock.hours_at(texts, lambda k: dated[k // 2].Index) if dated else np.zeros(0)
         for row, (arrival, departure) in zip(dated, times.reshape(-1, 2), strict=True):
             stay = Stay(row, arrival, departure)
