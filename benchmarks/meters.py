@@ -53,6 +53,7 @@ def run(layouts=(("A column for each meter", one_file), ("A file for each meter"
             (seconds, kwh), peak = in_own_process(read, write_files(Path(folder), times, wh))
         rows.append([name, f"{seconds:.1f}", f"{peak:.0f}"])
         is_right = abs(kwh - wh.sum() / 1000) < 1e-3
-        met.append(is_right and seconds < 60 and peak < 2000)
+        claim = f"{name}: the right energy, in under 60 s and 2 GB"
+        met.append((claim, is_right and seconds < 60 and peak < 2000))
     print_table(["Layout", "Seconds", "Peak memory, MB"], rows)
-    return [target("each with the right energy, in under 60 s and 2 GB", all(met))]
+    return [target(claim, is_met) for claim, is_met in met]
