@@ -400,3 +400,14 @@ def test_any_layout_gives_the_same_energy_in_the_same_periods(write, seed):
     assert list(meters.index) == list(truth.index)
     assert sorted(meters) == list(truth)
     assert meters[truth.columns].to_numpy() == pytest.approx(truth.to_numpy(), abs=1e-6)
+
+
+def test_a_plants_output_is_not_netted_with_imports_unasked(tmp_path):
+    """Of 1 kWh of solar power, the home may have used any part."""
+    path = tmp_path / "home.csv"
+    rows = ["2025-01-15 12:00,0.5,1", "2025-01-15 13:00,0.5,0"]
+    path.write_text("\n".join(["Start,Grid import (kWh),Solar production (kWh)", *rows]))
+    with pytest.raises(pg.InputError, match="only a part is exported"):
+        pg.read_meters(path)
+    meters = pg.read_meters(path, columns={"Solar production (kWh)": "export"})
+    assert meters.sum(axis=1).tolist() == [-0.5, 0.5]

@@ -64,6 +64,7 @@ def find_series(
     # Where imports and exports have a column each, a row's "Electric usage" says nothing more.
     are_paired = _are_paired(sheet, columns)
     found = []
+    by_their_words = []
     faults = Faults()
     for labels, rows in _groups(export, labelling):
         role = options.role(labels.register) if labels.register else None
@@ -91,9 +92,26 @@ def find_series(
                 unit = _unit(sheet, title, own, options, told)
                 series = _named(title, own, unit, rows, block)
                 found.append(_directed(series, own.register, chosen, sheet.name, told))
+                if chosen is None:
+                    by_their_words.append(series)
     faults.raise_any()
     _check_one_kind(found, sheet.name)
+    _check_one_place(found, by_their_words, sheet.name)
     return found
+
+
+def _check_one_place(found: list[Series], by_their_words: list[Series], file: str) -> None:
+    """Solar power that is used at home has lowered the imports, and must not count twice."""
+    importing = {s.meter for s in found if vocabulary.FROM_GRID.search(words_of(s.title))}
+    for series in by_their_words:
+        words = words_of(series.title)
+        is_output = vocabulary.AT_PLANT.search(words) and not vocabulary.TO_GRID.search(words)
+        if is_output and series.meter in importing:
+            raise InputError(
+                f"{file}: beside imports from the grid, '{series.title}' may be all that a plant "
+                "makes, of which only a part is exported. If all of it went into the grid, give "
+                f"columns={{'{series.title}': 'export'}}; else 'ignore', and add the exports."
+            )
 
 
 def _check_one_kind(found: list[Series], file: str) -> None:

@@ -51,6 +51,10 @@ DIRECTIONS = {
         "a minus|(?:1 [01] )?2 (?:8|9|29) [0-4]",
     ),
 }
+# Imports that are measured at the connection, and output that is measured at the plant behind it.
+FROM_GRID = _any_of("import*|offtake|from grid|purchased|bought|*bezug*|afname|soutir*")
+AT_PLANT = _any_of("generat*|generac*|produc*|produk*|produz*|solar|pv|*erzeugung*|opwek*")
+TO_GRID = _any_of("export*|inject*|feed in|feedin|to grid|surplus|sold|*einspeis*|terug*")
 # One direction may be split over the registers of a tariff, which add up.
 TARIFF = _any_of(
     r"tariff \w\w",
