@@ -16,6 +16,7 @@ from pyomo.core.expr.numeric_expr import (
     LinearExpression,
     MonomialTermExpression,
     NegationExpression,
+    NPV_SumExpression,
     PowExpression,
     ProductExpression,
     SumExpression,
@@ -143,6 +144,8 @@ class ExpressionReader:
     def _is_number_or_input(self, part: Any) -> bool:
         if type(part) in (float, int):
             return math.isfinite(part)
+        if type(part) is NPV_SumExpression:  # such as the fees of a trade's two sides
+            return all(map(self._is_number_or_input, part.args))
         return id(part) in self.inputs.column
 
 
