@@ -11,8 +11,8 @@ from dash import Dash, Input, Output, State, dcc, html, no_update, set_props
 from p2pgrid.app.uploads import metered_case
 from p2pgrid.app.widgets import card, choice, entry, guarded, hint, row, say
 from p2pgrid.app.workspace import Workspace
+from p2pgrid.case.settings import EXAMPLE_TARIFF_NOTE
 from p2pgrid.choices import FILLS
-from p2pgrid.io.meters.agents import EXAMPLE_TARIFF_NOTE
 
 FROM_FILES = "As the files say"
 # For each option of `read_meters`: its label, and its choices.

@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 import p2pgrid as pg
-from p2pgrid.io.meters.agents import EXAMPLE_TARIFF
+from p2pgrid.case.settings import EXAMPLE_TARIFF
 
 SETTINGS = "case.toml"
 TABLES = ("agents", "assets", "partners", "storage", "vehicles", "profiles")

@@ -22,6 +22,10 @@ GridModelName = Annotated[str, choice(GRID_MODELS)]
 PolicyName = Annotated[str, choice(POLICIES)]
 GoalName = Annotated[str, choice(GOALS)]
 
+# What a case gets that is made from meter files alone, so that it clears as it is.
+EXAMPLE_TARIFF = {"supplier.import_price_per_kwh": 0.30, "supplier.export_price_per_kwh": 0.08}
+EXAMPLE_TARIFF_NOTE = "The supplier's prices, 0.30 and 0.08 per kWh, are examples: set your own."
+
 
 @dataclass(frozen=True)
 class MarketSettings(Section):

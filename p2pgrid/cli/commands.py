@@ -227,8 +227,8 @@ def new(arguments: Namespace) -> None:
 
 
 def _new_from_meters(arguments: Namespace) -> None:
+    from p2pgrid.case.settings import EXAMPLE_TARIFF_NOTE
     from p2pgrid.examples.new import new_metered_case
-    from p2pgrid.io.meters.agents import EXAMPLE_TARIFF_NOTE
 
     if arguments.feeders is not None:
         raise pg.InputError("--feeders cannot go with --meters. Remove one.")

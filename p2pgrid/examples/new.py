@@ -11,12 +11,12 @@ from typing import Any
 import pandas as pd
 
 from p2pgrid.case.case import Case, contents_of, revised
+from p2pgrid.case.settings import EXAMPLE_TARIFF
 from p2pgrid.errors import InputError, listing
 from p2pgrid.examples import flagship, village
 from p2pgrid.io.assemble import source_net
 from p2pgrid.io.bundled import bundled_cases
 from p2pgrid.io.load import CaseSource, load, locate, make_case
-from p2pgrid.io.meters.agents import EXAMPLE_TARIFF
 from p2pgrid.io.output import writing
 from p2pgrid.io.save import write_case
 

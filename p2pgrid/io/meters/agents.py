@@ -18,9 +18,6 @@ from p2pgrid.io.tables.joining import joined
 from p2pgrid.io.tables.profiles import read_profiles
 
 MW_PER_KW = 1e-3
-# What a case gets that is made from meter files alone, so that it clears as it is.
-EXAMPLE_TARIFF = {"supplier.import_price_per_kwh": 0.30, "supplier.export_price_per_kwh": 0.08}
-EXAMPLE_TARIFF_NOTE = "The supplier's prices, 0.30 and 0.08 per kWh, are examples: set your own."
 
 
 def meter_profiles(meters: Any, time: TimeSettings, notes: list[str]) -> Profiles:
