@@ -8,11 +8,11 @@ from typing import Any
 
 from dash import Dash, Input, Output, State, dcc, html, no_update, set_props
 
+import p2pgrid as pg
 from p2pgrid.app.uploads import metered_case
 from p2pgrid.app.widgets import card, choice, entry, guarded, hint, row, say
 from p2pgrid.app.workspace import Workspace
 from p2pgrid.case.settings import EXAMPLE_TARIFF_NOTE
-from p2pgrid.choices import FILLS
 
 FROM_FILES = "As the files say"
 # For each option of `read_meters`: its label, and its choices.
@@ -35,7 +35,9 @@ def layout() -> Any:
         choice(label, f"meters-{key}", options, clearable=True, placeholder=FROM_FILES)
         for key, (label, options) in CHOICES.items()
     ]
-    fields.append(choice("Fill", "meters-fill", FILLS, clearable=True, placeholder="Refuse gaps"))
+    fields.append(
+        choice("Fill", "meters-fill", pg.choices.FILLS, clearable=True, placeholder="Refuse gaps")
+    )
     fields.append(entry("Timezone", "meters-timezone", hint="Europe/Vienna"))
     upload = dcc.Upload(drop, id="meters-upload", multiple=True)
     return card("Upload meter files", row(*fields), upload, hint(ABOUT))
