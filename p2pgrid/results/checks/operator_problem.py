@@ -238,14 +238,18 @@ class OperatorProblem:
             coefficients.add(rows, angle_law, self._slope(GridState.angle_drops, name, step))
             coefficients.add(rows, voltage_law, self._slope(GridState.voltage_errors, name, step))
 
+    def _add_ties(self, coefficients: Coefficients, rows: Ints, is_tied: list[bool]) -> None:
+        """At each boundary that `is_tied`, its two buses' variables are equal. `rows` go by bus."""
+        upper, lower = self.system.boundary_buses
+        tied = coefficients.new_multipliers(np.array(is_tied, dtype=bool))
+        coefficients.add(rows[upper], tied, 1.0)
+        coefficients.add(rows[lower], tied, -1.0)
+
     def _add_angle_constraints(self, coefficients: Coefficients) -> None:
         """The boundaries that tie angles, and the angle limits that are active."""
         system = self.system
-        upper, lower = system.boundary_buses
-        is_tied = np.array([boundary.ties_angles for boundary in system.boundaries], dtype=bool)
-        tied = coefficients.new_multipliers(is_tied)
-        coefficients.add(self.angle_rows[upper], tied, 1.0)
-        coefficients.add(self.angle_rows[lower], tied, -1.0)
+        is_tied = [boundary.ties_angles for boundary in system.boundaries]
+        self._add_ties(coefficients, self.angle_rows, is_tied)
 
         limits = angle_limits(system)
         angles = np.radians(self.audit.buses["va_degree"])
@@ -261,11 +265,8 @@ class OperatorProblem:
     def _add_voltage_constraints(self, coefficients: Coefficients) -> None:
         """The boundaries that tie voltages, and the bands without width, which are equations."""
         system = self.system
-        upper, lower = system.boundary_buses
-        is_tied = np.array([boundary.ties_voltages for boundary in system.boundaries], dtype=bool)
-        tied = coefficients.new_multipliers(is_tied)
-        coefficients.add(self.voltage_rows[upper], tied, 1.0)
-        coefficients.add(self.voltage_rows[lower], tied, -1.0)
+        is_tied = [boundary.ties_voltages for boundary in system.boundaries]
+        self._add_ties(coefficients, self.voltage_rows, is_tied)
 
         is_pinned = system.has_limits & (system.buses.max_vm - system.buses.min_vm < NO_WIDTH)
         coefficients.add(self.voltage_rows, coefficients.new_multipliers(is_pinned), 1.0)
